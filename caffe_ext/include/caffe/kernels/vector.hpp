@@ -1,0 +1,54 @@
+// The two vector primitives that Winograd and FFT convolution are built from.
+#ifndef CAFFE_KERNELS_VECTOR_HPP_
+#define CAFFE_KERNELS_VECTOR_HPP_
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+namespace caffe::kernels {
+
+// Channels are handled in packs of one cache line.
+constexpr int kPack = 16;
+
+// A small row-major matrix.
+struct Coefficients {
+  const float* data;
+  int rows, cols, row_stride;
+
+  Coefficients Rows(int first, int count) const {
+    return {data + first * row_stride, count, cols, row_stride};
+  }
+  Coefficients Cols(int first, int count) const { return {data + first, rows, count, row_stride}; }
+};
+
+// Pack number `term` of item number `item` starts at data[term * term_stride + item * item_stride].
+template <typename T>
+struct Packs {
+  T* data;
+  int64_t term_stride;
+  int64_t item_stride = kPack;
+};
+
+// For each item: out[r] = sum over c of matrix[r][c] * in[c], added to out[r] if `accumulate`.
+using MixFunction = void (*)(Coefficients matrix, Packs<const float> in, Packs<float> out,
+                             int64_t items, bool accumulate);
+
+struct InstructionSet {
+  std::string name;
+  MixFunction mix;
+};
+
+// Those that this processor runs, best first.
+const std::vector<InstructionSet>& InstructionSets();
+
+// The best, or the one that the environment variable ECAFFE_ISA names.
+const InstructionSet& ChosenInstructionSet();
+
+// out[c][r] = in[r][c] + row_shift[c] (null for 0), added to out[c][r] if `accumulate`.
+void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
+               int64_t out_stride, const float* row_shift = nullptr, bool accumulate = false);
+
+}  // namespace caffe::kernels
+
+#endif  // CAFFE_KERNELS_VECTOR_HPP_

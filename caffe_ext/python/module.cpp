@@ -1,0 +1,76 @@
+// The module itself: logging, devices, threads and the `caffe` tool.
+#include "binding.hpp"
+#include "caffe/kernels/blas.hpp"
+#include "caffe/kernels/threads.hpp"
+#include "caffe/kernels/vector.hpp"
+
+int caffe_tool_main(int argc, char** argv);
+
+namespace caffe::python {
+namespace {
+
+bool LogLevelIsGiven() { return std::getenv("GLOG_minloglevel") != nullptr; }
+
+void InitLog(int level, bool to_stderr) {
+  FLAGS_minloglevel = level;
+  FLAGS_logtostderr = to_stderr;
+}
+
+int RunTool(vector<string> words) {
+  if (!LogLevelIsGiven()) FLAGS_minloglevel = google::GLOG_INFO;  // the log is the tool's output
+  google::ShutdownGoogleLogging();                                // the tool starts it again
+  vector<char*> argv;
+  for (string& word : words) argv.push_back(word.data());
+  argv.push_back(nullptr);
+  return caffe_tool_main(words.size(), argv.data());
+}
+
+using Matrix = py::array_t<float, py::array::c_style>;
+
+// For measuring the machine's peak with the library and threads that the layers use.
+void Gemm(const Matrix& a, const Matrix& b, Matrix c) {
+  CHECK(a.shape(1) == b.shape(0) && c.shape(0) == a.shape(0) && c.shape(1) == b.shape(1));
+  kernels::Gemm<float>(c.shape(0), c.shape(1), a.shape(1), 1, {a.data(), a.shape(1)},
+                       {b.data(), b.shape(1)}, 0, c.mutable_data(), c.shape(1));
+}
+
+}  // namespace
+
+PYBIND11_MODULE(_caffe, m) {
+  google::InitGoogleLogging("caffe");
+  InitLog(LogLevelIsGiven() ? FLAGS_minloglevel : google::GLOG_WARNING, true);
+  py::register_exception<Error>(m, "Error", PyExc_RuntimeError);
+  m.attr("__version__") = AS_STRING(CAFFE_VERSION);
+
+  m.def("init_log", InitLog, py::arg("level") = 0, py::arg("stderr") = true);
+  m.def("log", [](const string& message) { LOG(INFO) << message; });
+  m.def("has_nccl", [] { return false; });
+  m.def("set_mode_cpu", [] { Caffe::set_mode(Caffe::CPU); });
+  m.def("set_mode_gpu",
+        [] { throw Error("This build of Caffe has no GPU support; use set_mode_cpu()."); });
+  m.def("set_device", Caffe::SetDevice);
+  m.def("set_random_seed", Caffe::set_random_seed);
+  m.def("solver_count", Caffe::solver_count);
+  m.def("set_solver_count", Caffe::set_solver_count);
+  m.def("solver_rank", Caffe::solver_rank);
+  m.def("set_solver_rank", Caffe::set_solver_rank);
+  m.def("set_multiprocess", Caffe::set_multiprocess);
+  m.def("layer_type_list", LayerRegistry<float>::LayerTypeList);
+  m.def("threads", kernels::Threads);
+  m.def("set_threads", kernels::SetThreads);
+  m.def("instruction_set", [] { return kernels::ChosenInstructionSet().name; });
+  m.def("gemm", Gemm);
+  m.def("run_tool", RunTool);
+
+  py::class_<Timer>(m, "Timer")
+      .def(py::init<>())
+      .def("start", &Timer::Start)
+      .def("stop", &Timer::Stop)
+      .def_property_readonly("ms", &Timer::MilliSeconds);
+
+  BindLayers(m);
+  BindNet(m);
+  BindSolvers(m);
+}
+
+}  // namespace caffe::python

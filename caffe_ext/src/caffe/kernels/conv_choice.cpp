@@ -1,0 +1,87 @@
+// Chooses a convolution kernel. Costs are in multiply-adds at the speed of a large GEMM.
+#include <cmath>
+#include <cstdlib>
+#include <optional>
+
+#include "caffe/kernels/tiling.hpp"
+#include "caffe/util/fatal.hpp"
+
+namespace caffe::kernels {
+namespace {
+
+constexpr double kTransformSlowdown = 2.5;  // a transform's multiply-add against a GEMM's
+constexpr double kMove = 20;                // writing one value to a buffer and reading it back
+constexpr int kFewOutputs = 4;
+
+double GemmCost(const ConvShape& s) {
+  return double(s.batch) * s.out_area() * s.taps() * s.inputs * (s.outputs + kMove);
+}
+
+double TiledCost(const ConvShape& s, TileSize rows, TileSize cols) {
+  const double tiles = s.batch * TileCount(s.rows, rows.outputs) * TileCount(s.cols, cols.outputs);
+  const double points = rows.points() * cols.points();
+  const auto transform = [&](int height, int width) {
+    return kTransformSlowdown * (rows.points() * height + points) * width + kMove * points;
+  };
+  const double inputs = RoundUp(s.inputs, kPack), outputs = RoundUp(s.outputs, kPack);
+  return tiles * points * s.inputs * s.outputs +
+         tiles * inputs * transform(rows.inputs(), cols.inputs()) +
+         tiles * outputs * transform(rows.outputs, cols.outputs) +
+         inputs * s.outputs * transform(rows.kernel, cols.kernel);
+}
+
+// The cheapest tiling that costs less than `limit`, if any.
+std::optional<std::pair<TileSize, TileSize>> CheapestTiles(const ConvShape& shape,
+                                                           const std::string& forced,
+                                                           double limit) {
+  std::optional<std::pair<TileSize, TileSize>> best;
+  for (const auto& [name, family] :
+       {std::pair{"winograd", TileFamily::kWinograd}, std::pair{"fft", TileFamily::kFft}}) {
+    if (!forced.empty() && forced != name) continue;
+    const std::vector<TileSize> col_sizes = TileSizes(family, shape.cols.kernel);
+    for (TileSize rows : TileSizes(family, shape.rows.kernel)) {
+      for (TileSize cols : col_sizes) {
+        const double cost = TiledCost(shape, rows, cols);
+        if (cost < limit) {
+          limit = cost;
+          best = {rows, cols};
+        }
+      }
+    }
+  }
+  return best;
+}
+
+std::string ForcedKernel() {
+  const char* value = std::getenv("ECAFFE_CONV");
+  const std::string name = value ? value : "";
+  for (const char* known : {"", "reference", "gemm", "depthwise", "winograd", "fft"}) {
+    if (name == known) return name;
+  }
+  LOG(FATAL) << "ECAFFE_CONV is '" << name
+             << "'; unset it, or give reference, gemm, depthwise, winograd or fft.";
+}
+
+}  // namespace
+
+template <typename T>
+std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape) {
+  const std::string forced = ForcedKernel();
+  if (forced == "reference") return ReferenceConv<T>(shape);
+  const bool thin = forced.empty() && shape.groups > 1 && shape.outputs <= kFewOutputs;
+  if (shape.inputs == 1 && (thin || forced == "depthwise")) return DepthwiseConv<T>(shape);
+  if constexpr (std::is_same_v<T, float>) {
+    if (shape.rows.stride == 1 && shape.cols.stride == 1 && shape.taps() > 1) {
+      const double limit = forced.empty() ? GemmCost(shape) : HUGE_VAL;
+      if (const auto tiles = CheapestTiles(shape, forced, limit)) {
+        return TiledConv(shape, tiles->first, tiles->second);
+      }
+    }
+  }
+  return GemmConv<T>(shape);
+}
+
+template std::unique_ptr<ConvKernel<float>> ChooseConvKernel(const ConvShape&);
+template std::unique_ptr<ConvKernel<double>> ChooseConvKernel(const ConvShape&);
+
+}  // namespace caffe::kernels

@@ -1,0 +1,22 @@
+# Names every missing system package, with the line that installs them, before anything compiles.
+file(STRINGS ${CMAKE_CURRENT_LIST_DIR}/system-packages.txt entries REGEX "^[^#]")
+file(GLOB multiarch_libraries /usr/lib/*-linux-gnu*)
+set(missing "")
+foreach(entry IN LISTS entries)
+  string(REPLACE " " ";" entry "${entry}")
+  list(GET entry 0 package)
+  list(GET entry 1 evidence)
+  unset(found)
+  get_filename_component(plain_name ${evidence} NAME)
+  if(evidence MATCHES "^hdf5")  # only Debian keeps it in a folder of its own
+    list(APPEND evidence ${plain_name})
+  endif()
+  find_file(found NAMES ${evidence} PATHS ${multiarch_libraries} PATH_SUFFIXES include lib lib64 bin NO_CACHE)
+  if(NOT found)
+    string(APPEND missing " ${package}")
+  endif()
+endforeach()
+if(missing)
+  message(FATAL_ERROR "ecaffe needs system packages that are not installed. Install them with\n"
+                      "  sudo apt-get install${missing}\n")
+endif()

@@ -1,0 +1,90 @@
+// Our layers' backward passes against numeric gradients, over a seeded sweep of options.
+#include <random>
+
+#include "caffe/filler.hpp"
+#include "caffe/layer_factory.hpp"
+#include "caffe/test/test_caffe_main.hpp"
+#include "caffe/test/test_gradient_check_util.hpp"
+
+namespace caffe {
+
+template <typename Dtype>
+class LayerGradientTest : public CPUDeviceTest<Dtype> {
+ protected:
+  int Draw(int low, int high) { return low + random_() % (high - low + 1); }
+
+  template <typename Options>
+  void DrawWindow(Options* options) {
+    options->set_kernel_h(Draw(1, 3));
+    options->set_kernel_w(Draw(1, 3));
+    options->set_stride_h(Draw(1, 2));
+    options->set_stride_w(Draw(1, 3));
+    options->set_est_h(Draw(1, 3));
+    options->set_est_w(Draw(1, 2));
+    options->set_pad_h(Draw(0, options->kernel_h() - 1));
+    options->set_pad_w(Draw(0, options->kernel_w() - 1));
+  }
+
+  void Check(const string& type, LayerParameter param) {
+    // Distinct values further apart than the step, so that no maximum changes hands.
+    Blob<Dtype> bottom(1, 2, Draw(7, 8), Draw(5, 7)), top;
+    Dtype* x = bottom.mutable_cpu_data();
+    for (int i = 0; i < bottom.count(); ++i) x[i] = 0.03 * i - 1;
+    std::shuffle(x, x + bottom.count(), random_);
+    param.set_type(type);
+    const auto layer = LayerRegistry<Dtype>::CreateLayer(param);
+    GradientChecker<Dtype>(1e-2, 1e-3).CheckGradientExhaustive(layer.get(), {&bottom}, {&top});
+  }
+
+  std::mt19937 random_;
+};
+
+TYPED_TEST_CASE(LayerGradientTest, TestDtypes);
+
+TYPED_TEST(LayerGradientTest, EConv) {
+  for (int i = 0; i < 12; ++i) {
+    LayerParameter param;
+    ConvolutionParameter* conv = param.mutable_convolution_param();
+    this->DrawWindow(conv);
+    conv->set_num_output(2);
+    conv->set_group(this->Draw(1, 2));
+    conv->mutable_weight_filler()->set_type("gaussian");
+    this->Check("EConv", param);
+  }
+}
+
+TYPED_TEST(LayerGradientTest, EPool) {
+  for (int i = 0; i < 24; ++i) {
+    LayerParameter param;
+    PoolingParameter* pool = param.mutable_pooling_param();
+    this->DrawWindow(pool);
+    pool->set_pool(i % 2 ? PoolingParameter::MAX : PoolingParameter::AVE);
+    pool->set_round_mode(i % 3 ? PoolingParameter::CEIL : PoolingParameter::FLOOR);
+    if (i % 5 == 0) pool->set_overhang(2);
+    this->Check("EPool", param);
+  }
+}
+
+TYPED_TEST(LayerGradientTest, EdgePad) {
+  LayerParameter param;
+  param.mutable_edge_pad_param()->set_top(2);
+  param.mutable_edge_pad_param()->set_left(-1);
+  param.mutable_edge_pad_param()->set_right(1);
+  this->Check("EdgePad", param);
+}
+
+TYPED_TEST(LayerGradientTest, L1Loss) {
+  Blob<TypeParam> prediction(2, 2, 1, 1), target(2, 2, 1, 1), loss;
+  const TypeParam values[] = {0.5, -1, 2, -0.25};
+  std::copy_n(values, 4, prediction.mutable_cpu_data());
+  LayerParameter param;
+  param.set_type("L1Loss");
+  param.add_loss_weight(3);
+  const auto layer = LayerRegistry<TypeParam>::CreateLayer(param);
+  GradientChecker<TypeParam>(1e-2, 1e-3)
+      .CheckGradientExhaustive(layer.get(), {&prediction, &target}, {&loss});
+  layer->Forward({&prediction, &target}, {&loss});
+  EXPECT_NEAR(loss.cpu_data()[0], 3.75 / 2, 1e-6);
+}
+
+}  // namespace caffe
