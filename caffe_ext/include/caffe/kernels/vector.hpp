@@ -11,10 +11,11 @@ namespace caffe::kernels {
 // Channels are handled in packs of one cache line.
 constexpr int kPack = 16;
 
-// A small row-major matrix.
+// A row-major matrix.
 struct Coefficients {
   const float* data;
-  int rows, cols, row_stride;
+  int rows, cols;
+  int64_t row_stride;
 
   Coefficients Rows(int first, int count) const {
     return {data + first * row_stride, count, cols, row_stride};

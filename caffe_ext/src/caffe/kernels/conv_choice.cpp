@@ -9,8 +9,8 @@
 namespace caffe::kernels {
 namespace {
 
-constexpr double kTransformSlowdown = 2.5;  // a transform's multiply-add against a GEMM's
-constexpr double kMove = 20;                // writing one value to a buffer and reading it back
+constexpr double kTransformSlowdown = 1.5;  // a transform's multiply-add against a GEMM's
+constexpr double kMove = 25;                // writing one value to a buffer and reading it back
 constexpr int kFewOutputs = 4;
 
 double GemmCost(const ConvShape& s) {
@@ -21,10 +21,10 @@ double TiledCost(const ConvShape& s, TileSize rows, TileSize cols) {
   const double tiles = s.batch * TileCount(s.rows, rows.outputs) * TileCount(s.cols, cols.outputs);
   const double points = rows.points() * cols.points();
   const auto transform = [&](int height, int width) {
-    return kTransformSlowdown * (rows.points() * height + points) * width + kMove * points;
+    return kTransformSlowdown * (rows.points() * height + points) * width;
   };
   const double inputs = RoundUp(s.inputs, kPack), outputs = RoundUp(s.outputs, kPack);
-  return tiles * points * s.inputs * s.outputs +
+  return tiles * points * (s.inputs * outputs + kMove * (inputs + outputs)) +
          tiles * inputs * transform(rows.inputs(), cols.inputs()) +
          tiles * outputs * transform(rows.outputs, cols.outputs) +
          inputs * s.outputs * transform(rows.kernel, cols.kernel);

@@ -3,8 +3,9 @@
 // and the gradients are the other two products of those three matrices. The phases of an eConv
 // are simply more tiles. Chosen for stride 1 when there are enough channels to pay for transforms.
 //
-// Transformed weights are never stored whole (fc6's would take 8 GB): a chunk of outputs is laid
-// out as (tap, output, input), and a few points of it are made just before their products.
+// Transformed weights are never stored whole (fc6's would take 8 GB). They are made a few points
+// and one pack of channels at a time, in cache and already in the layout that Mix multiplies by;
+// BLAS would pack both operands again, which costs a third of the time at these sizes.
 #include <numeric>
 
 #include "caffe/kernels/blas.hpp"
@@ -17,12 +18,22 @@ constexpr int64_t kCachedSpectrum = 1 << 20;  // floats
 constexpr int64_t kLargestSpectrum = 1 << 26;
 constexpr int kFewestTiles = 256;  // in a block, to pay for transforming the weights again
 constexpr int kPointsAtOnce = 6;
+constexpr int kRowsAtOnce = 4;
 
 int BlockTiles(const ConvShape& shape, int points) {
   const int64_t per_tile = points * RoundUp(shape.inputs, kPack);
   const int64_t wanted = std::max<int64_t>(kCachedSpectrum / per_tile, kFewestTiles);
   return std::clamp<int64_t>(kLargestSpectrum / per_tile, 1, wanted);
 }
+
+// Weights as a matrix of filters, from the channels that are summed over to those that result.
+struct Filters {
+  const float* data;
+  int results;
+  int64_t result_stride;
+  int terms;
+  int64_t term_stride;
+};
 
 class Tiled : public ConvKernel<float> {
  public:
@@ -33,8 +44,7 @@ class Tiled : public ConvKernel<float> {
         tiling_(shape, rows, cols, BlockTiles(shape, row_points_ * col_points_)),
         chunk_(std::min(shape.outputs, rows.family == TileFamily::kFft ? 128 : 256)),
         inputs_(RoundUp(shape.inputs, kPack)),
-        matrix_(chunk_ * inputs_ + kPack),
-        slices_(Threads() / std::gcd(Threads(), row_points_)) {}
+        matrix_(chunk_ * inputs_ + kPack) {}
 
   std::string name() const override {
     return (tiling_.rows.size.family == TileFamily::kFft ? "fft " : "winograd ") +
@@ -47,13 +57,9 @@ class Tiled : public ConvKernel<float> {
     ForEachBlock([&](int g, const Block& block) {
       tiling_.Load(block, {x + s_.InPlane(0, g), s_.inputs, true}, in);
       ForEachChunk([&](int first, int count) {
-        ForEachWeightMatrix(w + FirstWeight(g, first), count, block,
-                            [&](int point, Range tiles, const float* weights) {
-                              SerialGemm<float>(tiles.size(), count, s_.inputs, 1,
-                                                {in.At(point, tiles.begin), in.tile_stride},
-                                                {weights, inputs_, true}, 0,
-                                                out.At(point, tiles.begin), out.tile_stride);
-                            });
+        const Filters filters{w + FirstWeight(g, first), count, s_.inputs * s_.taps(), s_.inputs,
+                              s_.taps()};
+        Multiply(in, filters, block.tiles, out, false);
         tiling_.Store(block, out, {y + s_.OutPlane(0, g, first), count, false},
                       bias ? bias + g * s_.outputs + first : nullptr);
       });
@@ -66,13 +72,9 @@ class Tiled : public ConvKernel<float> {
     ForEachBlock([&](int g, const Block& block) {
       ForEachChunk([&](int first, int count) {
         tiling_.Load(block, {dy + s_.OutPlane(0, g, first), count, false}, out);
-        ForEachWeightMatrix(w + FirstWeight(g, first), count, block,
-                            [&](int point, Range tiles, const float* weights) {
-                              SerialGemm<float>(tiles.size(), s_.inputs, count, 1,
-                                                {out.At(point, tiles.begin), out.tile_stride},
-                                                {weights, inputs_}, first > 0,
-                                                in.At(point, tiles.begin), in.tile_stride);
-                            });
+        const Filters filters{w + FirstWeight(g, first), s_.inputs, s_.taps(), count,
+                              s_.inputs * s_.taps()};
+        Multiply(out, filters, block.tiles, in, first > 0);
       });
       tiling_.Store(block, in, {dx + s_.InPlane(0, g), s_.inputs, true}, nullptr);
     });
@@ -114,53 +116,62 @@ class Tiled : public ConvKernel<float> {
     }
   }
 
-  // Threads take rows of points, and slices of [0, length) where the rows do not share out evenly.
-  // Calls visit(row, slice, scratch), with `matrices` weight matrices of scratch.
-  template <typename Visit>
-  void ForEachPointRow(int length, int matrices, Visit visit) const {
-    const int slices = std::min<int>(slices_, DivideUp(length, 2 * kPack));
-    float* scratch = Workspace<float>(Slot::kPerThread, matrices * matrix_ * Threads());
-    ForEach(row_points_ * slices, matrix_ * col_points_, [&](int64_t item, int thread) {
-      const int slice = item % slices;
-      visit(item / slices, Range{length * slice / slices, length * (slice + 1) / slices},
-            scratch + thread * matrices * matrix_);
+  // to[point] = from[point] * W[point] for every point, added to it if `accumulate`.
+  void Multiply(const Spectrum& from, Filters filters, int tiles, const Spectrum& to,
+                bool accumulate) const {
+    const int width = s_.cols.kernel, packs = DivideUp(filters.results, kPack);
+    const int64_t panel = (filters.terms + 1) * kPack;  // one tap or point of one pack of results
+    float* by_tap = Workspace<float>(Slot::kWeights, packs * s_.taps() * panel);
+    ForEach(packs, s_.taps() * panel, [&](int64_t pack, int) {
+      const int lanes = std::min<int>(kPack, filters.results - pack * kPack);
+      float* taps = by_tap + pack * s_.taps() * panel;
+      if (lanes < kPack) std::fill_n(taps, s_.taps() * panel, 0.f);
+      for (int term = 0; term < filters.terms; ++term) {
+        Transpose(lanes, s_.taps(),
+                  filters.data + pack * kPack * filters.result_stride + term * filters.term_stride,
+                  filters.result_stride, taps + term * kPack, panel);
+      }
+    });
+    // With few tiles the weights dominate, so one pass over the taps serves a band of point rows.
+    const int bands = tiles < kFewestTiles / 2 ? DivideUp(row_points_, kRowsAtOnce) : row_points_;
+    const int64_t per_thread = (kRowsAtOnce * width + kPointsAtOnce) * panel;
+    float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
+    ForEach(bands * packs, panel * col_points_ * tiles, [&](int64_t item, int thread) {
+      const int band = item / packs, pack = item % packs;
+      const Range rows{row_points_ * band / bands, row_points_ * (band + 1) / bands};
+      float *panels = scratch + thread * per_thread, *half_done = panels + kPointsAtOnce * panel;
+      tiling_.mix(tiling_.rows.weight.to_points().Rows(rows.begin, rows.size()),
+                  {by_tap + pack * s_.taps() * panel, width * panel}, {half_done, width * panel},
+                  width * panel / kPack, false);
+      for (int row = rows.begin; row < rows.end; ++row, half_done += width * panel) {
+        for (int first = 0; first < col_points_; first += kPointsAtOnce) {
+          const int points = std::min(kPointsAtOnce, col_points_ - first);
+          tiling_.mix(tiling_.cols.weight.to_points().Rows(first, points), {half_done, panel},
+                      {panels, panel}, filters.terms, false);
+          for (int i = 0; i < points; ++i) {
+            const int point = row * col_points_ + first + i;
+            tiling_.mix({from.At(point), tiles, filters.terms, from.tile_stride},
+                        {panels + i * panel, kPack}, {to.At(point) + pack * kPack, to.tile_stride},
+                        1, accumulate);
+          }
+        }
+      }
     });
   }
 
-  // Calls product(point, tiles, W[point]) for every point, for `count` outputs from `w` on.
-  template <typename Product>
-  void ForEachWeightMatrix(const float* w, int count, const Block& block, Product product) const {
-    const int width = s_.cols.kernel;
-    const int64_t packs = count * inputs_ / kPack;
-    float* by_tap = Workspace<float>(Slot::kWeights, s_.taps() * matrix_);
-    ForEach(count, s_.taps() * inputs_, [&](int64_t o, int) {
-      Transpose(s_.inputs, s_.taps(), w + FirstWeight(0, o), s_.taps(), by_tap + o * inputs_,
-                matrix_);
-    });
-    ForEachPointRow(block.tiles, width + kPointsAtOnce,
-                    [&](int row, Range tiles, float* half_done) {
-                      float* matrices = half_done + width * matrix_;
-                      for (int t = 0; t < width; ++t) {
-                        tiling_.mix(tiling_.rows.weight.to_points().Rows(row, 1),
-                                    {by_tap + t * matrix_, width * matrix_},
-                                    {half_done + t * matrix_, 0}, packs, false);
-                      }
-                      for (int first = 0; first < col_points_; first += kPointsAtOnce) {
-                        const int points = std::min(kPointsAtOnce, col_points_ - first);
-                        tiling_.mix(tiling_.cols.weight.to_points().Rows(first, points),
-                                    {half_done, matrix_}, {matrices, matrix_}, packs, false);
-                        for (int i = 0; i < points; ++i)
-                          product(row * col_points_ + first + i, tiles, matrices + i * matrix_);
-                      }
-                    });
-  }
-
-  // The transpose of ForEachWeightMatrix.
+  // dW[point] = dY[point]^T * X[point], taken back to taps a row of points at a time.
   void AddWeightGradient(const Spectrum& in, const Spectrum& out, int tiles, int count,
                          float* dw) const {
     const int width = s_.cols.kernel;
     float* half_done = Workspace<float>(Slot::kWeights, row_points_ * width * matrix_);
-    ForEachPointRow(count, kPointsAtOnce, [&](int row, Range outputs, float* matrices) {
+    float* products = Workspace<float>(Slot::kPerThread, kPointsAtOnce * matrix_ * Threads());
+    // Outputs are sliced where the rows of points do not share out evenly among the threads.
+    const int slices =
+        std::min<int>(Threads() / std::gcd(Threads(), row_points_), DivideUp(count, 2 * kPack));
+    ForEach(row_points_ * slices, matrix_ * col_points_, [&](int64_t item, int thread) {
+      const int row = item / slices, slice = item % slices;
+      const Range outputs{count * slice / slices, count * (slice + 1) / slices};
+      float* matrices = products + thread * kPointsAtOnce * matrix_;
       for (int first = 0; first < col_points_; first += kPointsAtOnce) {
         const int points = std::min(kPointsAtOnce, col_points_ - first);
         for (int i = 0; i < points; ++i) {
@@ -194,7 +205,6 @@ class Tiled : public ConvKernel<float> {
   int chunk_;       // outputs handled together
   int64_t inputs_;  // rounded up to whole packs; lanes past the last channel are never read back
   int64_t matrix_;  // floats from one weight matrix of a chunk to the next
-  int slices_;
 };
 
 }  // namespace
