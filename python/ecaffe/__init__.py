@@ -1,0 +1,18 @@
+"""Turn a trained CNN into an exactly equivalent dense one, check it, and copy the weights back."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from ecaffe.errors import EcaffeError
+
+if TYPE_CHECKING:
+    from ecaffe.api import densify, dpoa, import_model, inspect, verify
+
+__all__ = ["EcaffeError", "densify", "dpoa", "import_model", "inspect", "verify"]
+
+
+def __getattr__(name: str) -> object:
+    """The verbs load NumPy and Caffe, which `ecaffe --help` should not wait for."""
+    if name in __all__:
+        return getattr(import_module("ecaffe.api"), name)
+    raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")

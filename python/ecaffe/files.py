@@ -1,0 +1,91 @@
+"""Reading files as people save them, and writing files so that a failure loses nothing."""
+
+import codecs
+import os
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from ecaffe.errors import EcaffeError
+
+AnyPath = str | os.PathLike[str]
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
+    """The content of a file that should be `what`, such as "a prototxt", of up to `limit` bytes."""
+    try:
+        with open(path, "rb") as file:
+            size = os.fstat(file.fileno()).st_size
+            data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
+    except OSError as error:
+        raise EcaffeError(f"{path}: cannot read it: {error.strerror}. Give the path of {what}.") from None
+    if max(size, len(data)) > limit:
+        raise EcaffeError(
+            f"{path}: larger than the limit of {limit / 2**20:.0f} MB for {what}. Are two files swapped?"
+        )
+    if not data:
+        raise EcaffeError(f"{path}: the file is empty, and should be {what}. Copy or download it again.")
+    if data.startswith(b"version https://git-lfs"):
+        raise EcaffeError(f"{path}: this is a Git LFS pointer, not {what}. Run 'git lfs pull' to fetch it.")
+    if data[:200].lstrip().lower().startswith((b"<!doctype html", b"<html")):
+        raise EcaffeError(f"{path}: this is a web page, not {what}. Download the raw file.")
+    return data
+
+
+def decode(data: bytes) -> str:
+    """Text in UTF-8, -16 or -32, with plain line ends. Bytes of other encodings become surrogates."""
+    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    if encoding is None and len(data) >= 4:  # UTF-16 with no mark: every other byte of ASCII is zero
+        zeros = tuple(byte == 0 for byte in data[:4])
+        encoding = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}.get(zeros)
+    text = data.decode(encoding, "replace") if encoding else data.decode("utf-8", "surrogateescape")
+    text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
+    return text.rstrip("\x1a")  # the end-of-file mark of DOS tools
+
+
+def refuse_overwriting(outputs: Iterable[AnyPath | None], inputs: Iterable[AnyPath | None]) -> None:
+    taken = {os.path.realpath(path) for path in inputs if path is not None}
+    for path in filter(None, outputs):
+        if os.path.realpath(path) in taken:
+            raise EcaffeError(f"{path}: this output would replace another file of the command. Rename it.")
+        taken.add(os.path.realpath(path))
+
+
+@contextmanager
+def replacing(path: AnyPath) -> Iterator[Path]:
+    """Yield a temporary name beside `path`, which takes its place once it is whole and on disk."""
+    target = Path(path)
+    partial = None
+    try:
+        if target.exists() and not target.is_file() and not target.is_dir():
+            yield target  # a device or a pipe cannot be replaced
+            return
+        target = target.resolve()
+        partial = target.parent / f".partial-{os.getpid()}{target.suffix}"
+        target.parent.mkdir(parents=True, exist_ok=True)
+        yield partial
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(target)
+    except OSError as error:
+        raise EcaffeError(
+            f"{path}: cannot write it: {error.strerror or error}. Free some space or choose another path."
+        ) from None
+    finally:
+        if partial:
+            with suppress(OSError):
+                partial.unlink()
+
+
+def write(path: AnyPath, content: str | bytes) -> None:
+    with replacing(path) as partial:
+        partial.write_bytes(
+            content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content
+        )

@@ -1,0 +1,162 @@
+"""The densifier: one pass over the graph, with a rule for each layer in the dense region."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.graph import rules, shapes, sources
+from ecaffe.graph.geometry import Blob, Size, pair_text
+from ecaffe.graph.graph import Graph, Variant, for_state, place, variants
+from ecaffe.graph.prototxt import Layer, NetFile
+from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.graph.schema import copy_of
+from ecaffe.graph.shapes import Node
+
+
+@dataclass(frozen=True)
+class Plan:
+    """Which strides go (exactly one of the first three), and how the result is shaped."""
+
+    start: str | None = None
+    output_stride: int | None = None
+    only: Sequence[str] = ()
+    size: Size | None = None
+    same_padding: bool = False
+    average_head: bool = False
+    pointwise: Collection[str] = ()
+
+    def __post_init__(self) -> None:
+        if [self.start is not None, self.output_stride is not None, bool(self.only)].count(True) != 1:
+            raise EcaffeError("Say which strides go with one of --from, --output-stride and --only.")
+        if self.output_stride is not None and self.output_stride < 1:
+            raise EcaffeError(f"The output stride is {self.output_stride}. Give 1 or more.")
+
+
+def _strides(node: Node) -> list[int]:
+    if node.type == "Deconvolution" or not node.windows:
+        return [1, 1]
+    return [window.stride for window in node.windows]
+
+
+def _named(net: NetFile, graphs: list[Graph], name: str) -> Node:
+    for graph in graphs:
+        if found := next((node for node in graph.nodes if node.name == name), None):
+            return found
+    if any(layer.name == name for layer in net.layers):
+        for graph in graphs:
+            graph.whole()
+    advice = did_you_mean(name, (layer.name for layer in net.layers)) or " 'ecaffe inspect' lists the layers."
+    raise EcaffeError(f"{net.source}: no layer is named '{name}'.{advice}")
+
+
+def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Plan) -> Callable[[Node], list[bool]]:
+    """A function that says whether a layer's stride goes, along rows and along columns."""
+    if plan.only:
+        for name in plan.only:
+            if max(_strides(node := _named(net, graphs, name))) == 1:
+                raise node.layer.error("it has no stride to remove. 'ecaffe inspect' shows the strides.")
+        return lambda node: [node.name in plan.only and stride > 1 for stride in _strides(node)]
+    limits = [Fraction(plan.output_stride or 1)] * 2
+    if plan.start is not None:
+        start = _named(net, graphs, plan.start)
+        blob = (start.bottoms or start.tops)[0]
+        if not blob.axes:
+            raise start.layer.error(
+                "its input does not lie on the picture. Start at a convolution or a pooling."
+            )
+        limits = [axis.step for axis in blob.axes]
+    return lambda node: [
+        stride > 1 and node.tops[0].axes[axis].step > limits[axis]
+        for axis, stride in enumerate(_strides(node))
+    ]
+
+
+def _apply_rule(rewrite: Rewrite, plan: Plan) -> None:
+    node = rewrite.node
+    if node.type in rules.RULES:
+        if node.type not in (*shapes.LOSSES, "Silence") and not all(blob.shape for blob in node.bottoms):
+            raise rewrite.refusal("the shape of one of its bottoms cannot be told from the prototxt")
+        rules.RULES[node.type](rewrite)
+    elif node.type in plan.pointwise:
+        rules.joins.densify_join(rewrite)
+    elif node.type in rules.REFUSALS:
+        raise rewrite.refusal(f"no rule for layer type {node.type}, which {rules.REFUSALS[node.type]}")
+    else:
+        vouch = f"If it treats each position alone, say so with --pointwise {node.type}"
+        advice = did_you_mean(node.type, shapes.STOCK_TYPES)
+        raise rewrite.refusal(f"no rule for layer type {node.type}.{advice} {vouch}")
+
+
+def _densify_graph(
+    graph: Graph, plan: Plan, removes: Callable[[Node], list[bool]], names: set[str]
+) -> list[Rewrite]:
+    twins: dict[Blob, Twin] = {}
+    rewrites = []
+    sized = bool(plan.size or graph.variant.declared_size)
+    for node in graph.nodes:
+        inputs = [twins[blob] for blob in node.bottoms]
+        rewrite = Rewrite(
+            node, inputs, removes(node), graph, names, sized, plan.same_padding, plan.average_head
+        )
+        if node.type == "Pooling":
+            rules.windows.refuse_empty_windows(rewrite)
+        if any(rewrite.removed) or any(twin.is_dense for twin in inputs):
+            _apply_rule(rewrite, plan)
+        else:
+            rewrite.layers.append(node.layer)
+            rewrite.give(node.tops)
+        for twin in rewrite.outputs:
+            twins[twin.original] = twin
+            if plan.average_head and twin.is_dense and not graph.variant.readers[twin.original.key]:
+                rules.heads.average(rewrite, twin.dense)
+        rewrites.append(rewrite)
+    graph.whole()  # a fault further on comes after any refusal, in the file's order
+    return rewrites
+
+
+def _merge(layer: Layer, forms: list[tuple[Variant, list[Layer]]]) -> list[Layer]:
+    """One dense form for all the states that have the layer, or else one for each phase."""
+    if not forms:
+        return [layer]
+    if all([x.proto for x in form] == [x.proto for x in forms[0][1]] for _, form in forms):
+        return forms[0][1]
+    if len({variant.state.phase for variant, _ in forms}) < len(forms):
+        raise layer.error("its dense form differs between stages. Give each stage a copy of the layer.")
+    return [for_state(part, variant.state) for variant, form in forms for part in form]
+
+
+def home_graph(variant: Variant, size: Size | None, channels: Mapping[str, int] | None = None) -> Graph:
+    """The net at the size that fixes its whole-map windows: the declared one if it has both, else `size`."""
+    graph = place(variant, variant.declared_size or size, channels)
+    if size and size != graph.size and not any(node.whole_map for node in graph.nodes):
+        return place(variant, size, channels)
+    return graph
+
+
+def densify(net: NetFile, plan: Plan, channels: Mapping[str, int] | None = None) -> tuple[NetFile, list[str]]:
+    """The equivalent dense net, and notes for its user."""
+    graphs = [home_graph(variant, plan.size, channels) for variant in variants(net)]
+    removes = _stride_chooser(net, graphs, plan)
+    names = {name for layer in net.layers for name in (layer.proto.name, *layer.proto.top)}
+    forms: dict[Layer, list[tuple[Variant, list[Layer]]]] = {layer: [] for layer in net.layers}
+    notes, removed = [], []
+    for graph in graphs:
+        for layer, rewrite in zip(graph.variant.layers, _densify_graph(graph, plan, removes, set(names))):
+            forms[layer].append((graph.variant, rewrite.layers))
+            notes += rewrite.notes
+            if any(rewrite.removed):
+                removed.append(f"{layer.name} ({pair_text(_strides(rewrite.node))})")
+        notes += graph.notes
+    layers = [part for layer in net.layers for part in _merge(layer, forms[layer])]
+    dense = NetFile(layers, net.header, f"dense {net.source}", dict(net.records), net.comment)
+    if plan.size:
+        dense.records["input"] = {"size": list(plan.size)}
+        dense.layers = [replace(layer, proto=copy_of(layer.proto)) for layer in layers]
+        for layer in dense.layers:
+            sources.resize_source(layer, graphs[0].variant.declared_size, plan.size)
+    if removed:
+        dense.comment = f"Made dense by ecaffe. Strides removed: {', '.join(dict.fromkeys(removed))}."
+    else:
+        notes.append("There is no such stride to remove: the net is already that dense, and is unchanged.")
+    return dense, list(dict.fromkeys(notes))

@@ -1,0 +1,164 @@
+"""Where a blob's cells lie on the picture. Everything that needs a stride, an offset or a
+receptive field takes it from here."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from fractions import Fraction
+
+Size = tuple[int, int]  # height, width
+
+
+@dataclass(frozen=True, slots=True)
+class Window:
+    """Along one axis, output cell i reads the input cells i * stride - pad + tap * spacing."""
+
+    kernel: int
+    stride: int = 1
+    pad: int = 0
+    est: int = 1
+    dilation: int = 1
+    overhang: int = 0  # how far past the padded input a window may hang
+    clipped: bool = False  # windows must start on the input or on the padding before it
+
+    @property
+    def spacing(self) -> int:
+        return self.est * self.dilation
+
+    @property
+    def span(self) -> int:
+        """Cells from the first tap to the last."""
+        return (self.kernel - 1) * self.spacing
+
+    @property
+    def growth(self) -> int:
+        """How many more places a window has than the input has cells."""
+        growth = 2 * self.pad - self.span + self.overhang
+        return min(growth, self.pad) if self.clipped else growth
+
+
+@dataclass(frozen=True, slots=True)
+class Axis:
+    """The rows or the columns of a blob. Distances are in pixels of the picture."""
+
+    length: Fraction  # before rounding up; unlike sizes, two lengths compare alike on any picture
+    step: Fraction  # from one cell to the next
+    center: Fraction  # of cell 0
+    first: Fraction  # the first and last pixel that cell 0 depends on
+    last: Fraction
+    clean: range  # the cells that no padding reaches
+    period: int = 1  # the least shift of the picture that only moves the cells; more than `step` if upsampled
+
+    @classmethod
+    def of_picture(cls, size: int) -> "Axis":
+        return cls(Fraction(size), Fraction(1), Fraction(0), Fraction(0), Fraction(0), range(size))
+
+    @property
+    def size(self) -> int:
+        return math.ceil(self.length)
+
+    @property
+    def receptive_field(self) -> int:
+        return math.ceil(self.last - self.first) + 1
+
+    def slide(self, window: Window) -> "Axis":
+        """The output of a convolution or a pooling."""
+        start, span, stride = -window.pad, window.span, window.stride
+        return Axis(
+            (self.length + window.growth) / stride,
+            self.step * stride,
+            self.center + self.step * (2 * start + span) / 2,
+            self.first + self.step * start,
+            self.last + self.step * (start + span),
+            range(-((start - self.clean.start) // stride), -((start + span - self.clean.stop) // stride)),
+            math.lcm(self.period, (self.step * stride).numerator),
+        )
+
+    def spread(self, window: Window) -> "Axis":
+        """The output of a deconvolution."""
+        step, pad, span, stride = self.step / window.stride, window.pad, window.span, window.stride
+        size = stride * (self.size - 1) + span + 1 - 2 * pad
+        clean = range(stride * (self.clean.start - 1) + span + 1 - pad, stride * self.clean.stop - pad)
+        return Axis(
+            Fraction(size),
+            step,
+            self.center + step * (2 * pad - span) / 2,
+            self.first + step * (pad - span),
+            self.last + step * pad,
+            overlap(clean, range(size)),
+            self.period,
+        )
+
+    def cut(self, start: int, length: Fraction) -> "Axis":
+        """The cells from `start` on, which may lie outside."""
+        shift = self.step * start
+        clean = overlap(range(self.clean.start - start, self.clean.stop - start), range(math.ceil(length)))
+        center, first, last = (pixel + shift for pixel in (self.center, self.first, self.last))
+        return replace(self, length=length, center=center, first=first, last=last, clean=clean)
+
+    def joined(self, other: "Axis") -> "Axis":
+        """Cell by cell with another branch. The first branch gives the position."""
+        first, last = min(self.first, other.first), max(self.last, other.last)
+        clean, period = overlap(self.clean, other.clean), math.lcm(self.period, other.period)
+        return replace(self, first=first, last=last, clean=clean, period=period)
+
+    def cell_at(self, pixel: Fraction) -> Fraction:
+        return (pixel - self.center) / self.step
+
+
+def overlap(a: range, b: range) -> range:
+    return range(max(a.start, b.start), min(a.stop, b.stop))
+
+
+@dataclass(frozen=True, slots=True)
+class Lattice:
+    """Cell i of an original blob is cell offset + i * est of its dense twin, along one axis."""
+
+    est: Fraction
+    offset: Fraction
+
+    @classmethod
+    def between(cls, original: Axis, dense: Axis) -> "Lattice":
+        return cls(original.step / dense.step, dense.cell_at(original.center))
+
+    @property
+    def is_whole(self) -> bool:
+        return self.est.denominator == self.offset.denominator == 1
+
+    def cell(self, index: int) -> int:
+        return int(self.offset + index * self.est)
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Blob:
+    """One value of a named blob: a layer that works in place makes the next version."""
+
+    name: str
+    shape: tuple[int, ...] | None = None  # None where it cannot be told without running the net
+    axes: tuple[Axis, ...] = ()  # rows and columns, if it lies on the picture; a vector is one cell
+    version: int = 0
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.name, self.version
+
+    @property
+    def size(self) -> Size:
+        return self.axes[0].size, self.axes[1].size
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        return self.shape or ()
+
+    @property
+    def channels(self) -> int:
+        return self.dims[1]
+
+
+def pair_text(values: Sequence[object]) -> str:
+    """'4' for (4, 4), '2x4' for (2, 4)."""
+    return str(values[0]) if values[0] == values[1] else size_text(values)
+
+
+def size_text(values: Sequence[object]) -> str:
+    return "x".join(map(str, values))

@@ -1,0 +1,215 @@
+"""A net in one state (phase, level, stages), at one size, with every layer in its place."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.graph import shapes, sources
+from ecaffe.graph.geometry import Blob, Size
+from ecaffe.graph.prototxt import Layer, NetFile
+from ecaffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
+from ecaffe.graph.shapes import Node
+
+MAX_STATES = 64
+
+Key = tuple[str, int]
+
+
+def _meets(state: Message, rule: Message) -> bool:
+    return bool(
+        (not rule.HasField("phase") or rule.phase == state.phase)
+        and (not rule.HasField("min_level") or state.level >= rule.min_level)
+        and (not rule.HasField("max_level") or state.level <= rule.max_level)
+        and set(rule.stage) <= set(state.stage)
+        and set(rule.not_stage).isdisjoint(state.stage)
+    )
+
+
+def _active(layer: Layer, state: Message) -> bool:
+    if layer.proto.include:
+        return any(_meets(state, rule) for rule in layer.proto.include)
+    return not any(_meets(state, rule) for rule in layer.proto.exclude)
+
+
+def _states(net: NetFile) -> list[Message]:
+    """The two phases, alone and with the stages and level that each `include` asks for."""
+    wishes = {(net.header.state.level, tuple(net.header.state.stage)): None}
+    for layer in net.layers:
+        for rule in layer.proto.include:
+            level = rule.min_level if rule.HasField("min_level") else min(rule.max_level, 0)
+            wishes[level, tuple(rule.stage)] = None
+    if 2 * len(wishes) > MAX_STATES:
+        raise EcaffeError(
+            f"{net.source}: more states than the limit of {MAX_STATES}. Split the net by stage."
+        )
+    return [
+        NetState(phase=phase, level=level, stage=stages)
+        for level, stages in wishes
+        for phase in (TEST, TRAIN)
+    ]
+
+
+def _check_wiring(layers: list[Layer]) -> None:
+    written: set[str] = set()
+    for index, layer in enumerate(layers):
+        proto = layer.proto
+        if not proto.type:
+            raise layer.error('it has no type. Add one, such as type: "ReLU".')
+        for name in proto.bottom:
+            if name in written:
+                continue
+            if later := next((other for other in layers[index:] if name in other.proto.top), None):
+                raise layer.error(
+                    f"its bottom '{name}' is made only at line {later.line}: the net has a cycle, or is out "
+                    "of order. Put every layer after the layers that feed it."
+                )
+            advice = did_you_mean(name, written) or " Add the layer or input that makes it."
+            raise layer.error(f"no layer makes its bottom '{name}'.{advice}")
+        for place, name in enumerate(proto.top):
+            if name in written and list(proto.bottom[place : place + 1]) != [name]:
+                raise layer.error(f"its top '{name}' is already made by another layer. Rename one.")
+            written.add(name)
+
+
+@dataclass
+class Variant:
+    """The layers of a net that one state selects."""
+
+    state: Message
+    layers: list[Layer]
+
+    @cached_property
+    def readers(self) -> dict[Key, list[Layer]]:
+        """The layers that take each version of each blob."""
+        versions: dict[str, int] = defaultdict(lambda: -1)
+        readers = defaultdict(list)
+        for layer in self.layers:
+            for name in layer.proto.bottom:
+                readers[name, versions[name]].append(layer)
+            for name in layer.proto.top:
+                versions[name] += 1
+        return readers
+
+    @cached_property
+    def declared_size(self) -> Size | None:
+        sizes = (sources.declared_size(layer) for layer in self.layers if not layer.proto.bottom)
+        return next(filter(None, sizes), None)
+
+    def is_label(self, name: str) -> bool:
+        """Whether a data layer's top is used as nothing but a loss's target."""
+        return all(
+            layer.proto.type == "Silence"
+            or (layer.proto.type in shapes.LOSSES and layer.proto.bottom[0] != name)
+            for layer in self.readers[name, 0]
+        )
+
+
+def variants(net: NetFile) -> list[Variant]:
+    """Every distinct, well wired selection of the net's layers; TEST comes first."""
+    found: dict[tuple[Layer, ...], Variant] = {}
+    faults: list[tuple[list[Layer], EcaffeError]] = []
+    for state in _states(net):
+        layers = [layer for layer in net.layers if _active(layer, state)]
+        try:
+            if layers and tuple(layers) not in found:
+                _check_wiring(layers)
+                found[tuple(layers)] = Variant(state, layers)
+        except EcaffeError as error:
+            faults.append((layers, error))
+    # A state that the net was never meant for may be broken, but every layer needs one that works.
+    covered = {layer for layers in found for layer in layers}
+    for layers, fault in faults:
+        if not covered.issuperset(layers):
+            raise fault
+    if not found:
+        raise EcaffeError(f"{net.source}: its include and exclude rules leave no layer. Correct them.")
+    return list(found.values())
+
+
+@dataclass
+class Graph:
+    variant: Variant
+    size: Size
+    nodes: list[Node] = field(default_factory=list)
+    # The layer that could not be placed and why, if any; `nodes` then holds the layers before it.
+    stop: tuple[Layer, EcaffeError] | None = None
+
+    def whole(self) -> "Graph":
+        if self.stop:
+            raise self.stop[1]
+        return self
+
+    @cached_property
+    def makers(self) -> dict[Key, Node]:
+        return {top.key: node for node in self.nodes for top in node.tops}
+
+    def blob(self, key: Key) -> Blob:
+        return next(top for top in self.makers[key].tops if top.key == key)
+
+    @property
+    def outputs(self) -> list[Blob]:
+        made = (top for node in self.nodes if node.bottoms for top in node.tops)
+        return [top for top in made if not self.variant.readers[top.key]]
+
+    @property
+    def notes(self) -> list[str]:
+        return [node.note for node in self.nodes if node.note]
+
+
+def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterator[Node]:
+    blobs: dict[str, Blob] = {}
+    with_weights: dict[str, Layer] = {}
+    for layer in variant.layers:
+        proto = layer.proto
+        if layer.fault and proto.type in shapes.STOCK_TYPES:
+            raise layer.fault
+        if proto.bottom:
+            node = shapes.infer(layer, [blobs[name] for name in proto.bottom])
+        elif proto.type in shapes.STOCK_TYPES and proto.type not in (*shapes.SOURCES, "Python"):
+            raise layer.error("it has no bottom. Name the blob that it works on.")
+        else:
+            pictures = {name: channels.get(name) for name in proto.top if not variant.is_label(name)}
+            node = sources.place_source(layer, variant.declared_size, size, pictures)
+        if (
+            not proto.top
+            and node.type not in (*shapes.LOSSES, *shapes.OPAQUE)
+            and node.type in shapes.STOCK_TYPES
+        ):
+            raise layer.error("it has no top. Name the blob that it makes.")
+        if node.weights and (twin := with_weights.setdefault(proto.name, layer)) is not layer:
+            raise layer.error(
+                f"the layer at line {twin.line} has the same name, and weights are stored by name. Rename one."
+            )
+        node.tops = [
+            replace(top, version=blobs[top.name].version + 1) if top.name in blobs else top
+            for top in node.tops
+        ]
+        blobs.update((top.name, top) for top in node.tops)
+        yield node
+
+
+def place(variant: Variant, size: Size | None = None, channels: Mapping[str, int] | None = None) -> Graph:
+    """Place as many layers as can be. `channels` gives those of pictures whose data layer does not."""
+    graph = Graph(variant, size or variant.declared_size or sources.NOMINAL_SIZE)
+    try:
+        for node in _place(variant, graph.size, channels or {}):
+            graph.nodes.append(node)
+    except EcaffeError as error:
+        graph.stop = variant.layers[len(graph.nodes)], error
+    return graph
+
+
+def resolve(net: NetFile, size: Size | None = None, channels: Mapping[str, int] | None = None) -> Graph:
+    """The net as it runs in the TEST phase, or in the first state that it has."""
+    return place(variants(net)[0], size, channels).whole()
+
+
+def for_state(layer: Layer, state: Message) -> Layer:
+    """A copy of the layer that belongs to this phase alone."""
+    proto = copy_of(layer.proto)
+    proto.ClearField("exclude")
+    proto.ClearField("include")
+    proto.include.add(phase=state.phase)
+    return replace(layer, proto=proto)
