@@ -1,0 +1,5 @@
+import sys
+
+from ecaffe.cli import main
+
+sys.exit(main())

@@ -1,0 +1,235 @@
+"""The verbs that work on a net's files: import, inspect, densify, verify and dpoa."""
+
+import math
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError
+from ecaffe.files import AnyPath
+from ecaffe.graph import densify as densifier
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.geometry import Blob, Size
+from ecaffe.graph.rules.upsampling import is_fixed_bilinear
+from ecaffe.graph.shapes import Node
+from ecaffe.interop import checkpoints
+from ecaffe.runtime import caffemodel, network, pictures, seeding
+from ecaffe.runtime import verify as verifier
+from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime.weights import fit, picture_channels, to_dense
+
+
+@dataclass
+class Written:
+    """The files that a verb wrote, and what its user should know."""
+
+    net: Path | None = None
+    weights: Path | None = None
+    notes: list[str] = field(default_factory=list)
+    outputs: dict[str, list[int]] = field(default_factory=dict)  # the net's, with their shapes
+
+
+@dataclass
+class LayerFacts:
+    """Pairs are for rows and columns; they are empty where a layer's top is no map of the picture."""
+
+    name: str
+    type: str
+    shape: list[int] | None
+    stride: list[float]  # pixels from one cell to the next
+    est: list[int]
+    receptive_field: list[int]
+    gflop: float
+    bytes: int  # of its weights and of the blobs that it adds
+
+
+@dataclass
+class Inspection:
+    size: Size
+    layers: list[LayerFacts]
+    notes: list[str]
+
+
+def _names(names: str | Collection[str]) -> list[str]:
+    return (
+        [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
+    )
+
+
+def _checked(size: Size | None) -> Size | None:
+    if size is not None and (len(size) != 2 or min(size) < 1):
+        raise EcaffeError(f"The size is {size}. Give a height and a width of 1 or more.")
+    return size and (int(size[0]), int(size[1]))
+
+
+def _stated_size(net: prototxt.NetFile) -> Size | None:
+    """The --size that a dense net was made with."""
+    size = net.records.get("input", {}).get("size")
+    valid = isinstance(size, list) and len(size) == 2 and all(isinstance(n, int) for n in size)
+    return _checked((size[0], size[1])) if size and valid else None
+
+
+def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
+    """The layers of every phase and stage."""
+    variants = graph.variants(net)
+    channels = picture_channels(variants, weights)
+    return [
+        node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes
+    ]
+
+
+def import_model(source: AnyPath, out: AnyPath) -> Written:
+    """Convert a Hugging Face model or a safetensors file into out/deploy.prototxt and weights.caffemodel."""
+    net, weights = checkpoints.load(str(source))
+    fitted = fit(graph.resolve(net).nodes, weights)
+    written = Written(Path(out, "deploy.prototxt"), Path(out, "weights.caffemodel"))
+    caffemodel.write(Path(out, "weights.caffemodel"), fitted.layers.items())
+    files.write(Path(out, "deploy.prototxt"), net.text())
+    return written
+
+
+def inspect(net: AnyPath, *, size: Size | None = None) -> Inspection:
+    """Each layer's shape, stride, eST, receptive field, arithmetic and memory."""
+    described = prototxt.read(net)
+    size = _checked(size)
+    placed = graph.resolve(described, size or _stated_size(described))
+    notes = placed.notes
+    if not (size or _stated_size(described) or placed.variant.declared_size):
+        notes.append(
+            "The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size)
+        )
+    layers = []
+    for node in placed.nodes:
+        top = node.tops[0] if node.tops else Blob("")
+        added = [
+            *(node.weights or ()),
+            *(blob.dims for blob in node.tops if blob.version == 0 and blob.shape),
+        ]
+        layers.append(
+            LayerFacts(
+                node.name,
+                node.type,
+                None if top.shape is None else list(top.shape),
+                [float(axis.step) for axis in top.axes],
+                [window.est for window in node.windows],
+                [axis.receptive_field for axis in top.axes],
+                node.flop / 1e9,
+                4 * sum(map(math.prod, added)),
+            )
+        )
+    return Inspection(placed.size, layers, notes)
+
+
+def densify(
+    net: AnyPath,
+    out: AnyPath,
+    *,
+    start: str | None = None,
+    output_stride: int | None = None,
+    only: str | Sequence[str] = (),
+    size: Size | None = None,
+    padding: Literal["exact", "same"] = "exact",
+    head: Literal["average"] | None = None,
+    pointwise: str | Collection[str] = (),
+    weights: AnyPath | None = None,
+    weights_out: AnyPath | None = None,
+    new: str | Collection[str] = (),
+) -> Written:
+    """Write the equivalent dense net and, given `weights_out`, the original's `weights` in its shapes.
+
+    One of `start` (the command's --from), `output_stride` and `only` says which strides go.
+    """
+    if padding not in ("exact", "same") or head not in (None, "average"):
+        raise EcaffeError("padding is 'exact' or 'same', and head is 'average' or None.")
+    if weights_out and not weights:
+        raise EcaffeError("--weights-out needs the original's weights. Give them with --weights.")
+    files.refuse_overwriting([out, weights_out], [net, weights])
+    original = prototxt.read(net)
+    size = _checked(size) or _stated_size(original)
+    plan = densifier.Plan(
+        start, output_stride, _names(only), size, padding == "same", head == "average", _names(pointwise)
+    )
+    stored = caffemodel.read(weights) if weights else None
+    channels = picture_channels(graph.variants(original), stored)
+    dense, notes = densifier.densify(original, plan, channels)
+    outputs = graph.resolve(dense, size, channels).outputs
+    written = Written(Path(out), None, notes, {blob.name: list(blob.dims) for blob in outputs})
+    if stored:
+        nodes = _all_nodes(original, size, stored)
+        fitted = fit(nodes, stored, _names(new))
+        converted = to_dense(nodes, _all_nodes(dense, size, stored), fitted, _names(new))
+        notes += fitted.notes
+        if weights_out:
+            caffemodel.write(weights_out, converted.layers.items())
+            written.weights = Path(weights_out)
+    files.write(out, dense.text())
+    return written
+
+
+def verify(
+    net: AnyPath,
+    dense: AnyPath,
+    *,
+    weights: AnyPath | None = None,
+    image: AnyPath | pictures.Picture | None = None,
+    size: Size | None = None,
+    new: str | Collection[str] = (),
+    progress: Callable[[], None] = lambda: None,
+) -> verifier.Verification:
+    """Run both nets with the original's `weights` (or seeded ones) on `image` (or noise), and compare.
+
+    An image is a file or a height x width x RGB array; with `size` it is resized.
+    """
+    original, densified = prototxt.read(net), prototxt.read(dense)
+    picture = image if image is None or isinstance(image, np.ndarray) else pictures.read(image)
+    if picture is not None and (picture.ndim != 3 or picture.shape[2] != 3 or picture.dtype != np.uint8):
+        raise EcaffeError(f"The image is {picture.dtype} {picture.shape}. Give uint8, height x width x RGB.")
+    size = _checked(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
+    stored = caffemodel.read(weights) if weights else None
+    variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]
+    channels = picture_channels([variant], stored)
+    home = densifier.home_graph(variant, _stated_size(densified) or size, channels).whole()
+    dense_graph = graph.place(dense_variant, size or _stated_size(densified), channels)
+    if dense_graph.stop and (fault := dense_graph.stop[0].fault):
+        raise fault
+    nodes, notes = network.predicting(home.nodes), home.notes
+    if not nodes:
+        raise EcaffeError(f"{net}: no layer works on a picture, so there is nothing to verify.")
+    fitted = fit(nodes, stored, _names(new)) if stored else seeding.seeded_weights(nodes)
+    if stored and new:
+        fitted.layers = seeding.seeded_weights(nodes).layers | fitted.layers
+    rng, preprocess = np.random.default_rng(1), pictures.Preprocessing.of(original)
+
+    def make_input(blob: Blob) -> Array:
+        if picture is not None and blob.axes:
+            return preprocess(pictures.resized(picture, blob.size), blob.channels)
+        return rng.standard_normal(network.one_sample(blob), np.float32)
+
+    report = verifier.verify(home, dense_graph, fitted, make_input, channels, progress)
+    report.notes[:0] = notes + fitted.notes
+    return report
+
+
+def dpoa(
+    net: AnyPath, weights: AnyPath, out: AnyPath, *, original: AnyPath | None = None, size: Size | None = None
+) -> Written:
+    """Write the dense net's `weights` in the shapes of the original `net`.
+
+    The dense net lacks the original's fixed upsamplers; they come from `original`, or are bilinear.
+    """
+    files.refuse_overwriting([out], [net, weights, original])
+    described, stored = prototxt.read(net), caffemodel.read(weights)
+    nodes = _all_nodes(described, _checked(size), stored)
+    if original:
+        lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
+        stored.layers |= fit(lacking, caffemodel.read(original)).layers
+    fitted = fit(
+        nodes, stored, advice="Give the weights of this net's dense form (and --size, if it states none)."
+    )
+    caffemodel.write(out, fitted.layers.items())
+    notes = [node.note for node in nodes if node.note] + fitted.notes
+    return Written(Path(net), Path(out), list(dict.fromkeys(notes)))

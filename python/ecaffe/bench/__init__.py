@@ -1,0 +1,1 @@
+"""The benchmark: ecaffe beside PyTorch and ONNX Runtime on the same dense nets, in one run."""

@@ -1,0 +1,256 @@
+"""Timing: results are compared first, then the contenders take turns and the median counts."""
+
+import importlib.util
+import multiprocessing
+import platform
+import re
+import statistics
+import tempfile
+import time
+from collections import defaultdict
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from dataclasses import dataclass, field
+from functools import partial
+from importlib.metadata import version
+from pathlib import Path
+
+import caffe
+import numpy as np
+
+from ecaffe.bench.workloads import RATE, WORKLOADS, Ours, Workload, noise
+from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.graph.geometry import Size
+from ecaffe.graph.shapes import Node
+from ecaffe.runtime import caffemodel, seeding
+from ecaffe.runtime.caffemodel import Array
+
+Run = Callable[[], list[Array]]
+
+OUTPUT_TOLERANCE = 1e-4  # of the range
+GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
+CONTENDER_MARGIN = 1.3  # a peer this much slower than the best in a long first run is not run again
+_PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
+
+
+class Mismatch(Exception):
+    """A peer computes something else, so its time would mean nothing."""
+
+
+@dataclass
+class Timing:
+    seconds: float  # the median
+    spread: float  # (slowest - fastest) / median
+    runs: int
+
+
+@dataclass
+class LayerTime:
+    name: str
+    type: str
+    kernel: str
+    gflop: float
+    forward: float
+    backward: float
+
+
+@dataclass
+class Row:
+    name: str
+    title: str
+    size: Size
+    target: float | None
+    ours: Timing
+    peers: dict[str, Timing]
+    best_peer: str | None
+    speed: float | None
+    error: float | None  # of the output against the peers', as a share of its range
+    gflop: float  # of the direct sum; three times the forward pass's when going backward too
+    share_of_peak: float
+    peak_bytes: int
+    profile: list[LayerTime]
+    tenfold: dict[str, float] | None = None  # time and memory at ten times the pixels, as ratios
+
+
+@dataclass
+class Benchmark:
+    processor: str
+    instruction_set: str
+    threads: int
+    gemm_peak: float  # GFLOP/s
+    peers: dict[str, str]
+    quick: bool
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+def _timed(run: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    run()
+    return time.perf_counter() - start
+
+
+def _gemm_peak() -> float:
+    a, b, c = (np.ones((2048, 2048), np.float32) for _ in range(3))
+    return 2 * 2048**3 / min(_timed(lambda: caffe._caffe.gemm(a, b, c)) for _ in range(8)) / 1e9
+
+
+def _peers(
+    workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str]
+) -> dict[str, Run]:
+    runs: dict[str, Run] = {}
+    if "PyTorch" in installed:
+        from ecaffe.bench import torch_peer
+
+        for name, channels_last in (("PyTorch", False), ("PyTorch channels-last", True)):
+            net = torch_peer.TorchNet(nodes, weights, channels_last)
+            runs[name] = torch_peer.runner(
+                net, noise(nodes), caffe.threads(), workload.backward, RATE * workload.update
+            )
+    if "ONNX Runtime" in installed and not workload.backward:
+        from ecaffe.bench import onnx_peer
+
+        runs["ONNX Runtime"] = onnx_peer.runner(nodes, weights, noise(nodes), caffe.threads())
+    return runs
+
+
+def _compare(ours: list[Array], theirs: list[Array], what: str) -> float:
+    errors = [
+        float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)
+    ]
+    for error, tolerance, kind in zip(errors, (OUTPUT_TOLERANCE, GRADIENT_TOLERANCE), ("output", "gradient")):
+        if not error <= tolerance:
+            raise Mismatch(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
+    return errors[0]
+
+
+def _profile(ours: Ours) -> list[LayerTime]:
+    net, started = ours.net, [0.0]
+    spent: dict[tuple[str, str], float] = defaultdict(float)
+
+    def start(_: int) -> None:
+        started[0] = time.perf_counter()
+
+    def stop(direction: str, index: int) -> None:
+        spent[net._layer_names[index], direction] += time.perf_counter() - started[0]
+
+    for direction in ("forward", "backward"):
+        getattr(net, f"before_{direction}")(start)
+        getattr(net, f"after_{direction}")(partial(stop, direction))
+    ours()
+    flop = {node.name: node.flop / 1e9 for node in ours.nodes}
+    return [
+        LayerTime(
+            name,
+            layer.type,
+            layer._kernel,
+            flop.get(name, 0),
+            spent[name, "forward"],
+            spent[name, "backward"],
+        )
+        for name, layer in net.layer_dict.items()
+    ]
+
+
+def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, threads: int) -> tuple[float, int]:
+    """In a process of its own, so that the peak is ecaffe's alone: loading the weights and one pass."""
+    caffe.set_threads(threads)
+    workload = WORKLOADS[name]
+    ours = Ours(workload, workload.nodes(quick, size), caffemodel.read(weights).layers if weights else {})
+    seconds = _timed(ours)
+    return seconds, 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+
+
+def _alone(
+    workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]
+) -> tuple[float, int]:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        caffemodel.write(path := Path(folder, "weights.caffemodel"), weights.items())
+        return pool.submit(
+            _run_alone, workload.name, quick, size, path if weights else None, caffe.threads()
+        ).result()
+
+
+def _take_turns(runs: dict[str, Run], first: dict[str, float], budget: float) -> dict[str, Timing]:
+    best = min((seconds for name, seconds in first.items() if name != "ecaffe"), default=0)
+    times: dict[str, list[float]] = {
+        name: [] for name in runs if name == "ecaffe" or best < 10 or first[name] < CONTENDER_MARGIN * best
+    }
+    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), 3, 15))):
+        for name, spent in times.items():
+            time.sleep(0.05)  # until the last contender's threads stop spinning
+            spent.append(_timed(runs[name]))
+    all_times = {name: times.get(name, [first[name]]) for name in runs}
+    return {
+        name: Timing(
+            statistics.median(spent), (max(spent) - min(spent)) / statistics.median(spent), len(spent)
+        )
+        for name, spent in all_times.items()
+    }
+
+
+def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
+    nodes, size = workload.nodes(bench.quick), workload.size(bench.quick)
+    weights = seeding.seeded_weights(nodes).layers
+    seconds_alone, peak = _alone(workload, bench.quick, size, weights)
+    growth = None
+    if tenfold and not workload.backward:
+        seconds, memory = _alone(workload, bench.quick, (round(size[0] * 10**0.5),) * 2, weights)
+        growth = {"time": seconds / seconds_alone, "memory": memory / peak}
+    ours = Ours(workload, nodes, weights)
+    runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
+    first, results = {}, {}
+    for name, run in runs.items():
+        start = time.perf_counter()
+        results[name] = run()
+        first[name] = time.perf_counter() - start
+    errors = [
+        _compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]
+    ]
+    peers = _take_turns(runs, first, 1 if bench.quick else 15)
+    own = peers.pop("ecaffe")
+    best = min(peers, key=lambda name: peers[name].seconds, default=None)
+    gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
+    return Row(
+        workload.name, workload.title, size, workload.target, own, peers, best,
+        peers[best].seconds / own.seconds if best else None, max(errors, default=None),
+        gflop, gflop / own.seconds / bench.gemm_peak, peak, _profile(ours), growth,
+    )  # fmt: skip
+
+
+def bench(
+    only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
+    progress: Callable[[str, int, int], None] = lambda *_: None,
+) -> Benchmark:  # fmt: skip
+    for name in only:
+        if name not in WORKLOADS:
+            raise EcaffeError(
+                f"No benchmark is named '{name}'.{did_you_mean(name, WORKLOADS)} There are: {', '.join(WORKLOADS)}."
+            )
+    installed = {
+        name: version(modules[0])
+        for name, modules in _PEERS.items()
+        if peers and all(map(importlib.util.find_spec, modules))
+    }
+    named = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    processor = named[0] if named else platform.machine()
+    result = Benchmark(
+        processor, caffe._caffe.instruction_set(), caffe.threads(), _gemm_peak(), installed, quick
+    )
+    if absent := [name for name in _PEERS if name not in installed]:
+        result.notes.append(
+            f"Running without {' and '.join(absent)}." + " Install the extra 'bench' to compare." * peers
+        )
+    if quick:
+        result.notes.append(
+            "Quick run: VGG is a quarter as wide and large pictures are halved, so the targets do not apply."
+        )
+    chosen = list(only or WORKLOADS)
+    for done, name in enumerate(chosen):
+        progress("measuring", done, len(chosen))
+        result.rows.append(_measure(WORKLOADS[name], result, tenfold))
+    progress("measuring", len(chosen), len(chosen))
+    return result

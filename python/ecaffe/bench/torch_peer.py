@@ -1,0 +1,121 @@
+"""The benchmark's nets in PyTorch, written as its users would write them."""
+
+from collections.abc import Callable, Mapping
+
+import torch
+from torch.nn import functional
+
+from ecaffe.graph import shapes
+from ecaffe.graph.shapes import Node
+from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime.weights import batch_norm_statistics
+
+
+def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:
+    kernel, stride, pad, est = (
+        [getattr(w, name) for w in node.windows] for name in ("kernel", "stride", "pad", "est")
+    )
+    if node.layer.proto.pooling_param.pool != 0:  # avg_pool2d has no dilation
+        filters = x.new_full((x.shape[1], 1, *kernel), 1 / (kernel[0] * kernel[1]))
+        return functional.conv2d(x, filters, None, stride, 0, est, x.shape[1])
+    if any(w.overhang for w in node.windows) and max(stride) == 1:
+        rows, cols = node.windows
+        x, pad = (
+            functional.pad(
+                x, (cols.pad, cols.pad + cols.overhang, rows.pad, rows.pad + rows.overhang), value=-torch.inf
+            ),
+            [0, 0],
+        )
+    return functional.max_pool2d(x, kernel, stride, pad, est, ceil_mode=node.windows[0].overhang > 0)
+
+
+class TorchNet:
+    """A BatchNorm and the Scale after it are one operation, with frozen statistics."""
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        weights: Mapping[str, list[Array]],
+        channels_last: bool = False,
+        dtype: torch.dtype = torch.float32,
+    ) -> None:
+        self.nodes = nodes
+        self.layout = torch.channels_last if channels_last else torch.contiguous_format
+        self.dtype = dtype
+        self.weights: dict[str, list[torch.Tensor]] = {}
+        for node in (node for node in nodes if node.weights):
+            arrays = (
+                batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
+            )
+            learns = node.type not in ("BatchNorm", "Deconvolution")
+            self.weights[node.name] = [self.tensor(array).requires_grad_(learns) for array in arrays]
+
+    def tensor(self, array: Array) -> torch.Tensor:
+        tensor = torch.tensor(array, dtype=self.dtype)
+        return tensor.contiguous(memory_format=self.layout) if tensor.ndim == 4 else tensor
+
+    def _apply(self, index: int, x: torch.Tensor, *others: torch.Tensor) -> torch.Tensor:
+        node = self.nodes[index]
+        proto, weights = node.layer.proto, self.weights.get(node.name, [])
+        match node.type:
+            case "Convolution" | "EConv" | "Deconvolution":
+                convolve = functional.conv_transpose2d if node.type == "Deconvolution" else functional.conv2d
+                stride, pad, spacing = zip(*((w.stride, w.pad, w.spacing) for w in node.windows))
+                return convolve(
+                    x,
+                    *weights,
+                    stride=stride,
+                    padding=pad,
+                    dilation=spacing,
+                    groups=proto.convolution_param.group,
+                )
+            case "Pooling" | "EPool":
+                return _pool(node, x)
+            case "BatchNorm":
+                return functional.batch_norm(x, *weights, *self.weights[self.nodes[index + 1].name])
+            case "Scale" | "Dropout":
+                return x
+            case "ReLU":
+                return x.relu_()
+            case "Eltwise":
+                return x + others[0]
+            case "Crop":
+                (row, col), (height, width) = shapes.crop_offsets(node), others[0].shape[2:]
+                return x[..., row : row + height, col : col + width]
+            case "EdgePad":
+                pad = proto.edge_pad_param
+                return functional.pad(x, (pad.left, pad.right, pad.top, pad.bottom), "replicate")
+        raise node.layer.error(f"the benchmark has no PyTorch form of {node.type}.")
+
+    def __call__(self, picture: torch.Tensor) -> torch.Tensor:
+        last_reader = {blob: node for node in self.nodes for blob in node.bottoms}
+        values = {self.nodes[0].input: picture}
+        for index, node in enumerate(self.nodes):
+            inputs = [
+                values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms
+            ]
+            values[node.tops[0]] = self._apply(index, *inputs)
+        return values[self.nodes[-1].tops[0]]
+
+
+def runner(
+    net: TorchNet, picture: Array, threads: int, backward: bool, rate: float | None
+) -> Callable[[], list[Array]]:
+    """Gives the output and, going backward, the first layer's gradient. With a `rate` it also updates."""
+    torch.set_num_threads(threads)
+    x = net.tensor(picture)
+    learned = [tensor for tensors in net.weights.values() for tensor in tensors if tensor.requires_grad]
+    optimizer = torch.optim.SGD(learned, rate or 0, momentum=0.9) if backward else None
+
+    def run() -> list[Array]:
+        if optimizer is None:
+            with torch.inference_mode():
+                return [net(x).numpy()]
+        optimizer.zero_grad()
+        y = net(x)
+        (y.square().sum() / 2).backward()
+        if rate:
+            optimizer.step()
+        return [y.detach().numpy(), learned[0].grad.numpy()]
+
+    return run

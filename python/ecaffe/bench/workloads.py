@@ -1,0 +1,144 @@
+"""What is timed, and ecaffe's side of each."""
+
+import tempfile
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+
+import caffe
+import numpy as np
+
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.densify import Plan, densify
+from ecaffe.graph.geometry import Size, Window
+from ecaffe.graph.prototxt import Layer, NetFile
+from ecaffe.graph.schema import make_layer
+from ecaffe.graph.shapes import Node
+from ecaffe.models import fcn, resnet, vgg
+from ecaffe.runtime import network
+from ecaffe.runtime.caffemodel import Array
+
+RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
+
+_EPOOL = """
+layer { name: "data" type: "Input" top: "data" input_param { shape { dim: 1 dim: 512 dim: 175 dim: 175 } } }
+layer { name: "pool" type: "EPool" bottom: "data" top: "pool" pooling_param { kernel_size: 2 est: 4 } }
+"""
+
+
+@dataclass(frozen=True)
+class Workload:
+    name: str
+    title: str
+    make: Callable[[tuple[int, ...]], NetFile]  # from VGG's widths
+    side: int
+    target: float | None  # speed against the best peer
+    backward: bool = False
+    update: bool = False
+
+    def size(self, quick: bool) -> Size:
+        return (self.side // 2,) * 2 if quick and self.side > 256 else (self.side,) * 2
+
+    def nodes(self, quick: bool, size: Size | None = None) -> list[Node]:
+        """Up to the scores; `quick` makes VGG a quarter as wide and large pictures half as high."""
+        net = self.make(tuple(width // 4 for width in vgg.WIDTHS) if quick else vgg.WIDTHS)
+        nodes = network.predicting(graph.resolve(net, size or self.size(quick)).nodes)
+        return [node for node in nodes if node.type != "Softmax"]
+
+
+def _dense_fcn(widths: tuple[int, ...]) -> NetFile:
+    return densify(fcn.voc_fcn(8, widths), Plan("pool3"))[0]
+
+
+def _vgg(plan: Plan) -> Callable[[tuple[int, ...]], NetFile]:
+    return lambda widths: densify(vgg.classifier(67, widths), plan)[0]
+
+
+def _sliding_vgg(widths: tuple[int, ...]) -> NetFile:
+    net = vgg.features("VGG-16", (224, 224), widths)
+    vgg.hidden_layers(net, widths[-1], convolutional=True)
+    net.conv("fc8", 67, Window(1))
+    return net.net
+
+
+def _resnet(model: resnet.ResNet) -> Callable[[tuple[int, ...]], NetFile]:
+    return lambda _: densify(model.net(), Plan(output_stride=8))[0]
+
+
+WORKLOADS = {
+    workload.name: workload
+    for workload in (
+        Workload("fcn8s-dense", "dense FCN-8s, forward", _dense_fcn, 500, 3),
+        Workload("fcn8s-dense-train", "dense FCN-8s, forward and backward", _dense_fcn, 500, 3, True),
+        Workload("vgg16-dense", "dense VGG-16, forward", _vgg(Plan("pool4", same_padding=True)), 256, 2),
+        Workload("resnet18-dense", "dense ResNet-18, forward", _resnet(resnet.RESNET18), 512, 1.5),
+        Workload(
+            "resnet18-dense-train",
+            "dense ResNet-18, training step",
+            _resnet(resnet.RESNET18),
+            512,
+            1.5,
+            True,
+            True,
+        ),
+        Workload("resnet50-dense", "dense ResNet-50, forward", _resnet(resnet.RESNET50), 512, 1),
+        Workload(
+            "resnet50-dense-train",
+            "dense ResNet-50, training step",
+            _resnet(resnet.RESNET50),
+            512,
+            1,
+            True,
+            True,
+        ),
+        Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, 1.3),
+        Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, None),
+        Workload(
+            "epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, 2
+        ),
+    )
+}
+
+
+def noise(nodes: list[Node]) -> Array:
+    return np.random.default_rng(2).standard_normal(nodes[0].input.dims, np.float32)
+
+
+def _solver(nodes: list[Node]) -> caffe.SGDSolver:
+    """With the loss sum(y^2) / 2. Dropout is off, so that the peers compute the same numbers."""
+    picture, output = nodes[0].input, nodes[-1].tops[0]
+    shapes = {"shape": [{"dim": picture.dims}, {"dim": output.dims}]}
+    data = make_layer("data", "Input", [], picture.name, input_param=shapes)
+    data.top.append("zeros")
+    protos = [
+        data,
+        *(network.for_inference(node, node.name, filled=True) for node in nodes if node.type != "Dropout"),
+    ]
+    protos.append(make_layer("loss", "EuclideanLoss", [output.name, "zeros"]))
+    settings = f'base_lr: {RATE} momentum: 0.9 lr_policy: "fixed" net_param {{ {NetFile(list(map(Layer, protos))).text()} }}'
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "solver.prototxt").write_text(settings)
+        return caffe.SGDSolver(Path(folder, "solver.prototxt"))
+
+
+class Ours:
+    def __init__(self, workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
+        self.workload, self.nodes = workload, nodes
+        if workload.backward:
+            self.solver = _solver(nodes)
+            self.net = self.solver.net
+            network.load(self.net, weights)
+        else:
+            self.net = network.Network(nodes, weights).net
+        self.net.blobs[nodes[0].input.name].data[...] = noise(nodes)
+
+    def __call__(self) -> list[Array]:
+        self.net.forward()
+        results = [self.net.blobs[self.nodes[-1].tops[0].name].data]
+        if self.workload.backward:
+            self.net.clear_param_diffs()
+            self.net.backward()
+            results.append(self.net.params[self.nodes[0].name][0].diff.copy())
+        if self.workload.update:
+            self.solver.apply_update()
+        return results

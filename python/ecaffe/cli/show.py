@@ -1,0 +1,60 @@
+"""Results go to standard output; notes and progress go to standard error."""
+
+import dataclasses
+import json
+import sys
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+
+def as_json(result: Any, **extra: object) -> None:
+    plain = dataclasses.asdict(result) if hasattr(result, "__dataclass_fields__") else result
+    print(json.dumps(extra | plain, indent=2, default=str))
+
+
+def notes(lines: Iterable[str]) -> None:
+    for line in lines:
+        print(f"note: {line}", file=sys.stderr)
+
+
+def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
+    """The first columns hold text; the rest are set to the right."""
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    grid = Table(box=None, pad_edge=False)
+    for index, title in enumerate(header):
+        grid.add_column(title, justify="left" if index < text_columns else "right")
+    for row in rows:
+        grid.add_row(*(Text(str(cell)) for cell in row))
+    Console(width=1000, highlight=False).print(grid)  # a wrapped or shortened name cannot be copied
+
+
+@contextmanager
+def progress() -> Iterator[Callable[[str, int, int], None]]:
+    """Yield report(what, done, total): bars on a terminal, and elsewhere a line for each tenth."""
+    from rich import progress as bars
+    from rich.console import Console
+
+    console = Console(stderr=True)
+    columns = (
+        bars.TextColumn("{task.description}", markup=False),
+        bars.BarColumn(),
+        bars.MofNCompleteColumn(),
+    )
+    times = bars.TimeRemainingColumn(elapsed_when_finished=True)
+    tasks: dict[str, Any] = {}
+    with bars.Progress(
+        *columns, times, console=console, disable=not console.is_terminal, redirect_stdout=False
+    ) as shown:
+
+        def report(what: str, done: int, total: int) -> None:
+            if what not in tasks:
+                tasks[what] = shown.add_task(what, total=total)
+            shown.update(tasks[what], completed=done, total=total)
+            if not console.is_terminal and (done == total or (total >= 50 and done % (total // 10) == 0)):
+                print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
+
+        yield report

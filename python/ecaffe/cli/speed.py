@@ -1,0 +1,92 @@
+"""The `bench` command."""
+
+import sys
+from typing import TYPE_CHECKING
+
+from ecaffe.cli import show
+from ecaffe.cli.options import Arguments, Commands, command
+from ecaffe.graph.geometry import size_text
+
+if TYPE_CHECKING:
+    from ecaffe.bench.measure import Benchmark, Row, Timing
+
+PAPER_DENSE_RATIO = 3  # 132 ms against 44 ms, on a GPU
+
+
+def _seconds(timing: "Timing") -> str:
+    return f"{timing.seconds:.3g} ±{50 * timing.spread:.0f}%"
+
+
+def _show_profile(row: "Row") -> None:
+    """Convolutions one by one, and the other layers by type."""
+    lines: dict[tuple[str, str], list[float]] = {}
+    for layer in row.profile:
+        sums = lines.setdefault(
+            (layer.name, layer.kernel) if layer.kernel else (f"all {layer.type}", ""), [0, 0, 0]
+        )
+        sums[:] = [a + b for a, b in zip(sums, (layer.gflop, 1e3 * layer.forward, 1e3 * layer.backward))]
+    print(f"\n{row.title}")
+    rows = [(*key, *(f"{value:.1f}" for value in sums)) for key, sums in lines.items()]
+    show.table(("layer", "kernel", "GFLOP", "forward ms", "backward ms"), rows, text_columns=2)
+
+
+def _show(result: "Benchmark") -> None:
+    peers = "".join(f"; {name} {version}" for name, version in result.peers.items())
+    print(
+        f"{result.processor}, {result.threads} threads, {result.instruction_set}; GEMM peak {result.gemm_peak:.0f} GFLOP/s{peers}"
+    )
+    rows = []
+    for row in result.rows:
+        peer = (
+            (row.best_peer, _seconds(row.peers[row.best_peer]), f"{row.speed:.2f}x")
+            if row.best_peer
+            else ("none", "", "")
+        )
+        target = f"{row.target:g}x" if row.target and not result.quick else ""
+        missed = " missed" if target and row.speed and row.target and row.speed < row.target else ""
+        costs = f"{row.peak_bytes / 1e9:.2f}", f"{row.share_of_peak:.0%}" if row.gflop else ""
+        rows.append((row.title, size_text(row.size), _seconds(row.ours), *peer, target + missed, *costs))
+    show.table(
+        ("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "of peak"), rows
+    )
+    seconds = {row.name: row.ours.seconds for row in result.rows}
+    for name, paper in (("vgg16", f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})"), ("fcn8s", "")):
+        if {name, f"{name}-dense"} <= seconds.keys():
+            print(
+                f"{name}: dense takes {seconds[f'{name}-dense'] / seconds[name]:.1f} times the original's time{paper}"
+            )
+    for row in result.rows:
+        if row.tenfold:
+            print(
+                f"{row.name} at 10 times the pixels: {row.tenfold['time']:.1f} times the time, {row.tenfold['memory']:.1f} times the memory"
+            )
+
+
+def _bench(args: Arguments) -> int:
+    """Time dense nets beside PyTorch and ONNX Runtime."""
+    from ecaffe.bench import measure
+
+    try:
+        with show.progress() as progress:
+            result = measure.bench(args.only, args.quick, not args.no_peers, args.tenfold, progress)
+    except measure.Mismatch as mismatch:
+        print(f"check failed: {mismatch}", file=sys.stderr)
+        return 1
+    show.notes(result.notes)
+    if args.json:
+        show.as_json(result)
+        return 0
+    _show(result)
+    for row in result.rows if args.profile else ():
+        _show_profile(row)
+    return 0
+
+
+def add_commands(commands: Commands) -> None:
+    parser = command(commands, "bench", _bench, "ecaffe bench --only resnet18-dense")
+    parser.add_argument("--only", action="extend", type=lambda text: text.split(","), default=[], metavar="NAME",
+                        help="such as fcn8s-dense, resnet18-dense-train or epool")  # fmt: skip
+    parser.add_argument("--quick", action="store_true", help="smaller nets and pictures, in under a minute")
+    parser.add_argument("--no-peers", action="store_true", help="time ecaffe alone")
+    parser.add_argument("--profile", action="store_true", help="also show each layer's time and kernel")
+    parser.add_argument("--tenfold", action="store_true", help="also predict at ten times the pixels")

@@ -1,0 +1,1 @@
+"""Generators of the nets that ecaffe knows by name."""

@@ -1,0 +1,93 @@
+"""FCN's 32s, 16s and 8s heads on any trunk, under the layer names of the published VOC models."""
+
+from dataclasses import replace
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.graph.rules.upsampling import bilinear_fields
+from ecaffe.models import vgg
+from ecaffe.models.builder import Builder
+
+HEADS = (32, 16, 8)
+PREPROCESSING = {"order": "BGR", "mean": [104.00699, 116.66877, 122.67892], "std": [1, 1, 1]}
+
+
+class _Head(Builder):
+    published = False
+
+    def blob(self, name: str) -> Blob:
+        return [top for node in graph.resolve(self.net).nodes for top in node.tops if top.name == name][-1]
+
+    def upsample(self, name: str, onto: Blob) -> str:
+        """Bilinear, with the kernel (odd or even) that puts its cells on those of `onto`."""
+        scores = self.blob(self.top)
+        stride = int(scores.axes[0].step / onto.axes[0].step)
+        window = Window(2 * stride - (onto.axes[0].cell_at(scores.axes[0].center).denominator == 1), stride)
+        self.add(name, "Deconvolution", **bilinear_fields(scores.channels, (window, window)))
+        if self.published:  # the published weights hold a full matrix of filters
+            for field in ("group", "weight_filler"):
+                self.net.layers[-1].proto.convolution_param.ClearField(field)
+        return name
+
+    def offsets(self, source: str, like: str) -> list[int]:
+        pairs = zip(self.blob(source).axes, self.blob(like).axes)
+        offsets = [round(axis.cell_at(other.center)) for axis, other in pairs]
+        return offsets[:1] if offsets[0] == offsets[1] else offsets
+
+    def crop(self, name: str, source: str, like: str) -> str:
+        offsets = self.offsets(source, like)
+        if min(offsets) < 0:
+            raise EcaffeError(
+                f"{self.net.source}: the backbone's predictions do not reach the picture's edges. "
+                "Pad its convolutions, or give the first a large pad as FCN does (100)."
+            )
+        return self.add(name, "Crop", [source, like], crop_param={"axis": 2, "offset": offsets})
+
+
+def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, published: bool = False) -> NetFile:
+    """Scores for every pixel, from the trunk's last blob and from skips down to `stride`."""
+    nodes = graph.resolve(trunk).nodes
+    maps = [top for node in nodes for top in node.tops if top.axes]
+    picture, features = maps[0], maps[-1]
+    head = _Head(replace(trunk, layers=list(trunk.layers)), features.name)
+    head.published = published
+    head.conv("score_fr", classes, Window(1), filler=None, rate=rate)
+    step, upsampler = features.axes[0].step / 2, "upscore2"
+    while step >= stride:
+        level = [blob for blob in maps if blob.axes[0].step == step]
+        if not level:
+            raise EcaffeError(
+                f"{trunk.source}: the backbone has no map at stride {step}. Use a coarser head."
+            )
+        # FCN skips from the pooling that starts a level; a residual net's best map is the level's last.
+        poolings = {top for node in nodes if node.type == "Pooling" for top in node.tops}
+        residual = any(node.type == "Eltwise" for node in nodes)
+        skip = level[0] if level[0] in poolings and not residual else _last_joint(nodes, level)
+        coarse = head.upsample(upsampler, skip)
+        fine = head.conv(f"score_{skip.name}", classes, Window(1), skip.name, filler=None, rate=rate)
+        if min(head.offsets(fine, coarse)) >= 0:
+            fine = head.crop(f"{fine}c", fine, coarse)
+        else:
+            coarse = head.crop(f"{coarse}c", coarse, fine)
+        head.add(f"fuse_{skip.name}", "Eltwise", [coarse, fine], eltwise_param={"operation": "SUM"})
+        step, upsampler = step / 2, f"upscore_{skip.name}"
+    head.crop(
+        "score",
+        head.upsample("upscore" if upsampler == "upscore2" else f"upscore{stride}", picture),
+        picture.name,
+    )
+    return head.net
+
+
+def _last_joint(nodes: list[graph.Node], level: list[Blob]) -> Blob:
+    """The level's last blob that is not the inside of the next level's first block."""
+    joins = {top.name for node in nodes if node.type in ("Eltwise", "Concat") for top in node.tops}
+    return ([blob for blob in level if blob.name in joins] or level)[-1]
+
+
+def voc_fcn(stride: int, widths: tuple[int, ...] = vgg.WIDTHS) -> NetFile:
+    net = with_head(vgg.fcn_trunk(f"FCN-{stride}s", widths), 21, stride, published=True)
+    net.records["preprocessing"] = PREPROCESSING
+    return net

@@ -1,0 +1,108 @@
+"""Caffemodel files as arrays by layer name, in any generation of the format."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+import numpy as np
+from google.protobuf import descriptor_pb2, descriptor_pool, message, message_factory
+from numpy.typing import NDArray
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError
+from ecaffe.graph.schema import Message
+
+Array = NDArray[np.float32]
+MAX_BYTES = 2**31 - 1  # protobuf's own limit
+
+
+def _weights_message() -> Message:
+    """Caffe's schema cut down to names and blobs. Packed floats are declared as the bytes that they
+    are, so that they reach NumPy without becoming Python numbers, and forks' fields are skipped."""
+    kind = descriptor_pb2.FieldDescriptorProto
+    messages: dict[str, dict[str, tuple[int, object]]] = {
+        "Shape": {"dim": (1, kind.TYPE_INT64)},
+        "Blob": {
+            **{name: (number, kind.TYPE_INT32) for number, name in enumerate("nchw", 1)},
+            "data": (5, kind.TYPE_BYTES), "shape": (7, "Shape"), "doubles": (8, kind.TYPE_BYTES),
+        },
+        "V0": {"name": (1, kind.TYPE_BYTES), "blobs": (50, "Blob")},
+        "V1": {"layer": (1, "V0"), "name": (4, kind.TYPE_BYTES), "blobs": (6, "Blob")},
+        "Layer": {"name": (1, kind.TYPE_BYTES), "blobs": (7, "Blob")},
+        "Net": {"layers": (2, "V1"), "layer": (100, "Layer")},
+    }  # fmt: skip
+    file = descriptor_pb2.FileDescriptorProto(name="weights.proto")
+    for name, fields in messages.items():
+        described = file.message_type.add(name=name)
+        for label, (number, of) in fields.items():
+            typed: Message = {"type_name": of} if isinstance(of, str) else {"type": of}
+            described.field.add(name=label, number=number, label=kind.LABEL_REPEATED, **typed)
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("Net"))
+
+
+_Net = _weights_message()
+
+
+@dataclass
+class Weights:
+    layers: dict[str, list[Array]] = field(default_factory=dict)
+    source: str = "the weights"
+    padded: set[str] = field(default_factory=set)  # layers stored in the old form: four axes, always
+
+
+def _array(blob: Message) -> Array:
+    old_form = [(*axis, 0)[0] for axis in (blob.n, blob.c, blob.h, blob.w)]
+    shape = list(blob.shape[-1].dim) if blob.shape else old_form if any(old_form) else []
+    values = np.frombuffer(b"".join(blob.doubles or blob.data), "<f8" if blob.doubles else "<f4")
+    if min(shape, default=0) < 0 or values.size != math.prod(shape):
+        raise ValueError
+    return values.astype(np.float32, copy=False).reshape(shape)
+
+
+def _parse(path: files.AnyPath) -> Message:
+    data = files.read_bytes(path, "a caffemodel", MAX_BYTES)
+    if data.startswith(b"\x89HDF"):
+        raise EcaffeError(
+            f"{path}: these weights are HDF5. Load them with caffe.Net and save() a caffemodel."
+        )
+    if data[8:10] == b'{"':
+        raise EcaffeError(f"{path}: this is a safetensors file. Convert it with 'ecaffe import'.")
+    if "".join(files.decode(data[:1024]).split()).isprintable() and b"{" in data[:65536]:
+        raise EcaffeError(f"{path}: this is text, not a caffemodel. Are the net and its weights swapped?")
+    return _Net.FromString(data)
+
+
+def read(path: files.AnyPath) -> Weights:
+    weights = Weights(source=str(path))
+    try:
+        net = _parse(path)
+        for layer in (*net.layer, *(old.layer[0] if old.layer else old for old in net.layers)):
+            name = b"".join(layer.name).decode(errors="replace")
+            if layer.blobs and name in weights.layers:
+                raise EcaffeError(
+                    f"{path}: the name '{name}' is used twice. Rename one layer and save again."
+                )
+            if layer.blobs:
+                weights.layers[name] = [_array(blob) for blob in layer.blobs]
+                if not layer.blobs[0].shape:
+                    weights.padded.add(name)
+    except (message.DecodeError, ValueError):
+        raise EcaffeError(
+            f"{path}: cut off, damaged, or not a caffemodel. Copy or download it again."
+        ) from None
+    if not weights.layers:
+        raise EcaffeError(
+            f"{path}: the file holds no weights. Give a .caffemodel, not a solver state or a mean."
+        )
+    return weights
+
+
+def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]]) -> None:
+    with files.replacing(path) as partial, partial.open("wb") as file:
+        for name, arrays in layers:  # messages that follow each other merge, so one layer is held at a time
+            blobs = [
+                {"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays
+            ]
+            file.write(_Net(layer=[{"name": [name.encode()], "blobs": blobs}]).SerializeToString())

@@ -1,0 +1,85 @@
+"""Pictures as files, and as a net's input."""
+
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image, ImageOps
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError
+from ecaffe.graph.geometry import Size
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.runtime.caffemodel import Array
+
+Picture = NDArray[np.uint8]  # height x width x RGB
+
+Image.MAX_IMAGE_PIXELS = 500_000_000
+
+
+def open_image(path: files.AnyPath) -> Image.Image:
+    """Decoded in full, whatever its extension says."""
+    try:
+        with Image.open(path) as image:
+            image.load()
+            return image
+    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+        cause = getattr(error, "strerror", None) or "it is cut off, too large, or not a picture"
+        raise EcaffeError(f"{path}: cannot read it: {cause}. Replace the file or leave it out.") from None
+
+
+def read(path: files.AnyPath) -> Picture:
+    """Upright and in 8-bit RGB, from grey, palette, RGBA, CMYK or 16-bit grey."""
+    image = ImageOps.exif_transpose(open_image(path))
+    if image.mode.startswith("I"):
+        image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
+    return np.asarray(image.convert("RGBA").convert("RGB") if image.mode == "P" else image.convert("RGB"))
+
+
+def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
+    with files.replacing(path) as partial:
+        (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(partial)
+
+
+def resized(picture: Picture, size: Size) -> Picture:
+    return np.asarray(Image.fromarray(picture).resize(size[::-1], Image.Resampling.BILINEAR))
+
+
+@dataclass(frozen=True)
+class Preprocessing:
+    """input = (pixel - mean) / std, with pixels from 0 to 255 in the channel order given.
+
+    The default is that of Caffe's ImageNet models.
+    """
+
+    order: str = "BGR"
+    mean: tuple[float, ...] = (103.939, 116.779, 123.68)
+    std: tuple[float, ...] = (1.0, 1.0, 1.0)
+
+    @classmethod
+    def of(cls, net: NetFile) -> "Preprocessing":
+        try:
+            found = cls(**net.records.get("preprocessing", {}))
+            numbers = np.array([found.mean, found.std], float)
+            if found.order in ("RGB", "BGR") and numbers.shape == (2, 3) and numbers[1].all():
+                return found
+        except (TypeError, ValueError):
+            pass
+        raise EcaffeError(
+            f"{net.source}: the '# ecaffe preprocessing' comment needs an order (RGB or BGR), three means "
+            "and three stds that are not 0. Repair or remove it."
+        )
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self)
+
+    def __call__(self, picture: Picture, channels: int = 3) -> Array:
+        """1 x channels x height x width."""
+        planes = picture.transpose(2, 0, 1)[:: 1 if self.order == "RGB" else -1]
+        mean, std = (np.array(values, np.float32)[:, None, None] for values in (self.mean, self.std))
+        values = np.ascontiguousarray((planes - mean) / std)
+        return (values if channels == 3 else values.mean(0, keepdims=True).repeat(channels, 0))[None]
+
+
+IMAGENET_RGB = Preprocessing("RGB", (123.675, 116.28, 103.53), (58.395, 57.12, 57.375))

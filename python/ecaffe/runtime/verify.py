@@ -1,0 +1,338 @@
+"""Checks that a dense net computes what its original does.
+
+1. Every blob of the original, against the dense blob on the original's lattice.
+2. The original on shifted pictures, against the other phases, where no padding reaches.
+
+A head whose window is fixed (InnerProduct, global pooling) runs on crops of the original's own maps,
+so that the picture may be larger than the net's declared size.
+"""
+
+import itertools
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
+from ecaffe.graph.graph import Graph, Variant, place
+from ecaffe.graph.shapes import Node
+from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime.network import Network, predicting
+from ecaffe.runtime.weights import Fitted, to_dense
+
+TOLERANCE = 1e-4  # of each blob's range
+_STEPS = ("ArgMax", "Threshold")  # a rounding error may flip their output
+
+
+@dataclass
+class BlobCheck:
+    layer: str
+    blob: str
+    original: list[int]
+    dense: list[int]
+    est: list[int]
+    error: float = 0.0  # the largest difference, as a share of the blob's range
+    lattice_positions: int = 0
+    shifted_positions: int = 0
+    constant: bool = False
+
+
+@dataclass
+class Verification:
+    """What `verify` found. It is true if the nets are equivalent."""
+
+    size: Size
+    blobs: list[BlobCheck] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    layer: str | None = None  # the first that differs
+    difference: str | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.difference is None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def error(self) -> float:
+        return max((check.error for check in self.blobs), default=0.0)
+
+    def summary(self) -> str:
+        if not self.ok:
+            return f"NOT equivalent: {f'the first layer that differs is {self.layer!r}: ' * bool(self.layer)}{self.difference}"
+        lattice, shifted = (
+            sum(getattr(c, f"{kind}_positions") for c in self.blobs) for kind in ("lattice", "shifted")
+        )
+        return (
+            f"equivalent at {size_text(self.size)}: {len(self.blobs)} blobs, {lattice:,} positions on the original's "
+            f"lattice and {shifted:,} on shifted input; largest error {self.error:.1e} of a blob's range"
+        )
+
+
+class _Differs(Exception):
+    def __init__(self, layer: str, difference: str) -> None:
+        self.layer, self.difference = layer, difference
+
+
+def fixed_head(original: Graph, dense: Graph) -> set[Node]:
+    """The layers from each whole-map window on that the dense net slides."""
+    head: set[Node] = set()
+    for node in original.nodes:
+        twin = dense.makers.get(node.tops[0].key) if node.tops else None
+        slides = node.whole_map and not (twin and twin.whole_map)
+        if slides or any(original.makers[blob.key] in head for blob in node.bottoms):
+            head.add(node)
+    return head
+
+
+class _Verifier:
+    def __init__(self, home: Graph, dense: Graph, weights: Fitted, channels: Mapping[str, int]) -> None:
+        head = fixed_head(home, dense)
+        layers = [layer for layer, node in zip(home.variant.layers, home.nodes) if node not in head]
+        self.graph = place(Variant(home.variant.state, layers), dense.size, channels).whole()
+        self.dense_graph = dense
+        self.trunk = Network(predicting(self.graph.nodes), weights.layers)
+        self.head = Network([node for node in predicting(home.nodes) if node in head], weights.layers)
+        # The head runs after the whole trunk, so the dense net takes its layers in that order too.
+        late = {blob.key for node in head for blob in node.tops}
+        for node in dense.nodes:
+            if any(blob.key in late for blob in node.bottoms):
+                late.update(blob.key for blob in node.tops)
+        nodes = sorted(predicting(dense.nodes), key=lambda node: any(blob.key in late for blob in node.tops))
+        self.dense = Network(nodes, to_dense(home.nodes, nodes, weights).layers)
+        by_key = {node.tops[0].key: node for node in (*self.trunk.nodes, *self.head.nodes) if node.tops}
+        self.order = [by_key[node.tops[0].key] for node in predicting(home.nodes) if node.tops]
+        self.in_head = head
+        self.report = Verification(dense.size)
+        self.checks: dict[Blob, BlobCheck] = {}
+        self.interpolated: set[tuple[str, int]] = set()
+
+    def twin(self, node: Node, blob: Blob) -> Blob | None:
+        if blob.key in self.dense_graph.makers:
+            return self.dense_graph.blob(blob.key)
+        if node.type in ("Flatten", "Reshape", "Deconvolution"):  # the dense net may drop these
+            return None
+        if self.dense_graph.stop:
+            raise _Differs(self.dense_graph.stop[0].name, str(self.dense_graph.stop[1]))
+        raise _Differs(node.name, f"the dense net has no blob '{blob.name}'")
+
+    def replaces_upsampling(self, node: Node, twin: Blob | None) -> bool:
+        """Whether the dense net does less of this layer's upsampling, as its input has more cells."""
+        if node.type not in ("Deconvolution", "EdgePad") or not node.input.axes:
+            return False
+        maker = self.dense_graph.makers[twin.key] if twin else None
+        if maker and maker.type == node.type and maker.input.axes:
+            if node.type == "EdgePad":
+                return [a.step for a in maker.input.axes] != [a.step for a in node.input.axes]
+            if [w.stride for w in maker.windows] == [w.stride for w in node.windows]:
+                return False
+        self.report.notes.append(f"The upsampler '{node.name}' is replaced; values are compared up to it.")
+        return True
+
+    def check_alignment(self, node: Node, twin: Blob | None) -> None:
+        """Behind an upsampler, a Crop must still place its output as the original's does."""
+        maker = self.dense_graph.makers[twin.key] if twin else None
+        if maker and node.type == maker.type == "Crop":
+            old, new = (
+                [a.center - b.center for a, b in zip(n.tops[0].axes, n.bottoms[1].axes)]
+                for n in (node, maker)
+            )
+            if old != new:
+                moved = pair_text([f"{float(b - a):g}" for a, b in zip(old, new)])
+                raise _Differs(node.name, f"its offset moves the map by {moved} pixels")
+
+    def lattices(self, node: Node, blob: Blob, twin: Blob) -> list[Lattice]:
+        lattices = list(map(Lattice.between, blob.axes, twin.axes))
+        if not all(lattice.is_whole and lattice.offset >= 0 for lattice in lattices):
+            raise _Differs(node.name, "its cells do not lie on the original's; check its est, pad and stride")
+        for lattice, axis, dense_axis in zip(lattices, blob.axes, twin.axes):
+            extra = (
+                lattice.offset == 0 and node not in self.in_head and lattice.cell(axis.size) < dense_axis.size
+            )
+            if extra or lattice.cell(axis.size - 1) >= dense_axis.size:
+                raise _Differs(
+                    node.name,
+                    f"it is {size_text(twin.size)} with eST {pair_text([x.est for x in lattices])}, "
+                    f"which does not give the original's {size_text(blob.size)}",
+                )
+        return lattices
+
+    def compare(self, check: BlobCheck, wanted: Array, got: Array, whole: Array, where: str) -> None:
+        if wanted.size != got.size:
+            raise _Differs(check.layer, f"it has {got.size} values {where}, and the original {wanted.size}")
+        scale = max(float(np.ptp(whole)), float(np.abs(whole).max()))
+        error = float(np.abs(wanted - got.reshape(wanted.shape)).max()) / (scale or 1)
+        if not math.isfinite(error):
+            raise _Differs(check.layer, f"it has NaN or infinite values {where}; check the weights")
+        check.error = max(check.error, error)
+        if error > TOLERANCE:
+            raise _Differs(check.layer, f"its values differ by {error:.2g} of their range {where}")
+
+    def on_lattice(self, blob: Blob, twin: Blob) -> Array:
+        """A view of the original's cells in the dense blob."""
+        lattices = map(Lattice.between, blob.axes, twin.axes)
+        cells = [slice(x.cell(0), x.cell(a.size - 1) + 1, int(x.est)) for x, a in zip(lattices, blob.axes)]
+        values = self.dense[twin.name]
+        return values[(..., *cells)] if values.ndim >= 4 and cells else values
+
+    def crops(self, origin: Size) -> dict[str, Array]:
+        """The head's inputs, cut from the trunk's maps at this pixel."""
+        crops = {}
+        for blob in self.head.inputs:
+            values = self.trunk[blob.name] if blob.name in self.trunk.net.blobs else self.pictures[blob.name]
+            cells = [slice(int(at / a.step), int(at / a.step) + a.size) for at, a in zip(origin, blob.axes)]
+            crops[blob.name] = values[(..., *cells)] if values.ndim == 4 else values
+        return crops
+
+    def crop_origins(self) -> list[Size]:
+        """The corners and the middle of the places where the head's window fits."""
+        places = []
+        for axis in (0, 1):
+            pairs = [(b.axes[axis], self.graph.blob(b.key).axes[axis]) for b in self.head.inputs if b.axes]
+            step = math.lcm(*(small.period for small, _ in pairs))
+            last = min(((large.size - small.size) * small.step // step for small, large in pairs), default=0)
+            if last < 0:
+                raise EcaffeError(
+                    "The picture is smaller than the windows of the original's head. Use a larger one."
+                )
+            places.append(sorted({0, last // 2 * step, last * step}))
+        return [(row, col) for row, col in itertools.product(*places)]
+
+    def check_lattice(self, pictures: dict[str, Array], progress: Callable[[], None]) -> None:
+        self.pictures = pictures
+        self.trunk.feed(pictures)
+        self.dense.feed(pictures)
+        head_started = False
+        for node in sorted(self.order, key=lambda node: node in self.in_head):
+            if node in self.in_head and not head_started:
+                self.crop_origins()
+                self.head.feed(self.crops((0, 0)))
+                head_started = True
+            self.check_node(node, self.head if head_started else self.trunk)
+            progress()
+
+    def check_node(self, node: Node, network: Network) -> None:
+        twins = [self.twin(node, blob) for blob in node.tops]
+        if self.replaces_upsampling(node, twins[0]) or any(b.key in self.interpolated for b in node.bottoms):
+            self.interpolated.update(blob.key for blob in node.tops)
+            return self.check_alignment(node, twins[0])
+        network.run_through(node)
+        for blob, twin in zip(node.tops, twins):
+            if twin is None:
+                continue
+            lattices = self.lattices(node, blob, twin)
+            self.dense.run_through(self.dense_graph.makers[twin.key])
+            wanted = network[blob.name]
+            check = BlobCheck(
+                node.name,
+                blob.name,
+                list(wanted.shape),
+                list(self.dense[twin.name].shape),
+                [int(x.est) for x in lattices],
+            )
+            self.report.blobs.append(check)
+            self.compare(
+                check, wanted, got := self.on_lattice(blob, twin), wanted, "on the original's lattice"
+            )
+            check.lattice_positions = math.prod(axis.size for axis in blob.axes)
+            check.constant = wanted.size > 1 and not np.ptp(wanted)
+            self.checks[blob] = check
+            if any(layer.proto.type in _STEPS for layer in self.dense_graph.variant.readers[twin.key]):
+                got[...] = wanted.reshape(got.shape)
+        return None
+
+    def check_moved(self, network: Network, shift: Size, clean_only: bool) -> None:
+        """The network has run on a picture that starts at pixel `shift`. Layers that work in place
+        have overwritten each other, so the last of them stands for all."""
+        flipped: set[str] = set()
+        last = {blob.name: blob for node in network.nodes for blob in node.tops}
+        for node in network.nodes:
+            if node.type in _STEPS or any(blob.name in flipped for blob in node.bottoms):
+                flipped.update(blob.name for blob in node.tops)
+        for blob in last.values():
+            if blob not in self.checks or blob.name in flipped or not blob.axes:
+                continue
+            twin, own, dense = self.dense_graph.blob(blob.key), [], []
+            for axis, dense_axis, pixels in zip(blob.axes, twin.axes, shift):
+                lattice = Lattice(axis.step / dense_axis.step, dense_axis.cell_at(axis.center + pixels))
+                usable = dense_axis.clean if clean_only else range(dense_axis.size)
+                cells = overlap(axis.clean, range(axis.size)) if clean_only else range(axis.size)
+                own.append(
+                    [i for i in cells if pixels % dense_axis.period == 0 and lattice.cell(i) in usable]
+                )
+                dense.append([lattice.cell(i) for i in own[-1]])
+            if all(own):
+                wanted, got = _cells(network[blob.name], own), _cells(self.dense[twin.name], dense)
+                where = f"on the picture {'shifted by' if clean_only else 'cropped at'} {size_text(shift)}"
+                self.compare(self.checks[blob], wanted, got, network[blob.name], where)
+                self.checks[blob].shifted_positions += len(own[0]) * len(own[1]) * clean_only
+                self.checks[blob].lattice_positions += len(own[0]) * len(own[1]) * (not clean_only)
+
+    def shifts(self) -> list[Size]:
+        """Of the sparsest blob's phases: one step down, one across, and the last."""
+        pairs = [(blob, self.dense_graph.blob(blob.key)) for blob in self.checks if blob.axes]
+        dense = [(blob, twin) for blob, twin in pairs if max(self.checks[blob].est) > 1]
+        if not dense:
+            return []
+        steps = [math.lcm(*(twin.axes[axis].period for _, twin in dense)) for axis in (0, 1)]
+        last = [int(max(blob.axes[axis].step for blob, _ in dense)) - steps[axis] for axis in (0, 1)]
+        return sorted({(steps[0], 0), (0, steps[1]), (max(last[0], 0), max(last[1], 0))} - {(0, 0)})
+
+    def check_phases(self, progress: Callable[[], None]) -> None:
+        for origin in self.crop_origins()[1:]:
+            self.check_moved(self.head.run(self.crops(origin)), origin, clean_only=False)
+        unshifted = self.pictures
+        for rows, cols in self.shifts():
+            # What wraps around lies past the dense net's picture, so no clean cell of it is compared.
+            self.pictures = {
+                k: np.roll(v, (-rows, -cols), (2, 3)) if v.ndim == 4 else v for k, v in unshifted.items()
+            }
+            self.check_moved(self.trunk.run(self.pictures), (rows, cols), clean_only=True)
+            self.check_moved(self.head.run(self.crops((0, 0))), (rows, cols), clean_only=True)
+            progress()
+
+
+def _cells(values: Array, cells: list[list[int]]) -> Array:
+    if values.ndim < 4:
+        return values
+    return values[(..., *(slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in cells))]
+
+
+def verify(
+    home: Graph,
+    dense: Graph,
+    weights: Fitted,
+    make_input: Callable[[Blob], Array],
+    channels: Mapping[str, int],
+    progress: Callable[[], None] = lambda: None,
+) -> Verification:
+    """`home` is the original at the size of its fixed windows; `dense` is at the size to check."""
+    verifier = _Verifier(home, dense, weights, channels)
+    report = verifier.report
+    made = {blob.name for node in verifier.trunk.nodes for blob in node.tops if blob.version == 0}
+    wanted = [
+        verifier.graph.blob(b.key)
+        for b in (*verifier.trunk.inputs, *verifier.head.inputs)
+        if b.name not in made
+    ]
+    pictures = {blob.name: make_input(blob) for blob in dict.fromkeys(wanted)}
+    try:
+        if strange := [blob.name for blob in verifier.dense.inputs if blob.name not in pictures]:
+            raise _Differs(strange[0], "the original has no such input")
+        verifier.check_lattice(pictures, progress)
+        if dense.stop:
+            raise _Differs(dense.stop[0].name, str(dense.stop[1]))
+        verifier.check_phases(progress)
+    except _Differs as differs:
+        report.layer, report.difference = differs.layer, differs.difference
+        return report
+    if constant := [check.layer for check in report.blobs if check.constant]:
+        report.notes.append(
+            f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}."
+        )
+    if len(constant) == len(report.blobs):
+        report.difference = "every blob is constant, so nothing was shown; check the weights and the picture"
+    return report

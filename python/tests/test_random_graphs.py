@@ -1,0 +1,142 @@
+"""Random graphs either verify or are refused by name. ECAFFE_RANDOM_GRAPHS sets how many."""
+
+import os
+import random
+import re
+from collections import Counter
+
+from nets import conv, data, fc, layer, pool, save
+
+import ecaffe
+from ecaffe.graph import graph, prototxt
+
+
+class RandomNet:
+    def __init__(self, rng):
+        self.rng, self.count, self.strided = rng, 0, []
+        self.size = rng.randint(17, 45), rng.randint(17, 45)
+        self.text, top = data(1, 2, *self.size), "data"
+        for _ in range(rng.randint(2, 6)):
+            top = self.attempt(
+                rng.choice([self.window] * 4 + [self.branches, self.branches, self.pointwise, self.skip]), top
+            )
+        self.attempt(self.head, top)
+
+    def attempt(self, grow, top):
+        """Draw again until the original is a valid net."""
+        for _ in range(30):
+            text, strided = self.text, list(self.strided)
+            try:
+                grown = grow(top)
+                graph.resolve(prototxt.parse(self.text))
+                return grown
+            except ecaffe.EcaffeError:
+                self.text, self.strided = text, strided
+        return top
+
+    def add(self, make, *arguments, **options):
+        self.count += 1
+        self.text += make(f"n{self.count}", *arguments, **options)
+        return f"n{self.count}"
+
+    def window(self, top, strides=None):
+        rng = self.rng
+        square = rng.random() < 0.6
+        kernels = [rng.randint(1, 4)] * 2 if square else [rng.randint(1, 4) for _ in "hw"]
+        strides = strides or ([rng.choice([1, 2, 2, 3])] * 2 if square else [rng.randint(1, 2) for _ in "hw"])
+        pads = [rng.randint(0, kernel - 1) * (rng.random() < 0.6) for kernel in kernels]
+        options = " ".join(
+            f"{name}_h: {pair[0]} {name}_w: {pair[1]}"
+            for name, pair in (("kernel", kernels), ("stride", strides), ("pad", pads))
+        )
+        if rng.random() < 0.5:
+            name = self.add(
+                conv, top, f"{options} dilation: {rng.choice([1, 1, 2])} group: {rng.choice([1, 2])}"
+            )
+        else:
+            name = self.add(
+                pool,
+                top,
+                f"{options} pool: {rng.choice(['MAX', 'AVE'])} round_mode: {rng.choice(['CEIL', 'FLOOR'])}",
+            )
+        self.strided += [name] * (max(strides) > 1)
+        return name
+
+    def branches(self, top):
+        strides = [self.rng.choice([1, 2])] * 2
+        ends = [self.window(top, strides) for _ in range(self.rng.randint(2, 3))]
+        return self.add(layer, self.rng.choice(["Concat", "Eltwise"]), " ".join(ends))
+
+    def skip(self, top):
+        coarse = self.window(top, [2, 2])
+        frozen = self.rng.choice(["", "param { lr_mult: 0 }"])
+        options = f"kernel_size: {self.rng.choice([3, 4])} stride: 2 bias_term: false"
+        up = self.add(conv, self.add(conv, coarse, "kernel_size: 1"), options, "Deconvolution", extra=frozen)
+        fine = self.add(conv, top, "kernel_size: 1")
+        crop = f"crop_param {{ offset: {self.rng.randint(0, 2)} }}"
+        a, b = self.rng.sample([up, fine], 2)
+        return self.add(layer, "Eltwise", f"{self.add(layer, 'Crop', f'{a} {b}', crop)} {b}")
+
+    def pointwise(self, top):
+        kind, options = self.rng.choice(
+            [
+                (kind, "")
+                for kind in ("PReLU", "TanH", "BatchNorm", "Bias", "Softmax", "LRN", "ELU", "Dropout")
+            ]
+            + [
+                ("Scale", "scale_param { bias_term: true }"),
+                ("LRN", "lrn_param { norm_region: WITHIN_CHANNEL local_size: 3 }"),
+            ]
+        )
+        return self.add(layer, kind, top, options)
+
+    def head(self, top):
+        kind = self.rng.randrange(5)
+        if kind == 0:
+            return self.add(fc, top, self.rng.choice(["", "transpose: true"]))
+        if kind == 1:
+            return self.add(
+                fc, self.add(pool, top, f"global_pooling: true pool: {self.rng.choice(['MAX', 'AVE'])}")
+            )
+        if kind == 2:
+            flats = [
+                self.add(layer, "Flatten", blob) for blob in (top, self.add(conv, top, "kernel_size: 2"))
+            ]
+            return self.add(
+                layer,
+                "Softmax",
+                self.add(fc, self.add(layer, "Concat", " ".join(flats))),
+                "softmax_param { axis: -1 }",
+            )
+        return top
+
+    def plan(self):
+        rng = self.rng
+        if self.strided and rng.random() < 0.5:
+            plan = {"only": rng.sample(self.strided, rng.randint(1, len(self.strided)))}
+        elif self.strided and rng.random() < 0.4:
+            plan = {"start": rng.choice(self.strided)}
+        else:
+            plan = {"output_stride": rng.choice([1, 1, 2, 4])}
+        return plan | ({"padding": "same"} if rng.random() < 0.15 else {})
+
+
+def test_a_random_graph_verifies_or_is_refused_by_name(here):
+    outcomes = Counter()
+    for seed in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 300))):
+        net = RandomNet(random.Random(seed))
+        plan = net.plan()
+        try:
+            ecaffe.densify(save(net.text), "dense.prototxt", **plan)
+        except ecaffe.EcaffeError as error:
+            refusal = re.match(r"net.prototxt:\d+: cannot make 'n\d+' dense: ([^:.,]*)", str(error))
+            assert refusal, (seed, plan, error)
+            outcomes[refusal[1]] += 1
+            continue
+        if net.count == 0:
+            continue
+        report = ecaffe.verify("net.prototxt", "dense.prototxt")
+        assert report.ok, (seed, plan, report.summary())
+        outcomes["verified"] += 1
+    print(dict(outcomes))
+    assert outcomes["verified"] > 0.6 * outcomes.total()
