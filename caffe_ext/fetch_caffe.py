@@ -66,9 +66,7 @@ def from_apt(scratch: Path) -> Path:
 
 def from_github(scratch: Path) -> Path:
     archive = scratch / "caffe.tar.gz"
-    with urllib.request.urlopen(
-        f"https://github.com/BVLC/caffe/archive/{COMMIT}.tar.gz", timeout=60
-    ) as reply:
+    with urllib.request.urlopen(f"https://github.com/BVLC/caffe/archive/{COMMIT}.tar.gz", timeout=60) as reply:
         archive.write_bytes(reply.read())
     return archive
 
@@ -111,9 +109,7 @@ def lay_patched(pristine: Path, target: Path) -> None:
     with tempfile.TemporaryDirectory(dir=target.parent) as name:
         tree = shutil.copytree(pristine, Path(name) / "tree", ignore_dangling_symlinks=True)
         for patch in sorted(PATCHES.glob("*.patch")):
-            run(
-                "patch", "-p1", "--fuzz=0", "--no-backup-if-mismatch", "-i", str(patch.resolve()), folder=tree
-            )
+            run("patch", "-p1", "--fuzz=0", "--no-backup-if-mismatch", "-i", str(patch.resolve()), folder=tree)
         for new in filter(Path.is_file, tree.rglob("*")):
             old = target / new.relative_to(tree)
             if not (old.exists() and filecmp.cmp(new, old, shallow=False)):

@@ -29,3 +29,14 @@ foreach(target caffe_tests ecaffe_tests)
   target_link_libraries(${target} PRIVATE test_main caffe_upstream caffe_ext)
   set_target_properties(${target} PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})
 endforeach()
+
+# The kernels need nothing of Caffe, so their sanitized build compiles them alone.
+file(GLOB kernel_sources ${EXT}/src/caffe/kernels/*.cpp)
+add_executable(sanitized_tests EXCLUDE_FROM_ALL test_kernels.cpp ${kernel_sources} ${EXT}/src/caffe/util/fatal.cpp
+               ${CAFFE}/src/gtest/gtest-all.cpp ${CAFFE}/src/gtest/gtest_main.cc)
+target_include_directories(sanitized_tests SYSTEM PRIVATE ${CAFFE}/src ${OPENBLAS}/include)
+target_compile_definitions(sanitized_tests PRIVATE GTEST_USE_OWN_TR1_TUPLE=1)
+target_compile_options(sanitized_tests PRIVATE -O1 -w -fsanitize=address,undefined -fno-sanitize-recover=all)
+target_link_options(sanitized_tests PRIVATE -fsanitize=address,undefined)
+target_link_libraries(sanitized_tests PRIVATE caffe_settings)
+set_target_properties(sanitized_tests PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR})

@@ -27,6 +27,9 @@ void* WorkspaceBytes(Slot slot, size_t bytes) {
   };
   static thread_local Buffer buffers[int(Slot::kCount)];
   Buffer& buffer = buffers[int(slot)];
+#ifdef __SANITIZE_ADDRESS__
+  if (bytes < buffer.bytes) buffer = Buffer();  // a larger buffer would hide an overrun
+#endif
   if (bytes > buffer.bytes) {
     buffer = Buffer();
     buffer.memory.reset(AllocateAligned(bytes));

@@ -1,0 +1,12 @@
+#!/usr/bin/env bash
+# Checks our own files; run scripts/test.sh first, which installs the linters.
+set -euo pipefail
+# shellcheck source=scripts/setup.sh
+source "$(dirname "$0")/setup.sh"
+cd "$root"
+export PATH=$root/.venv/bin:$PATH
+ruff check .
+ruff format --check --quiet .
+mypy
+find caffe_ext -name '*.[ch]pp' -print0 | xargs -0 clang-format --dry-run --Werror
+shellcheck -x scripts/*.sh .ci/run

@@ -1,0 +1,56 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: `setup EXTRAS [CPP_TESTS]` installs the system packages, makes .venv/
+# and builds ecaffe into it, skipping what is already there.
+
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+install_system_packages() {
+  command -v dpkg-query >/dev/null || return 0 # on other systems the build names what is missing
+  local wanted missing=() package as_root=()
+  mapfile -t wanted < <(awk '!/^#/ { print $1 }' "$root/caffe_ext/system-packages.txt")
+  wanted+=(ca-certificates "$@")
+  "${PYTHON:-python3}" -c 'import ensurepip, os, sysconfig; os.stat(sysconfig.get_path("include") + "/Python.h")' \
+    2>/dev/null || wanted+=(python3 python3-dev python3-venv)
+  for package in "${wanted[@]}"; do
+    [[ $(dpkg-query -W -f '${Status}' "$package" 2>/dev/null) == *"ok installed"* ]] || missing+=("$package")
+  done
+  # Caffe's source comes through apt too, which needs its lists.
+  # shellcheck disable=SC2016
+  if ((${#missing[@]} == 0)) && [[ -d $root/build || -n $(apt-get indextargets --format '$(SITE)') ]]; then
+    return 0
+  fi
+  if ((EUID != 0)); then
+    as_root=(sudo)
+    if ! command -v sudo >/dev/null || ! sudo true; then
+      ((${#missing[@]})) || return 0
+      echo "Have these packages installed, and run this again:" >&2
+      echo "  apt-get update && apt-get install ${missing[*]}" >&2
+      exit 2
+    fi
+  fi
+  echo "Installing system packages: ${missing[*]:-none are missing}"
+  "${as_root[@]}" apt-get update -qq || echo "Some package lists could not be fetched; going on." >&2
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+setup() {
+  local extras=$1 cpp_tests=${2:-} digest stamp
+  shift $(($# < 2 ? $# : 2))
+  install_system_packages "$@"
+  [[ -x $root/.venv/bin/pip ]] || "${PYTHON:-python3}" -m venv "$root/.venv"
+  export PATH=$root/.venv/bin:$PATH
+
+  digest=$(cd "$root" && find pyproject.toml CMakeLists.txt caffe_ext -type f ! -name '*.pyc' -print0 |
+    sort -z | xargs -0 sha256sum | sha256sum)
+  stamp=$root/.venv/built
+  if [[ -f $stamp && $(head -n 1 "$stamp") == "$digest" ]] &&
+    { [[ -z $extras ]] || [[ $(tail -n 1 "$stamp") == "$extras $cpp_tests" && -d $root/build ]]; }; then
+    return 0
+  fi
+  echo "Building ecaffe into .venv/ (a few minutes the first time)"
+  # The build tools stay in .venv/: fresh copies in a new place would make everything compile again.
+  pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja
+  SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" pip install -q --no-build-isolation -e "$root${extras:+[$extras]}"
+  printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
+}
