@@ -7,12 +7,16 @@ from ecaffe.errors import EcaffeError
 
 if TYPE_CHECKING:
     from ecaffe.api import densify, dpoa, import_model, inspect, verify
+    from ecaffe.task_api import compare, evaluate, predict, train
 
-__all__ = ["EcaffeError", "densify", "dpoa", "import_model", "inspect", "verify"]
+__all__ = [
+    "EcaffeError", "compare", "densify", "dpoa", "evaluate", "import_model", "inspect", "predict", "train", "verify",
+]  # fmt: skip
 
 
 def __getattr__(name: str) -> object:
     """The verbs load NumPy and Caffe, which `ecaffe --help` should not wait for."""
     if name in __all__:
-        return getattr(import_module("ecaffe.api"), name)
+        on_data = name in ("compare", "evaluate", "predict", "train")
+        return getattr(import_module("ecaffe.task_api" if on_data else "ecaffe.api"), name)
     raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")

@@ -54,10 +54,8 @@ class Inspection:
     notes: list[str]
 
 
-def _names(names: str | Collection[str]) -> list[str]:
-    return (
-        [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
-    )
+def names(names: str | Collection[str]) -> list[str]:
+    return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
 
 
 def _checked(size: Size | None) -> Size | None:
@@ -77,9 +75,7 @@ def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None
     """The layers of every phase and stage."""
     variants = graph.variants(net)
     channels = picture_channels(variants, weights)
-    return [
-        node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes
-    ]
+    return [node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes]
 
 
 def import_model(source: AnyPath, out: AnyPath) -> Written:
@@ -99,9 +95,7 @@ def inspect(net: AnyPath, *, size: Size | None = None) -> Inspection:
     placed = graph.resolve(described, size or _stated_size(described))
     notes = placed.notes
     if not (size or _stated_size(described) or placed.variant.declared_size):
-        notes.append(
-            "The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size)
-        )
+        notes.append("The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size))
     layers = []
     for node in placed.nodes:
         top = node.tops[0] if node.tops else Blob("")
@@ -151,7 +145,7 @@ def densify(
     original = prototxt.read(net)
     size = _checked(size) or _stated_size(original)
     plan = densifier.Plan(
-        start, output_stride, _names(only), size, padding == "same", head == "average", _names(pointwise)
+        start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
     )
     stored = caffemodel.read(weights) if weights else None
     channels = picture_channels(graph.variants(original), stored)
@@ -160,8 +154,8 @@ def densify(
     written = Written(Path(out), None, notes, {blob.name: list(blob.dims) for blob in outputs})
     if stored:
         nodes = _all_nodes(original, size, stored)
-        fitted = fit(nodes, stored, _names(new))
-        converted = to_dense(nodes, _all_nodes(dense, size, stored), fitted, _names(new))
+        fitted = fit(nodes, stored, names(new))
+        converted = to_dense(nodes, _all_nodes(dense, size, stored), fitted, names(new))
         notes += fitted.notes
         if weights_out:
             caffemodel.write(weights_out, converted.layers.items())
@@ -199,7 +193,7 @@ def verify(
     nodes, notes = network.predicting(home.nodes), home.notes
     if not nodes:
         raise EcaffeError(f"{net}: no layer works on a picture, so there is nothing to verify.")
-    fitted = fit(nodes, stored, _names(new)) if stored else seeding.seeded_weights(nodes)
+    fitted = fit(nodes, stored, names(new)) if stored else seeding.seeded_weights(nodes)
     if stored and new:
         fitted.layers = seeding.seeded_weights(nodes).layers | fitted.layers
     rng, preprocess = np.random.default_rng(1), pictures.Preprocessing.of(original)
@@ -215,7 +209,13 @@ def verify(
 
 
 def dpoa(
-    net: AnyPath, weights: AnyPath, out: AnyPath, *, original: AnyPath | None = None, size: Size | None = None
+    net: AnyPath,
+    weights: AnyPath,
+    out: AnyPath,
+    *,
+    original: AnyPath | None = None,
+    size: Size | None = None,
+    new: str | Collection[str] = (),
 ) -> Written:
     """Write the dense net's `weights` in the shapes of the original `net`.
 
@@ -224,12 +224,12 @@ def dpoa(
     files.refuse_overwriting([out], [net, weights, original])
     described, stored = prototxt.read(net), caffemodel.read(weights)
     nodes = _all_nodes(described, _checked(size), stored)
+    lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
+    replacements = tuple(f"{node.tops[0].name}_x" for node in lacking)  # as the densifier names them
+    stored.layers = {name: arrays for name, arrays in stored.layers.items() if not name.startswith(replacements)}
     if original:
-        lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
         stored.layers |= fit(lacking, caffemodel.read(original)).layers
-    fitted = fit(
-        nodes, stored, advice="Give the weights of this net's dense form (and --size, if it states none)."
-    )
+    fitted = fit(nodes, stored, names(new))
     caffemodel.write(out, fitted.layers.items())
     notes = [node.note for node in nodes if node.note] + fitted.notes
     return Written(Path(net), Path(out), list(dict.fromkeys(notes)))

@@ -1,11 +1,16 @@
 """The one family of exceptions that ecaffe raises."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 class EcaffeError(Exception):
     """Bad input. The message names the file, layer or line, the cause and the fix."""
+
+
+def listing(items: Sequence[str], separator: str = ", ", most: int = 12) -> str:
+    more = [f"and {len(items) - most} more"] if len(items) > most else []
+    return separator.join([*items[:most], *more])
 
 
 def did_you_mean(word: str, known: Iterable[str]) -> str:

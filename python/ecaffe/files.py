@@ -1,6 +1,7 @@
 """Reading files as people save them, and writing files so that a failure loses nothing."""
 
 import codecs
+import hashlib
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -27,9 +28,7 @@ def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     except OSError as error:
         raise EcaffeError(f"{path}: cannot read it: {error.strerror}. Give the path of {what}.") from None
     if max(size, len(data)) > limit:
-        raise EcaffeError(
-            f"{path}: larger than the limit of {limit / 2**20:.0f} MB for {what}. Are two files swapped?"
-        )
+        raise EcaffeError(f"{path}: larger than the limit of {limit / 2**20:.0f} MB for {what}. Are two files swapped?")
     if not data:
         raise EcaffeError(f"{path}: the file is empty, and should be {what}. Copy or download it again.")
     if data.startswith(b"version https://git-lfs"):
@@ -43,11 +42,15 @@ def decode(data: bytes) -> str:
     """Text in UTF-8, -16 or -32, with plain line ends. Bytes of other encodings become surrogates."""
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and len(data) >= 4:  # UTF-16 with no mark: every other byte of ASCII is zero
-        zeros = tuple(byte == 0 for byte in data[:4])
-        encoding = {(False, True) * 2: "utf-16-le", (True, False) * 2: "utf-16-be"}.get(zeros)
+        zeros = "".join("x" if byte else "0" for byte in data[:4])
+        encoding = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
     text = data.decode(encoding, "replace") if encoding else data.decode("utf-8", "surrogateescape")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a")  # the end-of-file mark of DOS tools
+
+
+def digest(text: str) -> str:
+    return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
 
 def refuse_overwriting(outputs: Iterable[AnyPath | None], inputs: Iterable[AnyPath | None]) -> None:
@@ -86,6 +89,4 @@ def replacing(path: AnyPath) -> Iterator[Path]:
 
 def write(path: AnyPath, content: str | bytes) -> None:
     with replacing(path) as partial:
-        partial.write_bytes(
-            content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content
-        )
+        partial.write_bytes(content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content)

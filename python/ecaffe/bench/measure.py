@@ -30,6 +30,8 @@ Run = Callable[[], list[Array]]
 OUTPUT_TOLERANCE = 1e-4  # of the range
 GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
 CONTENDER_MARGIN = 1.3  # a peer this much slower than the best in a long first run is not run again
+LONG_GFLOP = 2000
+PROBE_MARGIN = 2  # on long work, a peer this much slower than the best on the quick net is not run at all
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
 
 
@@ -114,10 +116,18 @@ def _peers(
     return runs
 
 
+def _hopeless(workload: Workload, installed: Sequence[str]) -> dict[str, float]:
+    """Each such peer's time on the quick net, as a multiple of the best. Going backward through fc6,
+    PyTorch's contiguous layout falls on a path that takes many minutes."""
+    nodes = workload.nodes(quick=True)
+    runs = _peers(workload, nodes, seeding.seeded_weights(nodes).layers, installed)
+    times = {name: _timed(run) for name, run in runs.items()}
+    ratios = {name: seconds / min(times.values()) for name, seconds in times.items()}
+    return {name: ratio for name, ratio in ratios.items() if ratio > PROBE_MARGIN}
+
+
 def _compare(ours: list[Array], theirs: list[Array], what: str) -> float:
-    errors = [
-        float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)
-    ]
+    errors = [float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)]
     for error, tolerance, kind in zip(errors, (OUTPUT_TOLERANCE, GRADIENT_TOLERANCE), ("output", "gradient")):
         if not error <= tolerance:
             raise Mismatch(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
@@ -161,33 +171,30 @@ def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, threads
     return seconds, 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def _alone(
-    workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]
-) -> tuple[float, int]:
+def _alone(workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]) -> tuple[float, int]:
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
         caffemodel.write(path := Path(folder, "weights.caffemodel"), weights.items())
-        return pool.submit(
-            _run_alone, workload.name, quick, size, path if weights else None, caffe.threads()
-        ).result()
+        return pool.submit(_run_alone, workload.name, quick, size, path if weights else None, caffe.threads()).result()
 
 
 def _take_turns(runs: dict[str, Run], first: dict[str, float], budget: float) -> dict[str, Timing]:
     best = min((seconds for name, seconds in first.items() if name != "ecaffe"), default=0)
-    times: dict[str, list[float]] = {
-        name: [] for name in runs if name == "ecaffe" or best < 10 or first[name] < CONTENDER_MARGIN * best
+    long = best > 10  # then warming up costs nothing to speak of, and the first run counts
+    times = {
+        name: [first[name]] * long
+        for name in runs
+        if name == "ecaffe" or not long or first[name] < CONTENDER_MARGIN * best
     }
-    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), 3, 15))):
+    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), 3, 15)) - long):
         for name, spent in times.items():
             time.sleep(0.05)  # until the last contender's threads stop spinning
             spent.append(_timed(runs[name]))
     all_times = {name: times.get(name, [first[name]]) for name in runs}
     return {
-        name: Timing(
-            statistics.median(spent), (max(spent) - min(spent)) / statistics.median(spent), len(spent)
-        )
+        name: Timing(statistics.median(spent), (max(spent) - min(spent)) / statistics.median(spent), len(spent))
         for name, spent in all_times.items()
     }
 
@@ -202,18 +209,21 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
         growth = {"time": seconds / seconds_alone, "memory": memory / peak}
     ours = Ours(workload, nodes, weights)
     runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
+    gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
+    for name, ratio in _hopeless(workload, list(bench.peers)).items() if gflop > LONG_GFLOP else ():
+        bench.notes.append(
+            f"{workload.name}: {name} is left out; on the quick net it is {ratio:.1f} times slower than the best peer."
+        )
+        del runs[name]
     first, results = {}, {}
     for name, run in runs.items():
         start = time.perf_counter()
         results[name] = run()
         first[name] = time.perf_counter() - start
-    errors = [
-        _compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]
-    ]
+    errors = [_compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]]
     peers = _take_turns(runs, first, 1 if bench.quick else 15)
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds, default=None)
-    gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
     return Row(
         workload.name, workload.title, size, workload.target, own, peers, best,
         peers[best].seconds / own.seconds if best else None, max(errors, default=None),
@@ -237,9 +247,7 @@ def bench(
     }
     named = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
     processor = named[0] if named else platform.machine()
-    result = Benchmark(
-        processor, caffe._caffe.instruction_set(), caffe.threads(), _gemm_peak(), installed, quick
-    )
+    result = Benchmark(processor, caffe._caffe.instruction_set(), caffe.threads(), _gemm_peak(), installed, quick)
     if absent := [name for name in _PEERS if name not in installed]:
         result.notes.append(
             f"Running without {' and '.join(absent)}." + " Install the extra 'bench' to compare." * peers

@@ -29,9 +29,7 @@ class _Writer:
         names = []
         for value in inputs:
             if not isinstance(value, str):
-                self.constants.append(
-                    numpy_helper.from_array(np.asarray(value), f"constant {len(self.constants)}")
-                )
+                self.constants.append(numpy_helper.from_array(np.asarray(value), f"constant {len(self.constants)}"))
             names.append(value if isinstance(value, str) else self.constants[-1].name)
         self.nodes.append(helper.make_node(kind, names, [f"value {len(self.nodes)}"], **attributes))
         return str(self.nodes[-1].output[0])
@@ -67,17 +65,13 @@ def _pooling(w: _Writer, node: Node, x: str) -> str:
     if all(pad < window.kernel for pad, window in zip(before + after, node.windows * 2)):
         return w.op("MaxPool", x, pads=before + after, **_window(node))
     # ONNX Runtime refuses a pad as large as the undilated kernel.
-    return w.op(
-        "MaxPool", w.op("Pad", x, [0, 0, *before, 0, 0, *after], np.float32(-np.inf)), **_window(node)
-    )
+    return w.op("MaxPool", w.op("Pad", x, [0, 0, *before, 0, 0, *after], np.float32(-np.inf)), **_window(node))
 
 
 def _batch_norm(w: _Writer, node: Node, x: str) -> str:
     mean, variance = batch_norm_statistics(w.weights[node.name])
     epsilon = node.layer.proto.batch_norm_param.eps
-    return w.op(
-        "BatchNormalization", x, np.ones_like(mean), np.zeros_like(mean), mean, variance, epsilon=epsilon
-    )
+    return w.op("BatchNormalization", x, np.ones_like(mean), np.zeros_like(mean), mean, variance, epsilon=epsilon)
 
 
 def _scale(w: _Writer, node: Node, x: str) -> str:
@@ -89,9 +83,7 @@ def _scale(w: _Writer, node: Node, x: str) -> str:
 def _crop(w: _Writer, node: Node, x: str, like: str) -> str:
     starts = shapes.crop_offsets(node)
     first = 4 - len(starts)
-    return w.op(
-        "Slice", x, starts, w.op("Add", w.op("Shape", like, start=first), starts), list(range(first, 4))
-    )
+    return w.op("Slice", x, starts, w.op("Add", w.op("Shape", like, start=first), starts), list(range(first, 4)))
 
 
 def _edge_pad(w: _Writer, node: Node, x: str) -> str:

@@ -12,9 +12,7 @@ from ecaffe.runtime.weights import batch_norm_statistics
 
 
 def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:
-    kernel, stride, pad, est = (
-        [getattr(w, name) for w in node.windows] for name in ("kernel", "stride", "pad", "est")
-    )
+    kernel, stride, pad, est = ([getattr(w, name) for w in node.windows] for name in ("kernel", "stride", "pad", "est"))
     if node.layer.proto.pooling_param.pool != 0:  # avg_pool2d has no dilation
         filters = x.new_full((x.shape[1], 1, *kernel), 1 / (kernel[0] * kernel[1]))
         return functional.conv2d(x, filters, None, stride, 0, est, x.shape[1])
@@ -44,9 +42,7 @@ class TorchNet:
         self.dtype = dtype
         self.weights: dict[str, list[torch.Tensor]] = {}
         for node in (node for node in nodes if node.weights):
-            arrays = (
-                batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
-            )
+            arrays = batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
             learns = node.type not in ("BatchNorm", "Deconvolution")
             self.weights[node.name] = [self.tensor(array).requires_grad_(learns) for array in arrays]
 
@@ -91,9 +87,7 @@ class TorchNet:
         last_reader = {blob: node for node in self.nodes for blob in node.bottoms}
         values = {self.nodes[0].input: picture}
         for index, node in enumerate(self.nodes):
-            inputs = [
-                values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms
-            ]
+            inputs = [values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms]
             values[node.tops[0]] = self._apply(index, *inputs)
         return values[self.nodes[-1].tops[0]]
 

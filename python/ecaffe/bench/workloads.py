@@ -93,9 +93,7 @@ WORKLOADS = {
         ),
         Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, 1.3),
         Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, None),
-        Workload(
-            "epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, 2
-        ),
+        Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, 2),
     )
 }
 
@@ -115,7 +113,9 @@ def _solver(nodes: list[Node]) -> caffe.SGDSolver:
         *(network.for_inference(node, node.name, filled=True) for node in nodes if node.type != "Dropout"),
     ]
     protos.append(make_layer("loss", "EuclideanLoss", [output.name, "zeros"]))
-    settings = f'base_lr: {RATE} momentum: 0.9 lr_policy: "fixed" net_param {{ {NetFile(list(map(Layer, protos))).text()} }}'
+    settings = (
+        f'base_lr: {RATE} momentum: 0.9 lr_policy: "fixed" net_param {{ {NetFile(list(map(Layer, protos))).text()} }}'
+    )
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "solver.prototxt").write_text(settings)
         return caffe.SGDSolver(Path(folder, "solver.prototxt"))

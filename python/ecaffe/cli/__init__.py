@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from ecaffe.cli import nets, speed
+from ecaffe.cli import experiments, nets, speed, tasks
 from ecaffe.cli.options import Parser
 from ecaffe.errors import EcaffeError
 
@@ -16,7 +16,7 @@ def make_parser() -> Parser:
         epilog="example: ecaffe demo",
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (nets, speed):
+    for group in (experiments, nets, tasks, speed):
         group.add_commands(commands)
     return parser
 

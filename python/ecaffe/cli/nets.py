@@ -41,14 +41,10 @@ def _inspect(args: Arguments) -> None:
             f"{layer.gflop:.3f}" if layer.gflop else "",
             f"{layer.bytes / 2**20:.1f}" if layer.bytes else "",
         )
-        rows.append(
-            (layer.name, layer.type, shape, *(pair_text(pair) if pair else "" for pair in pairs), *costs)
-        )
+        rows.append((layer.name, layer.type, shape, *(pair_text(pair) if pair else "" for pair in pairs), *costs))
     gflop, memory = sum(x.gflop for x in found.layers), sum(x.bytes for x in found.layers) / 2**20
     rows.append(("total", *[""] * 5, f"{gflop:.3f}", f"{memory:.1f}"))
-    return show.table(
-        ("layer", "type", "shape", "stride", "eST", "field", "GFLOP", "MB"), rows, text_columns=2
-    )
+    return show.table(("layer", "type", "shape", "stride", "eST", "field", "GFLOP", "MB"), rows, text_columns=2)
 
 
 def _densify(args: Arguments) -> None:
@@ -74,9 +70,7 @@ def _densify(args: Arguments) -> None:
 
 def _verify(args: Arguments) -> int:
     """Check that a dense net computes what its original does."""
-    report = ecaffe.verify(
-        args.net, args.dense, weights=args.weights, image=args.image, size=args.size, new=args.new
-    )
+    report = ecaffe.verify(args.net, args.dense, weights=args.weights, image=args.image, size=args.size, new=args.new)
     show.notes(report.notes)
     if args.json:
         show.as_json(report, ok=report.ok, error=report.error)
@@ -93,7 +87,7 @@ def _verify(args: Arguments) -> int:
 
 def _dpoa(args: Arguments) -> None:
     """Copy a dense net's weights back into the shapes of its original."""
-    written = ecaffe.dpoa(args.net, args.weights, args.out, original=args.original, size=args.size)
+    written = ecaffe.dpoa(args.net, args.weights, args.out, original=args.original, size=args.size, new=args.new)
     _show_written(args, written, written.weights)
 
 
@@ -107,9 +101,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("net")
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the net's own")
 
-    parser = command(
-        commands, "densify", _densify, "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt"
-    )
+    parser = command(commands, "densify", _densify, "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt")
     parser.add_argument("net")
     which = parser.add_mutually_exclusive_group(required=True)
     which.add_argument("--from", dest="start", metavar="LAYER", help="remove every stride from this layer on")
@@ -129,9 +121,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--weights-out", metavar="W2", help="where to write them in the dense net's shapes")
     parser.add_argument("--new", default="", metavar="A,B", help=new_help)
 
-    parser = command(
-        commands, "verify", _verify, "ecaffe verify deploy.prototxt dense.prototxt --size 201x263"
-    )
+    parser = command(commands, "verify", _verify, "ecaffe verify deploy.prototxt dense.prototxt --size 201x263")
     parser.add_argument("net")
     parser.add_argument("dense")
     parser.add_argument("--weights", metavar="W", help="the original's weights; default: seeded ones")
@@ -145,4 +135,5 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--weights", required=True, metavar="DENSE_WEIGHTS")
     parser.add_argument("--original", metavar="W", help="the original's weights, for its fixed upsamplers")
     parser.add_argument("--size", type=size, metavar="HxW", help="the input size, if the net states none")
+    parser.add_argument("--new", default="", metavar="A,B", help=new_help)
     parser.add_argument("-o", "--out", required=True, metavar="WEIGHTS")

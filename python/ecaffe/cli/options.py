@@ -34,13 +34,9 @@ def whole(lowest: int = 1, highest: int = 10**9) -> Callable[[str], int]:
 
 def command(commands: Commands, name: str, run: Callable[[Arguments], int | None], example: str) -> Parser:
     """Add a command, described by the docstring of `run`."""
-    parser: Parser = commands.add_parser(
-        name, help=run.__doc__, description=run.__doc__, epilog=f"example: {example}"
-    )
+    parser: Parser = commands.add_parser(name, help=run.__doc__, description=run.__doc__, epilog=f"example: {example}")
     parser.set_defaults(run=run)
     general = parser.add_argument_group("general")
     general.add_argument("--json", action="store_true", help="print the result as JSON")
-    general.add_argument(
-        "--threads", type=whole(1, 1024), metavar="N", help="default: OMP_NUM_THREADS, or all cores"
-    )
+    general.add_argument("--threads", type=whole(1, 1024), metavar="N", help="default: OMP_NUM_THREADS, or all cores")
     return parser

@@ -32,9 +32,15 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     Console(width=1000, highlight=False).print(grid)  # a wrapped or shortened name cannot be copied
 
 
+def tables(several: Iterable[Sequence[Sequence[object]]]) -> None:
+    for header, *rows in several:
+        table(list(map(str, header)), rows)
+        print()
+
+
 @contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Yield report(what, done, total): bars on a terminal, and elsewhere a line for each tenth."""
+    """Yield report(what, done, total): bars on a terminal, and elsewhere a line for each fifth."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -54,7 +60,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
             if what not in tasks:
                 tasks[what] = shown.add_task(what, total=total)
             shown.update(tasks[what], completed=done, total=total)
-            if not console.is_terminal and (done == total or (total >= 50 and done % (total // 10) == 0)):
+            if not console.is_terminal and (
+                done == total or (total >= 50 and 0 < done < 0.95 * total and done % (total // 5) == 0)
+            ):
                 print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
 
         yield report

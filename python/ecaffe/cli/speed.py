@@ -21,9 +21,7 @@ def _show_profile(row: "Row") -> None:
     """Convolutions one by one, and the other layers by type."""
     lines: dict[tuple[str, str], list[float]] = {}
     for layer in row.profile:
-        sums = lines.setdefault(
-            (layer.name, layer.kernel) if layer.kernel else (f"all {layer.type}", ""), [0, 0, 0]
-        )
+        sums = lines.setdefault((layer.name, layer.kernel) if layer.kernel else (f"all {layer.type}", ""), [0, 0, 0])
         sums[:] = [a + b for a, b in zip(sums, (layer.gflop, 1e3 * layer.forward, 1e3 * layer.backward))]
     print(f"\n{row.title}")
     rows = [(*key, *(f"{value:.1f}" for value in sums)) for key, sums in lines.items()]
@@ -33,7 +31,8 @@ def _show_profile(row: "Row") -> None:
 def _show(result: "Benchmark") -> None:
     peers = "".join(f"; {name} {version}" for name, version in result.peers.items())
     print(
-        f"{result.processor}, {result.threads} threads, {result.instruction_set}; GEMM peak {result.gemm_peak:.0f} GFLOP/s{peers}"
+        f"{result.processor}, {result.threads} threads, {result.instruction_set}; "
+        f"GEMM peak {result.gemm_peak:.0f} GFLOP/s{peers}"
     )
     rows = []
     for row in result.rows:
@@ -46,9 +45,7 @@ def _show(result: "Benchmark") -> None:
         missed = " missed" if target and row.speed and row.target and row.speed < row.target else ""
         costs = f"{row.peak_bytes / 1e9:.2f}", f"{row.share_of_peak:.0%}" if row.gflop else ""
         rows.append((row.title, size_text(row.size), _seconds(row.ours), *peer, target + missed, *costs))
-    show.table(
-        ("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "of peak"), rows
-    )
+    show.table(("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "of peak"), rows)
     seconds = {row.name: row.ours.seconds for row in result.rows}
     for name, paper in (("vgg16", f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})"), ("fcn8s", "")):
         if {name, f"{name}-dense"} <= seconds.keys():
@@ -58,7 +55,8 @@ def _show(result: "Benchmark") -> None:
     for row in result.rows:
         if row.tenfold:
             print(
-                f"{row.name} at 10 times the pixels: {row.tenfold['time']:.1f} times the time, {row.tenfold['memory']:.1f} times the memory"
+                f"{row.name} at 10 times the pixels: {row.tenfold['time']:.1f} times the time, "
+                f"{row.tenfold['memory']:.1f} times the memory"
             )
 
 

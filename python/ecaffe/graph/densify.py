@@ -62,13 +62,10 @@ def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Plan) -> Callable[[
         start = _named(net, graphs, plan.start)
         blob = (start.bottoms or start.tops)[0]
         if not blob.axes:
-            raise start.layer.error(
-                "its input does not lie on the picture. Start at a convolution or a pooling."
-            )
+            raise start.layer.error("its input does not lie on the picture. Start at a convolution or a pooling.")
         limits = [axis.step for axis in blob.axes]
     return lambda node: [
-        stride > 1 and node.tops[0].axes[axis].step > limits[axis]
-        for axis, stride in enumerate(_strides(node))
+        stride > 1 and node.tops[0].axes[axis].step > limits[axis] for axis, stride in enumerate(_strides(node))
     ]
 
 
@@ -88,17 +85,13 @@ def _apply_rule(rewrite: Rewrite, plan: Plan) -> None:
         raise rewrite.refusal(f"no rule for layer type {node.type}.{advice} {vouch}")
 
 
-def _densify_graph(
-    graph: Graph, plan: Plan, removes: Callable[[Node], list[bool]], names: set[str]
-) -> list[Rewrite]:
+def _densify_graph(graph: Graph, plan: Plan, removes: Callable[[Node], list[bool]], names: set[str]) -> list[Rewrite]:
     twins: dict[Blob, Twin] = {}
     rewrites = []
     sized = bool(plan.size or graph.variant.declared_size)
     for node in graph.nodes:
         inputs = [twins[blob] for blob in node.bottoms]
-        rewrite = Rewrite(
-            node, inputs, removes(node), graph, names, sized, plan.same_padding, plan.average_head
-        )
+        rewrite = Rewrite(node, inputs, removes(node), graph, names, sized, plan.same_padding, plan.average_head)
         if node.type == "Pooling":
             rules.windows.refuse_empty_windows(rewrite)
         if any(rewrite.removed) or any(twin.is_dense for twin in inputs):

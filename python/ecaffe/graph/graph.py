@@ -41,14 +41,8 @@ def _states(net: NetFile) -> list[Message]:
             level = rule.min_level if rule.HasField("min_level") else min(rule.max_level, 0)
             wishes[level, tuple(rule.stage)] = None
     if 2 * len(wishes) > MAX_STATES:
-        raise EcaffeError(
-            f"{net.source}: more states than the limit of {MAX_STATES}. Split the net by stage."
-        )
-    return [
-        NetState(phase=phase, level=level, stage=stages)
-        for level, stages in wishes
-        for phase in (TEST, TRAIN)
-    ]
+        raise EcaffeError(f"{net.source}: more states than the limit of {MAX_STATES}. Split the net by stage.")
+    return [NetState(phase=phase, level=level, stage=stages) for level, stages in wishes for phase in (TEST, TRAIN)]
 
 
 def _check_wiring(layers: list[Layer]) -> None:
@@ -100,8 +94,7 @@ class Variant:
     def is_label(self, name: str) -> bool:
         """Whether a data layer's top is used as nothing but a loss's target."""
         return all(
-            layer.proto.type == "Silence"
-            or (layer.proto.type in shapes.LOSSES and layer.proto.bottom[0] != name)
+            layer.proto.type == "Silence" or (layer.proto.type in shapes.LOSSES and layer.proto.bottom[0] != name)
             for layer in self.readers[name, 0]
         )
 
@@ -172,19 +165,14 @@ def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterato
         else:
             pictures = {name: channels.get(name) for name in proto.top if not variant.is_label(name)}
             node = sources.place_source(layer, variant.declared_size, size, pictures)
-        if (
-            not proto.top
-            and node.type not in (*shapes.LOSSES, *shapes.OPAQUE)
-            and node.type in shapes.STOCK_TYPES
-        ):
+        if not proto.top and node.type not in (*shapes.LOSSES, *shapes.OPAQUE) and node.type in shapes.STOCK_TYPES:
             raise layer.error("it has no top. Name the blob that it makes.")
         if node.weights and (twin := with_weights.setdefault(proto.name, layer)) is not layer:
             raise layer.error(
                 f"the layer at line {twin.line} has the same name, and weights are stored by name. Rename one."
             )
         node.tops = [
-            replace(top, version=blobs[top.name].version + 1) if top.name in blobs else top
-            for top in node.tops
+            replace(top, version=blobs[top.name].version + 1) if top.name in blobs else top for top in node.tops
         ]
         blobs.update((top.name, top) for top in node.tops)
         yield node

@@ -61,14 +61,10 @@ def _from_v1(layer: Entry) -> Entry:
             kind = entry.scalar
             numbered = {str(number): name for name, number in V1LayerParameter.LayerType.items()}
             kind = numbered.get(kind, kind)
-            entries.append(
-                Entry("type", f'"{_V1_TYPES.get(kind, kind.title().replace("_", ""))}"', entry.line)
-            )
+            entries.append(Entry("type", f'"{_V1_TYPES.get(kind, kind.title().replace("_", ""))}"', entry.line))
         elif entry.name != "strict_dim":  # DeepLab's; it only loosens the loading of weights
             entries.append(entry)
-    return Entry(
-        "layer", entries + [Entry("param", spec, layer.line) for spec in params.values()], layer.line
-    )
+    return Entry("layer", entries + [Entry("param", spec, layer.line) for spec in params.values()], layer.line)
 
 
 def _fold_padding_layers(layers: list[Entry]) -> list[Entry]:

@@ -5,7 +5,7 @@ import re
 from dataclasses import dataclass, field
 from typing import Any
 
-from google.protobuf import text_encoding, text_format
+from google.protobuf import text_format
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
@@ -69,11 +69,9 @@ def _fields(proto: Message) -> list[str]:
             if descriptor.message_type:
                 inside = text_format.MessageToString(item, as_utf8=True, as_one_line=True)
                 lines.append(f"{descriptor.name} {{ {inside} }}")
-            elif isinstance(item, str):
-                lines.append(f'{descriptor.name}: "{text_encoding.CEscape(item, as_utf8=True)}"')
             else:
                 only = type(proto)(**{descriptor.name: [item] if descriptor.is_repeated else item})
-                lines.append(text_format.MessageToString(only, as_one_line=True))
+                lines.append(text_format.MessageToString(only, as_utf8=True, as_one_line=True))
     return lines
 
 
@@ -101,9 +99,7 @@ def _records(text: str, source: str) -> dict[str, dict[str, Any]]:
     try:
         return {name: json.loads(record) for name, record in _RECORD.findall(text)}
     except (ValueError, RecursionError):
-        raise EcaffeError(
-            f"{source}: an '# ecaffe' comment is not valid JSON. Repair or remove it."
-        ) from None
+        raise EcaffeError(f"{source}: an '# ecaffe' comment is not valid JSON. Repair or remove it.") from None
 
 
 def parse(text: str, source: str = "net") -> NetFile:
@@ -132,9 +128,7 @@ def _too_many_layers(source: str) -> EcaffeError:
 def _read_text(path: files.AnyPath) -> str:
     text = files.decode(files.read_bytes(path, "a prototxt", MAX_BYTES))
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
-        raise EcaffeError(
-            f"{path}: this is a binary file, not a prototxt. Are the net and its weights swapped?"
-        )
+        raise EcaffeError(f"{path}: this is a binary file, not a prototxt. Are the net and its weights swapped?")
     return text
 
 

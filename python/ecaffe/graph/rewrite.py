@@ -95,9 +95,7 @@ class Rewrite:
     ) -> Blob:
         """Add a new layer, in the same phases as this one."""
         own = self.node.layer.proto
-        name = self.fresh(
-            f"{own.name if not own.top or len(self.node.tops[0].dims) < 2 else own.top[0]}_{role}"
-        )
+        name = self.fresh(f"{own.name if not own.top or len(self.node.tops[0].dims) < 2 else own.top[0]}_{role}")
         proto = make_layer(name, kind, [blob.name for blob in bottoms], top, **fields)
         proto.include.extend(own.include)
         proto.exclude.extend(own.exclude)
@@ -108,9 +106,7 @@ class Rewrite:
         exact = exact and all(twin.exact for twin in self.inputs)
         self.outputs = [Twin(original, top, exact) for original, top in zip(self.node.tops, tops)]
 
-    def finish(
-        self, proto: Message, bottoms: list[Blob] | None = None, was: str = "", exact: bool = True
-    ) -> None:
+    def finish(self, proto: Message, bottoms: list[Blob] | None = None, was: str = "", exact: bool = True) -> None:
         """End with the layer itself, edited or not; `was` is for the comment on an edited one."""
         bottoms = bottoms or [twin.dense for twin in self.inputs]
         old = list(self.node.layer.proto.bottom)
@@ -121,13 +117,9 @@ class Rewrite:
     def keep(self) -> None:
         self.finish(self.proto())
 
-    def edge_pad(
-        self, blob: Blob, before: list[int], after: list[int], why: str, top: str | None = None
-    ) -> Blob:
+    def edge_pad(self, blob: Blob, before: list[int], after: list[int], why: str, top: str | None = None) -> Blob:
         if not any(before + after) and top is None:
             return blob
         sides = dict(zip(("top", "left", "bottom", "right"), before + after))
         role = "padded" if max(sides.values()) > 0 else "trimmed"
-        return self.insert(
-            role, "EdgePad", [blob], why, top, edge_pad_param={k: v for k, v in sides.items() if v}
-        )
+        return self.insert(role, "EdgePad", [blob], why, top, edge_pad_param={k: v for k, v in sides.items() if v})

@@ -55,11 +55,7 @@ class Node:
     @property
     def flop(self) -> int:
         """Of the direct sum, with a multiply-add as two."""
-        if (
-            not self.weights
-            or not self.tops
-            or self.type not in (*CONVOLUTIONS, "Deconvolution", "InnerProduct")
-        ):
+        if not self.weights or not self.tops or self.type not in (*CONVOLUTIONS, "Deconvolution", "InnerProduct"):
             return 0
         cells = (self.input if self.type == "Deconvolution" else self.tops[0]).dims
         return 2 * math.prod(self.weights[0]) * math.prod(cells[:1] + cells[2:]) * len(self.tops)
@@ -71,9 +67,7 @@ class Node:
         if min(axis.size for axis in axes) < 1:
             spans = size_text([window.span + 1 for window in self.windows])
             window = f"its {spans} window is larger than" if spans else "it leaves nothing of"
-            raise self.layer.error(
-                f"{window} its {size_text(self.input.size)} input. Use a larger picture (--size)."
-            )
+            raise self.layer.error(f"{window} its {size_text(self.input.size)} input. Use a larger picture (--size).")
         self.gives((self.input.dims[0], channels, axes[0].size, axes[1].size), axes)
 
     def axis(self, index: int) -> int:
@@ -166,10 +160,7 @@ def _reshape(node: Node) -> None:
     options, dims = node.layer.proto.reshape_param, node.input.dims
     first = options.axis if options.axis >= 0 else len(dims) + options.axis + 1
     last = len(dims) if options.num_axes == -1 else first + options.num_axes
-    middle = [
-        dims[first + i] if n == 0 and 0 <= first + i < len(dims) else n
-        for i, n in enumerate(options.shape.dim)
-    ]
+    middle = [dims[first + i] if n == 0 and 0 <= first + i < len(dims) else n for i, n in enumerate(options.shape.dim)]
     shape = [*dims[:first], *middle, *dims[last:]]
     if shape.count(-1) == 1 and 0 not in shape:
         shape[shape.index(-1)] = math.prod(dims) // -math.prod(shape)
@@ -209,9 +200,7 @@ def _eltwise(node: Node) -> None:
 
 def _slice(node: Node) -> None:
     axis, dims, names = channel_axis(node), node.input.dims, node.layer.proto.top
-    points = node.layer.proto.slice_param.slice_point or [
-        dims[axis] // len(names) * i for i in range(1, len(names))
-    ]
+    points = node.layer.proto.slice_param.slice_point or [dims[axis] // len(names) * i for i in range(1, len(names))]
     edges = [0, *points, dims[axis]]
     if len(edges) != len(names) + 1 or any(a >= b for a, b in zip(edges, edges[1:])):
         raise node.layer.error(f"give one rising slice_point below {dims[axis]} between each two tops.")

@@ -83,9 +83,7 @@ class _Parser:
 
     def entries(self, closer: str, opened: int, depth: int) -> list[Entry]:
         if depth > MAX_NESTING:
-            raise SyntaxFault(
-                opened, f"blocks are nested past the limit of {MAX_NESTING}. Is a '}}' missing?"
-            )
+            raise SyntaxFault(opened, f"blocks are nested past the limit of {MAX_NESTING}. Is a '}}' missing?")
         entries: list[Entry] = []
         while self.token != closer:
             if self.kind != "word":
@@ -127,9 +125,7 @@ def unquote(entry: Entry) -> str:
         raise SyntaxFault(entry.line, f'put the value in quotes: {entry.name}: "{entry.scalar}".')
     try:
         pieces = [match.group()[1:-1] for match in _TOKEN.finditer(entry.scalar) if match.lastgroup]
-        return "".join(
-            text_encoding.CUnescape(p).decode() if "\\" in p else p.encode().decode() for p in pieces
-        )
+        return "".join(text_encoding.CUnescape(p).decode() if "\\" in p else p.encode().decode() for p in pieces)
     except ValueError:
         raise SyntaxFault(
             entry.line, f"'{entry.name}' is not valid text. Save the file as UTF-8, and double any '\\'."
@@ -151,7 +147,7 @@ def _convert(entry: Entry, field: Message) -> object:
         return text_format.ParseBool(text)
     if field.type in (field.TYPE_FLOAT, field.TYPE_DOUBLE):
         return text_format.ParseFloat(text)
-    return text_format.ParseInteger(text, is_signed=True)
+    return text_format.ParseInteger(text, is_signed=True, is_long=True)
 
 
 def fill(message: Message, entries: list[Entry]) -> None:
@@ -161,9 +157,7 @@ def fill(message: Message, entries: list[Entry]) -> None:
         field = fields.get(entry.name)
         if field is None:
             advice = did_you_mean(entry.name, fields) or " Remove it, or check for a missing '}' above."
-            raise SyntaxFault(
-                entry.line, f"unknown field '{entry.name}' in {message.DESCRIPTOR.name}.{advice}"
-            )
+            raise SyntaxFault(entry.line, f"unknown field '{entry.name}' in {message.DESCRIPTOR.name}.{advice}")
         if not field.is_repeated and message.HasField(entry.name):
             raise SyntaxFault(entry.line, f"'{entry.name}' is given twice. Remove one.")
         if field.message_type:

@@ -28,9 +28,7 @@ def _read(layer: Layer, options: Message, name: str, default: int | None) -> Siz
     if not values and default is not None:
         values = [default]
     if len(values) not in (1, 2):
-        raise layer.error(
-            f"{whole} is given {len(values)} times. Give it once, or once for each of two axes."
-        )
+        raise layer.error(f"{whole} is given {len(values)} times. Give it once, or once for each of two axes.")
     if min(values) == 0 and name not in ("pad", "overhang"):
         raise layer.error(f"{whole} is 0. Give 1 or more.")
     return values[0], values[-1]

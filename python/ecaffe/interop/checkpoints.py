@@ -35,11 +35,7 @@ def locate(source: str) -> Path:
 
     try:
         cached = huggingface_hub.try_to_load_from_cache(source, "model.safetensors")
-        return Path(
-            cached
-            if isinstance(cached, str)
-            else huggingface_hub.hf_hub_download(source, "model.safetensors")
-        )
+        return Path(cached if isinstance(cached, str) else huggingface_hub.hf_hub_download(source, "model.safetensors"))
     except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
         raise HubError(
             f"{source}: cannot fetch it from Hugging Face ({type(error).__name__}). Check the name and the "
@@ -51,9 +47,7 @@ def _read(path: Path) -> Tensors:
     try:
         stored = safetensors.deserialize(files.read_bytes(path, "a safetensors file", MAX_BYTES))
     except safetensors.SafetensorError:
-        raise EcaffeError(
-            f"{path}: cut off, or not a safetensors file. Download or convert it again."
-        ) from None
+        raise EcaffeError(f"{path}: cut off, or not a safetensors file. Download or convert it again.") from None
     tensors = {}
     for name, tensor in stored:
         if tensor["dtype"] == "BF16":  # the upper half of a float32
@@ -76,14 +70,10 @@ def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, s
     for stage, index, label in resnet.blocks():
         theirs, timm = f"encoder.stages.{stage}.layers.{index}", f"layer{stage + 1}.{index}"
         if resnet.has_projection(stage, index):
-            modules = (
-                pair(f"{theirs}.shortcut") if microsoft else (f"{timm}.downsample.0", f"{timm}.downsample.1")
-            )
+            modules = pair(f"{theirs}.shortcut") if microsoft else (f"{timm}.downsample.0", f"{timm}.downsample.1")
             yield f"res{label}_branch1", f"{label}_branch1", *modules
         for i, letter in enumerate("abc"[: 2 + resnet.bottleneck]):
-            modules = (
-                pair(f"{theirs}.layer.{i}") if microsoft else (f"{timm}.conv{i + 1}", f"{timm}.bn{i + 1}")
-            )
+            modules = pair(f"{theirs}.layer.{i}") if microsoft else (f"{timm}.conv{i + 1}", f"{timm}.bn{i + 1}")
             yield f"res{label}_branch2{letter}", f"{label}_branch2{letter}", *modules
 
 
@@ -108,14 +98,14 @@ def _resnet(tensors: Tensors, microsoft: bool) -> tuple[NetFile, Naming]:
 
 
 def _vgg(tensors: Tensors) -> tuple[NetFile, Naming]:
-    modules, position = {}, 0
+    modules: dict[str, str] = {}
+    position = 0
     for stage, depth in enumerate(vgg.DEPTHS, 1):
         modules |= {f"conv{stage}_{index + 1}": f"features.{position + 2 * index}" for index in range(depth)}
         position += 2 * depth + 1  # a ReLU after each, and the pooling
     modules |= {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"}
     *widths, classes = (
-        len(tensors[f"{modules[name]}.weight"])
-        for name in (*(f"conv{i}_1" for i in range(1, 6)), "fc6", "fc8")
+        len(tensors[f"{modules[name]}.weight"]) for name in (*(f"conv{i}_1" for i in range(1, 6)), "fc6", "fc8")
     )
     naming = {name: [f"{module}.weight", f"{module}.bias"] for name, module in modules.items()}
     return vgg.classifier(classes, widths, round_down=True), naming

@@ -18,14 +18,12 @@ class Builder:
         self.net, self.top = net, top
 
     @classmethod
-    def start(cls, name: str, size: Size) -> "Builder":
-        builder = cls(NetFile([], NetParameter(name=name), name), "data")
-        builder.add("data", "Input", [], input_param={"shape": [{"dim": [1, 3, *size]}]})
+    def start(cls, name: str, size: Size, picture: str = "data") -> "Builder":
+        builder = cls(NetFile([], NetParameter(name=name), name), picture)
+        builder.add(picture, "Input", [], input_param={"shape": [{"dim": [1, 3, *size]}]})
         return builder
 
-    def add(
-        self, name: str, kind: str, bottoms: list[str] | None = None, top: str | None = None, **fields: Any
-    ) -> str:
+    def add(self, name: str, kind: str, bottoms: list[str] | None = None, top: str | None = None, **fields: Any) -> str:
         proto = make_layer(name, kind, [self.top] if bottoms is None else bottoms, top, **fields)
         self.net.layers.append(Layer(proto, self.net.source))
         self.top = top or name
@@ -41,9 +39,7 @@ class Builder:
         """With no filler the weights start at zero."""
         options: dict[str, Any] = {"num_output": outputs} | ({} if bias else {"bias_term": False})
         options |= {"weight_filler": {"type": filler}} if filler else {}
-        self.add(
-            name, "Convolution", [bottom or self.top], param=learning(rate, bias), convolution_param=options
-        )
+        self.add(name, "Convolution", [bottom or self.top], param=learning(rate, bias), convolution_param=options)
         write_windows(self.net.layers[-1].proto.convolution_param, (window, window))
         return self.top
 

@@ -58,9 +58,7 @@ def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, publis
     while step >= stride:
         level = [blob for blob in maps if blob.axes[0].step == step]
         if not level:
-            raise EcaffeError(
-                f"{trunk.source}: the backbone has no map at stride {step}. Use a coarser head."
-            )
+            raise EcaffeError(f"{trunk.source}: the backbone has no map at stride {step}. Use a coarser head.")
         # FCN skips from the pooling that starts a level; a residual net's best map is the level's last.
         poolings = {top for node in nodes if node.type == "Pooling" for top in node.tops}
         residual = any(node.type == "Eltwise" for node in nodes)

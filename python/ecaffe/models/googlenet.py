@@ -17,11 +17,9 @@ def googlenet() -> NetFile:
     net = Builder.start("GoogLeNet", (224, 224))
     lrn = {"local_size": 5, "alpha": 0.0001, "beta": 0.75}
 
-    def conv(
-        group: str, name: str, outputs: int, kernel: int, bottom: str | None = None, stride: int = 1
-    ) -> str:
+    def conv(group: str, name: str, outputs: int, kernel: int, bottom: str | None = None, stride: int = 1) -> str:
         net.conv(f"{group}/{name}", outputs, Window(kernel, stride, kernel // 2), bottom, filler="xavier")
-        return net.in_place(f"{group}/relu_{name}", "ReLU")
+        return net.in_place(f"{group}/relu_{name.removesuffix('_s2')}", "ReLU")
 
     conv("conv1", "7x7_s2", 64, 7, stride=2)
     net.pool("pool1/3x3_s2", 3, 2)

@@ -38,7 +38,10 @@ class ResNet:
         net.conv("conv1", self.width, Window(7, 2, 3), bias=self.msra)
         _normalise(net, "_conv1")
         net.in_place("conv1_relu", "ReLU")
-        net.pool("pool1", 3, 2, **({} if self.msra else {"pad": 1, "round_mode": "FLOOR"}))
+        if self.msra:
+            net.pool("pool1", 3, 2)
+        else:
+            net.pool("pool1", 3, 2, pad=1, round_mode="FLOOR")
         for block in self.blocks():
             self._block(net, *block)
         net.add("pool5", "Pooling", pooling_param={"pool": "AVE", "global_pooling": True})

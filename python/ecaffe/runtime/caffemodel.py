@@ -64,9 +64,7 @@ def _array(blob: Message) -> Array:
 def _parse(path: files.AnyPath) -> Message:
     data = files.read_bytes(path, "a caffemodel", MAX_BYTES)
     if data.startswith(b"\x89HDF"):
-        raise EcaffeError(
-            f"{path}: these weights are HDF5. Load them with caffe.Net and save() a caffemodel."
-        )
+        raise EcaffeError(f"{path}: these weights are HDF5. Load them with caffe.Net and save() a caffemodel.")
     if data[8:10] == b'{"':
         raise EcaffeError(f"{path}: this is a safetensors file. Convert it with 'ecaffe import'.")
     if "".join(files.decode(data[:1024]).split()).isprintable() and b"{" in data[:65536]:
@@ -81,28 +79,20 @@ def read(path: files.AnyPath) -> Weights:
         for layer in (*net.layer, *(old.layer[0] if old.layer else old for old in net.layers)):
             name = b"".join(layer.name).decode(errors="replace")
             if layer.blobs and name in weights.layers:
-                raise EcaffeError(
-                    f"{path}: the name '{name}' is used twice. Rename one layer and save again."
-                )
+                raise EcaffeError(f"{path}: the name '{name}' is used twice. Rename one layer and save again.")
             if layer.blobs:
                 weights.layers[name] = [_array(blob) for blob in layer.blobs]
                 if not layer.blobs[0].shape:
                     weights.padded.add(name)
     except (message.DecodeError, ValueError):
-        raise EcaffeError(
-            f"{path}: cut off, damaged, or not a caffemodel. Copy or download it again."
-        ) from None
+        raise EcaffeError(f"{path}: cut off, damaged, or not a caffemodel. Copy or download it again.") from None
     if not weights.layers:
-        raise EcaffeError(
-            f"{path}: the file holds no weights. Give a .caffemodel, not a solver state or a mean."
-        )
+        raise EcaffeError(f"{path}: the file holds no weights. Give a .caffemodel, not a solver state or a mean.")
     return weights
 
 
 def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]]) -> None:
     with files.replacing(path) as partial, partial.open("wb") as file:
         for name, arrays in layers:  # messages that follow each other merge, so one layer is held at a time
-            blobs = [
-                {"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays
-            ]
+            blobs = [{"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays]
             file.write(_Net(layer=[{"name": [name.encode()], "blobs": blobs}]).SerializeToString())

@@ -15,6 +15,8 @@ from ecaffe.graph.schema import TEST, Message, NetParameter, copy_of, make_layer
 from ecaffe.graph.shapes import Node
 from ecaffe.runtime.caffemodel import Array
 
+_USABLE_MEMORY = 0.85  # the rest is for workspaces, pictures and the system
+
 
 @contextmanager
 def caffe_errors(source: object) -> Iterator[None]:
@@ -23,9 +25,7 @@ def caffe_errors(source: object) -> Iterator[None]:
     except caffe.Error as error:
         raise EcaffeError(f"{source}: {error}") from None
     except ModuleNotFoundError as error:
-        raise EcaffeError(
-            f"{source}: a Python layer needs '{error.name}'. Put its folder on PYTHONPATH."
-        ) from None
+        raise EcaffeError(f"{source}: a Python layer needs '{error.name}'. Put its folder on PYTHONPATH.") from None
 
 
 def predicting(nodes: Iterable[Node]) -> list[Node]:
@@ -51,14 +51,6 @@ def one_sample(blob: Blob) -> tuple[int, ...]:
     return (1, *blob.dims[1:]) if len(blob.dims) > 1 else blob.dims
 
 
-def memory_needed(nodes: list[Node]) -> int:
-    """Bytes of weights and blobs for one picture."""
-    blobs = {blob.name: one_sample(blob) for node in nodes for blob in (*node.bottoms, *node.tops)}
-    return 4 * sum(
-        map(math.prod, (*blobs.values(), *(shape for node in nodes for shape in node.weights or ())))
-    )
-
-
 def memory_available() -> int:
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     try:
@@ -69,17 +61,35 @@ def memory_available() -> int:
     return min(limits)
 
 
+def require_memory(nodes: list[Node], what: object, advice: str, samples: int = 1) -> None:
+    """Refuse, before anything is allocated, blobs for so many samples that the machine or Caffe cannot hold."""
+    counts = {blob.name: math.prod(one_sample(blob)) for node in nodes for blob in (*node.bottoms, *node.tops)}
+    weights = sum(math.prod(shape) for node in nodes for shape in node.weights or ())
+    needed = 4 * (samples * sum(counts.values()) + weights)
+    if needed > _USABLE_MEMORY * memory_available() or max(counts.values(), default=0) >= 2**31:
+        raise EcaffeError(
+            f"{what}: the net would need {needed / 1e9:.1f} GB, and the machine has {memory_available() / 1e9:.1f} "
+            f"(nor may one blob pass 2^31 values). {advice}"
+        )
+
+
+def unfilled(proto: Message) -> Message:
+    """A copy without the filler, for a layer whose weights will be loaded: drawing VGG's takes seconds."""
+    proto = copy_of(proto)
+    for options in (proto.convolution_param, proto.inner_product_param):
+        if options.HasField("weight_filler"):
+            options.ClearField("weight_filler")
+    return proto
+
+
 def for_inference(node: Node, name: str, filled: bool) -> Message:
-    proto = copy_of(node.layer.proto)
+    proto = (unfilled if filled else copy_of)(node.layer.proto)
     proto.name = name
     for field in ("include", "exclude", "phase", "loss_weight", "propagate_down"):
         proto.ClearField(field)
     if node.type == "BatchNorm":
         proto.batch_norm_param.use_global_stats = True
         proto.ClearField("param")
-    for options in (proto.convolution_param, proto.inner_product_param):
-        if filled and options.HasField("weight_filler"):  # drawing VGG's weights takes seconds
-            options.ClearField("weight_filler")
     return proto
 
 
@@ -99,11 +109,7 @@ class Network:
     def __init__(self, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
         self.nodes, self.inputs = nodes, inputs_of(nodes)
         self.source = nodes[0].layer.source if nodes else "net"
-        if (needed := memory_needed(nodes)) > memory_available():
-            raise EcaffeError(
-                f"{self.source}: at this size the net needs {needed / 2**30:.1f} GB, and the machine has "
-                f"{memory_available() / 2**30:.1f}. Use a smaller picture."
-            )
+        require_memory(nodes, self.source, "Use a smaller picture.")
         proto = NetParameter(state={"phase": TEST})
         for blob in self.inputs:
             shape = {"shape": [{"dim": one_sample(blob)}]}
@@ -111,9 +117,7 @@ class Network:
         names, taken = [], {node.name for node in nodes if node.weights}
         for index, node in enumerate(nodes):
             if node.type not in shapes.STOCK_TYPES:
-                raise node.layer.error(
-                    f"this build of Caffe has no type {node.type}, so it cannot run the net."
-                )
+                raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")
             names.append(node.name if node.weights or node.name not in taken else f"{node.name} ({index})")
             taken.add(names[-1])
             proto.layer.append(for_inference(node, names[-1], node.name in weights))
@@ -151,6 +155,4 @@ class Network:
         return self
 
     def weights(self) -> dict[str, list[Array]]:
-        return {
-            node.name: [blob.data for blob in self.layer(node).blobs] for node in self.nodes if node.weights
-        }
+        return {node.name: [blob.data for blob in self.layer(node).blobs] for node in self.nodes if node.weights}

@@ -29,9 +29,9 @@ def open_image(path: files.AnyPath) -> Image.Image:
         raise EcaffeError(f"{path}: cannot read it: {cause}. Replace the file or leave it out.") from None
 
 
-def read(path: files.AnyPath) -> Picture:
-    """Upright and in 8-bit RGB, from grey, palette, RGBA, CMYK or 16-bit grey."""
-    image = ImageOps.exif_transpose(open_image(path))
+def read(path: files.AnyPath, upright: bool = True) -> Picture:
+    """Turned as its EXIF says, and in 8-bit RGB, from grey, palette, RGBA, CMYK or 16-bit grey."""
+    image = ImageOps.exif_transpose(open_image(path)) if upright else open_image(path)
     if image.mode.startswith("I"):
         image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
     return np.asarray(image.convert("RGBA").convert("RGB") if image.mode == "P" else image.convert("RGB"))

@@ -62,10 +62,9 @@ class Verification:
 
     def summary(self) -> str:
         if not self.ok:
-            return f"NOT equivalent: {f'the first layer that differs is {self.layer!r}: ' * bool(self.layer)}{self.difference}"
-        lattice, shifted = (
-            sum(getattr(c, f"{kind}_positions") for c in self.blobs) for kind in ("lattice", "shifted")
-        )
+            where = f"the first layer that differs is '{self.layer}': " if self.layer else ""
+            return f"NOT equivalent: {where}{self.difference}"
+        lattice, shifted = (sum(getattr(c, f"{kind}_positions") for c in self.blobs) for kind in ("lattice", "shifted"))
         return (
             f"equivalent at {size_text(self.size)}: {len(self.blobs)} blobs, {lattice:,} positions on the original's "
             f"lattice and {shifted:,} on shifted input; largest error {self.error:.1e} of a blob's range"
@@ -136,10 +135,7 @@ class _Verifier:
         """Behind an upsampler, a Crop must still place its output as the original's does."""
         maker = self.dense_graph.makers[twin.key] if twin else None
         if maker and node.type == maker.type == "Crop":
-            old, new = (
-                [a.center - b.center for a, b in zip(n.tops[0].axes, n.bottoms[1].axes)]
-                for n in (node, maker)
-            )
+            old, new = ([a.center - b.center for a, b in zip(n.tops[0].axes, n.bottoms[1].axes)] for n in (node, maker))
             if old != new:
                 moved = pair_text([f"{float(b - a):g}" for a, b in zip(old, new)])
                 raise _Differs(node.name, f"its offset moves the map by {moved} pixels")
@@ -149,9 +145,9 @@ class _Verifier:
         if not all(lattice.is_whole and lattice.offset >= 0 for lattice in lattices):
             raise _Differs(node.name, "its cells do not lie on the original's; check its est, pad and stride")
         for lattice, axis, dense_axis in zip(lattices, blob.axes, twin.axes):
-            extra = (
-                lattice.offset == 0 and node not in self.in_head and lattice.cell(axis.size) < dense_axis.size
-            )
+            if dense_axis.period > dense_axis.step and axis.period == axis.step:
+                raise _Differs(node.name, "its extra cells are upsampled, not computed; remove the stride before it")
+            extra = lattice.offset == 0 and node not in self.in_head and lattice.cell(axis.size) < dense_axis.size
             if extra or lattice.cell(axis.size - 1) >= dense_axis.size:
                 raise _Differs(
                     node.name,
@@ -176,7 +172,7 @@ class _Verifier:
         lattices = map(Lattice.between, blob.axes, twin.axes)
         cells = [slice(x.cell(0), x.cell(a.size - 1) + 1, int(x.est)) for x, a in zip(lattices, blob.axes)]
         values = self.dense[twin.name]
-        return values[(..., *cells)] if values.ndim >= 4 and cells else values
+        return _part(values, cells)
 
     def crops(self, origin: Size) -> dict[str, Array]:
         """The head's inputs, cut from the trunk's maps at this pixel."""
@@ -184,7 +180,7 @@ class _Verifier:
         for blob in self.head.inputs:
             values = self.trunk[blob.name] if blob.name in self.trunk.net.blobs else self.pictures[blob.name]
             cells = [slice(int(at / a.step), int(at / a.step) + a.size) for at, a in zip(origin, blob.axes)]
-            crops[blob.name] = values[(..., *cells)] if values.ndim == 4 else values
+            crops[blob.name] = _part(values, cells)
         return crops
 
     def crop_origins(self) -> list[Size]:
@@ -195,9 +191,7 @@ class _Verifier:
             step = math.lcm(*(small.period for small, _ in pairs))
             last = min(((large.size - small.size) * small.step // step for small, large in pairs), default=0)
             if last < 0:
-                raise EcaffeError(
-                    "The picture is smaller than the windows of the original's head. Use a larger one."
-                )
+                raise EcaffeError("The picture is smaller than the windows of the original's head. Use a larger one.")
             places.append(sorted({0, last // 2 * step, last * step}))
         return [(row, col) for row, col in itertools.product(*places)]
 
@@ -234,9 +228,7 @@ class _Verifier:
                 [int(x.est) for x in lattices],
             )
             self.report.blobs.append(check)
-            self.compare(
-                check, wanted, got := self.on_lattice(blob, twin), wanted, "on the original's lattice"
-            )
+            self.compare(check, wanted, got := self.on_lattice(blob, twin), wanted, "on the original's lattice")
             check.lattice_positions = math.prod(axis.size for axis in blob.axes)
             check.constant = wanted.size > 1 and not np.ptp(wanted)
             self.checks[blob] = check
@@ -260,9 +252,7 @@ class _Verifier:
                 lattice = Lattice(axis.step / dense_axis.step, dense_axis.cell_at(axis.center + pixels))
                 usable = dense_axis.clean if clean_only else range(dense_axis.size)
                 cells = overlap(axis.clean, range(axis.size)) if clean_only else range(axis.size)
-                own.append(
-                    [i for i in cells if pixels % dense_axis.period == 0 and lattice.cell(i) in usable]
-                )
+                own.append([i for i in cells if pixels % dense_axis.period == 0 and lattice.cell(i) in usable])
                 dense.append([lattice.cell(i) for i in own[-1]])
             if all(own):
                 wanted, got = _cells(network[blob.name], own), _cells(self.dense[twin.name], dense)
@@ -287,18 +277,19 @@ class _Verifier:
         unshifted = self.pictures
         for rows, cols in self.shifts():
             # What wraps around lies past the dense net's picture, so no clean cell of it is compared.
-            self.pictures = {
-                k: np.roll(v, (-rows, -cols), (2, 3)) if v.ndim == 4 else v for k, v in unshifted.items()
-            }
+            self.pictures = {k: np.roll(v, (-rows, -cols), (2, 3)) if v.ndim == 4 else v for k, v in unshifted.items()}
             self.check_moved(self.trunk.run(self.pictures), (rows, cols), clean_only=True)
             self.check_moved(self.head.run(self.crops((0, 0))), (rows, cols), clean_only=True)
             progress()
 
 
+def _part(values: Array, cells: list[slice]) -> Array:
+    """These rows and columns of a map; a vector is one cell, and is taken whole."""
+    return values[..., cells[0], cells[1]] if values.ndim >= 4 and cells else values
+
+
 def _cells(values: Array, cells: list[list[int]]) -> Array:
-    if values.ndim < 4:
-        return values
-    return values[(..., *(slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in cells))]
+    return _part(values, [slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in cells])
 
 
 def verify(
@@ -313,11 +304,7 @@ def verify(
     verifier = _Verifier(home, dense, weights, channels)
     report = verifier.report
     made = {blob.name for node in verifier.trunk.nodes for blob in node.tops if blob.version == 0}
-    wanted = [
-        verifier.graph.blob(b.key)
-        for b in (*verifier.trunk.inputs, *verifier.head.inputs)
-        if b.name not in made
-    ]
+    wanted = [verifier.graph.blob(b.key) for b in (*verifier.trunk.inputs, *verifier.head.inputs) if b.name not in made]
     pictures = {blob.name: make_input(blob) for blob in dict.fromkeys(wanted)}
     try:
         if strange := [blob.name for blob in verifier.dense.inputs if blob.name not in pictures]:
@@ -330,9 +317,7 @@ def verify(
         report.layer, report.difference = differs.layer, differs.difference
         return report
     if constant := [check.layer for check in report.blobs if check.constant]:
-        report.notes.append(
-            f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}."
-        )
+        report.notes.append(f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}.")
     if len(constant) == len(report.blobs):
         report.difference = "every blob is constant, so nothing was shown; check the weights and the picture"
     return report

@@ -6,14 +6,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.errors import EcaffeError, did_you_mean, listing
 from ecaffe.graph.geometry import size_text
 from ecaffe.graph.graph import Variant
 from ecaffe.graph.rules.upsampling import is_fixed_bilinear
 from ecaffe.graph.shapes import Node, Shape
 from ecaffe.runtime.caffemodel import Array, Weights
 
-_LISTED = 12
+_SUGGESTED = 12  # near names are slow to find, and only so many faults are shown
 _ADVICE = "Give this net's weights, or name the layers that are meant to start afresh with --new A,B."
 
 
@@ -61,20 +61,14 @@ def _fit_array(array: Array, shape: Shape, node: Node, padded: bool) -> Array | 
     return None
 
 
-def _listing(items: list[str], separator: str = ", ") -> str:
-    more = [f"and {len(items) - _LISTED} more"] if len(items) > _LISTED else []
-    return separator.join(items[:_LISTED] + more)
-
-
 def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advice: str = _ADVICE) -> Fitted:
     """Weights for every layer that has them, but for the `new` ones, or an error that lists the faults."""
-    fitted, faults, filled = Fitted(), [], []
+    fitted, filled = Fitted(), []
+    faults: list[str] = []
     weighted = {node.name: node for node in nodes if node.weights != []}
     for name in new:
         if name not in weighted:
-            raise EcaffeError(
-                f"--new names '{name}', but no layer with weights is.{did_you_mean(name, weighted)}"
-            )
+            raise EcaffeError(f"--new names '{name}', but no layer with weights is.{did_you_mean(name, weighted)}")
     for name, node in weighted.items():
         given = weights.layers.get(name)
         if name in new or (node.weights is None and given is None):
@@ -83,9 +77,7 @@ def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advi
             fitted.layers[name] = [bilinear(node)]
             filled += [] if node.layer.proto.convolution_param.HasField("weight_filler") else [name]
         elif given is None:
-            spare = (
-                did_you_mean(name, weights.layers.keys() - weighted.keys()) if len(faults) < _LISTED else ""
-            )
+            spare = did_you_mean(name, weights.layers.keys() - weighted.keys()) if len(faults) < _SUGGESTED else ""
             faults.append(f"'{name}' has no weights.{spare}")
         elif node.weights is None:
             fitted.layers[name] = given
@@ -93,28 +85,18 @@ def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advi
             arrays = [_fit_array(*pair, node, name in weights.padded) for pair in zip(given, node.weights)]
             fitted.layers[name] = [array for array in arrays if array is not None]
             if not len(given) == len(node.weights) == len(fitted.layers[name]):
-                wanted, found = (
-                    " and ".join(map(size_text, s)) for s in (node.weights, [a.shape for a in given])
-                )
+                wanted, found = (" and ".join(map(size_text, s)) for s in (node.weights, [a.shape for a in given]))
                 faults.append(f"'{name}' needs {wanted}, but the file has {found}.")
     if faults:
-        raise EcaffeError(
-            f"{weights.source} does not fit the net:\n  " + _listing(faults, "\n  ") + f"\n{advice}"
-        )
+        raise EcaffeError(f"{weights.source} does not fit the net:\n  " + listing(faults, "\n  ") + f"\n{advice}")
     if filled:
-        fitted.notes.append(
-            f"{weights.source} lacks the upsamplers {_listing(filled)}: filled them bilinear."
-        )
+        fitted.notes.append(f"{weights.source} lacks the upsamplers {listing(filled)}: filled them bilinear.")
     if spare_layers := [name for name in weights.layers if name not in weighted]:
-        fitted.notes.append(
-            f"The net does not use these layers of {weights.source}: {_listing(spare_layers)}."
-        )
+        fitted.notes.append(f"The net does not use these layers of {weights.source}: {listing(spare_layers)}.")
     return fitted
 
 
-def to_dense(
-    original: Iterable[Node], dense: Iterable[Node], weights: Fitted, new: Collection[str] = ()
-) -> Fitted:
+def to_dense(original: Iterable[Node], dense: Iterable[Node], weights: Fitted, new: Collection[str] = ()) -> Fitted:
     """The original's weights in the dense net's shapes."""
     dense = list(dense)
     kinds = {node.name: node.type for node in dense if node.weights != []}
@@ -123,12 +105,7 @@ def to_dense(
         arrays = weights.layers.get(node.name) if node.weights else None
         if arrays and node.layer.proto.inner_product_param.transpose and kinds.get(node.name) != node.type:
             layers[node.name] = [np.ascontiguousarray(arrays[0].T), *arrays[1:]]
-        if (
-            arrays
-            and is_fixed_bilinear(node)
-            and node.name not in kinds
-            and not _is_bilinear(node, arrays[0])
-        ):
+        if arrays and is_fixed_bilinear(node) and node.name not in kinds and not _is_bilinear(node, arrays[0]):
             raise node.layer.error(
                 "it is frozen like a bilinear upsampler, and the dense net replaces it, but its weights are "
                 "not bilinear. Give it an lr_mult above 0, so that it is kept as a learned one."
@@ -150,11 +127,6 @@ def picture_channels(variants: Iterable[Variant], weights: Weights | None) -> di
     channels = {}
     for layer in (layer for variant in variants for layer in variant.layers):
         filters = weights.layers.get(layer.name) if weights else None
-        if (
-            filters
-            and filters[0].ndim == 4
-            and layer.proto.type in ("Convolution", "EConv")
-            and layer.proto.bottom
-        ):
+        if filters and filters[0].ndim == 4 and layer.proto.type in ("Convolution", "EConv") and layer.proto.bottom:
             channels[layer.proto.bottom[0]] = filters[0].shape[1] * layer.proto.convolution_param.group
     return channels

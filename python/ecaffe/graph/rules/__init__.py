@@ -33,9 +33,7 @@ REFUSALS: dict[str, str] = {
     "SPP": "has bins that depend on the size of the map",
     **dict.fromkeys(("LSTM", "LSTMUnit", "RNN"), "reads each map as one vector in a sequence"),
     "Embed": "turns cells into a new last axis",
-    **dict.fromkeys(
-        ("BatchReindex", "Filter"), "picks samples by a selector that would now vary with position"
-    ),
+    **dict.fromkeys(("BatchReindex", "Filter"), "picks samples by a selector that would now vary with position"),
     "HDF5Output": "would store maps of another size",
     "Python": "can do anything; `--pointwise Python` vouches that it treats each position alone",
 }

@@ -4,6 +4,7 @@ Concat(a, b), Eltwise(a, b)  ->  the same, after a Crop of each longer branch to
 Crop(a, b, offset)           ->  Crop(a, b, the offset that keeps the two aligned)
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 from ecaffe.graph import shapes
@@ -14,14 +15,13 @@ from ecaffe.graph.rewrite import Rewrite, Twin
 def _require_one_lattice(rewrite: Rewrite) -> None:
     if not all(twin.original.axes for twin in rewrite.inputs):
         raise rewrite.refusal("one of its bottoms does not lie on the picture")
-    for what, values in (
-        ("strides", [[axis.step for axis in twin.original.axes] for twin in rewrite.inputs]),
-        ("eST", [twin.est for twin in rewrite.inputs]),
-    ):
+    measures: dict[str, list[Sequence[object]]] = {
+        "strides": [[axis.step for axis in twin.original.axes] for twin in rewrite.inputs],
+        "eST": [twin.est for twin in rewrite.inputs],
+    }
+    for what, values in measures.items():
         if any(value != values[0] for value in values):
-            found = ", ".join(
-                f"'{t.original.name}' has {pair_text(v)}" for t, v in zip(rewrite.inputs, values)
-            )
+            found = ", ".join(f"'{t.original.name}' has {pair_text(v)}" for t, v in zip(rewrite.inputs, values))
             fix = "Remove the same strides on every branch, as --from and --output-stride do."
             raise rewrite.refusal(f"its bottoms differ in {what}: {found}", fix if what == "eST" else "")
 
@@ -45,17 +45,13 @@ def _shortest(rewrite: Rewrite) -> Twin:
     """The branch to cut the others to: it starts last and ends first, in rows and in columns."""
 
     def best(axis: int) -> Twin:
-        return min(
-            rewrite.inputs, key=lambda t: (not t.exact, t.lattices[axis].offset, t.dense.axes[axis].length)
-        )
+        return min(rewrite.inputs, key=lambda t: (not t.exact, t.lattices[axis].offset, t.dense.axes[axis].length))
 
     rows, cols = best(0), best(1)
     if rows.lattices == cols.lattices and cols.dense.axes[1].length < rows.dense.axes[1].length:
         why = "the shortest rows of one branch, and the shortest columns of another"
         crop = {"axis": 3, "offset": [0]}
-        return replace(
-            rows, dense=rewrite.insert("extent", "Crop", [rows.dense, cols.dense], why, crop_param=crop)
-        )
+        return replace(rows, dense=rewrite.insert("extent", "Crop", [rows.dense, cols.dense], why, crop_param=crop))
     return rows
 
 

@@ -44,9 +44,7 @@ def keep_scale(rewrite: Rewrite) -> None:
     if len(node.bottoms) > 1 and node.bottoms[1].shape == node.input.shape and not node.weights:
         return densify_join(rewrite)
     if any(twin.is_dense for twin in rewrite.inputs[1:]):
-        raise rewrite.refusal(
-            "it spreads one value over a whole map, and that value would now vary with position"
-        )
+        raise rewrite.refusal("it spreads one value over a whole map, and that value would now vary with position")
     factor = node.weights[0] if node.weights else node.bottoms[-1].dims
     axis = node.axis(options.axis)
     if factor and axis + len(factor) > 2:

@@ -49,9 +49,7 @@ def _remaining_kernels(rewrite: Rewrite) -> list[Window]:
     """What is left to do: an odd kernel if the output's cells lie on the original's, else an even one."""
     windows = []
     node = rewrite.node
-    for window, est, axis, wanted in zip(
-        node.windows, rewrite.input.est, rewrite.input.dense.axes, node.tops[0].axes
-    ):
+    for window, est, axis, wanted in zip(node.windows, rewrite.input.est, rewrite.input.dense.axes, node.tops[0].axes):
         stride = window.stride // math.gcd(window.stride, est)
         on_cells = (axis.cell_at(wanted.center) * stride).denominator == 1
         windows.append(Window(2 * stride - on_cells, stride))
@@ -72,16 +70,12 @@ def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
         cells = math.ceil((size + 2 * windows[-1].pad - kernel) / stride) + 1
         after.append(cells - axis.size - before[-1] + _SLACK * cropped)
         extra.append(0 if cropped else size - (stride * (cells - 1) + kernel - 2 * windows[-1].pad))
-    blob = rewrite.edge_pad(
-        blob, before, after, "repeats the outermost predictions out to the picture's edges"
-    )
+    blob = rewrite.edge_pad(blob, before, after, "repeats the outermost predictions out to the picture's edges")
     why = f"replaces {rewrite.node.name}, which was {describe('Deconvolution', rewrite.node.windows)}"
     fields = bilinear_fields(blob.channels, tuple(windows))
     top = None if any(extra) else wanted.name
     blob = rewrite.insert(f"x{kernels[0].stride}", "Deconvolution", [blob], why, top, **fields)
-    return (
-        rewrite.edge_pad(blob, [0, 0], extra, "to the original's size", wanted.name) if any(extra) else blob
-    )
+    return rewrite.edge_pad(blob, [0, 0], extra, "to the original's size", wanted.name) if any(extra) else blob
 
 
 def _mean_over_shifts(rewrite: Rewrite) -> None:
@@ -95,9 +89,7 @@ def _mean_over_shifts(rewrite: Rewrite) -> None:
     if count > 1:
         why = f"{node.name} now sums {count} shifts of the original; this makes that their mean"
         blob = rewrite.insert("share", "Power", [blob], why, power_param={"scale": 1 / count})
-        rewrite.notes.append(
-            f"Upsampler '{node.name}' keeps its weights and gives the mean over {count} shifts."
-        )
+        rewrite.notes.append(f"Upsampler '{node.name}' keeps its weights and gives the mean over {count} shifts.")
     proto = rewrite.proto([blob])
     write_windows(proto.convolution_param, windows)
     rewrite.finish(proto, [blob], was=describe(node.type, node.windows), exact=count == 1)
@@ -108,9 +100,7 @@ def densify_deconvolution(rewrite: Rewrite) -> None:
     node = rewrite.node
     if not node.windows or len(rewrite.inputs) > 1:
         raise rewrite.refusal("it does not slide over the rows and columns of one bottom")
-    if any(
-        min(w.stride, est) > 1 == math.gcd(w.stride, est) for w, est in zip(node.windows, rewrite.input.est)
-    ):
+    if any(min(w.stride, est) > 1 == math.gcd(w.stride, est) for w, est in zip(node.windows, rewrite.input.est)):
         raise rewrite.refusal(
             "its stride and its input's eST have no common factor", "Also remove the stride that it undoes."
         )
@@ -124,11 +114,7 @@ def densify_deconvolution(rewrite: Rewrite) -> None:
         for layer in rewrite.readers
     )
     if kernels[0].kernel == 1 and rewrite.readers and aligned_later:
-        rewrite.notes.append(
-            f"Fixed x{factor} upsampler '{node.name}' is removed: its input is dense enough."
-        )
+        rewrite.notes.append(f"Fixed x{factor} upsampler '{node.name}' is removed: its input is dense enough.")
         return rewrite.give([rewrite.input.dense], exact=False)
-    rewrite.notes.append(
-        f"Fixed x{factor} upsampler '{node.name}' is replaced by a x{kernels[0].stride} bilinear one."
-    )
+    rewrite.notes.append(f"Fixed x{factor} upsampler '{node.name}' is replaced by a x{kernels[0].stride} bilinear one.")
     return rewrite.give([_upsample_over_original(rewrite, kernels)], exact=False)

@@ -118,11 +118,7 @@ def densify_pooling(rewrite: Rewrite) -> None:
         raise rewrite.refusal("EPool does max and average pooling, with no mask as a second top")
     proto.type = "EPool"
     write_windows(proto.pooling_param, dense_windows(rewrite, rewrite.input, node.windows))
-    was = (
-        f"global Pooling over {size_text(node.input.size)}"
-        if node.whole_map
-        else describe(node.type, node.windows)
-    )
+    was = f"global Pooling over {size_text(node.input.size)}" if node.whole_map else describe(node.type, node.windows)
     rewrite.finish(proto, was=was)
 
 
@@ -136,17 +132,21 @@ def _unflattened(rewrite: Rewrite) -> Twin:
     return twin
 
 
-def densify_inner_product(rewrite: Rewrite) -> None:
-    """a convolution over the original's map, with the weights reshaped"""
-    _prepare_window(rewrite)
-    source, proto = _unflattened(rewrite), rewrite.proto()
+def inner_product_as_convolution(proto: Message, windows: Windows) -> None:
     for field, value in proto.inner_product_param.ListFields():
         if field.name.endswith("_filler"):
             getattr(proto.convolution_param, field.name).CopyFrom(value)
         elif field.name in ("num_output", "bias_term"):
             setattr(proto.convolution_param, field.name, value)
     proto.ClearField("inner_product_param")
-    _as_convolution(proto, dense_windows(rewrite, source, tuple(map(Window, source.original.size))))
+    _as_convolution(proto, windows)
+
+
+def densify_inner_product(rewrite: Rewrite) -> None:
+    """a convolution over the original's map, with the weights reshaped"""
+    _prepare_window(rewrite)
+    source, proto = _unflattened(rewrite), rewrite.proto()
+    inner_product_as_convolution(proto, dense_windows(rewrite, source, tuple(map(Window, source.original.size))))
     rewrite.finish(proto, was=f"InnerProduct over {size_text(source.original.dims[1:])}")
 
 

@@ -1,0 +1,130 @@
+"""Finds the pictures and masks of a segmentation set: VOC, SBD, list files, or two folders."""
+
+import zlib
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ecaffe.datasets import lists
+from ecaffe.errors import EcaffeError
+
+Pair = tuple[Path, Path]  # a picture and its mask
+
+VOC_CLASSES = (
+    "background", "aeroplane", "bicycle", "bird", "boat", "bottle", "bus", "car", "cat", "chair", "cow",
+    "diningtable", "dog", "horse", "motorbike", "person", "pottedplant", "sheep", "sofa", "train", "tvmonitor",
+)  # fmt: skip
+_PICTURES = ("images", "image", "imgs", "img", "JPEGImages")
+_MASKS = ("masks", "mask", "labels", "label", "annotations", "SegmentationClass")
+_SPLITS = (("train", "training"), ("val", "valid", "validation"))
+_VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
+
+
+@dataclass
+class Layout:
+    root: Path
+    train: list[Pair]
+    val: list[Pair]
+    classes: tuple[str, ...] = ()  # if the layout implies them
+    notes: list[str] = field(default_factory=list)
+
+
+def find_root(folder: Path, *evidence: str) -> Path | None:
+    """The folder that holds all of `evidence`: this one, or one a few levels down, as archives unpack."""
+    for depth in range(4):
+        for first in sorted(folder.glob("*/" * depth + evidence[0])):
+            root = first.parents[len(Path(evidence[0]).parts) - 1]
+            if all((root / name).exists() for name in evidence):
+                return root
+    return None
+
+
+def _picture(stem: Path) -> Path:
+    spellings = (f"{stem}.{spelled}" for suffix in ("jpg", "jpeg", "png") for spelled in (suffix, suffix.upper()))
+    return next(filter(Path.exists, map(Path, spellings)), Path(f"{stem}.jpg"))
+
+
+def voc_ids(root: Path, split: str) -> list[str]:
+    return lists.words(root / "ImageSets/Segmentation" / f"{split}.txt")
+
+
+def voc_pair(root: Path, name: str) -> Pair:
+    return _picture(root / "JPEGImages" / name), _picture(root / "SegmentationClass" / name).with_suffix(".png")
+
+
+def sbd_pair(root: Path, name: str) -> Pair:
+    return _picture(root / "img" / name), root / "cls" / f"{name}.mat"
+
+
+def _match_folders(picture_folder: Path, mask_folder: Path, notes: list[str]) -> list[Pair]:
+    """A mask has its picture's name, perhaps with an ending such as _mask."""
+
+    def stem(path: Path, folder: Path) -> str:
+        return str(path.relative_to(folder).with_suffix(""))
+
+    masks = {stem(path, mask_folder): path for path in lists.pictures_in(mask_folder)}
+    found = []
+    for picture in lists.pictures_in(picture_folder):
+        name = stem(picture, picture_folder)
+        spellings = (name + ending for ending in ("", "_mask", "_label", "_gt", "_seg", "_L"))
+        found.append((picture, next((masks[s] for s in spellings if s in masks), mask_folder / f"{name}.png")))
+    if spare := sorted(set(masks.values()) - {mask for _, mask in found}):
+        notes.append(f"{len(spare)} masks have no picture and are not used, such as {spare[0]}.")
+    return found
+
+
+def _two_folders(root: Path) -> Layout | None:
+    layout = Layout(root, [], [])
+    whole = [lists.subfolder(root, *names) for names in (_PICTURES, _MASKS)]
+    for split, names in zip((layout.train, layout.val), _SPLITS):
+        if outer := lists.subfolder(root, *names):  # train/images
+            picture_folder, mask_folder = (lists.subfolder(outer, *kind) for kind in (_PICTURES, _MASKS))
+        else:  # images/train
+            picture_folder, mask_folder = (folder and lists.subfolder(folder, *names) for folder in whole)
+        if picture_folder and mask_folder:
+            split += _match_folders(picture_folder, mask_folder, layout.notes)
+    if not layout.train and not layout.val and whole[0] and whole[1]:
+        layout.train = _match_folders(whole[0], whole[1], layout.notes)
+    return layout if layout.train or layout.val else None
+
+
+def _find(folder: Path) -> Layout | None:
+    if (folder / "train.txt").exists() and not (folder / "cls").is_dir():
+        train, val = (lists.pairs(path) if path.exists() else [] for path in (folder / "train.txt", folder / "val.txt"))
+        return Layout(folder, train, val)
+    if not (folder / "ImageSets").exists() and (layout := _two_folders(folder)):
+        return layout
+    if root := find_root(folder, "ImageSets/Segmentation", "JPEGImages", "SegmentationClass"):
+        train, val = ([voc_pair(root, name) for name in voc_ids(root, split)] for split in ("train", "val"))
+        return Layout(root, train, val, VOC_CLASSES)
+    if root := find_root(folder, "cls", "img", "train.txt"):
+        train, val = (
+            [sbd_pair(root, name) for name in lists.words(root / f"{split}.txt")] for split in ("train", "val")
+        )
+        return Layout(root, train, val, VOC_CLASSES)
+    return None
+
+
+def find(folder: Path) -> Layout:
+    try:
+        layout = _find(folder)
+    except OSError as error:
+        raise EcaffeError(f"{error.filename}: {error.strerror}. Give the folder of a data set.") from None
+    if not layout:
+        raise EcaffeError(
+            f"{folder}: no data set found. It should hold images/ beside masks/, or train.txt and val.txt "
+            "with a picture and its mask on each line, or VOC's or SBD's layout."
+        )
+    if not layout.val:
+        ranked = sorted(layout.train, key=lambda pair: zlib.crc32(pair[0].name.encode(errors="replace")))
+        held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
+        layout.train, layout.val = ([p for p in layout.train if (p in held_out) == side] for side in (False, True))
+        layout.notes.append(f"The set has no val split: holding out {len(layout.val)} pictures, chosen by name.")
+    trained = {picture.resolve() for picture, _ in layout.train}
+    if both := [pair for pair in layout.val if pair[0].resolve() in trained]:
+        layout.val = [pair for pair in layout.val if pair[0].resolve() not in trained]
+        layout.notes.append(
+            f"{len(both)} pictures are in both train and val, such as {both[0][0].name}: left out of val."
+        )
+    if not layout.val:
+        raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")
+    return layout

@@ -1,0 +1,50 @@
+"""The paper's splits of VOC and SBD, and the archive that VOC's test server takes."""
+
+import io
+import os
+import tarfile
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+
+from ecaffe import files
+from ecaffe.datasets import layouts, lists, masks
+from ecaffe.errors import EcaffeError
+
+PAPER_SIZES = {2011: (8825, 736), 2012: (11685, 346)}
+
+
+def paper_split(year: int, voc: Mapping[str, list[str]], sbd: Mapping[str, list[str]]) -> tuple[list[str], list[str]]:
+    """Train and val names. SBD overlaps VOC's val list, so val is what training leaves of it."""
+    train = {*voc["train"], *sbd["train"], *(sbd["val"] if year == 2012 else ())}
+    return sorted(train), sorted(set(voc["val"]) - train)
+
+
+def find_voc(folder: Path, year: int, split: str) -> Path | None:
+    evidence = (f"ImageSets/Segmentation/{split}.txt", "JPEGImages")
+    of_year = layouts.find_root(folder, *(f"VOC{year}/{name}" for name in evidence))
+    return of_year / f"VOC{year}" if of_year else layouts.find_root(folder, *evidence)
+
+
+def write_split(year: int, folder: Path, out: Path) -> tuple[int, int]:
+    """Write list files of the VOC and SBD under `folder` into `out`; return the two lengths."""
+    voc, sbd = find_voc(folder, year, "train"), layouts.find_root(folder, "cls", "img", "train.txt")
+    if not voc or not sbd:
+        lacking = "SBD (img/, cls/, train.txt)" if voc else f"VOC{year} (JPEGImages/, ImageSets/)"
+        raise EcaffeError(f"{folder}: {lacking} is not in it. Give the folder that holds both, unpacked.")
+    voc_names = {split: layouts.voc_ids(voc, split) for split in ("train", "val")}
+    splits = paper_split(year, voc_names, {split: lists.words(sbd / f"{split}.txt") for split in ("train", "val")})
+    finer = {*voc_names["train"], *voc_names["val"]}  # VOC's masks mark the borders void; SBD's do not
+    for split, names in zip(("train", "val"), splits):
+        pairs = (layouts.voc_pair(voc, name) if name in finer else layouts.sbd_pair(sbd, name) for name in names)
+        files.write(out / f"{split}.txt", "".join("\t".join(map(os.path.abspath, pair)) + "\n" for pair in pairs))
+    files.write(out / "classes.txt", "\n".join(layouts.VOC_CLASSES) + "\n")
+    return len(splits[0]), len(splits[1])
+
+
+def write_submission(path: Path, year: int, results: Iterable[tuple[str, masks.Labels]]) -> None:
+    with files.replacing(path) as partial, tarfile.open(partial, "w:gz") as archive:
+        for name, labels in results:
+            masks.to_image(labels).save(encoded := io.BytesIO(), "PNG")
+            member = tarfile.TarInfo(f"results/VOC{year}/Segmentation/comp6_test_cls/{name}.png")
+            member.size = encoded.tell()
+            archive.addfile(member, io.BytesIO(encoded.getvalue()))

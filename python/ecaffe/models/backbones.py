@@ -1,0 +1,66 @@
+"""The part of a classifier that makes a map of features."""
+
+from dataclasses import replace
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.prototxt import Layer, NetFile
+from ecaffe.graph.rules.windows import inner_product_as_convolution
+from ecaffe.graph.schema import copy_of
+from ecaffe.graph.shapes import LOSSES, Node
+from ecaffe.models.builder import Builder
+
+
+def _feeding(placed: graph.Graph, last: Node) -> list[Node]:
+    wanted = {last}
+    for node in reversed(placed.nodes):
+        if node in wanted:
+            wanted.update(placed.makers[blob.key] for blob in node.bottoms)
+    return [node for node in placed.nodes if node in wanted]
+
+
+def trunk(net: NetFile) -> NetFile:
+    """Up to the global pooling or, in a net like VGG, up to the last InnerProduct; those before it
+    become convolutions, padded to keep the map's size. A net that is no classifier is kept whole."""
+    placed = graph.resolve(net)
+    node = [node for node in placed.nodes if node.tops and node.type not in LOSSES][-1]
+    head = []
+    while node.bottoms and node.tops[0].axes and node.tops[0].size == (1, 1):
+        head.append(node)
+        node = placed.makers[node.input.key]
+    if not node.bottoms or not node.tops[0].axes:
+        raise EcaffeError(f"{net.source}: cannot find a map of features in this net. Cut it off after one.")
+    source, *body = _feeding(placed, node)
+    result = Builder.start(net.header.name, placed.size, source.tops[0].name)
+    result.net = replace(result.net, source=net.source, records=dict(net.records))
+    result.net.layers += [_for_every_phase(node) for node in body]
+    products = [index for index, node in enumerate(head) if node.type == "InnerProduct"]
+    if products and head[-1].type != "Pooling":
+        result.net.layers += _convolutional(head[: products[0] : -1])
+    return result.net
+
+
+def _for_every_phase(node: Node) -> Layer:
+    """BatchNorm is frozen: batches of a few crops are too small for its statistics."""
+    proto = copy_of(node.layer.proto)
+    proto.ClearField("include")
+    proto.ClearField("exclude")
+    if node.type == "BatchNorm":
+        proto.batch_norm_param.use_global_stats = True
+    return replace(node.layer, proto=proto)
+
+
+def _convolutional(head: list[Node]) -> list[Layer]:
+    layers = []
+    flattened: dict[Blob, Blob] = {}
+    for node in head:
+        source = flattened.get(node.input, node.input)
+        if node.type in ("Flatten", "Reshape"):
+            flattened[node.tops[0]] = source
+            continue
+        layers.append(layer := _for_every_phase(node))
+        layer.proto.bottom[0] = source.name
+        if node.type == "InnerProduct":
+            inner_product_as_convolution(layer.proto, tuple(Window(size, pad=size // 2) for size in source.size))
+    return layers

@@ -1,0 +1,129 @@
+"""The files of the prototxt/ folder. Every dense net in it comes from the densifier."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+from ecaffe.graph.densify import Plan, densify
+from ecaffe.graph.geometry import Window
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.models import fcn, googlenet, resnet, trainable, vgg
+from ecaffe.models.builder import Builder
+from ecaffe.runtime.pictures import IMAGENET_RGB, Preprocessing
+
+Files = Iterator[tuple[str, str]]
+
+_FCN_RATES = {32: 1e-10, 16: 1e-12, 8: 1e-14}  # FCN's own, for a loss that is summed over the pixels
+_VGG_FACE = Preprocessing(mean=(93.594, 104.7624, 129.1863))
+_FINE_TUNING = {
+    "base_lr": 1e-3,
+    "momentum": 0.9,
+    "lr_policy": "step",
+    "gamma": 0.1,
+    "stepsize": 4000,
+    "max_iter": 10000,
+}
+
+
+def _model(folder: str, deploy: NetFile, train: NetFile | None = None, **solver: Any) -> Files:
+    yield f"{folder}/deploy.prototxt", deploy.text()
+    if train:
+        yield f"{folder}/train.prototxt", train.text()
+        solver = {"weight_decay": 5e-4, "display": 20, "average_loss": 20, "snapshot": 2000} | solver
+        paths = {"net": f"prototxt/{folder}/train.prototxt", "snapshot_prefix": folder.replace("/", "-")}
+        yield f"{folder}/solver.prototxt", trainable.solver_text(**paths, **solver)
+
+
+def _voc(widths: tuple[int, ...]) -> Files:
+    feed = trainable.segment_data({"data": "data/voc", "classes": 21, "void": 255, "preprocessing": fcn.PREPROCESSING})
+    loss = {"ignore_label": 255, "normalization": "NONE"}
+    for stride, rate in _FCN_RATES.items():
+        original = fcn.voc_fcn(stride, widths)
+        for name, net in (("fcn", original), ("dense", densify(original, Plan("pool3"))[0])):
+            train = trainable.with_loss(net, feed, "score", "SoftmaxWithLoss", loss_param=loss)
+            yield from _model(
+                f"voc/{name}-{stride}s",
+                net,
+                train,
+                base_lr=rate,
+                momentum=0.99,
+                lr_policy="fixed",
+                max_iter=100000,
+            )
+
+
+def _localization(widths: tuple[int, ...]) -> Files:
+    net = vgg.features("VGG-16", (224, 224), widths).net
+    yield from _model("cub/baseline", net)
+    yield from _model("cub/dense", densify(net, Plan("pool4"))[0])
+
+
+def _lmdb(source: str, preprocessing: Preprocessing) -> dict[str, Any]:
+    transform = {"crop_size": 224, "mirror": True, "mean_value": preprocessing.mean}
+    return {
+        "type": "Data",
+        "transform_param": transform,
+        "data_param": {"source": source, "batch_size": 16, "backend": "LMDB"},
+    }
+
+
+def _indoor(widths: tuple[int, ...]) -> Files:
+    """Convolutional, so that a 256x256 test picture gives the baseline's 2x2 predictions."""
+    net = vgg.features("VGG-16 for Indoor-67", (256, 256), widths)
+    vgg.hidden_layers(net, widths[-1], convolutional=True)
+    net.conv("fc8_indoor", 67, Window(1), filler="xavier", rate=10)
+    net.add("prob", "Softmax")
+    train = trainable.with_loss(
+        net.net, _lmdb("data/indoor_train_lmdb", Preprocessing()), "fc8_indoor", "SoftmaxWithLoss"
+    )
+    plan = Plan("pool4", same_padding=True, average_head=True)
+    yield from _model("indoor/dense", densify(net.net, plan)[0], densify(train, plan)[0], **_FINE_TUNING)
+    net.add("prob_average", "Pooling", pooling_param={"pool": "AVE", "global_pooling": True})
+    yield from _model("indoor/baseline", net.net, train, **_FINE_TUNING)
+
+
+def _age(widths: tuple[int, ...]) -> Files:
+    """The output is (age - 45) / 45. The dense net averages its predictions before the tanh."""
+    face = vgg.features("VGG-Face for age", (224, 224), widths)
+    vgg.hidden_layers(face, widths[-1], convolutional=False)
+    face.inner_product("fc8_age", 1, rate=10)
+    face.net.records["preprocessing"] = _VGG_FACE.record()
+    dense = densify(face.net, Plan("pool4", same_padding=True, average_head=True))[0]
+    feed = {
+        "type": "HDF5Data",
+        "hdf5_data_param": {"source": "data/age_train.txt", "batch_size": 16, "shuffle": True},
+    }
+    for name, net in (("baseline", face.net), ("dense", dense)):
+        Builder(net, net.layers[-1].proto.top[0]).add("age", "TanH")
+        yield from _model(
+            f"age/{name}",
+            net,
+            trainable.with_loss(net, feed, "age", "L1Loss"),
+            **_FINE_TUNING | {"base_lr": 1e-4},
+        )
+
+
+def _imagenet() -> Files:
+    for name, net, scores, preprocessing in (
+        ("resnet18", resnet.RESNET18.net(), "fc1000", IMAGENET_RGB),
+        ("resnet50", resnet.RESNET50.net(), "fc1000", IMAGENET_RGB),
+        ("resnet50-msra", replace(resnet.RESNET50, msra=True).net(), "fc1000", Preprocessing()),
+        ("googlenet", googlenet.googlenet(), "loss3/classifier", Preprocessing(mean=(104, 117, 123))),
+    ):
+        net.records["preprocessing"] = preprocessing.record()
+        feed = _lmdb("data/train_lmdb", preprocessing)
+        if preprocessing.std[1] != 1:  # Caffe has one scale for all channels; the three differ by 1%
+            feed["transform_param"]["scale"] = 3 / sum(preprocessing.std)
+        train, plan = trainable.with_loss(net, feed, scores, "SoftmaxWithLoss"), Plan(output_stride=8)
+        yield from _model(f"{name}/baseline", net, train, **_FINE_TUNING)
+        yield from _model(
+            f"{name}/dense",
+            densify(net, plan)[0],
+            densify(train, replace(plan, average_head=True))[0],
+            **_FINE_TUNING,
+        )
+
+
+def prototxts(widths: tuple[int, ...] = vgg.WIDTHS) -> dict[str, str]:
+    """Each file's text by its path. `widths` narrows VGG, for tests."""
+    return dict([*_voc(widths), *_localization(widths), *_indoor(widths), *_age(widths), *_imagenet()])

@@ -1,0 +1,120 @@
+"""The run folder: everything that a training needs to go on, and all that it has made.
+
+run.json            the format's version and the settings
+solver.prototxt, train.prototxt, deploy.prototxt    what runs; edits count
+start.caffemodel    the weights at step 0
+snapshots/          the latest two, as Caffe writes them
+log.jsonl           a line for each step
+weights.caffemodel  the result; it appears when the training is done
+"""
+
+import fcntl
+import json
+import os
+import re
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError
+
+FORMAT = 1
+KEPT_SNAPSHOTS = 2
+
+
+class Run:
+    def __init__(self, folder: files.AnyPath) -> None:
+        self.folder = Path(folder)
+        self.record = self.folder / "run.json"
+        self.solver = self.folder / "solver.prototxt"
+        self.train_net = self.folder / "train.prototxt"
+        self.net = self.folder / "deploy.prototxt"
+        self.start = self.folder / "start.caffemodel"
+        self.snapshots = self.folder / "snapshots"
+        self.log = self.folder / "log.jsonl"
+        self.weights = self.folder / "weights.caffemodel"
+
+    def settings(self) -> dict[str, Any]:
+        try:
+            record = json.loads(files.decode(files.read_bytes(self.record, "a run's record", 2**24)))
+            version, settings = int(record["format"]), dict(record["settings"])
+        except (ValueError, KeyError, TypeError):
+            raise EcaffeError(f"{self.record}: damaged, or not a run's record. Start a run in a new folder.") from None
+        if version > FORMAT:
+            raise EcaffeError(f"{self.record}: format {version} is from a later ecaffe. Upgrade to open it.")
+        return settings
+
+    @contextmanager
+    def opened(self, settings: dict[str, Any], prepare: Callable[[], None]) -> Iterator[None]:
+        """Hold the folder for one process. A new one is filled by `prepare`; an old one must match."""
+        try:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            lock = os.open(self.folder, os.O_RDONLY)
+        except OSError as error:
+            raise EcaffeError(f"{self.folder}: cannot make the folder: {error.strerror}. Choose another.") from None
+        try:
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise EcaffeError(
+                    f"{self.folder}: another process is training here. Wait, or use another folder."
+                ) from None
+            self._begin(json.loads(json.dumps(settings)), prepare)
+            yield
+        finally:
+            os.close(lock)
+
+    def _begin(self, settings: dict[str, Any], prepare: Callable[[], None]) -> None:
+        for leftover in (*self.folder.glob(".partial-*"), *self.snapshots.glob("*.partial")):
+            leftover.unlink()
+        if not self.record.exists() and any(self.folder.iterdir()):
+            raise EcaffeError(f"{self.folder}: it holds files but is no run folder. Give a new or empty folder.")
+        if self.record.exists() and self.start.exists():
+            stored = self.settings()
+            if changed := [
+                f"{key} was {stored[key]!r}" for key in stored if stored[key] != settings.get(key, stored[key])
+            ]:
+                raise EcaffeError(
+                    f"{self.folder}: this run was started with other settings ({'; '.join(changed)}). "
+                    "Repeat them to resume it, or use a new folder."
+                )
+            return
+        self._store(settings)
+        prepare()  # ends by writing start.caffemodel
+
+    def _store(self, settings: dict[str, Any]) -> None:
+        files.write(self.record, json.dumps({"format": FORMAT, "settings": settings}, indent=2) + "\n")
+
+    def remember(self, **found: object) -> None:
+        """Add settings that preparing the run has worked out."""
+        self._store(self.settings() | found)
+
+    def states(self) -> list[Path]:
+        """The whole snapshots, oldest first. Caffe writes the solver's state after the weights."""
+        found = {
+            int(match[1]): path
+            for path in self.snapshots.glob("*.solverstate")
+            if (match := re.search(r"_iter_(\d+)$", path.stem)) and path.with_suffix(".caffemodel").exists()
+        }
+        return [found[step] for step in sorted(found)]
+
+    def drop_old_snapshots(self) -> None:
+        kept = [path for state in self.states()[-KEPT_SNAPSHOTS:] for path in (state.with_suffix(".caffemodel"), state)]
+        for path in kept:
+            with path.open("rb") as file:
+                os.fsync(file.fileno())  # on disk before the older ones go
+        for path in set(self.snapshots.glob("step_iter_*")) - set(kept):
+            path.unlink()
+
+    def history(self) -> list[dict[str, float]]:
+        """The log's entries. A last line that a kill cut short is left out."""
+        entries = []
+        for line in self.log.read_text(errors="replace").splitlines() if self.log.exists() else ():
+            try:
+                entry = json.loads(line)
+                entries.append({key: entry[key] for key in ("step", "loss", "seconds")})
+            except (ValueError, KeyError, TypeError):
+                break
+        return entries
