@@ -6,7 +6,11 @@ from hypothesis import settings
 
 import ecaffe
 from ecaffe.cli import main
+from ecaffe.datasets import shapes
 from ecaffe.interop.checkpoints import HubError
+from ecaffe.models.resnet import ResNet
+from ecaffe.runtime.pictures import IMAGENET_RGB
+from nets import save, seed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -54,3 +58,18 @@ def cli(capsys):
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def shapes_data(tmp_path_factory):
+    shapes.generate(folder := tmp_path_factory.mktemp("shapes"), train=24, val=8, side=64)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tiny_backbone(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("backbone")
+    net = ResNet((1, 1, 1, 1), bottleneck=False, classes=3, width=8).net()
+    net.records["preprocessing"] = IMAGENET_RGB.record()
+    seed(save(net.text(), folder / "deploy.prototxt"), folder / "weights.caffemodel")
+    return folder

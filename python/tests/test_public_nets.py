@@ -70,9 +70,7 @@ def test_caffes_own_models_verify(cli, here, build_folder, name, file):
         ("deeplab-largefov", "--from pool3", "fc8_interp"),
     ],
 )
-def test_a_net_that_cannot_be_dense_is_refused_at_its_first_such_layer(
-    cli, here, test_data, name, options, layer
-):
+def test_a_net_that_cannot_be_dense_is_refused_at_its_first_such_layer(cli, here, test_data, name, options, layer):
     net = test_data / "nets" / name / "deploy.prototxt"
     code, printed = cli("densify", net, *options.split(), "-o", "dense.prototxt")
     line = int(printed.split("deploy.prototxt:")[1].split(":")[0])
@@ -83,9 +81,7 @@ def test_a_net_that_cannot_be_dense_is_refused_at_its_first_such_layer(
 
 def test_a_spare_layer_in_the_weights_is_a_note(here, test_data):
     folder = test_data / "nets/mtcnn-det2"
-    written = ecaffe.densify(
-        folder / "deploy.prototxt", "d", output_stride=1, weights=folder / "weights.caffemodel"
-    )
+    written = ecaffe.densify(folder / "deploy.prototxt", "d", output_stride=1, weights=folder / "weights.caffemodel")
     assert "does not use" in written.notes[0]
 
 

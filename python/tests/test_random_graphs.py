@@ -5,10 +5,9 @@ import random
 import re
 from collections import Counter
 
-from nets import conv, data, fc, layer, pool, save
-
 import ecaffe
 from ecaffe.graph import graph, prototxt
+from nets import conv, data, fc, layer, pool, save
 
 
 class RandomNet:
@@ -50,9 +49,7 @@ class RandomNet:
             for name, pair in (("kernel", kernels), ("stride", strides), ("pad", pads))
         )
         if rng.random() < 0.5:
-            name = self.add(
-                conv, top, f"{options} dilation: {rng.choice([1, 1, 2])} group: {rng.choice([1, 2])}"
-            )
+            name = self.add(conv, top, f"{options} dilation: {rng.choice([1, 1, 2])} group: {rng.choice([1, 2])}")
         else:
             name = self.add(
                 pool,
@@ -79,10 +76,7 @@ class RandomNet:
 
     def pointwise(self, top):
         kind, options = self.rng.choice(
-            [
-                (kind, "")
-                for kind in ("PReLU", "TanH", "BatchNorm", "Bias", "Softmax", "LRN", "ELU", "Dropout")
-            ]
+            [(kind, "") for kind in ("PReLU", "TanH", "BatchNorm", "Bias", "Softmax", "LRN", "ELU", "Dropout")]
             + [
                 ("Scale", "scale_param { bias_term: true }"),
                 ("LRN", "lrn_param { norm_region: WITHIN_CHANNEL local_size: 3 }"),
@@ -95,13 +89,9 @@ class RandomNet:
         if kind == 0:
             return self.add(fc, top, self.rng.choice(["", "transpose: true"]))
         if kind == 1:
-            return self.add(
-                fc, self.add(pool, top, f"global_pooling: true pool: {self.rng.choice(['MAX', 'AVE'])}")
-            )
+            return self.add(fc, self.add(pool, top, f"global_pooling: true pool: {self.rng.choice(['MAX', 'AVE'])}"))
         if kind == 2:
-            flats = [
-                self.add(layer, "Flatten", blob) for blob in (top, self.add(conv, top, "kernel_size: 2"))
-            ]
+            flats = [self.add(layer, "Flatten", blob) for blob in (top, self.add(conv, top, "kernel_size: 2"))]
             return self.add(
                 layer,
                 "Softmax",

@@ -1,0 +1,25 @@
+"""That the benchmark compares before it times, and reports all it should. No test looks at a time."""
+
+import json
+
+from ecaffe.bench import onnx_peer
+
+
+def test_a_quick_run_reports_every_peer(cli):
+    code, printed = cli("bench", "--quick", "--only", "fcn8s-dense,epool", "--json")
+    rows = json.JSONDecoder().raw_decode(printed)[0]["rows"]
+    assert code == 0 and [row["name"] for row in rows] == ["fcn8s-dense", "epool"]
+    assert list(rows[0]["peers"]) == ["PyTorch", "PyTorch channels-last", "ONNX Runtime"]
+    assert rows[0]["error"] < 1e-4 and any(layer["kernel"].startswith("fft") for layer in rows[0]["profile"])
+
+
+def test_it_runs_without_peers_and_says_so(cli):
+    code, printed = cli("bench", "--quick", "--only", "resnet18-dense-train", "--no-peers", "--profile")
+    assert code == 0 and "without PyTorch and ONNX Runtime" in printed and "winograd" in printed
+
+
+def test_a_peer_that_computes_something_else_fails_the_run(cli, monkeypatch):
+    honest = onnx_peer.runner
+    monkeypatch.setattr(onnx_peer, "runner", lambda nodes, weights, x, threads: honest(nodes, weights, -x, threads))
+    code, printed = cli("bench", "--only", "epool")
+    assert code == 1 and "differs" in printed

@@ -1,0 +1,174 @@
+"""The VOC scripts from the downloads to the tables, on a tiny tree that is served from loopback."""
+
+import hashlib
+import http.server
+import io
+import json
+import shutil
+import subprocess
+import tarfile
+import threading
+from pathlib import Path
+
+import numpy as np
+import pytest
+import scipy.io
+from PIL import Image
+
+import ecaffe
+from ecaffe import files
+from ecaffe.datasets import download, masks, shapes
+from ecaffe.models import paper
+from ecaffe.runtime import caffemodel, pictures
+from nets import seed
+
+ROOT = Path(__file__).parents[2]
+OLD_NAMES = {
+    "score_fr": "score-fr", "upscore2": "score2", "score_pool4": "score-pool4", "upscore_pool4": "score4",
+    "score_pool3": "score-pool3", "upscore": "upsample", "upscore16": "upsample", "upscore8": "upsample",
+}  # fmt: skip
+
+
+@pytest.fixture
+def server():
+    """Serves `content` with ranges, and breaks off each file's first transfer half way."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers["Range"][6:-1])
+            body = served.content[self.path][start:]
+            served.requests.append((self.path, start))
+            self.send_response(206)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body if start else body[: len(body) // 2])
+
+        def log_message(self, *_):
+            pass
+
+    served = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    served.content, served.requests, served.url = {}, [], f"http://127.0.0.1:{served.server_port}"
+    threading.Thread(target=served.serve_forever, daemon=True).start()
+    yield served
+    served.shutdown()
+    served.server_close()
+
+
+@pytest.fixture
+def narrow(here):
+    for name, text in paper.prototxts((2, 2, 2, 2, 2, 4)).items():
+        files.write(Path("prototxt", name), text.replace("base_lr: 1e-1", "base_lr: 1e-0"))
+    return Path("prototxt/voc")
+
+
+def voc_and_sbd(year):
+    voc, sbd = Path(f"tree/voc/VOCdevkit/VOC{year}"), Path("tree/sbd/benchmark_RELEASE/dataset")
+    shapes.generate(voc, train=2, val=3, side=40)
+    files.write(voc / "ImageSets/Segmentation/test.txt", "val_002\n")
+    (sbd / "cls").mkdir(parents=True)
+    for split, names in (("train", ["extra", "val_000"]), ("val", ["val_001"])):
+        files.write(sbd / f"{split}.txt", "\n".join(names))
+        for name in names:
+            picture, labels = shapes.draw(np.random.default_rng(0), 36)
+            pictures.write(sbd / f"img/{name}.jpg", picture)
+            scipy.io.savemat(sbd / f"cls/{name}.mat", {"GTcls": {"Segmentation": labels}})
+
+
+def fcn_weights(narrow, stride, old):
+    layers = caffemodel.read(seed(narrow / f"fcn-{stride}s/deploy.prototxt", size=(40, 40))).layers
+    layers["conv1_1"][0] = layers["conv1_1"][0] / 64
+    if old and "upscore2" in layers:
+        layers["upscore2"].append(np.zeros(21, np.float32))
+    caffemodel.write("w", ((OLD_NAMES.get(name, name) if old else name, arrays) for name, arrays in layers.items()))
+    return Path("w").read_bytes()
+
+
+@pytest.mark.parametrize(
+    "year, split, generation",
+    [(2011, "4 pictures to train on and 2", "2015"), (2012, "5 pictures to train on and 1", "heavy")],
+)
+def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, year, split, generation):
+    if not (ROOT / ".venv/built").exists():
+        pytest.skip("the script would build ecaffe first; run scripts/test.sh")
+    voc_and_sbd(year)
+    for name, folder in ((f"voc{year}", "voc"), ("sbd", "sbd")):
+        server.content[f"/{name}"] = Path(shutil.make_archive(name, "gztar", f"tree/{folder}")).read_bytes()
+    server.content |= {f"/fcn-{n}s": fcn_weights(narrow, n, generation == "2015") for n in (32, 16, 8)}
+    sources = {
+        path[1:]: {"url": server.url + path, "checksum": f"md5:{hashlib.md5(body).hexdigest()}"}
+        for path, body in server.content.items()
+    }
+    files.write("sources.json", json.dumps(sources))
+    options = f"--out out --prototxt {narrow} --sources sources.json --steps 2 --test-data tree/voc"
+    command = [ROOT / f"scripts/reproduce_voc{year}.sh", *options.split()]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+    assert done.stderr.startswith("Expect about")
+    tables = Path("out/tables.md").read_text()
+    assert split in tables and f"weights are the {'2015' if generation == '2015' else 'later'}" in tables
+    assert all(f"| {name} |" in tables for name in ("FCN-32s", "dense-16s", "dpoa-8s", "tvmonitor"))
+    assert {2011: "| 65.3 | 66.7 |", 2012: "| 66.2 | 68.4 |"}[year] in tables
+    assert Image.open("out/figure.png").width > 5 * 240
+    with tarfile.open("out/submissions/dpoa-8s.tgz") as archive:
+        mask = Image.open(archive.extractfile(f"results/VOC{year}/Segmentation/comp6_test_cls/val_002.png"))
+        assert (mask.mode, mask.size, bytes(mask.getpalette())) == ("P", (40, 40), masks.PALETTE.tobytes())
+    assert caffemodel.read("out/dense-8s/weights.caffemodel").layers["score_pool3"][0].any()
+
+    requests, made = (
+        len(server.requests),
+        {p: p.stat().st_mtime_ns for p in Path("out").glob("[dfs]*/*.[cjt][asg]*")},
+    )
+    assert subprocess.run(command, capture_output=True, text=True).stdout == done.stdout
+    assert len(server.requests) == requests and all(path.stat().st_mtime_ns == time for path, time in made.items())
+
+
+def test_a_download_resumes_and_a_wrong_one_is_not_kept(here, server):
+    server.content["/f"] = body = bytes(range(256)) * 40
+    right = download.Source(server.url + "/f", f"sha1:{hashlib.sha1(body).hexdigest()}")
+    assert download.fetch(right, here / "a", "", lambda *_: None).read_bytes() == body
+    assert server.requests == [("/f", 0), ("/f", len(body) // 2)]
+    with pytest.raises(ecaffe.EcaffeError, match="checksum"):
+        download.fetch(download.Source(right.url, "md5:00"), here / "b", "", lambda *_: None)
+    assert [path.name for path in here.iterdir()] == ["a"]
+
+
+def test_an_archive_cannot_write_outside_its_folder(here):
+    with tarfile.open("a.tar", "w") as archive:
+        archive.addfile(tarfile.TarInfo("../outside"), io.BytesIO())
+    with pytest.raises(ecaffe.EcaffeError, match="outside"):
+        download.unpack(here / "a.tar", here / "inside")
+    assert [path.name for path in here.iterdir()] == ["a.tar"]
+
+
+def test_the_voc_prototxts_train_under_plain_caffe_and_edits_are_what_runs(cli, here, narrow, shapes_data):
+    shutil.copytree(shapes_data, "data/voc")
+    Path("w").write_bytes(fcn_weights(narrow, 32, old=False))
+    solver, net = narrow / "dense-32s/solver.prototxt", narrow / "dense-32s/train.prototxt"
+    solver.write_text(solver.read_text().replace("max_iter: 100000", "max_iter: 2"))
+    net.write_text(
+        net.read_text().replace("lr_mult: 1.0", "lr_mult: 0", 1).replace("dropout_ratio: 0.5", "dropout_ratio: 0")
+    )
+    done = subprocess.run(["caffe", "train", "-solver", solver, "-weights", "w"], capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr[-2000:]
+    assert (
+        cli(
+            "train",
+            "segment",
+            "--solver",
+            solver,
+            "--weights",
+            "w",
+            "--data",
+            "data/voc",
+            "--classes",
+            21,
+            "--out",
+            "run",
+        )[0]
+        == 0
+    )
+    start, plain, ours = (
+        caffemodel.read(path).layers for path in ("w", "voc-dense-32s_iter_2.caffemodel", "run/weights.caffemodel")
+    )
+    assert (ours["conv1_1"][0] == start["conv1_1"][0]).all() and (ours["fc7"][0] != start["fc7"][0]).any()
+    assert all((ours[name][0] == plain[name][0]).all() for name in plain)
