@@ -117,8 +117,7 @@ def evaluate(
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
     _require_task(task)
     segmenter = _segmenter(model, weights)
-    if void is None and Run(model).record.exists():
-        void = Run(model).settings().get("void")
+    void = segmenter.void if void is None else void
     found = open_segmentations(data, segmenter.classes or segmenter.output.channels, void, progress, val_only=True)
     scores = scoring.evaluate(partial(segmenter, tile=tile, crf=crf), found, partial(progress, "evaluating"))[0]
     scores.notes = segmenter.notes + found.notes

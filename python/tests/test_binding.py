@@ -36,6 +36,11 @@ def test_a_failed_check_is_an_exception_that_names_the_layer(here, faulty, cause
     assert run(save(SMALL)).blobs["fc"].shape == [1, 5]
 
 
+def test_a_convolution_in_place_is_refused(here):
+    with pytest.raises(caffe.Error, match="in place"):
+        run(save(data(1, 4, 5, 5) + conv("c", "data", "kernel_size: 3 pad: 1").replace('top: "c"', 'top: "data"')))
+
+
 def test_a_label_outside_the_classes_is_an_exception(here):
     with pytest.raises(caffe.Error, match="Label 7 is not one of the 5 classes"):
         run(save(TRAINABLE), label=np.array([7.0]))

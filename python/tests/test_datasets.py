@@ -10,6 +10,7 @@ import ecaffe
 from ecaffe.datasets import lists, masks, voc
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.runtime import pictures
+from ecaffe.tasks import scoring
 from ecaffe.tasks.sampling import Sampler, Sampling
 
 LABELS = np.array([[0, 1, 2, 255]] * 6, np.uint8).repeat(2, 1)
@@ -147,6 +148,18 @@ def test_lists_that_overlap_are_reported_and_val_is_kept_clean(here):
         Path(f"set/{split}.txt").write_text("".join(f"images/{name}.png masks/{name}.png\n" for name in names))
     data = open_segmentations("set")
     assert "both train and val, such as b.png" in data.notes[0] and [pair[0].name for pair in data.val] == ["c.png"]
+
+
+def test_lists_of_names_split_two_folders(here):
+    make_set(LABELS)
+    Path("set/train.txt").write_text("a\nc.png\n")
+    Path("set/val.txt").write_text("b\n")
+    assert open_segmentations("set").val == [(Path("set/images/b.png"), Path("set/masks/b.png"))]
+
+
+def test_a_void_label_among_the_class_numbers_is_not_scored(here):
+    data = open_segmentations(make_set(LABELS.clip(max=3)), void=0)
+    assert scoring.evaluate(lambda _: LABELS % 255, data, lambda *_: None)[0].class_iou == [None, 100, 100, 0]
 
 
 def test_crops_keep_pictures_and_labels_together(here):

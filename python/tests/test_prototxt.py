@@ -104,6 +104,10 @@ FAULTS = {
     "negative": (SMALL.replace("pad: 1", "pad: -1", 1), ":2: pad cannot be -1"),
     "zero stride": (SMALL.replace("stride: 2", "stride: 0", 1), ":4: .*stride is 0"),
     "est on a stock type": (SMALL.replace("pad: 1", "est: 2", 1), ":2: .*EConv"),
+    "endless strides": (
+        data(1, 1, 9, 9, name="n0") + "".join(pool(f"n{i + 1}", f"n{i}") for i in range(40)),
+        ":32: .*limit",
+    ),
     "solver": ('net: "a.prototxt" base_lr: 0.1', "It is a solver"),
     "empty": ("", "empty"),
     "LFS pointer": ("version https://git-lfs.github.com/spec/v1\noid sha256:00\nsize 9\n", "git lfs pull"),

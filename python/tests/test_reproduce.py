@@ -4,6 +4,7 @@ import hashlib
 import http.server
 import io
 import json
+import re
 import shutil
 import subprocess
 import tarfile
@@ -57,7 +58,7 @@ def server():
 @pytest.fixture
 def narrow(here):
     for name, text in paper.prototxts((2, 2, 2, 2, 2, 4)).items():
-        files.write(Path("prototxt", name), text.replace("base_lr: 1e-1", "base_lr: 1e-0"))
+        files.write(Path("prototxt", name), re.sub("base_lr: .*", "base_lr: 1e-8", text))
     return Path("prototxt/voc")
 
 

@@ -180,15 +180,16 @@ def _alone(workload: Workload, quick: bool, size: Size, weights: Mapping[str, li
         return pool.submit(_run_alone, workload.name, quick, size, path if weights else None, caffe.threads()).result()
 
 
-def _take_turns(runs: dict[str, Run], first: dict[str, float], budget: float) -> dict[str, Timing]:
+def _take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
     best = min((seconds for name, seconds in first.items() if name != "ecaffe"), default=0)
-    long = best > 10  # then warming up costs nothing to speak of, and the first run counts
+    budget, fewest, long_seconds = (1, 1, 0.3) if quick else (15, 3, 10)
+    long = best > long_seconds  # then warming up costs nothing to speak of, and the first run counts
     times = {
         name: [first[name]] * long
         for name in runs
         if name == "ecaffe" or not long or first[name] < CONTENDER_MARGIN * best
     }
-    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), 3, 15)) - long):
+    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), fewest, 15)) - long):
         for name, spent in times.items():
             time.sleep(0.05)  # until the last contender's threads stop spinning
             spent.append(_timed(runs[name]))
@@ -221,7 +222,7 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
         results[name] = run()
         first[name] = time.perf_counter() - start
     errors = [_compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]]
-    peers = _take_turns(runs, first, 1 if bench.quick else 15)
+    peers = _take_turns(runs, first, bench.quick)
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds, default=None)
     return Row(

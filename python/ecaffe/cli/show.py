@@ -52,6 +52,7 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     )
     times = bars.TimeRemainingColumn(elapsed_when_finished=True)
     tasks: dict[str, Any] = {}
+    fifths: dict[str, int] = {}
     with bars.Progress(
         *columns, times, console=console, disable=not console.is_terminal, redirect_stdout=False
     ) as shown:
@@ -60,9 +61,9 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
             if what not in tasks:
                 tasks[what] = shown.add_task(what, total=total)
             shown.update(tasks[what], completed=done, total=total)
-            if not console.is_terminal and (
-                done == total or (total >= 50 and 0 < done < 0.95 * total and done % (total // 5) == 0)
-            ):
+            fifth = 5 * done // max(total, 1)
+            if not console.is_terminal and fifth > fifths.get(what, 0):
+                fifths[what] = fifth
                 print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
 
         yield report

@@ -14,7 +14,7 @@ PAPER_DENSE_RATIO = 3  # 132 ms against 44 ms, on a GPU
 
 
 def _seconds(timing: "Timing") -> str:
-    return f"{timing.seconds:.3g} ±{50 * timing.spread:.0f}%"
+    return f"{timing.seconds:.3g} " + (f"±{50 * timing.spread:.0f}%" if timing.runs > 1 else "(once)")
 
 
 def _show_profile(row: "Row") -> None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ecaffe.datasets import lists
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, listing
 
 Pair = tuple[Path, Path]  # a picture and its mask
 
@@ -38,9 +38,9 @@ def find_root(folder: Path, *evidence: str) -> Path | None:
     return None
 
 
-def _picture(stem: Path) -> Path:
-    spellings = (f"{stem}.{spelled}" for suffix in ("jpg", "jpeg", "png") for spelled in (suffix, suffix.upper()))
-    return next(filter(Path.exists, map(Path, spellings)), Path(f"{stem}.jpg"))
+def _picture(stem: Path, suffixes: tuple[str, ...] = ("jpg", "jpeg", "png")) -> Path:
+    spellings = [Path(f"{stem}.{spelled}") for suffix in suffixes for spelled in (suffix, suffix.upper())]
+    return next(filter(Path.exists, spellings), spellings[0])
 
 
 def voc_ids(root: Path, split: str) -> list[str]:
@@ -48,7 +48,7 @@ def voc_ids(root: Path, split: str) -> list[str]:
 
 
 def voc_pair(root: Path, name: str) -> Pair:
-    return _picture(root / "JPEGImages" / name), _picture(root / "SegmentationClass" / name).with_suffix(".png")
+    return _picture(root / "JPEGImages" / name), _picture(root / "SegmentationClass" / name, ("png",))
 
 
 def sbd_pair(root: Path, name: str) -> Pair:
@@ -87,10 +87,24 @@ def _two_folders(root: Path) -> Layout | None:
     return layout if layout.train or layout.val else None
 
 
+def _listed(path: Path, folders: Layout | None) -> list[Pair]:
+    """Pairs of paths or, beside two folders, just the pictures' names."""
+    if not path.exists():
+        return []
+    pairs = folders.train + folders.val if folders else []
+    by_name = {name: pair for pair in pairs for name in (pair[0].stem, pair[0].name)}
+    names = lists.words(path)
+    if by_name.keys().isdisjoint(names):
+        return lists.pairs(path)
+    if absent := [name for name in names if name not in by_name]:
+        raise EcaffeError(f"{path}: no picture is named {listing(absent)}. Add the files, or remove the lines.")
+    return [by_name[name] for name in names]
+
+
 def _find(folder: Path) -> Layout | None:
     if (folder / "train.txt").exists() and not (folder / "cls").is_dir():
-        train, val = (lists.pairs(path) if path.exists() else [] for path in (folder / "train.txt", folder / "val.txt"))
-        return Layout(folder, train, val)
+        folders = _two_folders(folder)
+        return Layout(folder, _listed(folder / "train.txt", folders), _listed(folder / "val.txt", folders))
     if not (folder / "ImageSets").exists() and (layout := _two_folders(folder)):
         return layout
     if root := find_root(folder, "ImageSets/Segmentation", "JPEGImages", "SegmentationClass"):

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
+from functools import lru_cache
 
 Size = tuple[int, int]  # height, width
 
@@ -49,9 +50,10 @@ class Axis:
     clean: range  # the cells that no padding reaches
     period: int = 1  # the least shift of the picture that only moves the cells; more than `step` if upsampled
 
-    @classmethod
-    def of_picture(cls, size: int) -> "Axis":
-        return cls(Fraction(size), Fraction(1), Fraction(0), Fraction(0), Fraction(0), range(size))
+    @staticmethod
+    @lru_cache
+    def of_picture(size: int) -> "Axis":
+        return Axis(Fraction(size), Fraction(1), Fraction(0), Fraction(0), Fraction(0), range(size))
 
     @property
     def size(self) -> int:

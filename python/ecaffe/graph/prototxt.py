@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,7 +18,7 @@ MAX_LAYERS = 50_000
 
 # What Caffe has no field for travels in comments, which every other reader skips.
 _RECORD = re.compile(r"^[^\S\n]*# ecaffe (\w+): (\{.*\})[^\S\n]*$", re.MULTILINE)
-_LAYER_START = re.compile(r"^[^\S\n]*layers?\b", re.MULTILINE)
+_LAYER_START = re.compile(r"^[^\S\n]*(layers?)\b", re.MULTILINE)
 
 
 @dataclass(eq=False)
@@ -54,7 +55,7 @@ class NetFile:
     def text(self) -> str:
         lines = [f"# {line}" for line in self.comment.splitlines()]
         lines += [f"# ecaffe {name}: {json.dumps(record)}" for name, record in self.records.items()]
-        lines += text_format.MessageToString(self.header, as_utf8=True).splitlines()
+        lines += _fields(self.header)
         for layer in self.layers:
             lines += [f"# {line}" for line in layer.comment.splitlines()]
             lines += ["layer {", *(f"  {line}" for line in (*_fields(layer.proto), *layer.foreign)), "}"]
@@ -103,7 +104,7 @@ def _records(text: str, source: str) -> dict[str, dict[str, Any]]:
 
 
 def parse(text: str, source: str = "net") -> NetFile:
-    if len(_LAYER_START.findall(text)) > 2 * MAX_LAYERS:  # V0 has two to a layer; spare the parsing
+    if max(Counter(_LAYER_START.findall(text)).values(), default=0) > MAX_LAYERS:  # before the slow parsing
         raise _too_many_layers(source)
     net = NetFile([], source=source, records=_records(text, source))
     try:

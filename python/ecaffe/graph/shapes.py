@@ -11,6 +11,7 @@ from ecaffe.graph.schema import copy_of
 from ecaffe.graph.windows import CONVOLUTIONS, POOLINGS, Windows, convolution_windows, pooling_windows
 
 Shape = tuple[int, ...]
+LARGEST = 2**31 - 1  # Caffe counts in int
 
 POINTWISE = (
     "AbsVal", "BNLL", "Clip", "Dropout", "ELU", "Exp", "Log", "Power", "ReLU", "Sigmoid", "Split",
@@ -68,6 +69,10 @@ class Node:
             spans = size_text([window.span + 1 for window in self.windows])
             window = f"its {spans} window is larger than" if spans else "it leaves nothing of"
             raise self.layer.error(f"{window} its {size_text(self.input.size)} input. Use a larger picture (--size).")
+        if max(max(axis.size, axis.period) for axis in axes) > LARGEST:
+            raise self.layer.error(
+                f"its size or total stride passes Caffe's limit of {LARGEST:,}. Correct the strides."
+            )
         self.gives((self.input.dims[0], channels, axes[0].size, axes[1].size), axes)
 
     def axis(self, index: int) -> int:
@@ -77,6 +82,8 @@ class Node:
         return index % count
 
     def slid(self) -> tuple[Axis, ...]:
+        if self.input.axes and self.input.axes[0] is self.input.axes[1] and self.windows[0] == self.windows[1]:
+            return (self.input.axes[0].slide(self.windows[0]),) * 2  # exact fractions are slow; most nets are square
         return tuple(axis.slide(window) for axis, window in zip(self.input.axes, self.windows))
 
     def cover_whole_map(self) -> tuple[Axis, ...]:

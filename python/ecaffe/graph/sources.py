@@ -58,6 +58,8 @@ def place_source(layer: Layer, declared: Size | None, size: Size, pictures: dict
 
 def resize_source(layer: Layer, declared: Size | None, size: Size) -> None:
     """Make an Input layer declare `size` where it declared the net's size."""
+    if layer.proto.type == "Input" and not layer.proto.input_param.shape:
+        layer.proto.input_param.shape.add(dim=[1, _channels(layer), *size])
     for shape in layer.proto.input_param.shape:
         if len(shape.dim) == 4 and tuple(shape.dim[2:]) == declared:
             shape.dim[2], shape.dim[3] = size

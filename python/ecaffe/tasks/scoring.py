@@ -38,9 +38,10 @@ def confusion(truth: Labels, predicted: Labels, classes: int) -> Counts:
     return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
 
 
-def _overlaps(matrix: Counts) -> Counts:
-    """Each class's intersection and union."""
-    return np.stack([matrix.diagonal(), matrix.sum(0) + matrix.sum(1) - matrix.diagonal()])
+def _overlaps(matrix: Counts, void: int | None) -> Counts:
+    """Each class's intersection and union. A void label among the class numbers is no class."""
+    overlaps = np.stack([matrix.diagonal(), matrix.sum(0) + matrix.sum(1) - matrix.diagonal()])
+    return np.where(np.arange(len(matrix)) == void, 0, overlaps)
 
 
 def _iou(overlaps: NDArray[np.number]) -> NDArray[np.float64]:
@@ -61,11 +62,11 @@ def evaluate(
         seconds.append(time.perf_counter() - start)
         matrix = confusion(truth, predicted, count)
         total += matrix
-        overlaps.append(_overlaps(matrix))
+        overlaps.append(_overlaps(matrix, data.void))
         progress(done, len(data.val))
     if not total.any():
         raise EcaffeError("Every val pixel is void, so there is nothing to score. Check the masks and --void.")
-    iou, right, true = _iou(_overlaps(total)), total.diagonal(), total.sum(1)
+    iou, right, true = _iou(_overlaps(total, data.void)), total.diagonal(), total.sum(1)
     scores = Scores(
         float(np.nanmean(iou)),
         float(100 * right.sum() / total.sum()),

@@ -67,18 +67,17 @@ def _backbone(recipe: Recipe) -> tuple[NetFile, Weights]:
     return vgg.classifier() if source == "vgg16" else prototxt.read(path), caffemodel.read(weights)
 
 
-def _net_and_weights(recipe: Recipe, classes: list[str]) -> tuple[NetFile, Weights, list[str]]:
+def _net_and_weights(recipe: Recipe, classes: int) -> tuple[NetFile, Weights, list[str]]:
     """The net that predicts, its first weights, and the layers that start from their fillers."""
     net, weights = _backbone(recipe)
     new = list(recipe.new)
     if not any(layer.proto.type == "Deconvolution" for layer in net.layers):  # else it segments already
         trunk = backbones.trunk(net)
-        net = fcn.with_head(trunk, len(classes), recipe.head, HEAD_RATE)
+        net = fcn.with_head(trunk, classes, recipe.head, HEAD_RATE)
         head = net.layers[len(trunk.layers) :]
         new += [x.name for x in head if x.proto.type == "Convolution" and x.name not in weights.layers]
     if recipe.output_stride:
         net = densify(net, Plan(output_stride=recipe.output_stride))[0]
-    net.records["segment"] = {"classes": classes}
     return net, weights, new
 
 
@@ -89,8 +88,9 @@ def _prepare(
     solver: Message,
     weights: Weights,
     new: Sequence[str],
-    classes: int,
+    data: Segmentations,
 ) -> None:
+    classes = len(data.classes)
     placed = graph.resolve(net)
     if placed.outputs[-1].channels != classes:
         raise EcaffeError(
@@ -101,7 +101,9 @@ def _prepare(
     for name in ("train_net", "test_net", "test_iter", "test_interval", "test_initialization"):
         solver.ClearField(name)
     solver.net, solver.snapshot_prefix = run.train_net.name, "snapshots/step"
-    files.write(run.net, net.text())
+    files.write(
+        run.net, replace(net, records=net.records | {"segment": {"classes": data.classes, "void": data.void}}).text()
+    )
     files.write(run.train_net, train_net.text())
     files.write(run.solver, trainable.solver_text(solver))
     run.remember(new=list(new))
@@ -116,12 +118,13 @@ def _train(run: Run, data: Segmentations, folder: files.AnyPath, progress: Progr
 
 def _data_settings(data: Segmentations) -> dict[str, object]:
     """What identifies the data wherever its folder is moved."""
-    return {"task": "segment", "classes": data.classes, "void": data.void, "pictures": len(data.train)}
+    names = files.digest("\n".join(picture.name for picture, _ in data.train))
+    return {"task": "segment", "classes": data.classes, "void": data.void, "pictures": len(data.train), "names": names}
 
 
 def train(data: Segmentations, folder: files.AnyPath, run: Run, recipe: Recipe, progress: Progress) -> None:
     def prepare() -> None:
-        net, weights, new = _net_and_weights(recipe, data.classes)
+        net, weights, new = _net_and_weights(recipe, len(data.classes))
         ignored = 255 if len(data.classes) <= 255 else -1
         sampling = Sampling(
             os.path.abspath(folder), len(data.classes), data.void, ignored, recipe.batch, recipe.crop,
@@ -133,7 +136,7 @@ def train(data: Segmentations, folder: files.AnyPath, run: Run, recipe: Recipe, 
             type="Adam", base_lr=recipe.rate, momentum=0.9, lr_policy="poly", power=0.9, max_iter=recipe.steps,
             snapshot=100, display=20, average_loss=20,
         )  # fmt: skip
-        _prepare(run, net, train_net, solver, weights, new, len(data.classes))
+        _prepare(run, net, train_net, solver, weights, new, data)
 
     settings = asdict(recipe) | {
         name: Path(path).name for name in ("backbone", "weights") if (path := getattr(recipe, name))
@@ -160,10 +163,10 @@ def train_solver(
         net = Builder.start(train_net.header.name, placed.size, source.proto.top[0]).net
         net.layers += [node.layer for node in network.predicting(placed.nodes)]
         net.source = train_net.source
-        net.records = {"preprocessing": sampling.preprocessing, "segment": {"classes": data.classes}}
+        net.records = {"preprocessing": sampling.preprocessing}
         feed = replace(sampling, data=os.path.abspath(folder)).record()
         source.proto.python_param.param_str = trainable.segment_data(feed)["python_param"]["param_str"]
-        _prepare(run, net, train_net, solver, weights(), new, len(data.classes))
+        _prepare(run, net, train_net, solver, weights(), new, data)
 
     # The run has copies of the two files. Their digests keep a later edit of the originals from being ignored.
     settings = {"solver": files.digest(str(solver)), "net": files.digest(train_net.text())}

@@ -20,7 +20,7 @@ SUGGESTED_TILE = 512
 class Segmenter:
     def __init__(self, net: NetFile, weights: Weights) -> None:
         self.net, self.preprocess = net, Preprocessing.of(net)
-        self._fitting: set[Size] = set()
+        self._most_pixels = 0  # that are known to fit
         nodes = self._nodes(None)
         fitted = fit(nodes, weights, advice="Give the weights that were trained for this net.")
         self.network, self.notes = network.Network(nodes, fitted.layers), fitted.notes
@@ -34,7 +34,8 @@ class Segmenter:
                     f"its weights in {weights.source} are all zero, so every picture would come out black. "
                     "Fill it bilinear and train again."
                 )
-        named = net.records.get("segment", {}).get("classes")
+        named, void = map(net.records.get("segment", {}).get, ("classes", "void"))
+        self.void = void if isinstance(void, int) else None
         self.classes: list[str] | None = (
             named if isinstance(named, list) and len(named) == self.output.channels else None
         )
@@ -50,10 +51,10 @@ class Segmenter:
     def scores(self, picture: Picture) -> Array:
         """classes x height x width; a view that the next picture overwrites."""
         size = picture.shape[0], picture.shape[1]
-        if size not in self._fitting:
+        if size[0] * size[1] > self._most_pixels:
             advice = f"Add --tile {SUGGESTED_TILE} (or less), which gives the same result in bounded memory."
             network.require_memory(self._nodes(size), f"a picture of {size_text(size)}", advice)
-            self._fitting.add(size)
+            self._most_pixels = size[0] * size[1]
         blob = self.network.inputs[0]
         return np.asarray(self.network.run({blob.name: self.preprocess(picture, blob.channels)})[self.output.name][0])
 

@@ -5,7 +5,7 @@
 //
 // Transformed weights are never stored whole (fc6's would take 8 GB). They are made a few points
 // and one pack of channels at a time, in cache and already in the layout that Mix multiplies by;
-// BLAS would pack both operands again, which costs a third of the time at these sizes.
+// BLAS would pack both operands again, which is slow at these sizes.
 #include <numeric>
 
 #include "caffe/kernels/blas.hpp"

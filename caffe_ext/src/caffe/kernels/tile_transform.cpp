@@ -37,8 +37,9 @@ void MakeWinograd(TileTransform* t) {
 // A real DFT of even length n. Frequencies 0 and n/2 take one product. Each other adds
 // (2/n) cos(a - b - c), with a, b and c the angles of input, tap and output, in three products, as
 // in Gauss's complex multiplication:
-//   cos a (cos b + sin b) (cos c - sin c) + (cos a + sin a) cos b sin c + (sin a - cos a) sin b cos
-//   c
+//   cos a (cos b + sin b) (cos c - sin c)
+//   + (cos a + sin a) cos b sin c
+//   + (sin a - cos a) sin b cos c
 void MakeFft(TileTransform* t) {
   const int n = t->size.inputs();
   int point = 0;

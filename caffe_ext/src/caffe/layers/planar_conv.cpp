@@ -29,6 +29,7 @@ void BaseConvolutionLayer<Dtype>::PlanarForward(const vector<Blob<Dtype>*>& bott
   const Dtype* weights = this->blobs_[0]->cpu_data();
   const Dtype* bias = bias_term_ ? this->blobs_[1]->cpu_data() : nullptr;
   for (int i = 0; i < bottom.size(); ++i) {
+    CHECK(bottom[i] != top[i]) << "A convolution cannot work in place; rename its top.";
     const Dtype* in = bottom[i]->cpu_data();
     Dtype* out = top[i]->mutable_cpu_data();
     if (!reverse_dimensions()) {

@@ -12,6 +12,7 @@ from dataclasses import replace
 from ecaffe.graph.geometry import Axis, Blob, Lattice, Window, pair_text, size_text
 from ecaffe.graph.rewrite import Rewrite, Twin
 from ecaffe.graph.schema import Message
+from ecaffe.graph.shapes import LARGEST
 from ecaffe.graph.windows import Windows, write_windows
 
 
@@ -56,6 +57,8 @@ def dense_windows(rewrite: Rewrite, source: Twin, windows: Windows) -> Windows:
             est=window.est * est,
             overhang=window.overhang * est,
         )
+        if max(dense.span, dense.spacing, dense.pad, dense.overhang) > LARGEST:
+            raise rewrite.refusal("its window would pass Caffe's limit on sizes")
         if rewrite.same_padding:
             dense = _same_padded(rewrite, window, dense, source.original.axes[axis], source.dense.axes[axis])
         elif source.lattices[axis].offset % dense.stride:
