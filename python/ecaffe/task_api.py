@@ -93,12 +93,13 @@ def train(
     recipe, run = _recipe(new, weights=weights, steps=steps, **of_recipe), Run(out)
     if solver and (not weights or any(value is not None for value in of_recipe.values())):
         raise EcaffeError("--solver takes --weights, and may take --steps and --new. Set all else in its files.")
-    found = open_segmentations(data, classes, void, progress)
     if solver and weights:
-        segment_training.train_solver(
-            found, data, run, solver, partial(caffemodel.read, weights), recipe.new, steps, progress
-        )
+        given = segment_training.OwnSolver.read(solver, steps)
+        stated = segment_training.sampling_of(given.net)
+        found = open_segmentations(data, classes or stated.classes, stated.void if void is None else void, progress)
+        segment_training.train_solver(found, data, run, given, weights, recipe.new, progress)
     else:
+        found = open_segmentations(data, classes, void, progress)
         segment_training.train(found, data, run, recipe, progress)
     return Written(run.net, run.weights, found.notes)
 

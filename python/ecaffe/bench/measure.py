@@ -29,9 +29,6 @@ Run = Callable[[], list[Array]]
 
 OUTPUT_TOLERANCE = 1e-4  # of the range
 GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
-CONTENDER_MARGIN = 1.3  # a peer this much slower than the best in a long first run is not run again
-LONG_GFLOP = 2000
-PROBE_MARGIN = 2  # on long work, a peer this much slower than the best on the quick net is not run at all
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
 
 
@@ -116,16 +113,6 @@ def _peers(
     return runs
 
 
-def _hopeless(workload: Workload, installed: Sequence[str]) -> dict[str, float]:
-    """Each such peer's time on the quick net, as a multiple of the best. Going backward through fc6,
-    PyTorch's contiguous layout falls on a path that takes many minutes."""
-    nodes = workload.nodes(quick=True)
-    runs = _peers(workload, nodes, seeding.seeded_weights(nodes).layers, installed)
-    times = {name: _timed(run) for name, run in runs.items()}
-    ratios = {name: seconds / min(times.values()) for name, seconds in times.items()}
-    return {name: ratio for name, ratio in ratios.items() if ratio > PROBE_MARGIN}
-
-
 def _compare(ours: list[Array], theirs: list[Array], what: str) -> float:
     errors = [float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)]
     for error, tolerance, kind in zip(errors, (OUTPUT_TOLERANCE, GRADIENT_TOLERANCE), ("output", "gradient")):
@@ -182,13 +169,9 @@ def _alone(workload: Workload, quick: bool, size: Size, weights: Mapping[str, li
 
 def _take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
     best = min((seconds for name, seconds in first.items() if name != "ecaffe"), default=0)
-    budget, fewest, long_seconds = (1, 1, 0.3) if quick else (15, 3, 10)
-    long = best > long_seconds  # then warming up costs nothing to speak of, and the first run counts
-    times = {
-        name: [first[name]] * long
-        for name in runs
-        if name == "ecaffe" or not long or first[name] < CONTENDER_MARGIN * best
-    }
+    budget, fewest, long_seconds = (1, 1, 0.3) if quick else (15, 3 if best < 60 else 2, 10)
+    long = best > long_seconds  # then warming up is negligible, so the first run counts and picks the peer
+    times = {name: [first[name]] * long for name in runs if name == "ecaffe" or not long or first[name] == best}
     for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), fewest, 15)) - long):
         for name, spent in times.items():
             time.sleep(0.05)  # until the last contender's threads stop spinning
@@ -211,11 +194,6 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     ours = Ours(workload, nodes, weights)
     runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
     gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
-    for name, ratio in _hopeless(workload, list(bench.peers)).items() if gflop > LONG_GFLOP else ():
-        bench.notes.append(
-            f"{workload.name}: {name} is left out; on the quick net it is {ratio:.1f} times slower than the best peer."
-        )
-        del runs[name]
     first, results = {}, {}
     for name, run in runs.items():
         start = time.perf_counter()

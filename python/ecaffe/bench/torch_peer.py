@@ -27,6 +27,17 @@ def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:
     return functional.max_pool2d(x, kernel, stride, pad, est, ceil_mode=node.windows[0].overhang > 0)
 
 
+def _convolve_by_phases(x: torch.Tensor, weights: list[torch.Tensor], est: int) -> torch.Tensor:
+    """An unpadded eConv as a batch of plain ones. For the weight gradient of a large dilated kernel
+    oneDNN falls back on reference loops, which take many minutes on fc6; this runs near the peak."""
+    height, width = x.shape[2:]
+    phases = functional.pad(x, (0, -width % est, 0, -height % est)).unflatten(3, (-1, est)).unflatten(2, (-1, est))
+    y = functional.conv2d(phases[0].permute(2, 4, 0, 1, 3).flatten(0, 1), *weights)
+    y = y.unflatten(0, (est, est)).permute(2, 3, 0, 4, 1).flatten(3, 4).flatten(1, 2)[None]
+    span = (weights[0].shape[-1] - 1) * est
+    return y[..., : height - span, : width - span]
+
+
 class TorchNet:
     """A BatchNorm and the Scale after it are one operation, with frozen statistics."""
 
@@ -54,6 +65,8 @@ class TorchNet:
         node = self.nodes[index]
         proto, weights = node.layer.proto, self.weights.get(node.name, [])
         match node.type:
+            case "EConv" if torch.is_grad_enabled() and node.windows[0].kernel > 3 and not node.windows[0].pad:
+                return _convolve_by_phases(x, weights, node.windows[0].spacing).contiguous(memory_format=self.layout)
             case "Convolution" | "EConv" | "Deconvolution":
                 convolve = functional.conv_transpose2d if node.type == "Deconvolution" else functional.conv2d
                 stride, pad, spacing = zip(*((w.stride, w.pad, w.spacing) for w in node.windows))

@@ -92,14 +92,11 @@ def compare(
     baseline = replace(recipe, output_stride=None)
     further = Recipe(
         str(runs["baseline"].folder),
-        None,
-        recipe.head,
-        None,
-        extra_steps,
-        recipe.batch,
-        recipe.crop,
-        recipe.rate / 2,
-        recipe.seed + 1,
+        batch=recipe.batch,
+        crop=recipe.crop,
+        steps=extra_steps,
+        rate=recipe.rate / 2,
+        seed=recipe.seed + 1,
     )
     recipes = {
         "baseline": baseline,

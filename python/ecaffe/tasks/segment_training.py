@@ -76,6 +76,8 @@ def _net_and_weights(recipe: Recipe, classes: int) -> tuple[NetFile, Weights, li
         net = fcn.with_head(trunk, classes, recipe.head, HEAD_RATE)
         head = net.layers[len(trunk.layers) :]
         new += [x.name for x in head if x.proto.type == "Convolution" and x.name not in weights.layers]
+    elif recipe.head != Recipe.head:
+        raise EcaffeError(f"{net.source}: this backbone has a head already. Leave out --head.")
     if recipe.output_stride:
         net = densify(net, Plan(output_stride=recipe.output_stride))[0]
     return net, weights, new
@@ -110,9 +112,13 @@ def _prepare(
     caffemodel.write(run.start, fitted.layers.items())
 
 
+def sampling_of(train_net: NetFile) -> Sampling:
+    source = loop.training_layers(train_net)[0]
+    return Sampling.parse(source.proto.python_param.param_str, source.place)
+
+
 def _train(run: Run, data: Segmentations, folder: files.AnyPath, progress: Progress) -> None:
-    source = loop.training_layers(prototxt.read(run.train_net))[0]
-    sampling = replace(Sampling.parse(source.proto.python_param.param_str, source.place), data=str(folder))
+    sampling = replace(sampling_of(prototxt.read(run.train_net)), data=str(folder))
     loop.train(run, Sampler(data, sampling), lambda step, steps: progress(f"training {run.folder.name}", step, steps))
 
 
@@ -146,29 +152,45 @@ def train(data: Segmentations, folder: files.AnyPath, run: Run, recipe: Recipe, 
         _train(run, data, folder, progress)
 
 
+@dataclass
+class OwnSolver:
+    """A solver and its net as the user wrote them; the net's first layer is a SegmentData."""
+
+    solver: Message
+    net: NetFile
+
+    @classmethod
+    def read(cls, solver_file: files.AnyPath, steps: int | None) -> "OwnSolver":
+        solver = prototxt.read_solver(solver_file)
+        solver.max_iter = steps or solver.max_iter
+        named = Path(solver.net or solver.train_net)
+        beside = Path(solver_file).parent / named.name
+        return cls(solver, prototxt.read(beside if beside.is_file() else named))
+
+
 def train_solver(
-    data: Segmentations, folder: files.AnyPath, run: Run, solver_file: files.AnyPath, weights: Callable[[], Weights],
-    new: Sequence[str], steps: int | None, progress: Progress,
+    data: Segmentations, folder: files.AnyPath, run: Run, given: OwnSolver, weights: files.AnyPath, new: Sequence[str],
+    progress: Progress,
 ) -> None:  # fmt: skip
-    """With a solver and a net as they are written; the net's first layer is a SegmentData."""
-    solver = prototxt.read_solver(solver_file)
-    named = Path(solver.net or solver.train_net)
-    train_net = prototxt.read(beside if (beside := Path(solver_file).parent / named.name).is_file() else named)
-    solver.max_iter = steps or solver.max_iter
+    solver, train_net = given.solver, given.net
 
     def prepare() -> None:
         source, *layers = loop.training_layers(train_net)
-        sampling = Sampling.parse(source.proto.python_param.param_str, source.place)
+        sampling = sampling_of(train_net)
         placed = graph.resolve(replace(train_net, layers=[source, *layers]))
         net = Builder.start(train_net.header.name, placed.size, source.proto.top[0]).net
         net.layers += [node.layer for node in network.predicting(placed.nodes)]
         net.source = train_net.source
         net.records = {"preprocessing": sampling.preprocessing}
-        feed = replace(sampling, data=os.path.abspath(folder)).record()
+        feed = replace(sampling, data=os.path.abspath(folder), classes=len(data.classes), void=data.void).record()
         source.proto.python_param.param_str = trainable.segment_data(feed)["python_param"]["param_str"]
-        _prepare(run, net, train_net, solver, weights(), new, data)
+        _prepare(run, net, train_net, solver, caffemodel.read(weights), new, data)
 
     # The run has copies of the two files. Their digests keep a later edit of the originals from being ignored.
-    settings = {"solver": files.digest(str(solver)), "net": files.digest(train_net.text())}
+    settings = {
+        "steps": solver.max_iter,
+        "solver digest": files.digest(str(solver)),
+        "net digest": files.digest(train_net.text()),
+    }
     with run.opened(settings | _data_settings(data) | {"seed": max(solver.random_seed, 0), "warm_up": 0}, prepare):
         _train(run, data, folder, progress)

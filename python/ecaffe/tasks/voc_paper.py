@@ -153,13 +153,8 @@ class Experiment:
         for stride in HEADS:
             run = runs[f"dense-{stride}s"] = Run(self.out / f"dense-{stride}s")
             new = {32: [], 16: ["score_pool4"], 8: ["score_pool3"]}[stride]
-            solver, weights = (
-                self._file(f"dense-{stride}s", "solver"),
-                partial(caffemodel.read, start.weights),
-            )
-            segment_training.train_solver(
-                data, self.out / "split", run, solver, weights, new, self.steps, self.progress
-            )
+            given = segment_training.OwnSolver.read(self._file(f"dense-{stride}s", "solver"), self.steps)
+            segment_training.train_solver(data, self.out / "split", run, given, start.weights, new, self.progress)
             start = run
         runs["dpoa-8s"] = Run(self.out / "dpoa-8s")
         if _stale(runs["dpoa-8s"].net, start.weights):
