@@ -50,7 +50,8 @@ setup() {
   fi
   echo "Building ecaffe into .venv/ (a few minutes the first time)"
   # The build tools stay in .venv/: fresh copies in a new place would make everything compile again.
-  pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja
+  pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja \
+    "setuptools>=70.1" cython # the last two build the extra 'crf'
   SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" pip install -q --no-build-isolation -e "$root${extras:+[$extras]}"
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
 }
