@@ -11,6 +11,7 @@ set(CMAKE_CXX_FLAGS_RELEASE "-O2 -DNDEBUG")
 set(CMAKE_POSITION_INDEPENDENT_CODE ON)
 set(CMAKE_CXX_VISIBILITY_PRESET hidden)  # keeps clear of the Caffe and protobuf in OpenCV and PyTorch
 
+include(${EXT}/cuda.cmake)
 find_package(Python REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(pybind11 CONFIG REQUIRED)
 find_package(Boost CONFIG REQUIRED COMPONENTS filesystem thread)
@@ -40,39 +41,83 @@ add_custom_command(
   COMMAND protobuf::protoc -I ${CAFFE}/src/caffe/proto --cpp_out ${PROTO}
           --descriptor_set_out ${PROTO}/caffe.desc ${CAFFE}/src/caffe/proto/caffe.proto
   DEPENDS ${CAFFE}/src/caffe/proto/caffe.proto)
+add_custom_target(caffe_proto_header DEPENDS ${PROTO}/caffe.pb.h)
 
 add_library(caffe_settings INTERFACE)
 target_include_directories(caffe_settings INTERFACE ${EXT}/include)
 target_include_directories(caffe_settings SYSTEM INTERFACE ${CAFFE}/include ${PROJECT_BINARY_DIR}/generated)
 target_compile_definitions(caffe_settings INTERFACE
-  CPU_ONLY USE_HDF5 USE_LMDB CAFFE_VERSION=1.0.0 BOOST_BIND_GLOBAL_PLACEHOLDERS GLOG_USE_GLOG_EXPORT)
-target_compile_options(caffe_settings INTERFACE -fno-math-errno -fno-trapping-math)
+  USE_HDF5 USE_LMDB CAFFE_VERSION=1.0.0 BOOST_BIND_GLOBAL_PLACEHOLDERS GLOG_USE_GLOG_EXPORT)
+target_compile_options(caffe_settings INTERFACE "$<$<COMPILE_LANGUAGE:CXX>:-fno-math-errno;-fno-trapping-math>")
 target_link_libraries(caffe_settings INTERFACE
   Boost::filesystem Boost::thread hdf5::hdf5 hdf5::hdf5_hl OpenMP::OpenMP_CXX protobuf::libprotobuf
   gflags glog lmdb ${OPENBLAS}/lib/libscipy_openblas.so)
 
+add_library(caffe_device INTERFACE)
+target_link_libraries(caffe_device INTERFACE caffe_settings)
+if(WITH_CUDA)
+  target_include_directories(caffe_device SYSTEM INTERFACE ${CUBLAS_INCLUDE} ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
+  target_link_libraries(caffe_device INTERFACE ${CUBLAS} ${CURAND})
+else()
+  target_compile_definitions(caffe_device INTERFACE CPU_ONLY)
+endif()
+
 # Object libraries, because layers register themselves and a linker drops them from an archive.
+add_library(caffe_proto OBJECT ${PROTO}/caffe.pb.cc)
+target_link_libraries(caffe_proto PUBLIC caffe_settings)
+add_dependencies(caffe_proto caffe_proto_header)
+
 file(GLOB_RECURSE UPSTREAM_SOURCES ${CAFFE}/src/caffe/*.cpp)
 list(FILTER UPSTREAM_SOURCES EXCLUDE REGEX "/src/caffe/test/|/cudnn[a-z_]*\\.cpp$")
-add_library(caffe_upstream OBJECT ${UPSTREAM_SOURCES} ${PROTO}/caffe.pb.cc)
-target_link_libraries(caffe_upstream PUBLIC caffe_settings)
+add_library(caffe_upstream OBJECT ${UPSTREAM_SOURCES})
+target_link_libraries(caffe_upstream PUBLIC caffe_device caffe_proto)
 target_compile_options(caffe_upstream PRIVATE -w)
 set_target_properties(caffe_upstream PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_SIZE 20)
-set_source_files_properties(${PROTO}/caffe.pb.cc ${CAFFE}/src/caffe/layers/sigmoid_layer.cpp  # clashes with LSTM
+set_source_files_properties(${CAFFE}/src/caffe/layers/sigmoid_layer.cpp  # clashes with LSTM
                             PROPERTIES SKIP_UNITY_BUILD_INCLUSION ON)
 
-file(GLOB_RECURSE OWN_SOURCES CONFIGURE_DEPENDS ${EXT}/src/*.cpp)
-add_library(caffe_ext OBJECT ${OWN_SOURCES} ${PROTO}/caffe.pb.h)
-target_link_libraries(caffe_ext PUBLIC caffe_settings)
-target_compile_options(caffe_ext PRIVATE -O3 -Wall -Wno-sign-compare -ffp-contract=fast)
+file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS ${EXT}/src/caffe/kernels/*.cpp ${EXT}/src/caffe/util/fatal.cpp)
+add_library(caffe_kernels OBJECT ${KERNEL_SOURCES})
+target_link_libraries(caffe_kernels PUBLIC caffe_settings)
+target_compile_options(caffe_kernels PRIVATE -O3 -Wall -Wno-sign-compare -ffp-contract=fast)
 set_source_files_properties(${EXT}/src/caffe/kernels/blas.cpp PROPERTIES INCLUDE_DIRECTORIES ${OPENBLAS}/include)
+
+file(GLOB LAYER_SOURCES CONFIGURE_DEPENDS ${EXT}/src/caffe/layers/*.cpp ${EXT}/src/caffe/util/layer_options.cpp)
+add_library(caffe_layers OBJECT ${LAYER_SOURCES})
+target_link_libraries(caffe_layers PUBLIC caffe_device caffe_proto)
+target_compile_options(caffe_layers PRIVATE -Wall -Wno-sign-compare)
+set_target_properties(caffe_layers PROPERTIES UNITY_BUILD ON)
+set(CAFFE_OBJECTS caffe_proto caffe_upstream caffe_kernels caffe_layers)
+
+file(GLOB_RECURSE OWN_CUDA_SOURCES CONFIGURE_DEPENDS ${EXT}/src/*.cu)
+if(WITH_CUDA)
+  file(GLOB layers ${CAFFE}/src/caffe/layers/*.cu)
+  file(GLOB others ${CAFFE}/src/caffe/util/*.cu ${CAFFE}/src/caffe/solvers/*.cu)
+  list(FILTER layers EXCLUDE REGEX "/(cudnn[a-z_]*|lstm_unit_layer)\\.cu$")
+  unite(upstream_layers.cu ${layers})
+  unite(upstream_others.cu ${others} ${CAFFE}/src/caffe/layers/lstm_unit_layer.cu)
+  unite(own.cu ${OWN_CUDA_SOURCES})
+  add_library(caffe_upstream_cuda OBJECT ${PROJECT_BINARY_DIR}/upstream_layers.cu ${PROJECT_BINARY_DIR}/upstream_others.cu)
+  add_library(caffe_own_cuda OBJECT ${PROJECT_BINARY_DIR}/own.cu)
+  target_compile_options(caffe_upstream_cuda PRIVATE -w)
+  target_compile_options(caffe_own_cuda PRIVATE --Werror=cross-execution-space-call)
+  foreach(target caffe_upstream_cuda caffe_own_cuda)
+    target_link_libraries(${target} PUBLIC caffe_device)
+    add_dependencies(${target} caffe_proto_header)
+    list(APPEND CAFFE_OBJECTS ${target})
+  endforeach()
+endif()
 
 file(GLOB BINDING_SOURCES CONFIGURE_DEPENDS ${EXT}/python/*.cpp)
 pybind11_add_module(_caffe NO_EXTRAS ${BINDING_SOURCES} ${CAFFE}/tools/caffe.cpp)
 set_source_files_properties(${CAFFE}/tools/caffe.cpp PROPERTIES COMPILE_DEFINITIONS main=caffe_tool_main)
-target_link_libraries(_caffe PRIVATE caffe_upstream caffe_ext)
+target_link_libraries(_caffe PRIVATE ${CAFFE_OBJECTS})
 target_compile_options(_caffe PRIVATE -O1)
 set_target_properties(_caffe PROPERTIES INSTALL_RPATH "$ORIGIN/lib")
+if(WITH_CUDA)
+  get_filename_component(cuda_libraries ${CUBLAS} DIRECTORY)
+  set_property(TARGET _caffe APPEND PROPERTY INSTALL_RPATH ${cuda_libraries})
+endif()
 
 install(TARGETS _caffe DESTINATION caffe)
 install(DIRECTORY ${CAFFE}/python/caffe/ DESTINATION caffe
@@ -80,6 +125,7 @@ install(DIRECTORY ${CAFFE}/python/caffe/ DESTINATION caffe
 install(FILES ${EXT}/python/tool.py DESTINATION caffe)
 install(FILES ${EXT}/python/caffe_pb2.py ${PROTO}/caffe.desc ${CAFFE}/src/caffe/proto/caffe.proto
         DESTINATION caffe/proto)
+install(DIRECTORY prototxt DESTINATION ecaffe FILES_MATCHING PATTERN "*.prototxt" PATTERN __pycache__ EXCLUDE)
 install(PROGRAMS ${OPENBLAS_LIBRARIES} DESTINATION caffe/lib)
 install(FILES ${CAFFE}/LICENSE DESTINATION caffe/licenses RENAME Caffe.txt)
 install(FILES ${OPENBLAS_LICENSE} DESTINATION caffe/licenses RENAME OpenBLAS.txt)

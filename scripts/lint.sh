@@ -8,5 +8,5 @@ export PATH=$root/.venv/bin:$PATH
 ruff check .
 ruff format --check --quiet .
 mypy
-find caffe_ext -name '*.[ch]pp' -print0 | xargs -0 clang-format --dry-run --Werror
+find caffe_ext -regextype posix-extended -regex '.*\.([ch]pp|h|cuh?)' -print0 | xargs -0 clang-format --dry-run --Werror
 shellcheck -x scripts/*.sh .ci/run

@@ -3,6 +3,7 @@
 # and builds ecaffe into it, skipping what is already there.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+venv=$root/.venv
 
 install_system_packages() {
   command -v dpkg-query >/dev/null || return 0 # on other systems the build names what is missing
@@ -34,21 +35,30 @@ install_system_packages() {
     apt-get install -qq -y --no-install-recommends "${missing[@]}" >/dev/null
 }
 
+# The arguments are further system packages.
+make_venv() {
+  install_system_packages "$@"
+  [[ -x $venv/bin/pip ]] || "${PYTHON:-python3}" -m venv "$venv"
+  export PATH=$venv/bin:$PATH
+}
+
+# `configure NAME OPTIONS` makes the CMake tree build/NAME/tree, for targets that pip does not build.
+configure() {
+  cmake -S "$root" -B "$root/build/$1/tree" -G Ninja -DCMAKE_BUILD_TYPE=Release --log-level=WARNING \
+    -DPython_EXECUTABLE="$venv/bin/python" -Dpybind11_DIR="$(pybind11-config --cmakedir)" "${@:2}"
+}
+
 setup() {
   local extras=$1 cpp_tests=${2:-} digest stamp
-  shift $(($# < 2 ? $# : 2))
-  install_system_packages "$@"
-  [[ -x $root/.venv/bin/pip ]] || "${PYTHON:-python3}" -m venv "$root/.venv"
-  export PATH=$root/.venv/bin:$PATH
-
+  make_venv "${@:3}"
   digest=$(cd "$root" && find pyproject.toml CMakeLists.txt caffe_ext -type f ! -name '*.pyc' -print0 |
-    sort -z | xargs -0 sha256sum | sha256sum)
-  stamp=$root/.venv/built
+    sort -z | xargs -0 sha256sum | sha256sum)" ${ECAFFE_CUDA:-} ${ECAFFE_CUDA_ARCHITECTURES:-}"
+  stamp=$venv/built
   if [[ -f $stamp && $(head -n 1 "$stamp") == "$digest" ]] &&
     { [[ -z $extras ]] || [[ $(tail -n 1 "$stamp") == "$extras $cpp_tests" && -d $root/build ]]; }; then
     return 0
   fi
-  echo "Building ecaffe into .venv/ (a few minutes the first time)"
+  echo "Building ecaffe into ${venv##*/}/ (a few minutes the first time)"
   # The build tools stay in .venv/: fresh copies in a new place would make everything compile again.
   pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja \
     "setuptools>=70.1" cython # the last two build the extra 'crf'

@@ -25,6 +25,41 @@ int RunTool(vector<string> words) {
   return caffe_tool_main(words.size(), argv.data());
 }
 
+// Each GPU's name and bytes of memory. Throws the reason if there is none.
+vector<std::pair<string, size_t>> Gpus() {
+#ifdef CPU_ONLY
+  throw Error("this build has no CUDA: build it where nvcc is, or with scripts/build_cuda.sh");
+#else
+  int driver = 0, count = 0;
+  cudaDriverGetVersion(&driver);
+  if (driver == 0) throw Error("there is no NVIDIA driver (in Docker, add --gpus all)");
+  const cudaError_t status = cudaGetDeviceCount(&count);
+  if (status != cudaSuccess) throw Error(cudaGetErrorString(status));
+  vector<std::pair<string, size_t>> gpus;
+  for (int i = 0; i < count; ++i) {
+    cudaDeviceProp gpu;
+    CUDA_CHECK(cudaGetDeviceProperties(&gpu, i));
+    gpus.emplace_back(gpu.name, gpu.totalGlobalMem);
+  }
+  return gpus;
+#endif
+}
+
+// -1 stands for the CPU.
+int CurrentDevice() {
+  int device = -1;
+#ifndef CPU_ONLY
+  if (Caffe::mode() == Caffe::GPU) CUDA_CHECK(cudaGetDevice(&device));
+#endif
+  return device;
+}
+
+void Synchronize() {
+#ifndef CPU_ONLY
+  if (Caffe::mode() == Caffe::GPU) CUDA_CHECK(cudaDeviceSynchronize());
+#endif
+}
+
 using Matrix = py::array_t<float, py::array::c_style>;
 
 // For measuring the machine's peak with the library and threads that the layers use.
@@ -46,9 +81,22 @@ PYBIND11_MODULE(_caffe, m) {
   m.def("log", [](const string& message) { LOG(INFO) << message; });
   m.def("has_nccl", [] { return false; });
   m.def("set_mode_cpu", [] { Caffe::set_mode(Caffe::CPU); });
-  m.def("set_mode_gpu",
-        [] { throw Error("This build of Caffe has no GPU support; use set_mode_cpu()."); });
-  m.def("set_device", Caffe::SetDevice);
+  m.def("set_mode_gpu", [] {
+    Gpus();
+    Caffe::set_mode(Caffe::GPU);
+  });
+  m.def("set_device", [](int device) {
+    Gpus();
+    Caffe::SetDevice(device);
+  });
+  m.def("gpus", Gpus);
+  m.def("current_device", CurrentDevice);
+  m.def("synchronize", Synchronize);
+#ifdef CPU_ONLY
+  m.attr("cuda_version") = py::none();
+#else
+  m.attr("cuda_version") = py::str("{}.{}").format(CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
+#endif
   m.def("set_random_seed", Caffe::set_random_seed);
   m.def("solver_count", Caffe::solver_count);
   m.def("set_solver_count", Caffe::set_solver_count);

@@ -12,7 +12,7 @@ struct PoolShape : Windows {
 };
 
 // The taps that an average divides by: the padding counts, an overhang past it does not.
-inline int CountedTaps(const Window& window, int cell) {
+constexpr int CountedTaps(const Window& window, int cell) {
   return Inside(int64_t(cell) * window.stride, window.est, window.kernel,
                 window.in + int64_t(2) * window.pad)
       .size();

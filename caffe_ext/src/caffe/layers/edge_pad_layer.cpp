@@ -61,6 +61,10 @@ void EdgePadLayer<Dtype>::Backward_cpu(const vector<Blob<Dtype>*>& top,
   ForEachCell(*bottom[0], *top[0], [=](int64_t from, int64_t to) { dx[from] += dy[to]; });
 }
 
+#ifdef CPU_ONLY
+STUB_GPU(EdgePadLayer);
+#endif
+
 INSTANTIATE_CLASS(EdgePadLayer);
 REGISTER_LAYER_CLASS(EdgePad);
 

@@ -76,6 +76,10 @@ void EPoolLayer<Dtype>::Backward_cpu(const vector<Blob<Dtype>*>& top,
                         bottom[0]->mutable_cpu_diff());
 }
 
+#ifdef CPU_ONLY
+STUB_GPU(EPoolLayer);
+#endif
+
 INSTANTIATE_CLASS(EPoolLayer);
 REGISTER_LAYER_CLASS(EPool);
 

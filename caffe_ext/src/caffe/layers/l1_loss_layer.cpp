@@ -29,6 +29,10 @@ void L1LossLayer<Dtype>::Backward_cpu(const vector<Blob<Dtype>*>& top,
   }
 }
 
+#ifdef CPU_ONLY
+STUB_GPU(L1LossLayer);
+#endif
+
 INSTANTIATE_CLASS(L1LossLayer);
 REGISTER_LAYER_CLASS(L1Loss);
 

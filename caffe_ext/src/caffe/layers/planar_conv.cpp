@@ -1,10 +1,50 @@
-// The CPU passes that Convolution, EConv and Deconvolution share in two dimensions. The patches
-// declare these members in Caffe's BaseConvolutionLayer.
-#include "caffe/kernels/conv.hpp"
-#include "caffe/kernels/pointwise.hpp"
+// The passes that Convolution, EConv and Deconvolution share in two dimensions, on either device.
+// The patches declare these members in Caffe's BaseConvolutionLayer.
+#include "caffe/kernels/gpu.hpp"
 #include "caffe/layers/base_conv_layer.hpp"
 
 namespace caffe {
+namespace {
+
+template <typename T>
+struct OnCpu {
+  static auto Kernel(const kernels::ConvShape& s) { return kernels::ChooseConvKernel<T>(s); }
+  static const T* Data(Blob<T>& blob) { return blob.cpu_data(); }
+  static const T* Diff(Blob<T>& blob) { return blob.cpu_diff(); }
+  static T* MutableData(Blob<T>& blob) { return blob.mutable_cpu_data(); }
+  static T* MutableDiff(Blob<T>& blob) { return blob.mutable_cpu_diff(); }
+  static void Shift(kernels::Channels s, const T* bias, T* y) {
+    kernels::ScaleChannels<T>(s, y, nullptr, bias, y);
+  }
+  static void Sum(kernels::Channels s, const T* dy, T* sums) {
+    kernels::SumChannels<T>(s, dy, nullptr, sums);
+  }
+};
+
+template <typename T>
+struct OnGpu {
+  static auto Kernel(const kernels::ConvShape& s) { return kernels::gpu::GemmConv<T>(s); }
+  static const T* Data(Blob<T>& blob) { return blob.gpu_data(); }
+  static const T* Diff(Blob<T>& blob) { return blob.gpu_diff(); }
+  static T* MutableData(Blob<T>& blob) { return blob.mutable_gpu_data(); }
+  static T* MutableDiff(Blob<T>& blob) { return blob.mutable_gpu_diff(); }
+  static void Shift(kernels::Channels s, const T* bias, T* y) {
+    kernels::gpu::ShiftChannels(s, bias, y);
+  }
+  static void Sum(kernels::Channels s, const T* dy, T* sums) {
+    kernels::gpu::SumChannels(s, dy, sums);
+  }
+};
+
+template <typename T, typename Pass>
+void OnCurrentDevice(Pass pass) {
+#ifndef CPU_ONLY
+  if (Caffe::mode() == Caffe::GPU) return pass(OnGpu<T>());
+#endif
+  pass(OnCpu<T>());
+}
+
+}  // namespace
 
 template <typename Dtype>
 kernels::ConvShape BaseConvolutionLayer<Dtype>::PlanarShape() {
@@ -25,47 +65,49 @@ kernels::ConvShape BaseConvolutionLayer<Dtype>::PlanarShape() {
 template <typename Dtype>
 void BaseConvolutionLayer<Dtype>::PlanarForward(const vector<Blob<Dtype>*>& bottom,
                                                 const vector<Blob<Dtype>*>& top) {
-  const auto kernel = kernels::ChooseConvKernel<Dtype>(PlanarShape());
-  const Dtype* weights = this->blobs_[0]->cpu_data();
-  const Dtype* bias = bias_term_ ? this->blobs_[1]->cpu_data() : nullptr;
-  for (int i = 0; i < bottom.size(); ++i) {
-    CHECK(bottom[i] != top[i]) << "A convolution cannot work in place; rename its top.";
-    const Dtype* in = bottom[i]->cpu_data();
-    Dtype* out = top[i]->mutable_cpu_data();
-    if (!reverse_dimensions()) {
-      kernel->Forward(in, weights, bias, out);
-      continue;
+  OnCurrentDevice<Dtype>([&](auto on) {
+    const auto kernel = on.Kernel(PlanarShape());
+    const Dtype* weights = on.Data(*this->blobs_[0]);
+    const Dtype* bias = bias_term_ ? on.Data(*this->blobs_[1]) : nullptr;
+    for (int i = 0; i < bottom.size(); ++i) {
+      CHECK(bottom[i] != top[i]) << "A convolution cannot work in place; rename its top.";
+      const Dtype* in = on.Data(*bottom[i]);
+      Dtype* out = on.MutableData(*top[i]);
+      if (!reverse_dimensions()) {
+        kernel->Forward(in, weights, bias, out);
+        continue;
+      }
+      kernel->BackwardData(in, weights, out);
+      if (bias) on.Shift({num_, num_output_, out_spatial_dim_}, bias, out);
     }
-    kernel->BackwardData(in, weights, out);
-    if (bias)
-      kernels::ScaleChannels<Dtype>({num_, num_output_, out_spatial_dim_}, out, nullptr, bias, out);
-  }
+  });
 }
 
 template <typename Dtype>
 void BaseConvolutionLayer<Dtype>::PlanarBackward(const vector<Blob<Dtype>*>& top,
                                                  const vector<bool>& propagate_down,
                                                  const vector<Blob<Dtype>*>& bottom) {
-  const auto kernel = kernels::ChooseConvKernel<Dtype>(PlanarShape());
-  const Dtype* weights = this->blobs_[0]->cpu_data();
-  const bool reverse = reverse_dimensions();
-  for (int i = 0; i < top.size(); ++i) {
-    const Dtype* in = bottom[i]->cpu_data();
-    const Dtype* out_diff = top[i]->cpu_diff();
-    if (bias_term_ && this->param_propagate_down_[1]) {
-      kernels::SumChannels<Dtype>({num_, num_output_, out_spatial_dim_}, out_diff, nullptr,
-                                  this->blobs_[1]->mutable_cpu_diff());
+  OnCurrentDevice<Dtype>([&](auto on) {
+    const auto kernel = on.Kernel(PlanarShape());
+    const Dtype* weights = on.Data(*this->blobs_[0]);
+    const bool reverse = reverse_dimensions();
+    for (int i = 0; i < top.size(); ++i) {
+      const Dtype* in = on.Data(*bottom[i]);
+      const Dtype* out_diff = on.Diff(*top[i]);
+      if (bias_term_ && this->param_propagate_down_[1]) {
+        on.Sum({num_, num_output_, out_spatial_dim_}, out_diff, on.MutableDiff(*this->blobs_[1]));
+      }
+      if (this->param_propagate_down_[0]) {
+        kernel->BackwardWeights(reverse ? out_diff : in, reverse ? in : out_diff,
+                                on.MutableDiff(*this->blobs_[0]));
+      }
+      if (propagate_down[i] && reverse) {
+        kernel->Forward(out_diff, weights, nullptr, on.MutableDiff(*bottom[i]));
+      } else if (propagate_down[i]) {
+        kernel->BackwardData(out_diff, weights, on.MutableDiff(*bottom[i]));
+      }
     }
-    if (this->param_propagate_down_[0]) {
-      kernel->BackwardWeights(reverse ? out_diff : in, reverse ? in : out_diff,
-                              this->blobs_[0]->mutable_cpu_diff());
-    }
-    if (propagate_down[i] && reverse) {
-      kernel->Forward(out_diff, weights, nullptr, bottom[i]->mutable_cpu_diff());
-    } else if (propagate_down[i]) {
-      kernel->BackwardData(out_diff, weights, bottom[i]->mutable_cpu_diff());
-    }
-  }
+  });
 }
 
 #define INSTANTIATE(T)                                                           \

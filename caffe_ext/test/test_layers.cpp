@@ -1,4 +1,5 @@
-// Our layers' backward passes against numeric gradients, over a seeded sweep of options.
+// Our layers on each device, over a seeded sweep of options: the backward pass against numeric
+// gradients, and the forward pass against the CPU's.
 #include <random>
 
 #include "caffe/filler.hpp"
@@ -8,9 +9,11 @@
 
 namespace caffe {
 
-template <typename Dtype>
-class LayerGradientTest : public CPUDeviceTest<Dtype> {
+template <typename Device>
+class LayerGradientTest : public MultiDeviceTest<Device> {
  protected:
+  using Dtype = typename Device::Dtype;
+
   int Draw(int low, int high) { return low + random_() % (high - low + 1); }
 
   template <typename Options>
@@ -27,19 +30,24 @@ class LayerGradientTest : public CPUDeviceTest<Dtype> {
 
   void Check(const string& type, LayerParameter param) {
     // Distinct values further apart than the step, so that no maximum changes hands.
-    Blob<Dtype> bottom(1, 2, Draw(7, 8), Draw(5, 7)), top;
+    Blob<Dtype> bottom(1, 2, Draw(7, 8), Draw(5, 7)), top, on_cpu;
     Dtype* x = bottom.mutable_cpu_data();
     for (int i = 0; i < bottom.count(); ++i) x[i] = 0.03 * i - 1;
     std::shuffle(x, x + bottom.count(), random_);
     param.set_type(type);
     const auto layer = LayerRegistry<Dtype>::CreateLayer(param);
     GradientChecker<Dtype>(1e-2, 1e-3).CheckGradientExhaustive(layer.get(), {&bottom}, {&top});
+    layer->Forward({&bottom}, {&top});
+    Caffe::set_mode(Caffe::CPU);
+    layer->Forward({&bottom}, {&on_cpu});
+    for (int i = 0; i < top.count(); ++i) ASSERT_NEAR(top.cpu_data()[i], on_cpu.cpu_data()[i], 1e-4);
+    Caffe::set_mode(Device::device);
   }
 
   std::mt19937 random_;
 };
 
-TYPED_TEST_CASE(LayerGradientTest, TestDtypes);
+TYPED_TEST_CASE(LayerGradientTest, TestDtypesAndDevices);
 
 TYPED_TEST(LayerGradientTest, EConv) {
   for (int i = 0; i < 12; ++i) {
@@ -49,8 +57,21 @@ TYPED_TEST(LayerGradientTest, EConv) {
     conv->set_num_output(2);
     conv->set_group(this->Draw(1, 2));
     conv->mutable_weight_filler()->set_type("gaussian");
+    conv->mutable_bias_filler()->set_type("gaussian");
     this->Check("EConv", param);
   }
+}
+
+TYPED_TEST(LayerGradientTest, Deconvolution) {
+  LayerParameter param;
+  ConvolutionParameter* conv = param.mutable_convolution_param();
+  conv->add_kernel_size(2);
+  conv->set_stride_h(2);
+  conv->set_stride_w(1);
+  conv->set_num_output(2);
+  conv->mutable_weight_filler()->set_type("gaussian");
+  conv->mutable_bias_filler()->set_type("gaussian");
+  this->Check("Deconvolution", param);
 }
 
 TYPED_TEST(LayerGradientTest, EPool) {
@@ -74,14 +95,15 @@ TYPED_TEST(LayerGradientTest, EdgePad) {
 }
 
 TYPED_TEST(LayerGradientTest, L1Loss) {
-  Blob<TypeParam> prediction(2, 2, 1, 1), target(2, 2, 1, 1), loss;
-  const TypeParam values[] = {0.5, -1, 2, -0.25};
+  using Dtype = typename TypeParam::Dtype;
+  Blob<Dtype> prediction(2, 2, 1, 1), target(2, 2, 1, 1), loss;
+  const Dtype values[] = {0.5, -1, 2, -0.25};
   std::copy_n(values, 4, prediction.mutable_cpu_data());
   LayerParameter param;
   param.set_type("L1Loss");
   param.add_loss_weight(3);
-  const auto layer = LayerRegistry<TypeParam>::CreateLayer(param);
-  GradientChecker<TypeParam>(1e-2, 1e-3)
+  const auto layer = LayerRegistry<Dtype>::CreateLayer(param);
+  GradientChecker<Dtype>(1e-2, 1e-3)
       .CheckGradientExhaustive(layer.get(), {&prediction, &target}, {&loss});
   layer->Forward({&prediction, &target}, {&loss});
   EXPECT_NEAR(loss.cpu_data()[0], 3.75 / 2, 1e-6);

@@ -1,0 +1,85 @@
+// Pooling with a thread for each output cell. Going backward there is one for each input cell,
+// which gathers from the windows that hold it.
+#include <cfloat>
+
+#include "caffe/kernels/gpu.hpp"
+#include "caffe/kernels/launch.cuh"
+
+namespace caffe::kernels::gpu {
+namespace {
+
+// Calls visit(index in the plane) for the taps of window (i, j) in row order, while it says true.
+template <typename Visit>
+__device__ bool ForAllTaps(const Windows& s, int i, int j, Visit visit) {
+  const Range rows = s.rows.Taps(i), cols = s.cols.Taps(j);
+  for (int u = rows.begin; u < rows.end; ++u) {
+    for (int v = cols.begin; v < cols.end; ++v) {
+      if (!visit(s.rows.Input(i, u) * s.cols.in + s.cols.Input(j, v))) return false;
+    }
+  }
+  return true;
+}
+
+template <typename T>
+__global__ void Pool(int64_t count, PoolShape s, const T* x, T* y) {
+  FOR_EACH_INDEX(index, count) {
+    const T* plane = x + index / s.out_area() * s.in_area();
+    const int cell = index % s.out_area(), i = cell / s.cols.out, j = cell % s.cols.out;
+    T result = s.is_max ? -FLT_MAX : 0;
+    ForAllTaps(s, i, j, [&](int64_t at) {
+      result = !s.is_max ? result + plane[at] : plane[at] > result ? plane[at] : result;
+      return true;
+    });
+    y[index] = s.is_max ? result : result / (CountedTaps(s.rows, i) * CountedTaps(s.cols, j));
+  }
+}
+
+template <typename T>
+__device__ bool IsFirstMaximum(const Windows& s, int i, int j, const T* plane, int cell) {
+  const T value = plane[cell];
+  return value > -FLT_MAX && ForAllTaps(s, i, j, [&](int64_t at) {
+           return !(plane[at] > value || (plane[at] == value && at < cell));
+         });
+}
+
+template <typename T>
+__global__ void Unpool(int64_t count, PoolShape s, const T* x, const T* dy, T* dx) {
+  FOR_EACH_INDEX(index, count) {
+    const int64_t plane = index / s.in_area();
+    const int cell = index % s.in_area(), row = cell / s.cols.in, col = cell % s.cols.in;
+    T sum = 0;
+    for (int u = 0; u < s.rows.kernel; ++u) {
+      const int i = s.rows.Reader(row, u);
+      for (int v = 0; i >= 0 && v < s.cols.kernel; ++v) {
+        const int j = s.cols.Reader(col, v);
+        if (j < 0) continue;
+        const T gradient = dy[(plane * s.rows.out + i) * s.cols.out + j];
+        if (!s.is_max) {
+          sum += gradient / (CountedTaps(s.rows, i) * CountedTaps(s.cols, j));
+        } else if (IsFirstMaximum(s, i, j, x + plane * s.in_area(), cell)) {
+          sum += gradient;
+        }
+      }
+    }
+    dx[index] = sum;
+  }
+}
+
+}  // namespace
+
+template <typename T>
+void PoolForward(const PoolShape& shape, const T* x, T* y) {
+  Launch(Pool<T>, shape.planes * shape.out_area(), shape, x, y);
+}
+
+template <typename T>
+void PoolBackward(const PoolShape& shape, const T* x, const T* dy, T* dx) {
+  Launch(Unpool<T>, shape.planes * shape.in_area(), shape, x, dy, dx);
+}
+
+template void PoolForward(const PoolShape&, const float*, float*);
+template void PoolForward(const PoolShape&, const double*, double*);
+template void PoolBackward(const PoolShape&, const float*, const float*, float*);
+template void PoolBackward(const PoolShape&, const double*, const double*, double*);
+
+}  // namespace caffe::kernels::gpu

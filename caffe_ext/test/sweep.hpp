@@ -1,0 +1,113 @@
+// One seeded sweep of shapes, for holding any kernel against the plain loops in double precision.
+#ifndef CAFFE_TEST_SWEEP_HPP_
+#define CAFFE_TEST_SWEEP_HPP_
+
+#include <cmath>
+#include <random>
+
+#include "caffe/kernels/conv.hpp"
+#include "caffe/kernels/pool.hpp"
+#include "gtest/gtest.h"
+
+namespace caffe::kernels {
+
+using Doubles = std::vector<double>;
+
+class KernelSweep : public ::testing::Test {
+ protected:
+  int Draw(int low, int high) { return low + random_() % (high - low + 1); }
+
+  Doubles Values(int64_t count) {
+    Doubles values(count);
+    for (double& value : values) value = Draw(-1024, 1024) / 1024.0;
+    return values;
+  }
+
+  Window DrawWindow(bool strided) {
+    Window w{0, Draw(1, 19), Draw(1, 3) == 1 ? Draw(1, 7) : 3, strided ? Draw(1, 4) : 1,
+             0, Draw(1, 4)};
+    const int span = (w.out - 1) * w.stride + (w.kernel - 1) * w.est + 1;
+    w.pad = Draw(0, std::min((span - 1) / 2, 9));
+    w.in = span - 2 * w.pad + Draw(0, w.stride - 1);
+    return w;
+  }
+
+  ConvShape DrawConv(bool strided, int most_inputs) {
+    return {{DrawWindow(strided), DrawWindow(strided)},
+            Draw(1, 2),
+            Draw(1, 2),
+            Draw(1, most_inputs),
+            Draw(1, 19)};
+  }
+
+  template <typename T>
+  static void ExpectClose(const std::vector<T>& got, const Doubles& wanted,
+                          const std::string& what) {
+    double range = 1;
+    for (double value : wanted) range = std::max(range, std::abs(value));
+    const double tolerance = (sizeof(T) == 4 ? 5e-5 : 1e-12) * range;
+    for (size_t i = 0; i < wanted.size(); ++i) {
+      ASSERT_TRUE(std::abs(got[i] - wanted[i]) <= tolerance)
+          << what << " at " << i << ": " << got[i] << " for " << wanted[i];
+    }
+  }
+
+  // Outputs start as NaN, so that a cell left unwritten fails.
+  template <typename T>
+  void Check(const ConvShape& s, const ConvKernel<T>& kernel) {
+    const Doubles x = Values(s.InPlane(s.batch, 0)), dy = Values(s.OutPlane(s.batch, 0));
+    const Doubles w = Values(s.groups * s.group_weights()), bias = Values(s.groups * s.outputs);
+    Doubles y(dy.size()), dx(x.size()), dw = w;
+    const auto reference = ReferenceConv<double>(s);
+    reference->Forward(x.data(), w.data(), bias.data(), y.data());
+    reference->BackwardData(dy.data(), w.data(), dx.data());
+    reference->BackwardWeights(x.data(), dy.data(), dw.data());
+
+    const auto as = [](const Doubles& values) {
+      return std::vector<T>(values.begin(), values.end());
+    };
+    std::vector<T> our_y(y.size(), NAN), our_dx(x.size(), NAN), our_dw = as(w);
+    kernel.Forward(as(x).data(), as(w).data(), as(bias).data(), our_y.data());
+    kernel.BackwardData(as(dy).data(), as(w).data(), our_dx.data());
+    kernel.BackwardWeights(as(x).data(), as(dy).data(), our_dw.data());
+    ExpectClose(our_y, y, kernel.name() + " forward");
+    ExpectClose(our_dx, dx, kernel.name() + " data gradient");
+    ExpectClose(our_dw, dw, kernel.name() + " weight gradient");
+  }
+
+  // Calls check(shape) for each shape.
+  template <typename CheckShape>
+  void SweepConv(bool strided, int most_inputs, CheckShape check) {
+    random_.seed(1);
+    for (int i = 0; i < 80; ++i) {
+      const ConvShape shape = DrawConv(strided, most_inputs);
+      if (strided || shape.taps() > 1) check(shape);
+    }
+  }
+
+  // pool(shape, x, y, dy, dx) sets y and dx.
+  template <typename T, typename Pool>
+  void SweepPooling(Pool pool) {
+    for (int i = 0; i < 400; ++i) {
+      PoolShape s{{DrawWindow(true), DrawWindow(true)}, Draw(1, 40), i % 2 == 0};
+      for (Window* w : {&s.rows, &s.cols}) {
+        if (w->Input(w->out, 0) < w->in) ++w->out;  // a window that overhangs
+      }
+      Doubles x = Values(s.planes * s.in_area()), dx(x.size());
+      Doubles dy = Values(s.planes * s.out_area()), y(dy.size());
+      for (double& value : x) value = std::round(4 * value);  // ties must go to the first tap
+      ReferencePool(s, x.data(), y.data(), dy.data(), dx.data());
+      std::vector<T> our_x(x.begin(), x.end()), our_dy(dy.begin(), dy.end());
+      std::vector<T> our_y(y.size(), NAN), our_dx(x.size(), NAN);
+      pool(s, our_x, our_y, our_dy, our_dx);
+      for (size_t j = 0; j < y.size(); ++j) ASSERT_NEAR(our_y[j], y[j], 1e-5);
+      ExpectClose(our_dx, dx, "pooling gradient");
+    }
+  }
+
+  std::mt19937 random_;
+};
+
+}  // namespace caffe::kernels
+
+#endif  // CAFFE_TEST_SWEEP_HPP_
