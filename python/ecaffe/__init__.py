@@ -3,20 +3,33 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import CheckFailed, EcaffeError
 
 if TYPE_CHECKING:
-    from ecaffe.api import densify, dpoa, import_model, inspect, verify
-    from ecaffe.task_api import compare, evaluate, predict, train
+    from ecaffe.api import densify, dpoa, export, forward, import_model, inspect, verify
+    from ecaffe.benchmark.measure import bench
+    from ecaffe.demonstration import demo
+    from ecaffe.diagnosis import doctor
+    from ecaffe.runtime.devices import set_device
+    from ecaffe.task_api import compare, evaluate, localize, predict, train
 
 __all__ = [
-    "EcaffeError", "compare", "densify", "dpoa", "evaluate", "import_model", "inspect", "predict", "train", "verify",
+    "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
+    "forward", "import_model", "inspect", "localize", "predict", "set_device", "train", "verify",
 ]  # fmt: skip
+
+_HOMES = {
+    **dict.fromkeys(("compare", "evaluate", "localize", "predict", "train"), "task_api"),
+    "bench": "benchmark.measure", "demo": "demonstration", "doctor": "diagnosis", "set_device": "runtime.devices",
+}  # fmt: skip
 
 
 def __getattr__(name: str) -> object:
     """The verbs load NumPy and Caffe, which `ecaffe --help` should not wait for."""
     if name in __all__:
-        on_data = name in ("compare", "evaluate", "predict", "train")
-        return getattr(import_module("ecaffe.task_api" if on_data else "ecaffe.api"), name)
+        return getattr(import_module(f"ecaffe.{_HOMES.get(name, 'api')}"), name)
     raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,7 +1,7 @@
-"""The verbs that work on a net's files: import, inspect, densify, verify and dpoa."""
+"""The verbs that work on a net's files: import, inspect, densify, verify, dpoa, forward and export."""
 
 import math
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Literal
@@ -9,7 +9,7 @@ from typing import Literal
 import numpy as np
 
 from ecaffe import files
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, needing_extra, verb
 from ecaffe.files import AnyPath
 from ecaffe.graph import densify as densifier
 from ecaffe.graph import graph, prototxt
@@ -58,7 +58,7 @@ def names(names: str | Collection[str]) -> list[str]:
     return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
 
 
-def _checked(size: Size | None) -> Size | None:
+def checked_size(size: Size | None) -> Size | None:
     if size is not None and (len(size) != 2 or min(size) < 1):
         raise EcaffeError(f"The size is {size}. Give a height and a width of 1 or more.")
     return size and (int(size[0]), int(size[1]))
@@ -68,7 +68,7 @@ def _stated_size(net: prototxt.NetFile) -> Size | None:
     """The --size that a dense net was made with."""
     size = net.records.get("input", {}).get("size")
     valid = isinstance(size, list) and len(size) == 2 and all(isinstance(n, int) for n in size)
-    return _checked((size[0], size[1])) if size and valid else None
+    return checked_size((size[0], size[1])) if size and valid else None
 
 
 def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
@@ -78,6 +78,7 @@ def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None
     return [node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes]
 
 
+@verb
 def import_model(source: AnyPath, out: AnyPath) -> Written:
     """Convert a Hugging Face model or a safetensors file into out/deploy.prototxt and weights.caffemodel."""
     net, weights = checkpoints.load(str(source))
@@ -88,14 +89,41 @@ def import_model(source: AnyPath, out: AnyPath) -> Written:
     return written
 
 
-def inspect(net: AnyPath, *, size: Size | None = None) -> Inspection:
-    """Each layer's shape, stride, eST, receptive field, arithmetic and memory."""
+def _plot(net: prototxt.NetFile, placed: graph.Graph, dense: AnyPath | None, out: AnyPath) -> list[str]:
+    from ecaffe.interop import drawing  # Matplotlib is slow to load
+
+    nets, notes = {Path(net.source).name: placed.nodes}, []
+    if dense:
+        nets[f"dense: {Path(dense).name}"] = graph.resolve(prototxt.read(dense), placed.size).nodes
+    elif not any(node.type in ("EConv", "EPool") for node in placed.nodes):
+        try:
+            made = densifier.densify(net, densifier.Plan(output_stride=8, size=placed.size))[0]
+            nets["dense, at output stride 8"] = graph.resolve(made, placed.size).nodes
+        except EcaffeError as error:
+            notes.append(f"The net is drawn alone: {error}")
+    drawing.plot(nets, out)
+    return notes
+
+
+@verb
+def inspect(
+    net: AnyPath, *, size: Size | None = None, plot: AnyPath | None = None, dense: AnyPath | None = None
+) -> Inspection:
+    """Each layer's shape, stride, eST, receptive field, arithmetic and memory.
+
+    `plot` (.png, .svg or .pdf) gets a drawing of the net beside `dense`, or else beside its dense form.
+    """
+    if dense and not plot:
+        raise EcaffeError("--dense names the net to draw beside this one. Add --plot FILE.")
+    files.refuse_overwriting([plot], [net, dense])
     described = prototxt.read(net)
-    size = _checked(size)
+    size = checked_size(size)
     placed = graph.resolve(described, size or _stated_size(described))
     notes = placed.notes
     if not (size or _stated_size(described) or placed.variant.declared_size):
         notes.append("The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size))
+    if plot:
+        notes += _plot(described, placed, dense, plot)
     layers = []
     for node in placed.nodes:
         top = node.tops[0] if node.tops else Blob("")
@@ -118,6 +146,7 @@ def inspect(net: AnyPath, *, size: Size | None = None) -> Inspection:
     return Inspection(placed.size, layers, notes)
 
 
+@verb
 def densify(
     net: AnyPath,
     out: AnyPath,
@@ -143,7 +172,7 @@ def densify(
         raise EcaffeError("--weights-out needs the original's weights. Give them with --weights.")
     files.refuse_overwriting([out, weights_out], [net, weights])
     original = prototxt.read(net)
-    size = _checked(size) or _stated_size(original)
+    size = checked_size(size) or _stated_size(original)
     plan = densifier.Plan(
         start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
     )
@@ -164,6 +193,7 @@ def densify(
     return written
 
 
+@verb
 def verify(
     net: AnyPath,
     dense: AnyPath,
@@ -172,17 +202,14 @@ def verify(
     image: AnyPath | pictures.Picture | None = None,
     size: Size | None = None,
     new: str | Collection[str] = (),
-    progress: Callable[[], None] = lambda: None,
 ) -> verifier.Verification:
     """Run both nets with the original's `weights` (or seeded ones) on `image` (or noise), and compare.
 
     An image is a file or a height x width x RGB array; with `size` it is resized.
     """
     original, densified = prototxt.read(net), prototxt.read(dense)
-    picture = image if image is None or isinstance(image, np.ndarray) else pictures.read(image)
-    if picture is not None and (picture.ndim != 3 or picture.shape[2] != 3 or picture.dtype != np.uint8):
-        raise EcaffeError(f"The image is {picture.dtype} {picture.shape}. Give uint8, height x width x RGB.")
-    size = _checked(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
+    picture = None if image is None else pictures.given(image)
+    size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
     stored = caffemodel.read(weights) if weights else None
     variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]
     channels = picture_channels([variant], stored)
@@ -203,11 +230,12 @@ def verify(
             return preprocess(pictures.resized(picture, blob.size), blob.channels)
         return rng.standard_normal(network.one_sample(blob), np.float32)
 
-    report = verifier.verify(home, dense_graph, fitted, make_input, channels, progress)
+    report = verifier.verify(home, dense_graph, fitted, make_input, channels)
     report.notes[:0] = notes + fitted.notes
     return report
 
 
+@verb
 def dpoa(
     net: AnyPath,
     weights: AnyPath,
@@ -223,7 +251,7 @@ def dpoa(
     """
     files.refuse_overwriting([out], [net, weights, original])
     described, stored = prototxt.read(net), caffemodel.read(weights)
-    nodes = _all_nodes(described, _checked(size), stored)
+    nodes = _all_nodes(described, checked_size(size), stored)
     lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
     replacements = tuple(f"{node.tops[0].name}_x" for node in lacking)  # as the densifier names them
     stored.layers = {name: arrays for name, arrays in stored.layers.items() if not name.startswith(replacements)}
@@ -233,3 +261,43 @@ def dpoa(
     caffemodel.write(out, fitted.layers.items())
     notes = [node.note for node in nodes if node.note] + fitted.notes
     return Written(Path(net), Path(out), list(dict.fromkeys(notes)))
+
+
+def _predicting(net: prototxt.NetFile, size: Size | None, channels: dict[str, int]) -> list[Node]:
+    nodes = network.predicting(graph.resolve(net, size or _stated_size(net), channels).nodes)
+    if not nodes:
+        raise EcaffeError(f"{net.source}: no layer works on a picture. Give the deploy prototxt.")
+    return nodes
+
+
+@verb
+def forward(net: AnyPath, weights: AnyPath, image: AnyPath | pictures.Picture) -> dict[str, Array]:
+    """Each output of the net for one picture at its own size: a file, or a height x width x RGB array."""
+    described, stored, picture = prototxt.read(net), caffemodel.read(weights), pictures.given(image)
+    nodes = _predicting(
+        described, (picture.shape[0], picture.shape[1]), picture_channels(graph.variants(described), stored)
+    )
+    runner, preprocess = network.Network.fitted(nodes, stored), pictures.Preprocessing.of(described)
+    if len(runner.inputs) != 1 or not runner.inputs[0].axes:
+        raise EcaffeError(f"{net}: the net takes more than one picture. Feed it through caffe.Net.")
+    runner.run({blob.name: preprocess(picture, blob.channels) for blob in runner.inputs})
+    return {blob.name: runner[blob.name][0].copy() for blob in network.outputs_of(nodes)}
+
+
+@verb
+def export(net: AnyPath, weights: AnyPath, out: AnyPath, *, size: Size | None = None) -> Written:
+    """Write NAME.onnx, checked with ONNX Runtime at `size` and at another; or, for an imported model,
+    NAME.safetensors under its original names."""
+    kind = Path(out).suffix.lower()
+    if kind not in (".onnx", ".safetensors"):
+        raise EcaffeError(f"{out}: cannot tell the format. End the name in .onnx or .safetensors.")
+    files.refuse_overwriting([out], [net, weights])
+    described, stored = prototxt.read(net), caffemodel.read(weights)
+    channels = picture_channels(graph.variants(described), stored)
+    nodes = _predicting(described, checked_size(size), channels)
+    fitted = fit(nodes, stored, advice="Give this net's weights.")
+    if kind == ".safetensors":
+        return Written(None, Path(out), fitted.notes + checkpoints.save(described, fitted.layers, out))
+    with needing_extra("export", "Writing ONNX"):
+        from ecaffe.interop import onnx_export
+    return Written(Path(out), None, fitted.notes + onnx_export.write(described, nodes, fitted.layers, channels, out))

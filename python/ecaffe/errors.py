@@ -1,11 +1,44 @@
 """The one family of exceptions that ecaffe raises."""
 
 import difflib
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import wraps
+from typing import ParamSpec, TypeVar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 
 class EcaffeError(Exception):
     """Bad input. The message names the file, layer or line, the cause and the fix."""
+
+
+class CheckFailed(EcaffeError):
+    """Two things that must agree do not."""
+
+
+def verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Marks a public function: any path that the system refuses in it is reported as bad input."""
+
+    @wraps(function)
+    def guarded(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
+        try:
+            return function(*positional, **named)
+        except OSError as error:
+            if error.filename is None:
+                raise
+            raise EcaffeError(f"{error.filename}: {error.strerror}. Check the path and its permissions.") from None
+
+    return guarded
+
+
+@contextmanager
+def needing_extra(extra: str, purpose: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise EcaffeError(f"{purpose} needs the package {error.name}. Install ecaffe's extra '{extra}'.") from None
 
 
 def listing(items: Sequence[str], separator: str = ", ", most: int = 12) -> str:

@@ -3,13 +3,14 @@
 import codecs
 import hashlib
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from ecaffe.errors import EcaffeError
 
 AnyPath = str | os.PathLike[str]
+Progress = Callable[[str, int, int], None]  # what is being done, how much of it is done, and of how much
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -17,6 +18,10 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+
+
+def quietly(what: str, done: int, total: int) -> None:
+    """No progress is shown."""
 
 
 def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:

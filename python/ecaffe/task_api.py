@@ -1,61 +1,73 @@
-"""The verbs that work on data: train, evaluate, predict and compare."""
+"""The verbs that work on data: train, evaluate, predict, compare and localize."""
 
-from collections.abc import Collection, Sequence
-from dataclasses import dataclass, field
+import json
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
+
+import numpy as np
 
 from ecaffe import files
-from ecaffe.api import Written, names
-from ecaffe.datasets import lists, masks
-from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.errors import EcaffeError
-from ecaffe.files import AnyPath
+from ecaffe.api import Written, checked_size, names
+from ecaffe.datasets import lists, tables
+from ecaffe.datasets.cub import open_boxes
+from ecaffe.errors import EcaffeError, verb
+from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import prototxt
+from ecaffe.graph.densify import Plan, densify
+from ecaffe.graph.geometry import Size
+from ecaffe.models import backbones
 from ecaffe.runtime import caffemodel, pictures
-from ecaffe.tasks import comparison, scoring, segment_training
-from ecaffe.tasks.segment_training import Progress, Recipe
-from ecaffe.tasks.segmenter import Segmenter, overlay
+from ecaffe.runtime.pictures import Picture
+from ecaffe.tasks import comparison, localization, pretrained
+from ecaffe.tasks.comparison import Comparison
+from ecaffe.tasks.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.tasks.registry import task_named
+from ecaffe.tasks.scoring import Scores
+from ecaffe.tasks.task import Model, Recipe, Row, Source, Task
 from ecaffe.training.run import Run
 
-TASKS = ("segment",)
+Images = AnyPath | Picture | Sequence[AnyPath | Picture]
 
 
 @dataclass
 class Predictions:
-    masks: dict[str, Path] = field(default_factory=dict)  # by picture; each has an overlay beside it
+    """A row for each picture: its `file`, and what the task says of it."""
+
+    rows: list[Row] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-
-def _quiet(what: str, done: int, total: int) -> None:
-    """No progress is shown."""
-
-
-def _require_task(task: str) -> None:
-    if task not in TASKS:
-        raise EcaffeError(f"There is no task '{task}'. Give one of: {', '.join(TASKS)}.")
+    def csv(self) -> str:
+        return tables.csv_text(list(self.rows[0]), (list(row.values()) for row in self.rows))
 
 
-def _recipe(new: str | Collection[str], **options: Any) -> Recipe:
-    given = {name: value for name, value in options.items() if value is not None}
+def _given(**options: Any) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
+
+
+def _recipe(task: Task, new: str | Collection[str], **options: Any) -> Recipe:
+    given = _given(**options)
     given.update({name: str(given[name]) for name in ("backbone", "weights") if name in given})
-    return Recipe(new=tuple(names(new)), **given)
+    return Recipe(new=tuple(names(new)), **{**task.schedule, **given})
 
 
-def _segmenter(model: AnyPath, weights: AnyPath | None) -> Segmenter:
-    if not Path(model).is_dir():
-        if not weights:
-            raise EcaffeError(f"{model}: this is no run folder. Give one, or a prototxt with --weights.")
-        return Segmenter(prototxt.read(model), caffemodel.read(weights))
+def _model(task: Task, model: AnyPath, weights: AnyPath | None, **options: Any) -> Model:
     run = Run(model)
+    if not run.folder.is_dir() and not weights:
+        raise EcaffeError(f"{model}: this is no run folder. Give one, or a prototxt with --weights.")
     if run.record.exists() and run.settings() and not weights and not run.weights.exists():
         raise EcaffeError(
             f"{model}: this run has not finished. Resume it, or give one of its snapshots with --weights."
         )
-    return Segmenter(prototxt.read(run.net), caffemodel.read(weights or run.weights))
+    net = prototxt.read(run.net if run.folder.is_dir() else model)
+    task.require_own(net)
+    own = {name: value for name, value in options.items() if name in task.options}
+    return task.model(net, caffemodel.read(weights or run.weights), **own)
 
 
+@verb
 def train(
     task: str,
     data: AnyPath,
@@ -73,37 +85,34 @@ def train(
     new: str | Collection[str] = (),
     classes: int | AnyPath | None = None,
     void: int | None = None,
+    aligned: bool = False,
+    mtcnn: AnyPath | None = None,
     solver: AnyPath | None = None,
-    progress: Progress = _quiet,
+    progress: Progress = quietly,
 ) -> Written:
     """Train in the run folder `out`, or resume there. `output_stride` trains the dense net.
 
     With `solver`, that file and its net are what runs, from `weights`.
     """
-    _require_task(task)
-    of_recipe = {
-        "backbone": backbone,
-        "head": head,
-        "output_stride": output_stride,
-        "batch": batch,
-        "crop": crop,
-        "rate": rate,
-        "seed": seed,
-    }
-    recipe, run = _recipe(new, weights=weights, steps=steps, **of_recipe), Run(out)
-    if solver and (not weights or any(value is not None for value in of_recipe.values())):
+    of_data = _given(classes=classes, void=void, aligned=aligned or None, mtcnn=mtcnn)
+    of_recipe = _given(
+        backbone=backbone, head=head, output_stride=output_stride, batch=batch, crop=crop, rate=rate, seed=seed
+    )
+    chosen, run = task_named(task, head=head, **of_data), Run(out)
+    recipe = _recipe(chosen, new, weights=weights, steps=steps, **of_recipe)
+    if solver and (not weights or of_recipe):
         raise EcaffeError("--solver takes --weights, and may take --steps and --new. Set all else in its files.")
-    if solver and weights:
-        given = segment_training.OwnSolver.read(solver, steps)
-        stated = segment_training.sampling_of(given.net)
-        found = open_segmentations(data, classes or stated.classes, stated.void if void is None else void, progress)
-        segment_training.train_solver(found, data, run, given, weights, recipe.new, progress)
+    own = OwnSolver.read(solver, steps) if solver else None
+    source = replace(Source.of(sampling_of(own.net)) if own else Source(data), folder=data, **of_data)
+    trainer = Trainer(chosen, chosen.open(source, progress), data, progress)
+    if own and weights:
+        trainer.by_solver(run, own, weights, recipe.new)
     else:
-        found = open_segmentations(data, classes, void, progress)
-        segment_training.train(found, data, run, recipe, progress)
-    return Written(run.net, run.weights, found.notes)
+        trainer.by_recipe(run, recipe)
+    return Written(run.net, run.weights, trainer.data.notes)
 
 
+@verb
 def evaluate(
     task: str,
     model: AnyPath,
@@ -113,57 +122,72 @@ def evaluate(
     void: int | None = None,
     tile: int | None = None,
     crf: bool = False,
-    progress: Progress = _quiet,
-) -> scoring.Scores:
+    aligned: bool = False,
+    mtcnn: AnyPath | None = None,
+    progress: Progress = quietly,
+) -> Scores:
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
-    _require_task(task)
-    segmenter = _segmenter(model, weights)
-    void = segmenter.void if void is None else void
-    found = open_segmentations(data, segmenter.classes or segmenter.output.channels, void, progress, val_only=True)
-    scores = scoring.evaluate(partial(segmenter, tile=tile, crf=crf), found, partial(progress, "evaluating"))[0]
-    scores.notes = segmenter.notes + found.notes
+    options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
+    chosen = task_named(task, void=void, **options)
+    loaded = _model(chosen, model, weights, **options)
+    found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
+    scores = chosen.score(loaded, found, partial(progress, "evaluating"))[0]
+    scores.notes = loaded.notes + found.notes
     return scores
 
 
-def _outputs(images: Sequence[AnyPath], out: Path) -> dict[Path, Path]:
-    """Each picture's mask. A folder's own subfolders are kept."""
-    targets: dict[Path, Path] = {}
-    for given in map(Path, images):
-        found = lists.pictures_in(given) if given.is_dir() else [given]
-        if not found or not given.exists():
-            raise EcaffeError(f"{given}: there is no picture here. Give picture files, or folders of them.")
-        for path in found:
-            targets[path] = (out / path.relative_to(given if given.is_dir() else given.parent)).with_suffix(".png")
-    files.refuse_overwriting(
-        [*targets.values(), *(path.with_suffix(".overlay.jpg") for path in targets.values())], targets
-    )
-    return targets
+def _each(
+    images: Images, out: AnyPath | None, endings: Sequence[str], table: str,
+    describe: Callable[[Picture, Path | None], Row], progress: Progress,
+) -> Predictions:  # fmt: skip
+    """A picture's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json."""
+    given = [images] if isinstance(images, str) or not isinstance(images, Sequence) else images
+    named: list[tuple[Path | Picture, Path]] = []
+    for index, image in enumerate(given):
+        named += [(image, Path(str(index)))] if isinstance(image, np.ndarray) else lists.named_pictures([image]).items()
+    if not named:
+        raise EcaffeError("No picture was given. Give picture files, folders of them, or arrays.")
+    targets = [Path(out, name.with_suffix("")) if out else None for _, name in named]
+    paths = [source for source, _ in named if isinstance(source, Path)]
+    files.refuse_overwriting((f"{target}{ending}" for target in targets if target for ending in endings), paths)
+    result = Predictions()
+    for (source, name), target in zip(named, targets):
+        file = str(source if isinstance(source, Path) else name)
+        result.rows.append({"file": file} | describe(pictures.given(source), target))
+        progress("predicting", len(result.rows), len(named))
+    if out:
+        tables.write(Path(out, f"{table}.csv"), result.csv())
+        files.write(Path(out, f"{table}.json"), json.dumps(result.rows, indent=1, default=str) + "\n")
+    return result
 
 
+@verb
 def predict(
     task: str,
     model: AnyPath,
-    images: AnyPath | Sequence[AnyPath],
-    out: AnyPath,
+    images: Images,
+    out: AnyPath | None = None,
     *,
     weights: AnyPath | None = None,
     tile: int | None = None,
     crf: bool = False,
-    progress: Progress = _quiet,
+    aligned: bool = False,
+    mtcnn: AnyPath | None = None,
+    progress: Progress = quietly,
 ) -> Predictions:
-    """Write NAME.png (a palette mask) and NAME.overlay.jpg into `out` for each picture or folder of them."""
-    _require_task(task)
-    targets = _outputs([images] if isinstance(images, str) or not isinstance(images, Sequence) else images, Path(out))
-    segmenter = _segmenter(model, weights)
-    for done, (source, target) in enumerate(targets.items(), 1):
-        picture = pictures.read(source)
-        labels = segmenter(picture, tile, crf)
-        pictures.write(target, masks.to_image(labels))
-        pictures.write(target.with_suffix(".overlay.jpg"), overlay(picture, labels))
-        progress("predicting", done, len(targets))
-    return Predictions({str(source): target for source, target in targets.items()}, segmenter.notes)
+    """Predict for picture files, folders of them, or height x width x RGB arrays.
+
+    The folder `out` gets predictions.csv and .json and, for segment, NAME.png and NAME.overlay.jpg.
+    Without it, segment's rows hold the `labels` themselves.
+    """
+    options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
+    chosen = task_named(task, **options)
+    loaded = _model(chosen, model, weights, **options)
+    result = _each(images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), progress)
+    return replace(result, notes=loaded.notes)
 
 
+@verb
 def compare(
     task: str,
     data: AnyPath,
@@ -182,24 +206,47 @@ def compare(
     new: str | Collection[str] = (),
     classes: int | AnyPath | None = None,
     void: int | None = None,
-    progress: Progress = _quiet,
-) -> comparison.Comparison:
+    aligned: bool = False,
+    mtcnn: AnyPath | None = None,
+    progress: Progress = quietly,
+) -> Comparison:
     """Train and score baseline, control, dense and dpoa; write out/report.html and report.json.
 
     `extra_steps`, for the control and the dense net, is two fifths of `steps` by default.
     """
-    _require_task(task)
+    chosen = task_named(task, head=head, classes=classes, void=void, aligned=aligned, mtcnn=mtcnn)
     recipe = _recipe(
-        new,
-        backbone=backbone,
-        weights=weights,
-        head=head,
-        output_stride=output_stride,
-        steps=steps,
-        batch=batch,
-        crop=crop,
-        rate=rate,
-        seed=seed,
-    )
-    found = open_segmentations(data, classes, void, progress)
-    return comparison.compare(found, data, Path(out), recipe, extra_steps or max(recipe.steps * 2 // 5, 1), progress)
+        chosen, new, backbone=backbone, weights=weights, head=head, output_stride=output_stride, steps=steps,
+        batch=batch, crop=crop, rate=rate, seed=seed,
+    )  # fmt: skip
+    trainer = Trainer(chosen, chosen.open(Source(data, classes, void, aligned, mtcnn), progress), data, progress)
+    return comparison.compare(trainer, Path(out), recipe, extra_steps or max(recipe.steps * 2 // 5, 1))
+
+
+@verb
+def localize(
+    images: Images = (),
+    out: AnyPath | None = None,
+    *,
+    dataset: AnyPath | None = None,
+    backbone: AnyPath = "resnet18",
+    weights: AnyPath | None = None,
+    output_stride: int = 8,
+    size: Size | None = None,
+    component: Literal["largest", "all"] = "largest",
+    progress: Progress = quietly,
+) -> Predictions | Comparison:
+    """The dense net's box for each picture; or, on a CUB-layout `dataset`, both nets' accuracy.
+
+    The folder `out` gets boxes.csv, boxes.json and NAME.overlay.jpg; or the report and figure.png.
+    """
+    if component not in ("largest", "all") or (isinstance(images, Sequence) and not images) == (dataset is None):
+        raise EcaffeError("Give either pictures or --dataset; and for --component, 'largest' or 'all'.")
+    net, stored = pretrained.load(str(backbone), weights)
+    trunk = backbones.trunk(net, "cut")
+    make = partial(localization.Localizer, weights=stored, size=checked_size(size), largest=component == "largest")
+    dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
+    if dataset is None:
+        return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, progress)
+    data = localization.Boxes(Path(dataset).resolve().name, open_boxes(dataset, progress))
+    return localization.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)

@@ -1,14 +1,21 @@
+import collections
+import http.server
 import os
+import threading
 from pathlib import Path
 
+import huggingface_hub.constants
+import numpy as np
 import pytest
 from hypothesis import settings
 
 import ecaffe
+from ecaffe import files
 from ecaffe.cli import main
 from ecaffe.datasets import shapes
 from ecaffe.interop.checkpoints import HubError
 from ecaffe.models.resnet import ResNet
+from ecaffe.runtime import devices, pictures
 from ecaffe.runtime.pictures import IMAGENET_RGB
 from nets import save, seed
 
@@ -23,9 +30,14 @@ def test_data():
     return Path(os.environ["ECAFFE_TEST_DATA"])
 
 
+def pytest_addoption(parser):
+    parser.addoption("--build-folder", default="build/cp*", help="the CMake tree of the ecaffe that is tested")
+
+
 @pytest.fixture(scope="session")
-def build_folder():
-    built = sorted(Path(__file__).parents[2].glob("build/*/caffe_tests"), key=os.path.getmtime)
+def build_folder(pytestconfig):
+    pattern = f"{pytestconfig.getoption('build_folder')}/caffe_tests"
+    built = sorted(Path(__file__).parents[2].glob(pattern), key=os.path.getmtime)
     if not built:
         pytest.skip("the C++ tests and Caffe's source are not here; scripts/test.sh builds them")
     return built[-1].parent
@@ -40,6 +52,15 @@ def resnet18(tmp_path_factory):
 
 
 @pytest.fixture
+def gpu():
+    found, reason = devices.gpus()
+    if not found:
+        pytest.skip(f"no GPU: {reason}")
+    yield ecaffe.set_device("cuda:0")
+    ecaffe.set_device("cpu")
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs a command in this process; gives its exit code and all that it printed."""
 
@@ -48,6 +69,7 @@ def cli(capsys):
             code = main([str(word) for word in words])
         except SystemExit as stop:
             code = stop.code
+        ecaffe.set_device("cpu")  # the command may have taken a GPU
         printed = capsys.readouterr()
         return code, printed.out + printed.err
 
@@ -73,3 +95,59 @@ def tiny_backbone(tmp_path_factory):
     net.records["preprocessing"] = IMAGENET_RGB.record()
     seed(save(net.text(), folder / "deploy.prototxt"), folder / "weights.caffemodel")
     return folder
+
+
+@pytest.fixture
+def server():
+    """Serves `content` with ranges, and breaks off each file's first transfer half way."""
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            start = int(self.headers["Range"][6:-1])
+            body = served.content[self.path][start:]
+            served.requests.append((self.path, start))
+            self.send_response(206)
+            self.send_header("Content-Length", str(len(body)))
+            self.end_headers()
+            self.wfile.write(body if start else body[: len(body) // 2])
+
+        def log_message(self, *_):
+            pass
+
+    served = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
+    served.content, served.requests, served.url = {}, [], f"http://127.0.0.1:{served.server_port}"
+    threading.Thread(target=served.serve_forever, daemon=True).start()
+    yield served
+    served.shutdown()
+    served.server_close()
+
+
+@pytest.fixture(autouse=True)
+def no_downloads_from_outside(monkeypatch, tmp_path):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setenv("HF_HOME", huggingface_hub.constants.HF_HOME)
+    monkeypatch.delattr("ecaffe.tasks.faces.MTCNN_URL")
+
+
+@pytest.fixture(scope="session")
+def labelled(tmp_path_factory):
+    """Bright patches on noise. Their colour is the class (rooms/), their brightness the age (faces/), and
+    their outline the box (birds/)."""
+    root, rng = tmp_path_factory.mktemp("labelled"), np.random.default_rng(0)
+    lines = collections.defaultdict(str)
+    for index in range(36):
+        held_out, name, age = index % 4 == 0, ("red", "green", "blue")[index % 3], 10 + 2 * index
+        picture, (x, y) = rng.integers(0, 60, (72, 96, 3), np.uint8), rng.integers(4, 24, 2)
+        picture[y : y + 44, x : x + 56, index % 3] = 240
+        pictures.write(root / f"rooms/Images/{name}/{index}.jpg", picture)
+        lines[f"rooms/{'Test' if held_out else 'Train'}Images.txt"] += f"{name}/{index}.jpg\n"
+        split = "Validation" if held_out else "Train"
+        pictures.write(root / f"faces/{split}/{index}.jpg", picture // 8 + np.uint8(2.5 * age))
+        lines[f"faces/{split}.csv"] += f"{index}.jpg;{age}.5;{3 + index % 3}.25\n"
+        pictures.write(root / f"birds/images/{name}/{index}.jpg", picture)
+        lines["birds/images.txt"] += f"{index + 1} {name}/{index}.jpg\n"
+        lines["birds/bounding_boxes.txt"] += f"{index + 1} {x}.0 {y}.0 56.0 44.0\n"
+        lines["birds/train_test_split.txt"] += f"{index + 1} {int(not held_out)}\n"
+    for name, text in lines.items():
+        files.write(root / name, text)
+    return root

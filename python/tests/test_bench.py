@@ -2,7 +2,7 @@
 
 import json
 
-from ecaffe.bench import onnx_peer
+from ecaffe.interop import onnx_model
 
 
 def test_a_quick_run_reports_every_peer(cli):
@@ -19,7 +19,6 @@ def test_it_runs_without_peers_and_says_so(cli):
 
 
 def test_a_peer_that_computes_something_else_fails_the_run(cli, monkeypatch):
-    honest = onnx_peer.runner
-    monkeypatch.setattr(onnx_peer, "runner", lambda nodes, weights, x, threads: honest(nodes, weights, -x, threads))
+    monkeypatch.setitem(onnx_model._LAYERS, "EPool", onnx_model._average)
     code, printed = cli("bench", "--only", "epool")
     assert code == 1 and "differs" in printed

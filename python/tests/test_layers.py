@@ -8,9 +8,9 @@ import pytest
 import torch
 from torch.nn import functional
 
-from ecaffe.bench.torch_peer import TorchNet
-from ecaffe.bench.workloads import WORKLOADS, Ours
-from ecaffe.bench.workloads import noise as picture_for
+from ecaffe.benchmark.torch_peer import TorchNet
+from ecaffe.benchmark.workloads import WORKLOADS, Ours
+from ecaffe.benchmark.workloads import noise as picture_for
 from ecaffe.runtime import seeding
 from nets import assert_close, conv, data, layer, noise, pool, save
 

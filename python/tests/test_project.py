@@ -12,12 +12,13 @@ from pathlib import Path
 import pytest
 
 import ecaffe
+from ecaffe.cli import make_parser
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "errors", "files", "graph", "runtime", "datasets training models", "interop", "tasks", "api bench",
-    "task_api", "demo", "__init__", "cli", "__main__",
+    "errors", "files", "graph", "runtime", "datasets training models", "interop", "tasks",
+    "api benchmark diagnosis experiments", "task_api", "demonstration", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
 
@@ -35,7 +36,8 @@ def test_imports_go_one_way():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imported(path)):
             assert part != "graph" or first not in ("caffe", "numpy"), path
-            assert first not in ("torch", "onnx", "onnxruntime") or part == "bench", path
+            assert first != "torch" or part == "benchmark", path
+            assert first not in ("onnx", "onnxruntime") or path.name == "onnx_model.py", path
             assert first != "ecaffe" or not rest or rest[0] == part or level[rest[0]] < level[part], (path, rest)
 
 
@@ -53,19 +55,45 @@ def blocks(page, language):
     return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", ["your-own-net.md", "your-own-data.md"])
-def test_the_manuals_commands_run(cli, here, resnet18, shapes_data, page):
+PAGES = ["../README.md", *(path.name for path in sorted((ROOT / "docs").glob("*.md")))]
+LONG = ("bench", "reproduce")  # they have tests of their own, on small inputs
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manuals_commands_run(cli, here, resnet18, shapes_data, labelled, page):
     shutil.copytree(shapes_data, "roads")
-    shutil.copy("roads/JPEGImages/val_000.jpg", "street.jpg")
-    for line in blocks(page, "sh")[0].splitlines():
-        words = shlex.split(line, comments=True)[1:]
-        code, printed = cli(*words, *["--steps", 2, "--crop", 64] * (words[0] in ("train", "compare")))
-        assert code == 0, (line, printed)
+    shutil.copytree(labelled, ".", dirs_exist_ok=True)
+    for name in ("street", "bird", "room", "face"):
+        shutil.copy("roads/JPEGImages/val_000.jpg", f"{name}.jpg")
+    for path in (resnet18.net, resnet18.weights):
+        shutil.copy(path, ".")
+    lines = "".join(blocks(page, "sh")).splitlines()
+    for words in (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ecaffe ")):
+        if words[0] in LONG or page == "results.md":
+            make_parser().parse_args(words[: (words + [">"]).index(">")])
+            continue
+        code, printed = cli(*words, *["--steps", 2, "--batch", 2, "--crop", 64] * (words[0] in ("train", "compare")))
+        assert code == 0, (words, printed)
 
 
 def test_the_manuals_python_runs(here, resnet18, capsys):
-    exec(blocks("commands.md", "python")[0], {})
-    assert "equivalent at 256x320" in capsys.readouterr().out
+    for block in (block for page in PAGES for block in blocks(page, "python")):
+        exec(block, {})
+    printed = capsys.readouterr().out
+    assert "equivalent at 300x451" in printed and re.search(r"\(1000, 14, 33\) 28[1-5]", printed)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_the_manuals_links_lead_somewhere(page):
+    path = ROOT / "docs" / page
+    for target in re.findall(r"\]\(([^):#]+)[)#]", path.read_text()):
+        assert (path.parent / target).exists(), target
+
+
+@pytest.mark.parametrize("order", ["caffe, torch, cv2, onnxruntime", "torch, onnxruntime, cv2, caffe"])
+def test_caffe_and_torch_work_in_one_process(order):
+    script = f"import {order}, ecaffe; assert torch.ones(512, 512).mm(torch.ones(512, 512)).mean() == 512"
+    subprocess.run([sys.executable, "-c", f"{script}; assert ecaffe.doctor().ok"], check=True)
 
 
 def test_a_wrong_caffe_source_is_refused_before_anything_compiles(here, monkeypatch):

@@ -1,14 +1,13 @@
-"""The VOC scripts from the downloads to the tables, on a tiny tree that is served from loopback."""
+"""The scripts from the downloads to the tables, on tiny sets that are served from loopback."""
 
 import hashlib
-import http.server
 import io
 import json
 import re
 import shutil
 import subprocess
+import sys
 import tarfile
-import threading
 from pathlib import Path
 
 import numpy as np
@@ -19,11 +18,13 @@ from PIL import Image
 import ecaffe
 from ecaffe import files
 from ecaffe.datasets import download, masks, shapes
-from ecaffe.models import paper
+from ecaffe.experiments.sources import SOURCES
+from ecaffe.models import paper, vgg
 from ecaffe.runtime import caffemodel, pictures
-from nets import seed
+from nets import save, seed
 
 ROOT = Path(__file__).parents[2]
+WIDTHS = (2, 2, 2, 2, 2, 4)
 OLD_NAMES = {
     "score_fr": "score-fr", "upscore2": "score2", "score_pool4": "score-pool4", "upscore_pool4": "score4",
     "score_pool3": "score-pool3", "upscore": "upsample", "upscore16": "upsample", "upscore8": "upsample",
@@ -31,33 +32,8 @@ OLD_NAMES = {
 
 
 @pytest.fixture
-def server():
-    """Serves `content` with ranges, and breaks off each file's first transfer half way."""
-
-    class Handler(http.server.BaseHTTPRequestHandler):
-        def do_GET(self):
-            start = int(self.headers["Range"][6:-1])
-            body = served.content[self.path][start:]
-            served.requests.append((self.path, start))
-            self.send_response(206)
-            self.send_header("Content-Length", str(len(body)))
-            self.end_headers()
-            self.wfile.write(body if start else body[: len(body) // 2])
-
-        def log_message(self, *_):
-            pass
-
-    served = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
-    served.content, served.requests, served.url = {}, [], f"http://127.0.0.1:{served.server_port}"
-    threading.Thread(target=served.serve_forever, daemon=True).start()
-    yield served
-    served.shutdown()
-    served.server_close()
-
-
-@pytest.fixture
 def narrow(here):
-    for name, text in paper.prototxts((2, 2, 2, 2, 2, 4)).items():
+    for name, text in paper.prototxts(WIDTHS).items():
         files.write(Path("prototxt", name), re.sub("base_lr: .*", "base_lr: 1e-8", text))
     return Path("prototxt/voc")
 
@@ -84,24 +60,74 @@ def fcn_weights(narrow, stride, old):
     return Path("w").read_bytes()
 
 
+def script(name, server, options):
+    """Every address leads to the test's server."""
+    if not (ROOT / ".venv/built").exists() or Path(sys.prefix) != ROOT / ".venv":
+        pytest.skip("the script would build ecaffe into .venv/ first; run scripts/test.sh")
+    sources = {
+        key: {
+            "url": f"{server.url}/{key}",
+            "checksum": f"md5:{hashlib.md5(server.content.get(f'/{key}', b'')).hexdigest()}",
+        }
+        for key in SOURCES
+    }
+    files.write("sources.json", json.dumps(sources))
+    return [ROOT / f"scripts/reproduce_{name}.sh", "--out", "out", "--sources", "sources.json", *options.split()]
+
+
+def packed(folder):
+    return Path(shutil.make_archive("packed", "gztar", folder)).read_bytes()
+
+
+@pytest.mark.parametrize(
+    "name, options, figures",
+    [
+        ("cub", "", ["76.09", "79.06"]),
+        ("indoor", "--steps 1", ["73.06 | 44", "73.51 | 132", "74.02 | 44"]),
+        ("age", "--steps 1 --aligned --data faces", ["6.82", "5.28", "6.19"]),
+    ],
+)
+def test_the_other_scripts_run_from_the_downloads_to_the_table(here, server, narrow, labelled, name, options, figures):
+    shutil.copytree(labelled, ".", dirs_exist_ok=True)
+    layers = caffemodel.read(seed(save(vgg.classifier(5, WIDTHS).text()))).layers
+    layers["conv1_1"][0] = layers["conv1_1"][0] / 64
+    caffemodel.write(weights := Path("face/vgg_face_caffe/VGG_FACE.caffemodel"), layers.items())
+    server.content |= {
+        f"/indoor-{x.lower()}": Path(shutil.move(f"rooms/{x}Images.txt", ".")).read_bytes() for x in ("Train", "Test")
+    }
+    server.content |= {
+        "/vgg16": weights.read_bytes(),
+        "/vgg-face": packed("face"),
+        "/cub": packed("birds"),
+        "/indoor": packed("rooms"),
+    }
+    done = subprocess.run(script(name, server, f"--prototxt prototxt/{name} {options}"), capture_output=True, text=True)
+    assert done.returncode == 0 and done.stderr.startswith("Expect about"), done.stderr
+    rows = Path("out/tables.md").read_text().split("## Nets")[1].splitlines()[4:]
+    for row, net, figure in zip(rows, ("baseline", "dense", "dpoa"), figures):
+        assert row.startswith(f"| {net} |") and row.endswith(f"| {figure} |")
+    assert Path("out/report.html").exists() and Path("out/figure.png").exists() == (name == "cub")
+    if name != "cub":
+        maps = [ecaffe.inspect(f"out/{net}/deploy.prototxt").layers for net in ("baseline", "dense")]
+        sizes = [next(layer.shape[2:] for layer in layers if layer.name.startswith("fc8")) for layers in maps]
+        assert sizes == {"indoor": [[2, 2], [31, 31]], "age": [[], [27, 27]]}[name]
+        dense, dpoa, start = (
+            caffemodel.read(f"out/{x}.caffemodel").layers["fc6"][0].ravel()
+            for x in ("dense/weights", "dpoa/weights", "dense/start")
+        )
+        assert (dense == dpoa).all() and (dense != start).any()
+
+
 @pytest.mark.parametrize(
     "year, split, generation",
     [(2011, "4 pictures to train on and 2", "2015"), (2012, "5 pictures to train on and 1", "heavy")],
 )
 def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, year, split, generation):
-    if not (ROOT / ".venv/built").exists():
-        pytest.skip("the script would build ecaffe first; run scripts/test.sh")
     voc_and_sbd(year)
     for name, folder in ((f"voc{year}", "voc"), ("sbd", "sbd")):
-        server.content[f"/{name}"] = Path(shutil.make_archive(name, "gztar", f"tree/{folder}")).read_bytes()
+        server.content[f"/{name}"] = packed(f"tree/{folder}")
     server.content |= {f"/fcn-{n}s": fcn_weights(narrow, n, generation == "2015") for n in (32, 16, 8)}
-    sources = {
-        path[1:]: {"url": server.url + path, "checksum": f"md5:{hashlib.md5(body).hexdigest()}"}
-        for path, body in server.content.items()
-    }
-    files.write("sources.json", json.dumps(sources))
-    options = f"--out out --prototxt {narrow} --sources sources.json --steps 2 --test-data tree/voc"
-    command = [ROOT / f"scripts/reproduce_voc{year}.sh", *options.split()]
+    command = script(f"voc{year}", server, f"--prototxt {narrow} --steps 2 --test-data tree/voc")
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
     assert done.stderr.startswith("Expect about")

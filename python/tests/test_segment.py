@@ -9,17 +9,22 @@ from PIL import Image
 from sklearn import metrics
 
 import ecaffe
-from ecaffe import demo
+from ecaffe import api
 from ecaffe.datasets import shapes
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.graph import prototxt
 from ecaffe.interop import checkpoints
-from ecaffe.runtime import caffemodel, network, pictures
+from ecaffe.runtime import caffemodel, devices, pictures
 from ecaffe.tasks import scoring
+from ecaffe.tasks.segment import Segment
 from ecaffe.tasks.segmenter import Segmenter
 from ecaffe.training.run import Run
 
 HOSTILE = "<script>alert(1)</script>"
+
+
+def segmenter_of(folder, **options):
+    return Segmenter(prototxt.read(Run(folder).net), caffemodel.read(Run(folder).weights), **options)
 
 
 @pytest.fixture(scope="module")
@@ -34,8 +39,8 @@ def compared(shapes_data, tiny_backbone, tmp_path_factory):
 def test_compare_learns_and_dpoa_is_the_dense_weights_in_the_baselines_net(compared):
     result, out, data = compared
     assert list(result.nets) == ["baseline", "control", "dense", "dpoa"]
-    assert all(scores.mean_iou > 35 for scores in result.nets.values())  # all ground would give 18
-    assert all(gap.low <= gap.points <= gap.high for gap in result.differences)
+    assert all(scores.score > 35 for scores in result.nets.values())  # all ground would give 18
+    assert all(gap.interval[0] <= gap.difference <= gap.interval[1] for gap in result.differences)
     starts = [caffemodel.read(Run(out / name).start).layers["conv1"][0] for name in ("control", "dense")]
     assert (starts == caffemodel.read(Run(out / "baseline").weights).layers["conv1"][0]).all()
     assert (
@@ -44,8 +49,8 @@ def test_compare_learns_and_dpoa_is_the_dense_weights_in_the_baselines_net(compa
     dense, dpoa = (caffemodel.read(Run(out / name).weights).layers for name in ("dense", "dpoa"))
     assert all((dense[name][0] == dpoa[name][0]).all() for name in dense.keys() & dpoa.keys())
     assert ecaffe.verify(Run(out / "dpoa").net, Run(out / "dense").net, weights=Run(out / "dpoa").weights).ok
-    stored = json.loads((out / "report.json").read_text())["nets"]["dense"]["mean_iou"]
-    assert ecaffe.evaluate("segment", out / "dense", data).mean_iou == stored
+    stored = json.loads((out / "report.json").read_text())["nets"]["dense"]["metrics"]["mean_iou"]
+    assert ecaffe.evaluate("segment", out / "dense", data).score == stored
 
 
 def test_the_report_is_self_contained_and_names_stay_text(compared):
@@ -75,13 +80,15 @@ def test_the_metrics_equal_scikit_learns_on_real_masks(test_data):
     guesses = [np.roll(truth.clip(min=0), 25, 1) + (index == 3) for index, truth in enumerate(truths)]
     guesses = [guess % 21 for guess in guesses]
     answers = iter(guesses)
-    scores = scoring.evaluate(lambda _: next(answers), data, lambda *_: None)[0]
+    scores = Segment().score(lambda _: next(answers), data, lambda *_: None)[0]
     truth, guess = (np.concatenate([a[t != VOID] for a, t in zip(arrays, truths)]) for arrays in (truths, guesses))
-    assert None in scores.class_iou
-    assert scores.mean_iou == pytest.approx(100 * metrics.jaccard_score(truth, guess, average="macro"))
-    assert scores.frequency_weighted_iou == pytest.approx(100 * metrics.jaccard_score(truth, guess, average="weighted"))
-    assert scores.pixel_accuracy == pytest.approx(100 * metrics.accuracy_score(truth, guess))
-    assert scores.mean_accuracy == pytest.approx(
+    assert None in scores.by_class
+    assert scores.metrics["mean_iou"] == pytest.approx(100 * metrics.jaccard_score(truth, guess, average="macro"))
+    assert scores.metrics["frequency_weighted_iou"] == pytest.approx(
+        100 * metrics.jaccard_score(truth, guess, average="weighted")
+    )
+    assert scores.metrics["pixel_accuracy"] == pytest.approx(100 * metrics.accuracy_score(truth, guess))
+    assert scores.metrics["mean_accuracy"] == pytest.approx(
         100 * metrics.recall_score(truth, guess, labels=np.unique(truth), average="macro")
     )
 
@@ -89,25 +96,26 @@ def test_the_metrics_equal_scikit_learns_on_real_masks(test_data):
 def test_the_interval_is_paired_and_matches_the_normal_approximation():
     rng = np.random.default_rng(0)
     right, gain = rng.uniform(200, 800, 400), rng.normal(20, 30, 400)
-    a, b = (np.stack([hits, np.full(400, 1000)], 1)[..., None] for hits in (right + gain, right))
+    a, b = (np.stack([100 * hits, np.full(400, 1000)], 1)[..., None] for hits in (right + gain, right))
     half = 1.96 * gain.std() / 20
-    assert scoring.difference(a, b) == pytest.approx(((gain.mean() - half) / 10, (gain.mean() + half) / 10), abs=0.03)
+    assert scoring.interval(a, b) == pytest.approx(((gain.mean() - half) / 10, (gain.mean() + half) / 10), abs=0.03)
 
 
 @pytest.mark.parametrize("name", ["baseline", "dense"])
 def test_tiles_give_the_untiled_result(compared, name):
-    segmenter = Segmenter.of(Run(compared[1] / name))
+    segmenter = segmenter_of(compared[1] / name)
     picture = np.tile(shapes.draw(np.random.default_rng(1), 90)[0], (9, 11, 1))[:777, :941]
     whole, scores = segmenter(picture), np.sort(segmenter.scores(picture), 0)
     decided = scores[-1] - scores[-2] > 1e-4 * np.ptp(scores)  # rounding may turn a tie
     assert len(np.unique(whole)) > 1 and decided.mean() > 0.99
-    assert (segmenter(picture, tile=150) == whole)[decided].all()
+    segmenter.tile = 150
+    assert (segmenter(picture) == whole)[decided].all()
     assert max(segmenter.network["data"].shape) < 500
 
 
 def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, here, compared, monkeypatch):
     pictures.write("in/ünï code.JPG", shapes.draw(np.random.default_rng(2), 1200)[0])
-    monkeypatch.setattr(network, "memory_available", lambda: 60e6)
+    monkeypatch.setattr(devices, "memory", lambda: 60e6)
     command = ("predict", "segment", "in", "--model", compared[1] / "baseline", "--out")
     code, printed = cli(*command, "out")
     assert code == 2 and "--tile" in printed
@@ -123,12 +131,12 @@ def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, 
 
 def test_the_crf_follows_the_edges_of_flat_shapes(compared):
     pytest.importorskip("pydensecrf")
-    segmenter = Segmenter.of(Run(compared[1] / "baseline"))
+    segmenter = segmenter_of(compared[1] / "baseline", crf=True)
     truth = np.zeros((64, 64), int)
     truth[20:44, 20:44] = 1
     blurred = np.roll(truth, 3, 1) - 0.5
     segmenter.scores = lambda _: np.stack([-blurred, blurred]).astype(np.float32)
-    assert (segmenter((truth * 200).astype(np.uint8)[..., None].repeat(3, 2), crf=True) == truth).all()
+    assert (segmenter((truth * 200).astype(np.uint8)[..., None].repeat(3, 2)) == truth).all()
 
 
 def test_an_upsampler_left_at_zero_is_refused(compared):
@@ -147,7 +155,7 @@ def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request,
     if hub:
         request.getfixturevalue("resnet18")
     else:
-        monkeypatch.setattr(demo.api, "import_model", lambda *_: unreachable("hub"))
+        monkeypatch.setattr(api, "import_model", lambda *_: unreachable("hub"))
     code, printed = cli("demo", "--steps", 3)
     assert code == 0 and "equivalent at" in printed and ("cannot be reached" in printed) != hub
     assert Path("ecaffe-demo/response.jpg").exists()

@@ -27,17 +27,36 @@ def test_caffes_python_tests_pass(build_folder, tmp_path, name):
     assert re.search(r"Ran [1-9]", done.stderr) and "skipped" not in done.stderr
 
 
+ON_GPU = "*GPU*:*Gpu*:*Cublas*:*/2.*:*/3.*:Im2colKernel*:Platform*"  # typed tests 2 and 3 are the GPU's
+
+
 @pytest.mark.parametrize(
     "program, kernel, only",
     [
-        ("caffe_tests", "", "*"),
-        ("ecaffe_tests", "", "*"),
+        ("caffe_tests", "", f"*-{ON_GPU}"),
+        ("ecaffe_tests", "", f"*-{ON_GPU}"),
         # Caffe's test shapes are so small that the cost rule would always take GEMM.
         # NDAgainst2D wants the very bits of GEMM, which no other algorithm gives.
-        *(("caffe_tests", kernel, "*onvolutionLayerTest*-*NDAgainst2D") for kernel in ("winograd", "fft", "depthwise")),
+        *(
+            ("caffe_tests", kernel, f"*onvolutionLayerTest*-*NDAgainst2D:{ON_GPU}")
+            for kernel in ("winograd", "fft", "depthwise")
+        ),
     ],
 )
 def test_the_cpp_tests_pass(build_folder, program, kernel, only):
+    run_cpp_tests(build_folder, program, only, kernel)
+
+
+def test_the_cuda_source_passes_on_the_stand_in(build_folder):
+    run_cpp_tests(build_folder, "stand_in_tests", ON_GPU)
+
+
+@pytest.mark.parametrize("program", ["caffe_tests", "ecaffe_tests"])
+def test_the_cpp_tests_pass_on_a_gpu(build_folder, gpu, program):
+    run_cpp_tests(build_folder, program, ON_GPU)
+
+
+def run_cpp_tests(build_folder, program, only, kernel=""):
     done = subprocess.run(
         [build_folder / program, f"--gtest_filter={only}"],
         cwd=build_folder / "caffe-source",

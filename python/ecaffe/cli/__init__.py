@@ -1,12 +1,17 @@
 """The `ecaffe` command. Exit 0: done; 1: a check failed; 2: bad input."""
 
+import io
 import os
 import sys
+import traceback
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 
-from ecaffe.cli import experiments, nets, speed, tasks
-from ecaffe.cli.options import Parser
-from ecaffe.errors import EcaffeError
+import ecaffe
+from ecaffe.cli import experiments, machine, nets, tasks
+from ecaffe.cli.options import Arguments, Parser
+from ecaffe.errors import CheckFailed, EcaffeError
+from ecaffe.runtime import ranks
 
 
 def make_parser() -> Parser:
@@ -16,28 +21,39 @@ def make_parser() -> Parser:
         epilog="example: ecaffe demo",
     )
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (experiments, nets, tasks, speed):
+    for group in (experiments, nets, tasks, machine):
         group.add_commands(commands)
     return parser
 
 
+def _run(args: Arguments) -> int:
+    if ranks.launched() > 1 and not args.parallel:
+        raise EcaffeError("Only train, evaluate and compare run under mpirun. Start this command without it.")
+    ecaffe.set_device(args.device, args.threads)
+    with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if ranks.rank() else sys.stdout):
+        code = int(args.run(args) or 0)
+        sys.stdout.flush()
+    return code
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     args = make_parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name need not be text in this locale
     try:
-        if args.threads:
-            import caffe
-
-            caffe.set_threads(args.threads)
-        return int(args.run(args) or 0)
+        return _run(args)
     except EcaffeError as error:
-        print(f"error: {error}", file=sys.stderr)
-        return 2
+        code, message = 1 if isinstance(error, CheckFailed) else 2, f"error: {error}"
     except MemoryError:
-        print("error: out of memory. Use a smaller picture or batch.", file=sys.stderr)
-        return 2
+        code, message = 2, "error: out of memory. Use a smaller picture or batch."
     except KeyboardInterrupt as interrupt:
-        print(f"interrupted. {interrupt}".strip(), file=sys.stderr)
-        return 130
+        code, message = 130, f"interrupted. {interrupt}".strip()
     except BrokenPipeError:  # as in `ecaffe inspect NET | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except Exception:
+        if ranks.launched() == 1:
+            raise
+        code, message = 1, traceback.format_exc()
+    ranks.fail(message, code)
+    return code

@@ -1,11 +1,15 @@
 """Commands that run from start to finish: demo and reproduce."""
 
 import shlex
+import string
 import sys
 from pathlib import Path
 
+import ecaffe
+from ecaffe import files
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, command, whole
+from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, add_scda_options, command, whole
+from ecaffe.errors import verb
 
 
 def _say(line: str) -> None:
@@ -14,10 +18,8 @@ def _say(line: str) -> None:
 
 def _demo(args: Arguments) -> int:
     """Import, densify, verify, train and copy back, in a few minutes."""
-    from ecaffe.demo import demo
-
     with show.progress() as progress:
-        result = demo(args.out, _say, progress, args.steps)
+        result = ecaffe.demo(args.out, steps=args.steps, say=_say, progress=progress)
     if args.json:
         show.as_json(result)
     elif result.comparison:
@@ -39,17 +41,39 @@ def _demo(args: Arguments) -> int:
     return int(not result.verification.ok)
 
 
+@verb
 def _reproduce(args: Arguments) -> None:
     """Run one of the paper's experiments, from the downloads to its tables."""
-    from ecaffe.tasks import voc_paper
+    from ecaffe.experiments import cub, experiment, fine_tuned, sources, voc
 
-    out, sources = args.out or Path("runs", args.experiment), voc_paper.read_sources(args.sources)
+    name, folder = args.experiment, args.experiment.rstrip(string.digits)
+    out, prototxts = args.out or Path("runs", name), args.prototxt or experiment.PROTOTXTS / folder
+    own = {key: getattr(args, key) for key in ("test_data", "size", "component", "aligned", "mtcnn") if key in args}
     with show.progress() as progress:
-        given = args.prototxt, args.data, args.weights, args.test_data, args.steps
-        tables = voc_paper.Experiment(int(args.experiment[3:]), out, *given, sources, progress).run(_say)
+        given = experiment.Experiment(
+            out, prototxts, sources.read_sources(args.sources), progress, _say, args.data, args.weights,
+            getattr(args, "steps", None), own,
+        )  # fmt: skip
+        runs = {"cub": cub.run, "indoor": fine_tuned.indoor, "age": fine_tuned.age}
+        tables = voc.Voc(given, int(name[3:])).run() if folder == "voc" else runs[name](given)
+    files.write(out / "tables.md", tables)
     if args.json:
-        return show.as_json({"tables": out / "tables.md", "figure": out / "figure.png", "scores": out / "scores"})
-    return print(f"{tables}\nwrote {out / 'tables.md'} and {out / 'figure.png'}")
+        return show.as_json({"out": out, "tables": tables})
+    return print(f"{tables}\nwrote {out / 'tables.md'}, and the pictures beside it")
+
+
+def _experiment(experiments: Commands, name: str, about: str, data: str, weights: str, trains: bool = True) -> Parser:
+    parser = command(experiments, name, _reproduce, f"ecaffe reproduce {name} --data ~/datasets/{name}", about)
+    parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: runs/{name}")
+    parser.add_argument("--data", type=Path, metavar="DIR", help=f"your own copy of {data}")
+    parser.add_argument("--weights", type=Path, metavar="W", help=f"your own copy of {weights}")
+    parser.add_argument(
+        "--prototxt", type=Path, metavar="DIR", help="this experiment's nets; default: the installed ones"
+    )
+    parser.add_argument("--sources", metavar="FILE", help="JSON with other addresses and checksums for the downloads")
+    if trains:
+        parser.add_argument("--steps", type=whole(), metavar="N", help="for each net; default: its solver's max_iter")
+    return parser
 
 
 def add_commands(commands: Commands) -> None:
@@ -61,17 +85,24 @@ def add_commands(commands: Commands) -> None:
         "--steps", type=whole(), default=150, metavar="N", help="of the baseline's training; default: 150"
     )
 
-    parser = command(commands, "reproduce", _reproduce, "ecaffe reproduce voc2011 --steps 2000")
-    parser.add_argument("experiment", choices=("voc2011", "voc2012"))
-    for flag, meaning in (
-        ("--out", "default: runs/EXPERIMENT"),
-        ("--data", "your own VOC and SBD, unpacked somewhere below this folder"),
-        ("--weights", "your own FCN-32s, -16s and -8s caffemodels, of either generation"),
-        ("--test-data", "VOC's test set, for the test server's archives"),
-    ):
-        parser.add_argument(flag, type=Path, metavar="DIR", help=meaning)
-    parser.add_argument(
-        "--prototxt", type=Path, default=Path("prototxt/voc"), metavar="DIR", help="default: prototxt/voc"
+    about, example = _reproduce.__doc__, "example: ecaffe reproduce voc2011 --steps 2000"
+    experiments = commands.add_parser("reproduce", help=about, description=about, epilog=example).add_subparsers(
+        dest="experiment", metavar="EXPERIMENT", required=True
     )
-    parser.add_argument("--steps", type=whole(), metavar="N", help="for each dense net; default: its solver's max_iter")
-    parser.add_argument("--sources", metavar="FILE", help="JSON with other addresses and checksums for the downloads")
+    for year in (2011, 2012):
+        parser = _experiment(
+            experiments, f"voc{year}", f"Segmentation on VOC {year}.", "VOC and SBD, unpacked below this folder",
+            "the three FCN caffemodels, of either generation, in one folder",
+        )  # fmt: skip
+        parser.add_argument(
+            "--test-data", type=Path, metavar="DIR", help="VOC's test set, for the test server's archives"
+        )
+    add_scda_options(
+        _experiment(experiments, "cub", "Localization on CUB-200-2011.", "CUB", "VGG-16's caffemodel", False)
+    )
+    _experiment(
+        experiments, "indoor", "Classification on Indoor-67.", "Indoor-67, with its lists", "VGG-16's caffemodel"
+    )
+    add_face_options(
+        _experiment(experiments, "age", "Apparent age on ChaLearn.", "ChaLearn 2015", "VGG-Face's caffemodel")
+    )

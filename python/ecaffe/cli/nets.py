@@ -1,4 +1,4 @@
-"""Commands on a net's files: import, inspect, densify, verify, dpoa."""
+"""Commands on a net's files: import, inspect, densify, verify, dpoa, export."""
 
 import shlex
 from typing import TYPE_CHECKING
@@ -29,8 +29,8 @@ def _import(args: Arguments) -> None:
 
 def _inspect(args: Arguments) -> None:
     """Show each layer's shape, stride, eST, receptive field, arithmetic and memory."""
-    found = ecaffe.inspect(args.net, size=args.size)
-    show.notes(found.notes)
+    found = ecaffe.inspect(args.net, size=args.size, plot=args.plot, dense=args.dense)
+    show.notes(found.notes + [f"The drawing is in {args.plot}."] * bool(args.plot))
     if args.json:
         return show.as_json(found)
     rows = []
@@ -91,6 +91,11 @@ def _dpoa(args: Arguments) -> None:
     _show_written(args, written, written.weights)
 
 
+def _export(args: Arguments) -> None:
+    """Write a net as ONNX, or an imported model's weights as safetensors."""
+    _show_written(args, ecaffe.export(args.net, args.weights, args.out, size=args.size), args.out)
+
+
 def add_commands(commands: Commands) -> None:
     new_help = "layers that the weights are not meant to cover"
     parser = command(commands, "import", _import, "ecaffe import timm/resnet18.a1_in1k -o resnet18")
@@ -100,6 +105,14 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "inspect", _inspect, "ecaffe inspect deploy.prototxt --size 500x500")
     parser.add_argument("net")
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the net's own")
+    parser.add_argument(
+        "--plot",
+        nargs="?",
+        const="net.png",
+        metavar="FILE",
+        help="draw it beside its dense form, as .png, .svg or .pdf; default: net.png",
+    )
+    parser.add_argument("--dense", metavar="DENSE", help="the dense net to draw; default: that of output stride 8")
 
     parser = command(commands, "densify", _densify, "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt")
     parser.add_argument("net")
@@ -137,3 +150,13 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--size", type=size, metavar="HxW", help="the input size, if the net states none")
     parser.add_argument("--new", default="", metavar="A,B", help=new_help)
     parser.add_argument("-o", "--out", required=True, metavar="WEIGHTS")
+
+    parser = command(
+        commands, "export", _export, "ecaffe export dense.prototxt --weights weights.caffemodel -o dense.onnx"
+    )
+    parser.add_argument("net")
+    parser.add_argument("--weights", required=True, metavar="W")
+    parser.add_argument(
+        "--size", type=size, metavar="HxW", help="at which to check the ONNX file; default: the net's own"
+    )
+    parser.add_argument("-o", "--out", required=True, metavar="MODEL.onnx|MODEL.safetensors")

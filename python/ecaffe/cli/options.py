@@ -32,11 +32,28 @@ def whole(lowest: int = 1, highest: int = 10**9) -> Callable[[str], int]:
     return parse
 
 
-def command(commands: Commands, name: str, run: Callable[[Arguments], int | None], example: str) -> Parser:
-    """Add a command, described by the docstring of `run`."""
-    parser: Parser = commands.add_parser(name, help=run.__doc__, description=run.__doc__, epilog=f"example: {example}")
-    parser.set_defaults(run=run)
+def command(
+    commands: Commands, name: str, run: Callable[[Arguments], int | None], example: str, about: str | None = None
+) -> Parser:
+    """Add a command, described by `about` or else by the docstring of `run`."""
+    about = about or run.__doc__
+    parser: Parser = commands.add_parser(name, help=about, description=about, epilog=f"example: {example}")
+    parser.set_defaults(run=run, parallel=False)
     general = parser.add_argument_group("general")
     general.add_argument("--json", action="store_true", help="print the result as JSON")
+    general.add_argument(
+        "--device", default="auto", metavar="auto|cpu|cuda:N", help="default: auto, a GPU if there is one"
+    )
     general.add_argument("--threads", type=whole(1, 1024), metavar="N", help="default: OMP_NUM_THREADS, or all cores")
     return parser
+
+
+def add_face_options(parser: Parser) -> None:
+    group = parser.add_argument_group("for age")
+    group.add_argument("--aligned", action="store_true", help="the pictures are faces, cut out and aligned already")
+    group.add_argument("--mtcnn", metavar="DIR|URL|none", help="MTCNN's det1 to det3.caffemodel; default: fetch them")
+
+
+def add_scda_options(parser: Parser) -> None:
+    parser.add_argument("--size", type=size, metavar="HxW", help="resize every picture to this; default: its own size")
+    parser.add_argument("--component", choices=("largest", "all"), help="of the mask, to box; default: largest")

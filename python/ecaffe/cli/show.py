@@ -3,9 +3,12 @@
 import dataclasses
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+
+from ecaffe.files import Progress, quietly
+from ecaffe.runtime import ranks
 
 
 def as_json(result: Any, **extra: object) -> None:
@@ -14,7 +17,7 @@ def as_json(result: Any, **extra: object) -> None:
 
 
 def notes(lines: Iterable[str]) -> None:
-    for line in lines:
+    for line in () if ranks.rank() else lines:
         print(f"note: {line}", file=sys.stderr)
 
 
@@ -39,11 +42,14 @@ def tables(several: Iterable[Sequence[Sequence[object]]]) -> None:
 
 
 @contextmanager
-def progress() -> Iterator[Callable[[str, int, int], None]]:
+def progress() -> Iterator[Progress]:
     """Yield report(what, done, total): bars on a terminal, and elsewhere a line for each fifth."""
     from rich import progress as bars
     from rich.console import Console
 
+    if ranks.rank():
+        yield quietly
+        return
     console = Console(stderr=True)
     columns = (
         bars.TextColumn("{task.description}", markup=False),

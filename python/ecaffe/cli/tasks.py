@@ -1,4 +1,4 @@
-"""Commands on data: train, evaluate, predict, compare."""
+"""Commands on data: train, evaluate, predict, compare, localize."""
 
 import inspect
 from collections.abc import Callable
@@ -7,7 +7,8 @@ from typing import Any
 
 import ecaffe
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, Parser, command, whole
+from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, add_scda_options, command, whole
+from ecaffe.errors import EcaffeError
 
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:
@@ -33,61 +34,87 @@ def _train(args: Arguments) -> None:
 
 def _evaluate(args: Arguments) -> None:
     """Score a trained net on a data set's val pictures."""
-    from ecaffe.tasks.comparison import class_table
+    from ecaffe.tasks.scoring import tables
 
     if scores := _call(ecaffe.evaluate, args):
-        show.tables([class_table({"IoU": scores})])
-        print(
-            f"mean IoU {scores.mean_iou:.1f}, pixel accuracy {scores.pixel_accuracy:.1f}, mean accuracy "
-            f"{scores.mean_accuracy:.1f}, frequency-weighted IoU {scores.frequency_weighted_iou:.1f}; "
-            f"{scores.pictures} pictures, {1e3 * scores.seconds_per_picture:.0f} ms each"
-        )
+        show.tables(reversed(tables({Path(args.model).resolve().stem: scores}, []).values()))
+
+
+def _show_predictions(args: Arguments, predictions: Any) -> None:
+    print(predictions.csv(), end="")
+    show.notes([f"The results are in {args.out}."] * bool(args.out))
+
+
+def _show_comparison(args: Arguments, result: Any) -> None:
+    show.tables(reversed(result.tables().values()))
+    if args.out:
+        print(f"wrote {Path(args.out, 'report.html')} and report.json")
 
 
 def _predict(args: Arguments) -> None:
-    """Write a mask and an overlay for each picture."""
+    """Give each picture's mask and overlay, class, or age."""
+    if args.task == "segment" and not args.out:
+        raise EcaffeError("The masks need a folder. Give one with --out.")
     if predictions := _call(ecaffe.predict, args):
-        print(f"wrote {len(predictions.masks)} masks and overlays to {args.out}")
+        _show_predictions(args, predictions)
 
 
 def _compare(args: Arguments) -> None:
     """Train and score baseline, control, dense and dpoa, and write a report."""
     if result := _call(ecaffe.compare, args):
-        show.tables(reversed(result.tables().values()))
-        print(f"wrote {Path(args.out, 'report.html')} and report.json")
+        _show_comparison(args, result)
+
+
+def _localize(args: Arguments) -> None:
+    """Box each picture's main object with no training, or score that on a data set."""
+    if result := _call(ecaffe.localize, args):
+        (_show_comparison if args.dataset else _show_predictions)(args, result)
 
 
 def _task_command(commands: Commands, name: str, run: Callable[[Arguments], None], example: str) -> Parser:
     parser = command(commands, name, run, f"ecaffe {name} segment {example}")
-    parser.add_argument("task", choices=("segment",))
+    parser.add_argument("task", choices=("segment", "classify", "age"))
+    parser.set_defaults(parallel=name != "predict")
+    add_face_options(parser)
     return parser
 
 
+def _add_backbone(parser: Parser) -> None:
+    parser.add_argument("--backbone", help="resnet18 (default), resnet50, vgg16, a hub name, a safetensors file, "
+                        "a prototxt, or the folder of an import or a run")  # fmt: skip
+    parser.add_argument("--weights", metavar="W", help="the backbone's caffemodel")
+
+
 def _add_data(parser: Parser) -> None:
-    parser.add_argument("--data", required=True, metavar="DIR", help="images/ and masks/, list files, VOC or SBD")
-    parser.add_argument("--void", type=int, metavar="LABEL", help="the label that counts for nothing; default: 255")
+    parser.add_argument(
+        "--data",
+        required=True,
+        metavar="DIR",
+        help="images/ and masks/, VOC or SBD; class folders; or Train.csv and its folder",
+    )
+    parser.add_argument(
+        "--void", type=int, metavar="LABEL", help="segment: the label that counts for nothing; default: 255"
+    )
 
 
 def _add_recipe(parser: Parser, stride_help: str) -> None:
     _add_data(parser)
     parser.add_argument("-o", "--out", required=True, metavar="DIR")
     parser.add_argument("--classes", type=lambda text: int(text) if text.isdecimal() else text, metavar="N|FILE",
-                        help="default: the set's classes.txt, or what the masks hold")  # fmt: skip
-    parser.add_argument("--backbone", help="resnet18 (default), resnet50, vgg16, a hub name, a safetensors file, "
-                        "a prototxt, or the folder of an import or a run")  # fmt: skip
-    parser.add_argument("--weights", metavar="W", help="the backbone's caffemodel")
+                        help="segment: default: the set's classes.txt, or what the masks hold")  # fmt: skip
+    _add_backbone(parser)
     parser.add_argument("--new", metavar="A,B", help="layers that the weights are not meant to cover")
     parser.add_argument(
         "--head",
         type=lambda text: int(text.rstrip("s")),
         choices=(32, 16, 8),
         metavar="32s|16s|8s",
-        help="default: 32s",
+        help="segment: default: 32s",
     )
     parser.add_argument("--output-stride", type=whole(), metavar="N", help=stride_help)
-    parser.add_argument("--steps", type=whole(), metavar="N", help="default: 1000")
-    parser.add_argument("--batch", type=whole(), metavar="N", help="default: 4")
-    parser.add_argument("--crop", type=whole(), metavar="N", help="default: 256")
+    parser.add_argument("--steps", type=whole(), metavar="N", help="default: 1000 for segment, else 300")
+    parser.add_argument("--batch", type=whole(), metavar="N", help="of each rank; default: 4 for segment, else 8")
+    parser.add_argument("--crop", type=whole(), metavar="N", help="default: 256 for segment, else 224")
     parser.add_argument("--rate", type=float, metavar="R", help="Adam's; default: 1e-4")
     parser.add_argument("--seed", type=whole(0), metavar="N", help="default: 0")
 
@@ -95,8 +122,10 @@ def _add_recipe(parser: Parser, stride_help: str) -> None:
 def _add_model(parser: Parser) -> None:
     parser.add_argument("--model", required=True, metavar="RUN|NET", help="a run folder, or a prototxt")
     parser.add_argument("--weights", metavar="W", help="default: the run's")
-    parser.add_argument("--tile", type=whole(), metavar="N", help="work in tiles of N x N pixels, for the same result")
-    parser.add_argument("--crf", action="store_true", help="refine with a dense CRF (the extra 'crf')")
+    parser.add_argument(
+        "--tile", type=whole(), metavar="N", help="segment: work in tiles of N x N pixels, for the same result"
+    )
+    parser.add_argument("--crf", action="store_true", help="segment: refine with a dense CRF (the extra 'crf')")
 
 
 def add_commands(commands: Commands) -> None:
@@ -111,7 +140,7 @@ def add_commands(commands: Commands) -> None:
     parser = _task_command(commands, "predict", _predict, "street.jpg --model runs/roads --out masks")
     parser.add_argument("images", nargs="+", help="pictures, or folders of them")
     _add_model(parser)
-    parser.add_argument("-o", "--out", required=True, metavar="DIR")
+    parser.add_argument("-o", "--out", metavar="DIR", help="for predictions.csv and .json, and segment's masks")
 
     parser = _task_command(commands, "compare", _compare, "--data roads --out runs/compare")
     _add_recipe(parser, "of the dense net; default: 8")
@@ -121,3 +150,13 @@ def add_commands(commands: Commands) -> None:
         metavar="N",
         help="of the control and the dense net; default: 2/5 of --steps",
     )
+
+    parser = command(commands, "localize", _localize, "ecaffe localize bird.jpg --out boxes")
+    parser.add_argument("images", nargs="*", help="pictures, or folders of them")
+    parser.add_argument(
+        "--dataset", metavar="DIR", help="laid out as CUB-200-2011: score the original and the dense net"
+    )
+    parser.add_argument("-o", "--out", metavar="DIR", help="for boxes.csv, boxes.json and overlays, or for the report")
+    _add_backbone(parser)
+    parser.add_argument("--output-stride", type=whole(), metavar="N", help="of the dense net; default: 8")
+    add_scda_options(parser)

@@ -1,10 +1,9 @@
 """Finds the pictures and masks of a segmentation set: VOC, SBD, list files, or two folders."""
 
-import zlib
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ecaffe.datasets import lists
+from ecaffe.datasets import lists, splits
 from ecaffe.errors import EcaffeError, listing
 
 Pair = tuple[Path, Path]  # a picture and its mask
@@ -15,8 +14,6 @@ VOC_CLASSES = (
 )  # fmt: skip
 _PICTURES = ("images", "image", "imgs", "img", "JPEGImages")
 _MASKS = ("masks", "mask", "labels", "label", "annotations", "SegmentationClass")
-_SPLITS = (("train", "training"), ("val", "valid", "validation"))
-_VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
 
 
 @dataclass
@@ -75,7 +72,7 @@ def _match_folders(picture_folder: Path, mask_folder: Path, notes: list[str]) ->
 def _two_folders(root: Path) -> Layout | None:
     layout = Layout(root, [], [])
     whole = [lists.subfolder(root, *names) for names in (_PICTURES, _MASKS)]
-    for split, names in zip((layout.train, layout.val), _SPLITS):
+    for split, names in zip((layout.train, layout.val), splits.SPLIT_NAMES):
         if outer := lists.subfolder(root, *names):  # train/images
             picture_folder, mask_folder = (lists.subfolder(outer, *kind) for kind in (_PICTURES, _MASKS))
         else:  # images/train
@@ -119,26 +116,12 @@ def _find(folder: Path) -> Layout | None:
 
 
 def find(folder: Path) -> Layout:
-    try:
+    with lists.reading_folders():
         layout = _find(folder)
-    except OSError as error:
-        raise EcaffeError(f"{error.filename}: {error.strerror}. Give the folder of a data set.") from None
     if not layout:
         raise EcaffeError(
             f"{folder}: no data set found. It should hold images/ beside masks/, or train.txt and val.txt "
             "with a picture and its mask on each line, or VOC's or SBD's layout."
         )
-    if not layout.val:
-        ranked = sorted(layout.train, key=lambda pair: zlib.crc32(pair[0].name.encode(errors="replace")))
-        held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
-        layout.train, layout.val = ([p for p in layout.train if (p in held_out) == side] for side in (False, True))
-        layout.notes.append(f"The set has no val split: holding out {len(layout.val)} pictures, chosen by name.")
-    trained = {picture.resolve() for picture, _ in layout.train}
-    if both := [pair for pair in layout.val if pair[0].resolve() in trained]:
-        layout.val = [pair for pair in layout.val if pair[0].resolve() not in trained]
-        layout.notes.append(
-            f"{len(both)} pictures are in both train and val, such as {both[0][0].name}: left out of val."
-        )
-    if not layout.val:
-        raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")
+    layout.train, layout.val = splits.settled(layout.train, layout.val, folder, layout.notes)
     return layout

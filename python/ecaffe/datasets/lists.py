@@ -3,6 +3,8 @@
 import os
 import re
 import unicodedata
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from ecaffe import files
@@ -11,6 +13,7 @@ from ecaffe.errors import EcaffeError
 PICTURE_SUFFIXES = ("jpg", "jpeg", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif")
 MAX_BYTES = 256 * 2**20
 
+PICTURE_NAME = re.compile(rf"\.(?:{'|'.join(PICTURE_SUFFIXES)})\b", re.IGNORECASE)
 _PAIR = re.compile(
     rf"""["']?(.+?\.(?:{"|".join(PICTURE_SUFFIXES)}))["']?[\s,;]+["']?(.+?)["']?[\s,;]*""", re.IGNORECASE
 )
@@ -25,9 +28,26 @@ def lines(path: Path) -> list[tuple[int, str]]:
     return [(number, line) for number, line in numbered if line.strip(',;"\t ') and not line.startswith("#")]
 
 
+def bare(line: str) -> str:
+    """Without the quotes and empty cells that a spreadsheet adds."""
+    return line.strip(",;\t ").strip('"').strip()
+
+
 def words(path: Path) -> list[str]:
-    """One name a line, without the quotes and empty cells that a spreadsheet adds."""
-    return [line.strip(",;\t ").strip('"').strip() for _, line in lines(path)]
+    """One name a line."""
+    return [bare(line) for _, line in lines(path)]
+
+
+def is_picture_name(name: str) -> bool:
+    return "." in name and name.rpartition(".")[2].lower() in PICTURE_SUFFIXES
+
+
+@contextmanager
+def reading_folders() -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise EcaffeError(f"{error.filename}: {error.strerror}. Give the folder of a data set.") from None
 
 
 def locate(written: str, root: Path) -> Path:
@@ -57,6 +77,17 @@ def pictures_in(folder: Path, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> l
     """At any depth, but for hidden files such as macOS's ._NAME."""
     found = (path for path in folder.rglob("*") if path.suffix[1:].lower() in suffixes)
     return sorted(p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts))
+
+
+def named_pictures(given: Sequence[files.AnyPath]) -> dict[Path, Path]:
+    """Pictures, and those in folders; each with its path below the folder, or just its name."""
+    named: dict[Path, Path] = {}
+    for place in map(Path, given):
+        found = pictures_in(place) if os.path.isdir(place) else [place]
+        if not found or not os.path.exists(place):
+            raise EcaffeError(f"{place}: there is no picture here. Give picture files, or folders of them.")
+        named |= {path: path.relative_to(place if place.is_dir() else place.parent) for path in found}
+    return named
 
 
 def subfolder(parent: Path, *names: str) -> Path | None:

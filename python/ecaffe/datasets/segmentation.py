@@ -1,18 +1,16 @@
 """A segmentation set with its classes, checked file by file before anything is trained on it."""
 
 import re
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
 
-from ecaffe.datasets import layouts, lists, masks
+from ecaffe.datasets import layouts, lists, masks, splits
 from ecaffe.datasets.layouts import Pair
 from ecaffe.datasets.masks import Colour, Labels
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.files import AnyPath
+from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph.geometry import size_text
 from ecaffe.runtime import pictures
 from ecaffe.runtime.pictures import Picture
@@ -21,7 +19,6 @@ VOID = -1  # what `load` gives for pixels that count for nothing
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "__ignore__"}
 _RGB = r"(\d+)[\s,;]+(\d+)[\s,;]+(\d+)"
-_LISTED = 100
 
 
 @dataclass
@@ -71,31 +68,6 @@ def _read_classes(path: Path) -> tuple[list[str], dict[Colour, int]]:
     return names, colours
 
 
-def _scan(
-    pairs: list[Pair], colours: dict[Colour, int], progress: Callable[[str, int, int], None]
-) -> tuple[dict[Path, set[int]], list[str]]:
-    """The values in each mask, and the faults of the files that have any."""
-
-    def values(pair: Pair) -> set[int] | str:
-        try:
-            return set(np.unique(_read(pair, colours)[1]).tolist())
-        except EcaffeError as error:
-            return str(error)
-
-    found, faults = {}, []
-    pool = ThreadPoolExecutor(4)
-    try:
-        for done, (pair, result) in enumerate(zip(pairs, pool.map(values, pairs)), 1):
-            if isinstance(result, str):
-                faults.append(result)
-            else:
-                found[pair[1]] = result
-            progress("checking files", done, len(pairs))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return found, faults
-
-
 def _settle_labels(data: Segmentations, seen: set[int], folder: AnyPath) -> None:
     """Work out what the user did not say: the void label, black and white masks, the number of classes."""
     count = len(data.classes)
@@ -129,7 +101,7 @@ def open_segmentations(
     folder: AnyPath,
     classes: int | list[str] | AnyPath | None = None,
     void: int | None = None,
-    progress: Callable[[str, int, int], None] = lambda *_: None,
+    progress: Progress = quietly,
     val_only: bool = False,
 ) -> Segmentations:
     """`classes` is their number, their names, or a file of names; by default the set's classes.txt."""
@@ -143,16 +115,17 @@ def open_segmentations(
         data.classes = list(classes)
     elif isinstance(classes, int) and len(data.classes) != classes:
         data.classes = [f"class {label}" for label in range(classes)]
-    found, faults = _scan(data.train + data.val, data.colours, progress)
+    found, faults = splits.survey(
+        data.train + data.val, lambda pair: set(np.unique(_read(pair, data.colours)[1]).tolist()), progress
+    )
     _settle_labels(data, set().union(*found.values()), folder)
-    for path, values in found.items():
+    for (_, path), values in found.items():
         if strange := sorted(v for v in values - {data.void, data.white} if not 0 <= v < len(data.classes)):
             faults.append(
                 f"{path}: the labels {listing(list(map(str, strange)))} are not among the {len(data.classes)} "
                 "classes. Correct the mask, --classes or --void."
             )
-    if faults:
-        raise EcaffeError(f"{folder}: {len(faults)} files cannot be used:\n  " + listing(faults, "\n  ", _LISTED))
+    splits.refuse(faults, folder)
     if len(data.classes) < 2:
         raise EcaffeError(f"{folder}: the masks hold fewer than two classes. Check them, and --void.")
     return data

@@ -1,19 +1,23 @@
 """Safetensors checkpoints of ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision)."""
 
+import itertools
 import re
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
+import safetensors.numpy
 
 from ecaffe import files
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, listing
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import vgg
 from ecaffe.models.resnet import ResNet
 from ecaffe.runtime.caffemodel import MAX_BYTES, Array, Weights
 from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.runtime.weights import batch_norm_statistics
 
 Tensors = dict[str, Array]
 Naming = dict[str, list[str]]  # each Caffe layer's tensors, in the order of its blobs
@@ -43,21 +47,23 @@ def locate(source: str) -> Path:
         ) from None
 
 
-def _read(path: Path) -> Tensors:
+def _read(path: Path) -> tuple[Tensors, dict[str, int], str]:
+    """The weights, BatchNorm's step counters, and the prefix that PyTorch's DataParallel gave their names."""
     try:
         stored = safetensors.deserialize(files.read_bytes(path, "a safetensors file", MAX_BYTES))
     except safetensors.SafetensorError:
         raise EcaffeError(f"{path}: cut off, or not a safetensors file. Download or convert it again.") from None
-    tensors = {}
+    tensors, counters, prefix = {}, {}, "module." * all(name.startswith("module.") for name, _ in stored)
     for name, tensor in stored:
         if tensor["dtype"] == "BF16":  # the upper half of a float32
             values = (np.frombuffer(tensor["data"], "<u2").astype(np.uint32) << 16).view(np.float32)
         elif tensor["dtype"] in _FLOATS:
             values = np.frombuffer(tensor["data"], _FLOATS[tensor["dtype"]]).astype(np.float32, copy=False)
         else:
-            continue  # BatchNorm's step counters
-        tensors[name.removeprefix("module.")] = values.reshape(tensor["shape"])
-    return tensors
+            counters[name.removeprefix(prefix)] = int.from_bytes(tensor["data"][:7], "little")
+            continue
+        tensors[name.removeprefix(prefix)] = values.reshape(tensor["shape"])
+    return tensors, counters, prefix
 
 
 def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, str, str]]:
@@ -77,48 +83,58 @@ def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, s
             yield f"res{label}_branch2{letter}", f"{label}_branch2{letter}", *modules
 
 
-def _resnet(tensors: Tensors, microsoft: bool) -> tuple[NetFile, Naming]:
-    pattern = r"resnet\.encoder\.stages\.(\d)\.layers\.(\d+)\." if microsoft else r"layer(\d)\.(\d+)\."
-    blocks = {match.groups() for name in tensors if (match := re.match(pattern, name))}
-    stages = sorted(stage for stage, _ in blocks)
-    head = "classifier.1" if microsoft else "fc"
-    stem = tensors["resnet.embedder.embedder.convolution.weight" if microsoft else "conv1.weight"]
-    resnet = ResNet(
-        tuple(stages.count(stage) for stage in dict.fromkeys(stages)),
-        bottleneck=any(".conv3." in name or ".layer.2." in name for name in tensors),
-        classes=len(tensors[f"{head}.weight"]),
-        width=len(stem),
-    )
-    naming = {"fc1000": [f"{head}.weight", f"{head}.bias"]}
-    for name, suffix, conv, norm in _resnet_units(resnet, microsoft):
+def _naming(record: dict[str, Any]) -> Naming:
+    """`record` is what an imported net keeps of its checkpoint."""
+    if record["naming"] == "vgg":
+        modules, position = {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"}, 0
+        for stage, depth in enumerate(vgg.DEPTHS, 1):
+            modules |= {f"conv{stage}_{index + 1}": f"features.{position + 2 * index}" for index in range(depth)}
+            position += 2 * depth + 1  # a ReLU after each, and the pooling
+        return {name: [f"{module}.weight", f"{module}.bias"] for name, module in modules.items()}
+    microsoft = record["naming"] == "microsoft"
+    naming = {"fc1000": [f"{'classifier.1' if microsoft else 'fc'}.{kind}" for kind in ("weight", "bias")]}
+    for name, suffix, conv, norm in _resnet_units(ResNet(tuple(record["depths"]), record["bottleneck"]), microsoft):
         naming[name] = [f"{conv}.weight"]
         naming[f"bn{suffix}"] = [f"{norm}.running_mean", f"{norm}.running_var"]
         naming[f"scale{suffix}"] = [f"{norm}.weight", f"{norm}.bias"]
-    return resnet.net(), naming
+    return naming
 
 
-def _vgg(tensors: Tensors) -> tuple[NetFile, Naming]:
-    modules: dict[str, str] = {}
-    position = 0
-    for stage, depth in enumerate(vgg.DEPTHS, 1):
-        modules |= {f"conv{stage}_{index + 1}": f"features.{position + 2 * index}" for index in range(depth)}
-        position += 2 * depth + 1  # a ReLU after each, and the pooling
-    modules |= {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"}
-    *widths, classes = (
-        len(tensors[f"{modules[name]}.weight"]) for name in (*(f"conv{i}_1" for i in range(1, 6)), "fc6", "fc8")
-    )
-    naming = {name: [f"{module}.weight", f"{module}.bias"] for name, module in modules.items()}
-    return vgg.classifier(classes, widths, round_down=True), naming
+def _counter_names(naming: Naming) -> list[str]:
+    return [
+        names[0].replace("running_mean", "num_batches_tracked") for names in naming.values() if "running" in names[0]
+    ]
+
+
+def _describe(tensors: Tensors) -> dict[str, Any]:
+    if "features.0.weight" in tensors:
+        return {"naming": "vgg"}
+    microsoft = any(name.startswith("resnet.") for name in tensors)
+    pattern = r"resnet\.encoder\.stages\.(\d)\.layers\.(\d+)\." if microsoft else r"layer(\d)\.(\d+)\."
+    blocks = {match.groups() for name in tensors if (match := re.match(pattern, name))}
+    stages = sorted(stage for stage, _ in blocks)
+    return {
+        "naming": "microsoft" if microsoft else "timm",
+        "depths": [stages.count(stage) for stage in dict.fromkeys(stages)],
+        "bottleneck": any(".conv3." in name or ".layer.2." in name for name in tensors),
+    }
+
+
+def _net(record: dict[str, Any], layers: dict[str, list[Array]]) -> NetFile:
+    if record["naming"] == "vgg":
+        *widths, classes = (len(layers[name][0]) for name in (*(f"conv{i}_1" for i in range(1, 6)), "fc6", "fc8"))
+        return vgg.classifier(classes, widths, round_down=True)
+    classes, width = (len(layers[name][0]) for name in ("fc1000", "conv1"))
+    return ResNet(tuple(record["depths"]), bottleneck=record["bottleneck"], classes=classes, width=width).net()
 
 
 def load(source: str) -> tuple[NetFile, Weights]:
-    tensors = _read(locate(source))
+    tensors, counters, prefix = _read(locate(source))
+    record = _describe(tensors)
     try:
-        if "features.0.weight" in tensors:
-            net, naming = _vgg(tensors)
-        else:
-            net, naming = _resnet(tensors, microsoft=any(name.startswith("resnet.") for name in tensors))
+        naming = _naming(record)
         layers = {layer: [tensors.pop(name) for name in names] for layer, names in naming.items()}
+        net = _net(record, layers)
     except (KeyError, TypeError) as error:
         raise EcaffeError(f"{source}: a tensor is missing or malformed: {error}. {_SUPPORTED}") from None
     if tensors:
@@ -126,5 +142,37 @@ def load(source: str) -> tuple[NetFile, Weights]:
     for name, arrays in layers.items():
         if name.startswith("bn"):
             arrays.append(np.ones(1, np.float32))  # Caffe divides its statistics by this
-    net.records["preprocessing"] = IMAGENET_RGB.record()
+    steps = [counters.get(name, 0) for name in _counter_names(naming) if counters]
+    record |= {"prefix": prefix, "steps": steps[:1] if len(set(steps)) == 1 else steps}
+    net.records |= {"preprocessing": IMAGENET_RGB.record(), "checkpoint": record}
     return net, Weights(layers, source)
+
+
+def save(net: NetFile, layers: dict[str, list[Array]], out: files.AnyPath) -> list[str]:
+    """Write the weights of an imported net, or of one made from it, under the checkpoint's names; return notes."""
+    try:
+        record = net.records["checkpoint"]
+        if sum(record.get("depths", ())) > len(net.layers):
+            raise ValueError
+        naming, prefix = _naming(record), str(record["prefix"])
+        steps = (np.array(count, np.int64) for count in itertools.cycle(record["steps"]))
+        tensors: dict[str, Any] = dict(zip(_counter_names(naming), steps))
+    except (KeyError, TypeError, ValueError, OverflowError):
+        raise EcaffeError(
+            f"{net.source}: it lacks the '# ecaffe checkpoint' comment of a net from 'ecaffe import', so the "
+            "original names are not known. Give that net, or export to .onnx."
+        ) from None
+    if "classify" in net.records:  # its scores are the classifier's last layer, for the new classes
+        naming["scores"] = naming.pop("fc8" if "fc8" in naming else "fc1000")
+    for layer in naming.keys() & layers.keys():
+        arrays = batch_norm_statistics(layers[layer]) if layer.startswith("bn") else layers[layer]
+        for name, array in zip(naming[layer], arrays):
+            linear = name.startswith(("fc.", "classifier.")) and array.ndim > 1
+            tensors[name] = np.ascontiguousarray(array.reshape(len(array), -1) if linear else array)
+    files.write(out, safetensors.numpy.save({prefix + name: x for name, x in tensors.items()}, {"format": "pt"}))
+    notes = []
+    if absent := [name for layer in naming if layer not in layers for name in naming[layer]]:
+        notes.append(f"The net has no {listing(absent)}: load the file with strict=False.")
+    if added := [layer for layer in layers if layer not in naming]:
+        notes.append(f"The checkpoint has no place for these layers, which are left out: {listing(added)}.")
+    return notes

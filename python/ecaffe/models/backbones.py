@@ -1,6 +1,7 @@
 """The part of a classifier that makes a map of features."""
 
 from dataclasses import replace
+from typing import Literal
 
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
@@ -20,9 +21,12 @@ def _feeding(placed: graph.Graph, last: Node) -> list[Node]:
     return [node for node in placed.nodes if node in wanted]
 
 
-def trunk(net: NetFile) -> NetFile:
-    """Up to the global pooling or, in a net like VGG, up to the last InnerProduct; those before it
-    become convolutions, padded to keep the map's size. A net that is no classifier is kept whole."""
+def trunk(net: NetFile, hidden: Literal["padded", "kept", "cut"] = "padded") -> NetFile:
+    """Up to the global pooling. A net that is no classifier is kept whole.
+
+    In a net like VGG, the `hidden` InnerProducts become convolutions (padded to keep the map's size,
+    or kept as they are), or are cut too.
+    """
     placed = graph.resolve(net)
     node = [node for node in placed.nodes if node.tops and node.type not in LOSSES][-1]
     head = []
@@ -36,8 +40,8 @@ def trunk(net: NetFile) -> NetFile:
     result.net = replace(result.net, source=net.source, records=dict(net.records))
     result.net.layers += [_for_every_phase(node) for node in body]
     products = [index for index, node in enumerate(head) if node.type == "InnerProduct"]
-    if products and head[-1].type != "Pooling":
-        result.net.layers += _convolutional(head[: products[0] : -1])
+    if products and head[-1].type != "Pooling" and hidden != "cut":
+        result.net.layers += _convolutional(head[: products[0] : -1], hidden == "padded")
     return result.net
 
 
@@ -51,7 +55,7 @@ def _for_every_phase(node: Node) -> Layer:
     return replace(node.layer, proto=proto)
 
 
-def _convolutional(head: list[Node]) -> list[Layer]:
+def _convolutional(head: list[Node], padded: bool) -> list[Layer]:
     layers = []
     flattened: dict[Blob, Blob] = {}
     for node in head:
@@ -62,5 +66,7 @@ def _convolutional(head: list[Node]) -> list[Layer]:
         layers.append(layer := _for_every_phase(node))
         layer.proto.bottom[0] = source.name
         if node.type == "InnerProduct":
-            inner_product_as_convolution(layer.proto, tuple(Window(size, pad=size // 2) for size in source.size))
+            inner_product_as_convolution(
+                layer.proto, tuple(Window(size, pad=padded * (size // 2)) for size in source.size)
+            )
     return layers

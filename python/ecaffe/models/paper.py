@@ -15,6 +15,8 @@ Files = Iterator[tuple[str, str]]
 
 _FCN_RATES = {32: 1e-10, 16: 1e-12, 8: 1e-14}  # FCN's own, for a loss that is summed over the pixels
 _VGG_FACE = Preprocessing(mean=(93.594, 104.7624, 129.1863))
+_CROPS = {"batch": 16, "crop": 224, "flip": True}
+_CROP_RECORD = {"input": {"size": [224, 224]}}  # a Python data layer cannot state it
 _FINE_TUNING = {
     "base_lr": 1e-3,
     "momentum": 0.9,
@@ -35,7 +37,9 @@ def _model(folder: str, deploy: NetFile, train: NetFile | None = None, **solver:
 
 
 def _voc(widths: tuple[int, ...]) -> Files:
-    feed = trainable.segment_data({"data": "data/voc", "classes": 21, "void": 255, "preprocessing": fcn.PREPROCESSING})
+    feed = trainable.data_layer(
+        "segment", {"data": "data/voc", "classes": 21, "void": 255, "preprocessing": fcn.PREPROCESSING}
+    )
     loss = {"ignore_label": 255, "normalization": "NONE"}
     for stride, rate in _FCN_RATES.items():
         original = fcn.voc_fcn(stride, widths)
@@ -73,11 +77,11 @@ def _indoor(widths: tuple[int, ...]) -> Files:
     vgg.hidden_layers(net, widths[-1], convolutional=True)
     net.conv("fc8_indoor", 67, Window(1), filler="xavier", rate=10)
     net.add("prob", "Softmax")
-    train = trainable.with_loss(
-        net.net, _lmdb("data/indoor_train_lmdb", Preprocessing()), "fc8_indoor", "SoftmaxWithLoss"
-    )
+    feed = trainable.data_layer("classify", {"data": "data/indoor", **_CROPS})
+    train = replace(trainable.with_loss(net.net, feed, "fc8_indoor", "SoftmaxWithLoss"), records=_CROP_RECORD)
     plan = Plan("pool4", same_padding=True, average_head=True)
-    yield from _model("indoor/dense", densify(net.net, plan)[0], densify(train, plan)[0], **_FINE_TUNING)
+    dense_train = densify(train, replace(plan, size=(224, 224)))[0]
+    yield from _model("indoor/dense", densify(net.net, plan)[0], dense_train, **_FINE_TUNING)
     net.add("prob_average", "Pooling", pooling_param={"pool": "AVE", "global_pooling": True})
     yield from _model("indoor/baseline", net.net, train, **_FINE_TUNING)
 
@@ -89,16 +93,13 @@ def _age(widths: tuple[int, ...]) -> Files:
     face.inner_product("fc8_age", 1, rate=10)
     face.net.records["preprocessing"] = _VGG_FACE.record()
     dense = densify(face.net, Plan("pool4", same_padding=True, average_head=True))[0]
-    feed = {
-        "type": "HDF5Data",
-        "hdf5_data_param": {"source": "data/age_train.txt", "batch_size": 16, "shuffle": True},
-    }
+    feed = trainable.data_layer("age", {"data": "data/chalearn", **_CROPS, "preprocessing": _VGG_FACE.record()})
     for name, net in (("baseline", face.net), ("dense", dense)):
         Builder(net, net.layers[-1].proto.top[0]).add("age", "TanH")
         yield from _model(
             f"age/{name}",
             net,
-            trainable.with_loss(net, feed, "age", "L1Loss"),
+            replace(trainable.with_loss(net, feed, "age", "L1Loss"), records=net.records | _CROP_RECORD),
             **_FINE_TUNING | {"base_lr": 1e-4},
         )
 

@@ -9,11 +9,9 @@ from google.protobuf import text_format
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import LayerParameter, Message, SolverParameter, make_layer
 
-DATA_MODULE, SEGMENT_DATA = "ecaffe.tasks.layers", "SegmentData"
 
-
-def segment_data(settings: dict[str, Any]) -> dict[str, Any]:
-    options = {"module": DATA_MODULE, "layer": SEGMENT_DATA, "param_str": json.dumps(settings)}
+def data_layer(task: str, settings: dict[str, Any]) -> dict[str, Any]:
+    options = {"module": "ecaffe.tasks.layers", "layer": f"{task.title()}Data", "param_str": json.dumps(settings)}
     return {"type": "Python", "python_param": options}
 
 

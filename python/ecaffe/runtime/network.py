@@ -1,7 +1,6 @@
 """A graph, or a part of one, as a Caffe net that runs forward."""
 
 import math
-import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -13,7 +12,9 @@ from ecaffe.graph import shapes
 from ecaffe.graph.geometry import Blob, size_text
 from ecaffe.graph.schema import TEST, Message, NetParameter, copy_of, make_layer
 from ecaffe.graph.shapes import Node
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime import devices
+from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime.weights import fit
 
 _USABLE_MEMORY = 0.85  # the rest is for workspaces, pictures and the system
 
@@ -47,18 +48,14 @@ def inputs_of(nodes: list[Node]) -> list[Blob]:
     return list(dict.fromkeys(blob for node in nodes for blob in node.bottoms if blob not in made))
 
 
+def outputs_of(nodes: list[Node]) -> dict[Blob, Node]:
+    """The blobs that no layer reads, and their makers."""
+    read = {blob for node in nodes for blob in node.bottoms}
+    return {top: node for node in nodes for top in node.tops if top not in read}
+
+
 def one_sample(blob: Blob) -> tuple[int, ...]:
     return (1, *blob.dims[1:]) if len(blob.dims) > 1 else blob.dims
-
-
-def memory_available() -> int:
-    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    try:
-        with open("/sys/fs/cgroup/memory.max") as file:  # a container's limit
-            limits.append(int(file.read()))
-    except (OSError, ValueError):
-        pass
-    return min(limits)
 
 
 def require_memory(nodes: list[Node], what: object, advice: str, samples: int = 1) -> None:
@@ -66,9 +63,9 @@ def require_memory(nodes: list[Node], what: object, advice: str, samples: int = 
     counts = {blob.name: math.prod(one_sample(blob)) for node in nodes for blob in (*node.bottoms, *node.tops)}
     weights = sum(math.prod(shape) for node in nodes for shape in node.weights or ())
     needed = 4 * (samples * sum(counts.values()) + weights)
-    if needed > _USABLE_MEMORY * memory_available() or max(counts.values(), default=0) >= 2**31:
+    if needed > _USABLE_MEMORY * devices.memory() or max(counts.values(), default=0) >= 2**31:
         raise EcaffeError(
-            f"{what}: the net would need {needed / 1e9:.1f} GB, and the machine has {memory_available() / 1e9:.1f} "
+            f"{what}: the net would need {needed / 1e9:.1f} GB, and the device has {devices.memory() / 1e9:.1f} "
             f"(nor may one blob pass 2^31 values). {advice}"
         )
 
@@ -126,7 +123,15 @@ class Network:
         index_of = {name: index for index, name in enumerate(self.net._layer_names)}
         self._index = {node: index_of[name] for node, name in zip(nodes, names)}
         self._next = 0
+        self.notes: list[str] = []
         load(self.net, weights)
+
+    @classmethod
+    def fitted(cls, nodes: list[Node], weights: Weights) -> "Network":
+        found = fit(nodes, weights, advice="Give the weights that were trained for this net.")
+        network = cls(nodes, found.layers)
+        network.notes = found.notes
+        return network
 
     def __getitem__(self, name: str) -> Array:
         """A view of the blob's present values."""

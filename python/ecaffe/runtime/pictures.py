@@ -37,6 +37,15 @@ def read(path: files.AnyPath, upright: bool = True) -> Picture:
     return np.asarray(image.convert("RGBA").convert("RGB") if image.mode == "P" else image.convert("RGB"))
 
 
+def given(image: files.AnyPath | Picture) -> Picture:
+    """A user's file or array."""
+    if not isinstance(image, np.ndarray):
+        return read(image)
+    if image.ndim != 3 or image.shape[2] != 3 or image.dtype != np.uint8 or not image.size:
+        raise EcaffeError(f"The image is {image.dtype} {image.shape}. Give uint8, height x width x RGB.")
+    return image
+
+
 def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
     with files.replacing(path) as partial:
         (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(partial)
@@ -59,15 +68,24 @@ class Preprocessing:
 
     @classmethod
     def of(cls, net: NetFile) -> "Preprocessing":
+        return cls.parse(net.records.get("preprocessing", {}), net.source)
+
+    @classmethod
+    def parse(cls, record: dict[str, Any], source: str) -> "Preprocessing":
         try:
-            found = cls(**net.records.get("preprocessing", {}))
+            found = cls(**record)
             numbers = np.array([found.mean, found.std], float)
-            if found.order in ("RGB", "BGR") and numbers.shape == (2, 3) and numbers[1].all():
+            if (
+                found.order in ("RGB", "BGR")
+                and numbers.shape == (2, 3)
+                and np.isfinite(numbers).all()
+                and numbers[1].all()
+            ):
                 return found
         except (TypeError, ValueError):
             pass
         raise EcaffeError(
-            f"{net.source}: the '# ecaffe preprocessing' comment needs an order (RGB or BGR), three means "
+            f"{source}: its 'preprocessing' needs an order (RGB or BGR), three means "
             "and three stds that are not 0. Repair or remove it."
         )
 

@@ -87,6 +87,16 @@ def fixed_head(original: Graph, dense: Graph) -> set[Node]:
     return head
 
 
+def _average_heads(dense: Graph) -> set[tuple[str, int]]:
+    """The blobs from each mean of all predictions on, as `--head average` makes it, while no weights follow."""
+    found: set[tuple[str, int]] = set()
+    for node in dense.nodes:
+        starts = node.whole_map and node.name.endswith("_average")
+        if node.weights == [] and (starts or any(blob.key in found for blob in node.bottoms)):
+            found.update(blob.key for blob in node.tops)
+    return found
+
+
 class _Verifier:
     def __init__(self, home: Graph, dense: Graph, weights: Fitted, channels: Mapping[str, int]) -> None:
         head = fixed_head(home, dense)
@@ -108,6 +118,7 @@ class _Verifier:
         self.report = Verification(dense.size)
         self.checks: dict[Blob, BlobCheck] = {}
         self.interpolated: set[tuple[str, int]] = set()
+        self.averaged = _average_heads(dense)
 
     def twin(self, node: Node, blob: Blob) -> Blob | None:
         if blob.key in self.dense_graph.makers:
@@ -195,7 +206,7 @@ class _Verifier:
             places.append(sorted({0, last // 2 * step, last * step}))
         return [(row, col) for row, col in itertools.product(*places)]
 
-    def check_lattice(self, pictures: dict[str, Array], progress: Callable[[], None]) -> None:
+    def check_lattice(self, pictures: dict[str, Array]) -> None:
         self.pictures = pictures
         self.trunk.feed(pictures)
         self.dense.feed(pictures)
@@ -206,10 +217,13 @@ class _Verifier:
                 self.head.feed(self.crops((0, 0)))
                 head_started = True
             self.check_node(node, self.head if head_started else self.trunk)
-            progress()
 
     def check_node(self, node: Node, network: Network) -> None:
         twins = [self.twin(node, blob) for blob in node.tops]
+        if node.tops[0].key in self.averaged:
+            return self.report.notes.append(
+                f"'{node.name}' comes from the mean of all predictions; it is not compared."
+            )
         if self.replaces_upsampling(node, twins[0]) or any(b.key in self.interpolated for b in node.bottoms):
             self.interpolated.update(blob.key for blob in node.tops)
             return self.check_alignment(node, twins[0])
@@ -271,7 +285,7 @@ class _Verifier:
         last = [int(max(blob.axes[axis].step for blob, _ in dense)) - steps[axis] for axis in (0, 1)]
         return sorted({(steps[0], 0), (0, steps[1]), (max(last[0], 0), max(last[1], 0))} - {(0, 0)})
 
-    def check_phases(self, progress: Callable[[], None]) -> None:
+    def check_phases(self) -> None:
         for origin in self.crop_origins()[1:]:
             self.check_moved(self.head.run(self.crops(origin)), origin, clean_only=False)
         unshifted = self.pictures
@@ -280,7 +294,6 @@ class _Verifier:
             self.pictures = {k: np.roll(v, (-rows, -cols), (2, 3)) if v.ndim == 4 else v for k, v in unshifted.items()}
             self.check_moved(self.trunk.run(self.pictures), (rows, cols), clean_only=True)
             self.check_moved(self.head.run(self.crops((0, 0))), (rows, cols), clean_only=True)
-            progress()
 
 
 def _part(values: Array, cells: list[slice]) -> Array:
@@ -298,7 +311,6 @@ def verify(
     weights: Fitted,
     make_input: Callable[[Blob], Array],
     channels: Mapping[str, int],
-    progress: Callable[[], None] = lambda: None,
 ) -> Verification:
     """`home` is the original at the size of its fixed windows; `dense` is at the size to check."""
     verifier = _Verifier(home, dense, weights, channels)
@@ -309,10 +321,10 @@ def verify(
     try:
         if strange := [blob.name for blob in verifier.dense.inputs if blob.name not in pictures]:
             raise _Differs(strange[0], "the original has no such input")
-        verifier.check_lattice(pictures, progress)
+        verifier.check_lattice(pictures)
         if dense.stop:
             raise _Differs(dense.stop[0].name, str(dense.stop[1]))
-        verifier.check_phases(progress)
+        verifier.check_phases()
     except _Differs as differs:
         report.layer, report.difference = differs.layer, differs.difference
         return report

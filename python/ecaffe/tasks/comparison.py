@@ -8,18 +8,16 @@ import json
 from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ecaffe import files
-from ecaffe.datasets.segmentation import Segmentations
-from ecaffe.graph import graph, prototxt
-from ecaffe.runtime import caffemodel
-from ecaffe.runtime.pictures import Picture
-from ecaffe.runtime.weights import fit
-from ecaffe.tasks import report, scoring, segment_training
-from ecaffe.tasks.segment_training import Progress, Recipe
-from ecaffe.tasks.segmenter import Segmenter, coloured
+from ecaffe.runtime import pictures, ranks
+from ecaffe.tasks import report, scoring
+from ecaffe.tasks.fine_tuning import Trainer, copy_back, model_of
+from ecaffe.tasks.scoring import Difference, Scores
+from ecaffe.tasks.task import Recipe
 from ecaffe.training.run import Run
 
 PAIRS = (
@@ -30,110 +28,89 @@ PAIRS = (
     ("dpoa", "control"),
 )
 EXAMPLES = 4
-
-
-@dataclass
-class Difference:
-    """Of mean IoU, in points, with its 95% interval."""
-
-    net: str
-    against: str
-    points: float
-    low: float
-    high: float
+INTERVALS = "The intervals resample the scored pictures; they do not cover the luck of a training run."
 
 
 @dataclass
 class Comparison:
     data: str
-    recipe: Recipe
-    extra_steps: int
-    nets: dict[str, scoring.Scores]
+    settings: dict[str, Any]
+    nets: dict[str, Scores]
     differences: list[Difference]
-    losses: dict[str, list[float]]
+    losses: dict[str, list[float]] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     def tables(self) -> dict[str, report.Table]:
-        nets = [
-            (name, f"{s.mean_iou:.1f}", f"{s.pixel_accuracy:.1f}", f"{1e3 * s.seconds_per_picture:.0f}")
-            for name, s in self.nets.items()
-        ]
-        gaps = [
-            (f"{d.net} - {d.against}", f"{d.points:+.1f}", f"{d.low:+.1f} to {d.high:+.1f}") for d in self.differences
-        ]
-        return {
-            "Nets": [("net", "mean IoU", "pixel accuracy", "ms per picture"), *nets],
-            "Differences in mean IoU": [("difference", "points", "95% interval"), *gaps],
-            "IoU of each class": class_table(self.nets),
-        }
+        return scoring.tables(self.nets, self.differences)
 
 
-def class_table(nets: dict[str, scoring.Scores]) -> report.Table:
-    columns = [["-" if iou is None else f"{iou:.1f}" for iou in scores.class_iou] for scores in nets.values()]
-    return [("class", *nets), *zip(next(iter(nets.values())).classes, *columns)]
+def examples_of(items: list[Any]) -> list[Any]:
+    return [items[index] for index in np.unique(np.linspace(0, len(items) - 1, EXAMPLES).astype(int))]
 
 
-def copy_back(dense: Run, original: files.AnyPath, out: Run) -> None:
-    """Make the dpoa model: the original's net with the dense net's weights."""
-    net = prototxt.read(original)
-    caffemodel.write(out.weights, fit(graph.resolve(net).nodes, caffemodel.read(dense.weights)).layers.items())
-    files.write(out.net, net.text())
+def write_report(result: Comparison, out: Path, title: str, summary: str, figures: report.Figures) -> None:
+    start = len(result.losses.get("baseline", ()))
+    curves = {name: (0 if name == "baseline" else start, values) for name, values in result.losses.items()}
+    files.write(out / "report.json", json.dumps(asdict(result), indent=1) + "\n")
+    page = report.page(f"{title}: {result.data}", [summary, *result.notes], result.tables(), curves, figures)
+    files.write(out / "report.html", page)
 
 
-def compare(
-    data: Segmentations,
-    folder: files.AnyPath,
-    out: Path,
-    recipe: Recipe,
-    extra_steps: int,
-    progress: Progress,
+def conclude(
+    trainer: Trainer, trained: dict[str, Run], out: Path, settings: dict[str, Any], summary: str
 ) -> Comparison:
-    runs = {name: Run(out / name) for name in ("baseline", "control", "dense", "dpoa")}
-    baseline = replace(recipe, output_stride=None)
+    """Make dpoa, score every net, and write the report."""
+    task, data, runs = trainer.task, trainer.data, trained | {"dpoa": Run(out / "dpoa")}
+    copy_back(runs["dense"], runs["baseline"].net, runs["dpoa"])
+    shown = {item[0].name: data.load(item) for item in examples_of(data.val)}
+    answers: dict[str, dict[str, Any]] = {name: {} for name in shown}
+    scored = {}
+    for net, run in runs.items():
+        model = model_of(task, run)
+        scored[net] = task.score(model, data, partial(trainer.progress, f"evaluating {net}"))
+        for name, (picture, _) in shown.items():
+            answers[name][net] = model(picture)
+    result = Comparison(
+        Path(trainer.folder).resolve().name,
+        settings,
+        {net: scores for net, (scores, _) in scored.items()},
+        [scoring.difference(*pair, scored) for pair in PAIRS if runs.keys() >= set(pair)],
+        {net: [entry["loss"] for entry in run.history()] for net, run in trained.items()},
+        list(data.notes),
+    )
+
+    def write() -> None:
+        examples = {name: task.example(x, truth, answers[name], data) for name, (x, truth) in shown.items()}
+        figures = {
+            "Examples": [(f"{name}  {said}", report.panels(panels)) for name, (said, panels) in examples.items()]
+        }
+        if drawn := [(net, report.confusion(s.confusion, s.classes)) for net, s in result.nets.items() if s.confusion]:
+            figures["Confusion, with a row for each true class"] = drawn
+        for net, image in drawn:
+            pictures.write(out / f"confusion-{net}.png", image)
+        counts = f"{len(data.train)} pictures to train on and {len(data.val)} to score."
+        dpoa = "dpoa is the dense net's weights in the baseline's net."
+        write_report(result, out, task.title, f"{counts} {summary} {dpoa} {INTERVALS}", figures)
+
+    ranks.by_first(write)
+    return result
+
+
+def compare(trainer: Trainer, out: Path, recipe: Recipe, extra_steps: int) -> Comparison:
     further = Recipe(
-        str(runs["baseline"].folder),
-        batch=recipe.batch,
-        crop=recipe.crop,
-        steps=extra_steps,
-        rate=recipe.rate / 2,
-        seed=recipe.seed + 1,
+        extra_steps, recipe.batch, recipe.crop, str(out / "baseline"), rate=recipe.rate / 2, seed=recipe.seed + 1
     )
     recipes = {
-        "baseline": baseline,
+        "baseline": replace(recipe, output_stride=None),
         "control": further,
         "dense": replace(further, output_stride=recipe.output_stride),
     }
+    runs = {name: Run(out / name) for name in recipes}
     for name, stage in recipes.items():
-        segment_training.train(data, folder, runs[name], stage, progress)
-    copy_back(runs["dense"], runs["baseline"].net, runs["dpoa"])
-
-    shown = [data.val[index] for index in np.unique(np.linspace(0, len(data.val) - 1, EXAMPLES).astype(int))]
-    examples: list[dict[str, Picture]] = [{"picture": x, "truth": coloured(y)} for x, y in map(data.load, shown)]
-    nets, overlaps = {}, {}
-    for name, run in runs.items():
-        segmenter = Segmenter.of(run)
-        nets[name], overlaps[name] = scoring.evaluate(segmenter, data, partial(progress, f"evaluating {name}"))
-        for example in examples:
-            example[name] = coloured(segmenter(example["picture"]))
-    differences = [
-        Difference(a, b, nets[a].mean_iou - nets[b].mean_iou, *scoring.difference(overlaps[a], overlaps[b]))
-        for a, b in PAIRS
-    ]
-    losses = {name: [entry["loss"] for entry in runs[name].history()] for name in recipes}
-    result = Comparison(Path(folder).resolve().name, recipe, extra_steps, nets, differences, losses, list(data.notes))
-
+        trainer.by_recipe(runs[name], stage)
+    head = f" with the {recipe.head}s head" * ("head" in trainer.task.options)
     summary = (
-        f"{Path(recipe.backbone).name} with the {recipe.head}s head; {len(data.train)} pictures to train on and "
-        f"{len(data.val)} to score. The baseline takes {recipe.steps} steps. From its weights, the control and "
-        f"the dense net (output stride {recipe.output_stride}) each take {extra_steps} more. "
-        "dpoa is the dense net's weights in the "
-        "baseline's net. The intervals resample the val pictures; they do not cover the luck of a training run."
+        f"The baseline, {Path(recipe.backbone).name}{head}, takes {recipe.steps} steps. From its weights, the "
+        f"control and the dense net (output stride {recipe.output_stride}) each take {extra_steps} more."
     )
-    curves = {name: (0 if name == "baseline" else len(losses["baseline"]), values) for name, values in losses.items()}
-    pictures = [(pair[0].name, example) for pair, example in zip(shown, examples)]
-    files.write(out / "report.json", json.dumps(asdict(result), indent=1) + "\n")
-    files.write(
-        out / "report.html",
-        report.page(f"Segmentation of {result.data}", [summary, *data.notes], result.tables(), curves, pictures),
-    )
-    return result
+    return conclude(trainer, runs, out, asdict(recipe) | {"extra_steps": extra_steps}, summary)

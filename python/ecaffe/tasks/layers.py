@@ -1,27 +1,33 @@
-"""The data layer that lets a segmentation prototxt train under plain `caffe train`."""
+"""The data layers that let a task's prototxt train under plain `caffe train`."""
 
 import caffe
 from caffe._caffe import Blob
 
-from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
+from ecaffe.files import quietly
+from ecaffe.tasks.registry import TASKS
 from ecaffe.tasks.sampling import Sampler, Sampling
+from ecaffe.tasks.task import Source, Task
 from ecaffe.training.loop import prefetched
 
 Blobs = list[Blob]
 
 
-class SegmentData(caffe.Layer):
-    """Tops: pictures and labels. param_str: the fields of `Sampling`, as JSON."""
+class _TaskData(caffe.Layer):
+    """Tops: pictures and targets. param_str: the fields of `Sampling`, as JSON."""
+
+    task: Task
 
     def setup(self, bottom: Blobs, top: Blobs) -> None:
         try:
-            settings = Sampling.parse(self.param_str, "SegmentData")
-            sampler = Sampler(open_segmentations(settings.data, settings.classes, settings.void), settings)
+            settings = Sampling.parse(self.param_str, type(self).__name__)
+            data = self.task.open(Source.of(settings), quietly)
+            self.batches = prefetched(Sampler(data, settings, self.task.sample), 0)
+            self.batch = next(self.batches)
         except EcaffeError as error:
             raise caffe.Error(str(error)) from None
-        self.batches = prefetched(sampler, 0)
-        self.batch = next(self.batches)
+        for note in data.notes:
+            caffe.log(note)
 
     def reshape(self, bottom: Blobs, top: Blobs) -> None:
         for blob, values in zip(top, self.batch):
@@ -34,3 +40,15 @@ class SegmentData(caffe.Layer):
 
     def backward(self, top: Blobs, propagate_down: list[bool], bottom: Blobs) -> None:
         """Data has no gradient."""
+
+
+class SegmentData(_TaskData):
+    task = TASKS["segment"]
+
+
+class ClassifyData(_TaskData):
+    task = TASKS["classify"]
+
+
+class AgeData(_TaskData):
+    task = TASKS["age"]

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 from html import escape
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont
+from PIL import Image, ImageDraw, ImageFont, ImageOps
 
 from ecaffe.runtime.pictures import Picture
 
 Table = Sequence[Sequence[str]]  # the first row is the header
 Curves = Mapping[str, tuple[int, Sequence[float]]]  # each one's first step and values
+Figures = Mapping[str, Sequence[tuple[str, Image.Image]]]  # by heading, each with its caption
 
 _COLOURS = ("#555555", "#d55e00", "#0072b2")
 _SMOOTHING = 25
@@ -31,15 +32,41 @@ def panels(pictures: Mapping[str, Picture], height: int = 240) -> Image.Image:
     width = int(np.clip(height * images[0].width // images[0].height, height // 2, 3 * height))
     sheet = Image.new("RGB", (len(images) * (width + gap) - gap, height + band), "white")
     for index, (title, image) in enumerate(zip(pictures, images)):
-        sheet.paste(image.resize((width, height)), (index * (width + gap), band))
+        sheet.paste(ImageOps.pad(image, (width, height), color="white"), (index * (width + gap), band))
         ImageDraw.Draw(sheet).text((index * (width + gap), band // 2), title, "black", font, "lm")
     return sheet
+
+
+def confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str]) -> Image.Image:
+    """A row for each true class; a cell is as dark as its share of the row."""
+    counts, font = np.array(matrix), ImageFont.load_default(12)
+    cell = int(np.clip(880 // len(counts), 1, 36))
+    names = [f"{name[:30]} {index}" for index, name in enumerate(classes)] if cell >= 12 else []
+    left, top = int(max(map(font.getlength, names), default=0)) + 10, 20
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    grid = Image.fromarray((245 - shares[..., None] ** 0.5 * (237, 197, 138)).astype(np.uint8))
+    sheet = Image.new("RGB", (left + cell * len(counts), top + cell * len(counts)), "white")
+    sheet.paste(grid.resize((cell * len(counts),) * 2, Image.Resampling.NEAREST), (left, top))
+    draw, middles = ImageDraw.Draw(sheet), (np.arange(len(names)) + 0.5) * cell
+    for row, (name, y) in enumerate(zip(names, middles)):
+        draw.text((left - 5, top + y), " ".join(name.split()), "black", font, "rm")
+        if cell >= 20 or row % 5 == 0:
+            draw.text((left + y, top / 2), str(row), "black", font, "mm")
+        for col in np.flatnonzero(counts[row]) if cell >= 24 else ():
+            ink = "white" if shares[row, col] > 0.3 else "black"
+            draw.text((left + middles[col], top + y), str(counts[row, col]), ink, font, "mm")
+    return sheet
+
+
+def with_column(table: Table, title: str, by_first_cell: Mapping[str, str]) -> Table:
+    return [(*table[0], title), *((*row, by_first_cell.get(row[0], "-")) for row in table[1:])]
 
 
 def markdown(table: Table) -> str:
     header, *rows = table
     rule = ["---", *["---:"] * (len(header) - 1)]
-    return "".join(f"| {' | '.join(row)} |\n" for row in (header, rule, *rows))
+    cells = ([escape(cell, quote=False).replace("|", "&#124;") for cell in row] for row in (header, rule, *rows))
+    return "".join(f"| {' | '.join(row)} |\n" for row in cells)
 
 
 def _table(table: Table) -> str:
@@ -71,25 +98,25 @@ def _chart(curves: Curves) -> str:
     return f'<svg viewBox="0 0 740 275" width="740" role="img" aria-label="loss by step">{"".join(parts)}</svg>'
 
 
-def _figure(caption: str, pictures: Mapping[str, Picture]) -> str:
-    panels(pictures).save(encoded := io.BytesIO(), "JPEG", quality=90)
+def _figure(caption: str, image: Image.Image) -> str:
+    image.save(encoded := io.BytesIO(), "JPEG", quality=90)
     source = f"data:image/jpeg;base64,{base64.b64encode(encoded.getvalue()).decode()}"
-    image = f'<img alt="{escape(", ".join(pictures))}" src="{source}">'
-    return f"<figure>{image}<figcaption>{escape(caption)}</figcaption></figure>"
+    return f'<figure><img alt="" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 
 
-def page(
-    title: str,
-    paragraphs: Sequence[str],
-    tables: Mapping[str, Table],
-    curves: Curves,
-    examples: Sequence[tuple[str, Mapping[str, Picture]]],
-) -> str:
+def page(title: str, paragraphs: Sequence[str], tables: Mapping[str, Table], curves: Curves, figures: Figures) -> str:
     parts = [
         f'<!doctype html><html lang="en"><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style>'
     ]
     parts += [f"<h1>{escape(title)}</h1>", *(f"<p>{escape(text)}</p>" for text in paragraphs)]
     parts += [f"<h2>{escape(name)}</h2>{_table(table)}" for name, table in tables.items()]
-    parts += [f"<h2>Training loss by step, averaged over {_SMOOTHING}</h2>", _chart(curves)]
-    parts += ["<h2>Examples</h2>", *(_figure(*example) for example in examples), "</html>\n"]
-    return "\n".join(parts)
+    if curves:
+        parts += [f"<h2>Training loss by step, averaged over {_SMOOTHING}</h2>", _chart(curves)]
+    for heading, shown in figures.items():
+        parts += [f"<h2>{escape(heading)}</h2>", *(_figure(*figure) for figure in shown)]
+    return "\n".join([*parts, "</html>\n"])
+
+
+def markdown_page(title: str, notes: Sequence[str], tables: Mapping[str, Table]) -> str:
+    sections = [f"## {name}\n\n{markdown(table)}" for name, table in tables.items()]
+    return "\n".join([f"# {title}\n", "".join(f"- {note}\n" for note in notes), *sections])

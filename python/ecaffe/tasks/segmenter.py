@@ -3,33 +3,31 @@
 import numpy as np
 
 from ecaffe.datasets.masks import PALETTE, Labels
-from ecaffe.errors import EcaffeError
-from ecaffe.graph import graph, prototxt
+from ecaffe.errors import EcaffeError, needing_extra
+from ecaffe.graph import graph
 from ecaffe.graph.geometry import Size, size_text
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.shapes import Node
-from ecaffe.runtime import caffemodel, network, tiling
+from ecaffe.runtime import network, tiling
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing
-from ecaffe.runtime.weights import fit
-from ecaffe.training.run import Run
 
 SUGGESTED_TILE = 512
 
 
 class Segmenter:
-    def __init__(self, net: NetFile, weights: Weights) -> None:
-        self.net, self.preprocess = net, Preprocessing.of(net)
+    def __init__(self, net: NetFile, weights: Weights, tile: int | None = None, crf: bool = False) -> None:
+        self.net, self.preprocess, self.tile, self.crf = net, Preprocessing.of(net), tile, crf
         self._most_pixels = 0  # that are known to fit
         nodes = self._nodes(None)
-        fitted = fit(nodes, weights, advice="Give the weights that were trained for this net.")
-        self.network, self.notes = network.Network(nodes, fitted.layers), fitted.notes
+        self.network = network.Network.fitted(nodes, weights)
+        self.notes, loaded = self.network.notes, self.network.weights()
         self.output = nodes[-1].tops[0]
         inputs = self.network.inputs
         if len(inputs) != 1 or not self.output.axes or self.output.size != inputs[0].size:
             raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
         for node in nodes:
-            if node.type == "Deconvolution" and not fitted.layers[node.name][0].any():
+            if node.type == "Deconvolution" and not loaded[node.name][0].any():
                 raise node.layer.error(
                     f"its weights in {weights.source} are all zero, so every picture would come out black. "
                     "Fill it bilinear and train again."
@@ -39,10 +37,14 @@ class Segmenter:
         self.classes: list[str] | None = (
             named if isinstance(named, list) and len(named) == self.output.channels else None
         )
-
-    @classmethod
-    def of(cls, run: Run) -> "Segmenter":
-        return cls(prototxt.read(run.net), caffemodel.read(run.weights))
+        if tile is not None and (crf or tile < 1):
+            raise EcaffeError(
+                "--tile must be 1 or more, and cannot go with --crf, which links all pixels. Leave it out."
+            )
+        if tile and any(node.whole_map for node in nodes):
+            raise EcaffeError(
+                f"{net.source}: the net pools over the whole picture, so tiles would differ. Leave out --tile."
+            )
 
     def _nodes(self, size: Size | None) -> list[Node]:
         nodes = network.predicting(graph.resolve(self.net, size).nodes)
@@ -58,29 +60,19 @@ class Segmenter:
         blob = self.network.inputs[0]
         return np.asarray(self.network.run({blob.name: self.preprocess(picture, blob.channels)})[self.output.name][0])
 
-    def __call__(self, picture: Picture, tile: int | None = None, crf: bool = False) -> Labels:
-        if crf and tile:
-            raise EcaffeError(
-                "The CRF links every pixel to every other, so it cannot work in tiles. Leave out --crf or --tile."
-            )
-        if crf:
+    def __call__(self, picture: Picture) -> Labels:
+        if self.crf:
             return self._with_crf(picture)
-        if tile and any(node.whole_map for node in self.network.nodes):
-            raise EcaffeError(
-                f"{self.net.source}: the net pools over the whole picture, so tiles would differ. Leave out --tile."
-            )
         size = picture.shape[0], picture.shape[1]
         labels = np.empty(size, np.min_scalar_type(self.output.channels))
-        for read, kept, place in tiling.tiles(size, tile or max(size), self.output):
+        for read, kept, place in tiling.tiles(size, self.tile or max(size), self.output):
             labels[place] = self.scores(picture[read])[(slice(None), *kept)].argmax(0)
         return labels
 
     def _with_crf(self, picture: Picture) -> Labels:
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
-        try:
+        with needing_extra("crf", "--crf"):
             from pydensecrf import densecrf
-        except ImportError:
-            raise EcaffeError("--crf needs the package pydensecrf2. Install ecaffe's extra 'crf'.") from None
         scores = self.scores(picture)
         classes, height, width = scores.shape
         crf = densecrf.DenseCRF2D(width, height, classes)

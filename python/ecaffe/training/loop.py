@@ -12,6 +12,7 @@ from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import caffe
@@ -22,9 +23,10 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import TRAIN, Message, NetParameter
-from ecaffe.runtime import caffemodel, network
+from ecaffe.runtime import caffemodel, network, ranks
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import fit
+from ecaffe.training import parallel
 from ecaffe.training.run import Run
 
 Batch = tuple[Array, ...]  # a value for each top of the data layer
@@ -65,16 +67,7 @@ def _make_solver(run: Run, settings: Message, sample: Batch) -> caffe.SGDSolver:
     weights = fit(nodes, start, run.settings().get("new", ())).layers
     network.require_memory(nodes, run.train_net, "Use a smaller --crop or --batch.", 2 * len(sample[0]))
     proto = NetParameter(layer=[network.unfilled(n.layer.proto) if n.name in weights else n.layer.proto for n in nodes])
-    for field in (
-        "net",
-        "train_net",
-        "test_net",
-        "test_iter",
-        "test_interval",
-        "test_state",
-        "snapshot",
-        "weights",
-    ):
+    for field in ("net", "train_net", "test_net", "test_iter", "test_interval", "test_state", "snapshot", "weights"):
         settings.ClearField(field)
     settings.net_param.CopyFrom(proto)
     settings.snapshot_prefix = str(run.snapshots / "step")
@@ -115,60 +108,72 @@ def _snapshot(run: Run, solver: caffe.SGDSolver) -> None:
 
 
 def _steps(run: Run, solver: caffe.SGDSolver, batches: Iterator[Batch], seed: int, warm_up: int) -> Iterator[float]:
-    """Take steps, and yield each one's loss. The rate rises in a line over the first `warm_up`."""
+    """Take steps, and yield this rank's part of each one's loss. The rate rises in a line over the first `warm_up`."""
     net, rate = solver.net, solver.param.base_lr
     losses = {name: weight for name, weight in net.blob_loss_weights.items() if weight}
     if not losses:
         raise EcaffeError(f"{run.train_net}: the net has no loss layer. Add one.")
+    weigh = parallel.join(solver, training_layers(prototxt.read(run.train_net)), losses)
 
     def feed(layer: int) -> None:  # before every pass, of which iter_size makes a step
-        for name, values in zip(net.inputs, next(batches)) if layer == 0 else ():
-            net.blobs[name].reshape(*values.shape)
-            net.blobs[name].data[...] = values
+        if layer == 0:
+            batch = dict(zip(net.inputs, next(batches)))
+            for name, values in batch.items():
+                net.blobs[name].reshape(*values.shape)
+                net.blobs[name].data[...] = values
+            losses.update(weigh(batch))
 
     net.before_forward(feed)
     while solver.iter < solver.param.max_iter:
-        caffe.set_random_seed((seed * 1_000_003 + solver.iter) % 2**32)
+        caffe.set_random_seed(((seed * 1_000_003 + solver.iter) * ranks.count() + ranks.rank()) % 2**32)
         solver.param.base_lr = rate * min((solver.iter + 1) / max(warm_up, 1), 1)
         solver.step(1)
         yield sum(weight * float(net.blobs[name].data.sum()) for name, weight in losses.items())
 
 
+def _rewind(run: Run, step: int) -> None:
+    run.weights.unlink(missing_ok=True)  # max_iter has been raised, if it is there
+    files.write(run.log, "".join(json.dumps(entry) + "\n" for entry in run.history()[:step]))
+
+
+def _record(run: Run, solver: caffe.SGDSolver, loss: float, seconds: float, save: bool) -> None:
+    if not math.isfinite(loss):
+        raise _diverged(run, solver.iter)
+    with run.log.open("a") as log:
+        print(json.dumps({"step": solver.iter, "loss": loss, "seconds": round(seconds, 4)}), file=log)
+    if save:
+        _snapshot(run, solver)
+
+
 def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> None:
     """Train from the latest snapshot to the solver's max_iter, and write the run's weights."""
     settings, chosen = prototxt.read_solver(run.solver), run.settings()
-    history, every = run.history(), settings.snapshot
-    if run.weights.exists() and len(history) >= settings.max_iter:
+    every, last = settings.snapshot, settings.max_iter
+    if ranks.by_first(lambda: run.weights.exists() and len(run.history()) >= last):
         return
+
+    def own(number: int) -> Batch:  # together the ranks take the samples of one larger batch
+        return batches(number * ranks.count() + ranks.rank())
+
     try:
         with network.caffe_errors(run.folder), _deferred_stop() as stop:
-            run.snapshots.mkdir(exist_ok=True)
             caffe.set_random_seed(chosen["seed"])  # for the fillers of new layers
-            solver = _make_solver(run, settings, batches(0))
-            if run.states():
-                solver.restore(run.states()[-1])
-            run.weights.unlink(missing_ok=True)  # max_iter has been raised, if it is there
-            files.write(run.log, "".join(json.dumps(entry) + "\n" for entry in history[: solver.iter]))
-            with (
-                closing(prefetched(batches, solver.iter * settings.iter_size)) as ahead,
-                run.log.open("a") as log,
-            ):
+            ranks.by_first(lambda: run.snapshots.mkdir(exist_ok=True))
+            solver = _make_solver(run, settings, own(0))
+            for state in ranks.by_first(run.states)[-1:]:
+                solver.restore(state)
+            ranks.by_first(lambda: _rewind(run, solver.iter))
+            with closing(prefetched(own, solver.iter * settings.iter_size)) as ahead:
                 started = time.perf_counter()
-                for loss in _steps(run, solver, ahead, chosen["seed"], chosen["warm_up"]):
-                    if not math.isfinite(loss):
-                        raise _diverged(run, solver.iter)
+                for part in _steps(run, solver, ahead, chosen["seed"], chosen["warm_up"]):
+                    parts, stops = zip(*ranks.gather((part, stop.is_set())))
                     seconds, started = time.perf_counter() - started, time.perf_counter()
-                    print(
-                        json.dumps({"step": solver.iter, "loss": loss, "seconds": round(seconds, 4)}),
-                        file=log,
-                        flush=True,
-                    )
-                    progress(solver.iter, settings.max_iter)
-                    stopping = stop.is_set()
-                    if stopping or solver.iter == settings.max_iter or (every and solver.iter % every == 0):
-                        _snapshot(run, solver)
-                    if stopping:
+                    save = any(stops) or solver.iter == last or bool(every and solver.iter % every == 0)
+                    ranks.by_first(partial(_record, run, solver, sum(parts), seconds, save))
+                    progress(solver.iter, last)
+                    if any(stops):
                         raise KeyboardInterrupt(f"Step {solver.iter} is saved; the same command resumes from it.")
     except OSError as error:
         raise EcaffeError(f"{run.folder}: {error.strerror}. Free some space; the same command then resumes.") from None
-    caffemodel.write(run.weights, ((name, [b.data for b in blobs]) for name, blobs in solver.net.params.items()))
+    learned = ((name, [blob.data for blob in blobs]) for name, blobs in solver.net.params.items())
+    ranks.by_first(lambda: caffemodel.write(run.weights, learned))

@@ -13,12 +13,13 @@ import json
 import os
 import re
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
+from ecaffe.runtime import ranks
 
 FORMAT = 1
 KEPT_SNAPSHOTS = 2
@@ -48,23 +49,31 @@ class Run:
 
     @contextmanager
     def opened(self, settings: dict[str, Any], prepare: Callable[[], None]) -> Iterator[None]:
-        """Hold the folder for one process. A new one is filled by `prepare`; an old one must match."""
+        """Hold the folder for one training. A new one is filled by `prepare`; an old one must match."""
+        with ExitStack() as held:
+
+            def begin() -> None:
+                self._lock(held)
+                self._begin(json.loads(json.dumps(settings | {"ranks": ranks.count()})), prepare)
+
+            ranks.by_first(begin)
+            if not self.start.exists():
+                raise EcaffeError(
+                    f"{self.folder}: rank {ranks.rank()} cannot see it. Use a folder that all machines share."
+                )
+            yield
+
+    def _lock(self, held: ExitStack) -> None:
         try:
             self.folder.mkdir(parents=True, exist_ok=True)
-            lock = os.open(self.folder, os.O_RDONLY)
+            held.callback(os.close, lock := os.open(self.folder, os.O_RDONLY))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise EcaffeError(
+                f"{self.folder}: another process is training here. Wait, or use another folder."
+            ) from None
         except OSError as error:
             raise EcaffeError(f"{self.folder}: cannot make the folder: {error.strerror}. Choose another.") from None
-        try:
-            try:
-                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise EcaffeError(
-                    f"{self.folder}: another process is training here. Wait, or use another folder."
-                ) from None
-            self._begin(json.loads(json.dumps(settings)), prepare)
-            yield
-        finally:
-            os.close(lock)
 
     def _begin(self, settings: dict[str, Any], prepare: Callable[[], None]) -> None:
         for leftover in (*self.folder.glob(".partial-*"), *self.snapshots.glob("*.partial")):

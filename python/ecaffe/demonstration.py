@@ -10,6 +10,8 @@ import skimage.data
 
 from ecaffe import api, files, task_api
 from ecaffe.datasets import shapes
+from ecaffe.errors import verb
+from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import graph, prototxt
 from ecaffe.interop.checkpoints import HubError
 from ecaffe.models import backbones, resnet
@@ -18,7 +20,7 @@ from ecaffe.runtime.verify import Verification
 from ecaffe.runtime.weights import fit
 from ecaffe.tasks import report
 from ecaffe.tasks.comparison import Comparison
-from ecaffe.tasks.segment_training import HUB_NAMES, Progress
+from ecaffe.tasks.pretrained import HUB_NAMES
 
 OUTPUT_STRIDE = 4
 
@@ -59,7 +61,12 @@ def _response(net_file: Path, weights_file: Path, like: str, picture: pictures.P
     return (0.3 * picture + 0.7 * heat[..., ::-1]).astype(np.uint8), f"{best.shape[0]} x {best.shape[1]} predictions"
 
 
-def demo(out: Path, say: Callable[[str], None], progress: Progress, steps: int = 150) -> Demo:
+@verb
+def demo(
+    out: AnyPath = "ecaffe-demo", *, steps: int = 150, say: Callable[[str], None] = print, progress: Progress = quietly
+) -> Demo:
+    """Import ResNet-18, make it dense, verify it, and compare the nets on generated shapes."""
+    out = Path(out)
     model = out / "resnet18"
     say(f"1. Importing {HUB_NAMES['resnet18']}")
     try:

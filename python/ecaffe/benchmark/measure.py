@@ -2,7 +2,6 @@
 
 import importlib.util
 import multiprocessing
-import platform
 import re
 import statistics
 import tempfile
@@ -18,11 +17,12 @@ from pathlib import Path
 import caffe
 import numpy as np
 
-from ecaffe.bench.workloads import RATE, WORKLOADS, Ours, Workload, noise
-from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload, noise
+from ecaffe.errors import CheckFailed, EcaffeError, did_you_mean
+from ecaffe.files import Progress, quietly
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.shapes import Node
-from ecaffe.runtime import caffemodel, seeding
+from ecaffe.runtime import caffemodel, devices, seeding
 from ecaffe.runtime.caffemodel import Array
 
 Run = Callable[[], list[Array]]
@@ -30,10 +30,6 @@ Run = Callable[[], list[Array]]
 OUTPUT_TOLERANCE = 1e-4  # of the range
 GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
-
-
-class Mismatch(Exception):
-    """A peer computes something else, so its time would mean nothing."""
 
 
 @dataclass
@@ -99,17 +95,18 @@ def _peers(
 ) -> dict[str, Run]:
     runs: dict[str, Run] = {}
     if "PyTorch" in installed:
-        from ecaffe.bench import torch_peer
+        from ecaffe.benchmark import torch_peer
 
         for name, channels_last in (("PyTorch", False), ("PyTorch channels-last", True)):
-            net = torch_peer.TorchNet(nodes, weights, channels_last)
+            net = torch_peer.TorchNet(nodes, weights, channels_last, device=devices.current())
             runs[name] = torch_peer.runner(
                 net, noise(nodes), caffe.threads(), workload.backward, RATE * workload.update
             )
     if "ONNX Runtime" in installed and not workload.backward:
-        from ecaffe.bench import onnx_peer
+        from ecaffe.interop import onnx_model
 
-        runs["ONNX Runtime"] = onnx_peer.runner(nodes, weights, noise(nodes), caffe.threads())
+        session = onnx_model.session(onnx_model.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
+        runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: noise(nodes)})
     return runs
 
 
@@ -117,7 +114,7 @@ def _compare(ours: list[Array], theirs: list[Array], what: str) -> float:
     errors = [float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)]
     for error, tolerance, kind in zip(errors, (OUTPUT_TOLERANCE, GRADIENT_TOLERANCE), ("output", "gradient")):
         if not error <= tolerance:
-            raise Mismatch(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
+            raise CheckFailed(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
     return errors[0]
 
 
@@ -129,6 +126,7 @@ def _profile(ours: Ours) -> list[LayerTime]:
         started[0] = time.perf_counter()
 
     def stop(direction: str, index: int) -> None:
+        caffe._caffe.synchronize()
         spent[net._layer_names[index], direction] += time.perf_counter() - started[0]
 
     for direction in ("forward", "backward"):
@@ -149,9 +147,11 @@ def _profile(ours: Ours) -> list[LayerTime]:
     ]
 
 
-def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, threads: int) -> tuple[float, int]:
+def _run_alone(
+    name: str, quick: bool, size: Size, weights: Path | None, device: str, threads: int
+) -> tuple[float, int]:
     """In a process of its own, so that the peak is ecaffe's alone: loading the weights and one pass."""
-    caffe.set_threads(threads)
+    devices.set_device(device, threads)
     workload = WORKLOADS[name]
     ours = Ours(workload, workload.nodes(quick, size), caffemodel.read(weights).layers if weights else {})
     seconds = _timed(ours)
@@ -164,7 +164,9 @@ def _alone(workload: Workload, quick: bool, size: Size, weights: Mapping[str, li
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
     ):
         caffemodel.write(path := Path(folder, "weights.caffemodel"), weights.items())
-        return pool.submit(_run_alone, workload.name, quick, size, path if weights else None, caffe.threads()).result()
+        return pool.submit(
+            _run_alone, workload.name, quick, size, path if weights else None, devices.current(), caffe.threads()
+        ).result()
 
 
 def _take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
@@ -211,9 +213,10 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
 
 
 def bench(
-    only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
-    progress: Callable[[str, int, int], None] = lambda *_: None,
+    *, only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
+    progress: Progress = quietly,
 ) -> Benchmark:  # fmt: skip
+    """Time dense nets beside PyTorch and ONNX Runtime, once their results agree."""
     for name in only:
         if name not in WORKLOADS:
             raise EcaffeError(
@@ -224,9 +227,14 @@ def bench(
         for name, modules in _PEERS.items()
         if peers and all(map(importlib.util.find_spec, modules))
     }
-    named = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
-    processor = named[0] if named else platform.machine()
+    on_gpu = devices.current() != "cpu"
+    if on_gpu:  # only a peer on the same device counts
+        usable = "PyTorch" in installed and importlib.import_module("torch").cuda.is_available()
+        installed = {"PyTorch": installed["PyTorch"]} if usable else {}
+    processor = devices.gpus()[0][caffe._caffe.current_device()][0] if on_gpu else devices.processor()
     result = Benchmark(processor, caffe._caffe.instruction_set(), caffe.threads(), _gemm_peak(), installed, quick)
+    if on_gpu:
+        result.notes.append("On a GPU the peer is PyTorch's CUDA build; the targets, memory and peak are the CPU's.")
     if absent := [name for name in _PEERS if name not in installed]:
         result.notes.append(
             f"Running without {' and '.join(absent)}." + " Install the extra 'bench' to compare." * peers

@@ -1,14 +1,14 @@
-"""The `bench` command."""
+"""Commands about this machine: bench and doctor."""
 
-import sys
 from typing import TYPE_CHECKING
 
+import ecaffe
 from ecaffe.cli import show
 from ecaffe.cli.options import Arguments, Commands, command
 from ecaffe.graph.geometry import size_text
 
 if TYPE_CHECKING:
-    from ecaffe.bench.measure import Benchmark, Row, Timing
+    from ecaffe.benchmark.measure import Benchmark, Row, Timing
 
 PAPER_DENSE_RATIO = 3  # 132 ms against 44 ms, on a GPU
 
@@ -62,14 +62,10 @@ def _show(result: "Benchmark") -> None:
 
 def _bench(args: Arguments) -> int:
     """Time dense nets beside PyTorch and ONNX Runtime."""
-    from ecaffe.bench import measure
-
-    try:
-        with show.progress() as progress:
-            result = measure.bench(args.only, args.quick, not args.no_peers, args.tenfold, progress)
-    except measure.Mismatch as mismatch:
-        print(f"check failed: {mismatch}", file=sys.stderr)
-        return 1
+    with show.progress() as progress:
+        result = ecaffe.bench(
+            only=args.only, quick=args.quick, peers=not args.no_peers, tenfold=args.tenfold, progress=progress
+        )
     show.notes(result.notes)
     if args.json:
         show.as_json(result)
@@ -80,7 +76,26 @@ def _bench(args: Arguments) -> int:
     return 0
 
 
+def _doctor(args: Arguments) -> int:
+    """Describe the build and the devices, and check our layers on each."""
+    found = ecaffe.doctor()
+    show.notes(found.notes)
+    if args.json:
+        show.as_json(found)
+        return int(not found.ok)
+    build = f"with CUDA {found.cuda}" if found.cuda else "for the CPU only"
+    print(f"ecaffe {found.version} on Python {found.python}, built {build}")
+    print(f"{found.threads} threads, instruction set {found.instruction_set}")
+    print(*(f"{device}: {name}" for device, name in found.devices.items()), "", sep="\n")
+    show.table(
+        ("device", "layer", "error"), [(c.device, c.layer, f"{c.error:.1e}") for c in found.checks], text_columns=2
+    )
+    print("All layers agree with the reference, forward and backward." if found.ok else "FAILED: a check did not pass.")
+    return int(not found.ok)
+
+
 def add_commands(commands: Commands) -> None:
+    command(commands, "doctor", _doctor, "ecaffe doctor")
     parser = command(commands, "bench", _bench, "ecaffe bench --only resnet18-dense")
     parser.add_argument("--only", action="extend", type=lambda text: text.split(","), default=[], metavar="NAME",
                         help="such as fcn8s-dense, resnet18-dense-train or epool")  # fmt: skip

@@ -47,10 +47,12 @@ class TorchNet:
         weights: Mapping[str, list[Array]],
         channels_last: bool = False,
         dtype: torch.dtype = torch.float32,
+        device: str = "cpu",
     ) -> None:
         self.nodes = nodes
         self.layout = torch.channels_last if channels_last else torch.contiguous_format
-        self.dtype = dtype
+        self.dtype, self.device = dtype, device
+        torch.backends.cudnn.allow_tf32 = False  # float32, as ours
         self.weights: dict[str, list[torch.Tensor]] = {}
         for node in (node for node in nodes if node.weights):
             arrays = batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
@@ -58,7 +60,7 @@ class TorchNet:
             self.weights[node.name] = [self.tensor(array).requires_grad_(learns) for array in arrays]
 
     def tensor(self, array: Array) -> torch.Tensor:
-        tensor = torch.tensor(array, dtype=self.dtype)
+        tensor = torch.tensor(array, dtype=self.dtype, device=self.device)
         return tensor.contiguous(memory_format=self.layout) if tensor.ndim == 4 else tensor
 
     def _apply(self, index: int, x: torch.Tensor, *others: torch.Tensor) -> torch.Tensor:
@@ -117,12 +119,12 @@ def runner(
     def run() -> list[Array]:
         if optimizer is None:
             with torch.inference_mode():
-                return [net(x).numpy()]
+                return [net(x).cpu().numpy()]
         optimizer.zero_grad()
         y = net(x)
         (y.square().sum() / 2).backward()
         if rate:
             optimizer.step()
-        return [y.detach().numpy(), learned[0].grad.numpy()]
+        return [y.detach().cpu().numpy(), learned[0].grad.cpu().numpy()]
 
     return run

@@ -1,0 +1,78 @@
+"""Tables of text: read as people and spreadsheets save them, and written so that spreadsheets keep them."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
+
+from ecaffe import files
+from ecaffe.datasets import lists
+from ecaffe.errors import EcaffeError
+
+Row = list[str]
+
+
+def number(cell: str) -> float | None:
+    """With a decimal point or a decimal comma."""
+    plain = re.fullmatch(r"[+-]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][+-]?[0-9]+)?", cell)
+    value = float(cell.replace(",", ".")) if plain else math.nan
+    return value if math.isfinite(value) else None
+
+
+def _cells(line: str, delimiter: str) -> Row:
+    try:
+        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error:
+        return [line]
+    while cells and not cells[-1]:
+        cells.pop()
+    return cells
+
+
+def _splittings(line: str) -> list[Row]:
+    """By each delimiter; last by spaces, of a line that a spreadsheet has kept in one cell."""
+    line = line.replace("\xa0", " ")
+    return [*(_cells(line, mark) for mark in "\t;,"), _cells(line, " "), line.strip(',;"\t ').split()]
+
+
+def read(path: Path, is_data: Callable[[Row], bool], wanted: str) -> tuple[Row, list[tuple[int, Row]]]:
+    """The header, if any, and the numbered rows. The delimiter is the one that makes the most rows data.
+
+    Lines before the first row are titles, unless they look like a damaged row.
+    """
+    lines = lists.lines(path)
+    if not lines:
+        raise EcaffeError(f"{path}: the file has no rows. Each should be {wanted}.")
+    rows = max(zip(*(_splittings(line) for _, line in lines)), key=lambda rows: sum(map(is_data, rows)))
+    header: Row = []
+    data: list[tuple[int, Row]] = []
+    for (place, line), row in zip(lines, rows):
+        if is_data(row):
+            data.append((place, row))
+        elif data or lists.PICTURE_NAME.search(line) or re.fullmatch(r"[\d\s.,;\"-]+", line):
+            raise EcaffeError(f"{path}:{place}: {line[:60]!r} is not {wanted}. Correct or remove the line.")
+        else:
+            header = row
+    if not data:
+        raise EcaffeError(f"{path}:{lines[-1][0]}: no line is {wanted}. Is this the right file?")
+    return header, data
+
+
+def _as_text(cell: object, is_path: bool) -> object:
+    """A spreadsheet would run a cell that starts like a formula. './' stops that, and keeps a path valid."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return ("./" if is_path else "'") + cell
+    return cell
+
+
+def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
+    """The first column holds file names."""
+    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
+    writer.writerows([header, *([_as_text(cell, index == 0) for index, cell in enumerate(row)] for row in rows)])
+    return text.getvalue()
+
+
+def write(path: Path, text: str) -> None:
+    files.write(path, text if text.isascii() else "\ufeff" + text)  # Excel knows UTF-8 by the mark alone

@@ -1,0 +1,65 @@
+"""Scene classification on Indoor-67 and apparent age on ChaLearn: a baseline, the dense net from it, and dpoa."""
+
+from pathlib import Path
+from typing import Any
+
+from ecaffe.errors import EcaffeError
+from ecaffe.experiments.experiment import Experiment
+from ecaffe.tasks import comparison, report
+from ecaffe.tasks.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.tasks.registry import TASKS
+from ecaffe.tasks.task import Source, Task
+from ecaffe.training.run import Run
+
+TRAINED = ("baseline", "dense")
+PAPER = {
+    "classify": {
+        "the paper's accuracy": {"baseline": "73.06", "dense": "73.51", "dpoa": "74.02"},
+        "the paper's ms, on a GPU": {"baseline": "44", "dense": "132", "dpoa": "44"},
+    },
+    "age": {"the paper's MAE": {"baseline": "6.82", "dense": "5.28", "dpoa": "6.19"}},
+}
+
+
+def _solvers(given: Experiment) -> dict[str, OwnSolver]:
+    solvers = {name: OwnSolver.read(given.file(name, "solver"), given.steps) for name in TRAINED}
+    passes = {name: 3 * own.solver.max_iter * sampling_of(own.net).batch + 2000 for name, own in solvers.items()}
+    given.forecast(passes, None, memory=12, disk=16)
+    return solvers
+
+
+def _run(given: Experiment, solvers: dict[str, OwnSolver], task: Task, source: Source, weights: Path) -> str:
+    trainer = Trainer(task, task.open(source, given.progress), source.folder, given.progress)
+    runs = {name: Run(given.out / name) for name in TRAINED}
+    for name, own in solvers.items():
+        last = [x for x in own.net.layers if x.proto.type in ("Convolution", "EConv", "InnerProduct")][-1]
+        options = last.proto.inner_product_param if last.proto.type == "InnerProduct" else last.proto.convolution_param
+        options.num_output = task.outputs(trainer.data)  # for another set in the same layout
+        trainer.by_solver(runs[name], own, weights, [last.name] if name == "baseline" else [])
+        weights = runs[name].weights
+    steps = {name: len(run.history()) for name, run in runs.items()}
+    schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
+    result = comparison.conclude(trainer, runs, given.out, {"steps": steps}, schedule.format(**steps))
+    tables = result.tables()
+    for title, figures in PAPER[task.name].items():
+        tables["Nets"] = report.with_column(tables["Nets"], title, figures)
+    counts = f"{len(trainer.data.train):,} pictures to train on and {len(trainer.data.val):,} to score."
+    return report.markdown_page(task.title, [counts, schedule.format(**steps), *result.notes], tables)
+
+
+def indoor(given: Experiment) -> str:
+    solvers, folder = _solvers(given), given.data or given.unpacked("indoor", "--data")
+    for split in () if given.data else ("Train", "Test"):
+        given.fetch(f"indoor-{split.lower()}", f"data/indoor/{split}Images.txt", "--data")
+    return _run(given, solvers, TASKS["classify"], Source(folder), given.vgg16())
+
+
+def age(given: Experiment) -> str:
+    if not given.data:
+        raise EcaffeError("ChaLearn 2015 is given out by registration only. Name your copy's folder with --data.")
+    solvers = _solvers(given)
+    weights = given.weights or next(given.unpacked("vgg-face", "--weights").rglob("[!.]*.caffemodel"), None)
+    if not weights:
+        raise EcaffeError(f"{given.out / 'data/vgg-face'}: it holds no caffemodel. Give VGG-Face's with --weights.")
+    options: dict[str, Any] = given.options
+    return _run(given, solvers, TASKS["age"], Source(given.data, **options), weights)

@@ -1,0 +1,69 @@
+"""The processor or GPU that this thread's nets run on."""
+
+import os
+import platform
+import re
+from pathlib import Path
+
+import caffe
+
+from ecaffe.errors import EcaffeError
+from ecaffe.runtime import ranks
+
+
+def gpus() -> tuple[list[tuple[str, int]], str]:
+    """Each GPU's name and bytes of memory; and if there is none, why."""
+    try:
+        return caffe._caffe.gpus(), ""
+    except caffe.Error as error:
+        return [], str(error)
+
+
+def processor() -> str:
+    named = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())
+    return str(named[0]) if named else platform.machine()
+
+
+def current() -> str:
+    index = caffe._caffe.current_device()
+    return "cpu" if index < 0 else f"cuda:{index}"
+
+
+def set_device(device: str = "auto", threads: int | None = None) -> str:
+    """Choose 'cpu', 'cuda:N', or 'auto' for a GPU if there is one; return the choice.
+
+    Under mpirun a machine's ranks take its GPUs in turn, from N on, and share its cores.
+    """
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
+    if not match:
+        raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
+    place, neighbours = ranks.on_this_machine()
+    if threads is not None and threads < 1:
+        raise EcaffeError(f"threads is {threads}. Give 1 or more.")
+    if threads or (neighbours > 1 and "OMP_NUM_THREADS" not in os.environ):
+        caffe.set_threads(threads or max(min(caffe.threads(), (os.cpu_count() or 1) // neighbours), 1))
+    found, reason = ([], "") if device == "cpu" else gpus()
+    index = place % max(len(found), 1) if device == "auto" else int(match[1] or 0) + place
+    if device.startswith("cuda") and index >= len(found):
+        reason = reason or f"the last GPU here is cuda:{len(found) - 1}"
+        raise EcaffeError(f"Cannot use cuda:{index}: {reason}. --device cpu works without it.")
+    try:
+        if found:
+            caffe.set_device(index)
+        (caffe.set_mode_gpu if found else caffe.set_mode_cpu)()
+    except caffe.Error as error:
+        raise EcaffeError(f"Cannot use cuda:{index}: {error}. --device cpu works without it.") from None
+    return current()
+
+
+def memory() -> int:
+    """The bytes that a net's blobs must fit in."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if (index := caffe._caffe.current_device()) >= 0:
+        limits.append(gpus()[0][index][1])
+    try:
+        with open("/sys/fs/cgroup/memory.max") as file:  # a container's limit
+            limits.append(int(file.read()))
+    except (OSError, ValueError):
+        pass
+    return min(limits)

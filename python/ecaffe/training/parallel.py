@@ -1,0 +1,54 @@
+"""Data parallelism: each rank weighs its loss by its share of the whole batch, and gradients are summed."""
+
+from collections.abc import Callable, Mapping
+
+import caffe
+import numpy as np
+
+from ecaffe.graph.prototxt import Layer
+from ecaffe.graph.schema import Message
+from ecaffe.runtime import ranks
+from ecaffe.runtime.caffemodel import Array
+
+Batch = Mapping[str, Array]
+
+
+def _share(loss: Message, batch: Batch) -> float:
+    """Caffe divides a loss by a count, and with void pixels that count differs from rank to rank."""
+    options, labels = loss.loss_param, batch.get(loss.bottom[-1]) if loss.bottom else None
+    if loss.type not in ("SoftmaxWithLoss", "SigmoidCrossEntropyLoss"):
+        return 1 / ranks.count()
+    mode = options.normalization
+    if not options.HasField("normalization") and (options.HasField("normalize") or loss.type != "SoftmaxWithLoss"):
+        mode = options.VALID if options.normalize else options.BATCH_SIZE
+    if mode == options.NONE:
+        return 1
+    if mode == options.BATCH_SIZE or labels is None:
+        return 1 / ranks.count()
+    ignoring = mode == options.VALID and options.HasField("ignore_label")
+    count = int(np.count_nonzero(labels != options.ignore_label)) if ignoring else labels.size
+    return count / max(sum(ranks.gather(count)), 1)
+
+
+def join(
+    solver: caffe.SGDSolver, layers: list[Layer], losses: Mapping[str, float]
+) -> Callable[[Batch], dict[str, float]]:
+    """Returns a function to call before each pass, which sets the loss weights for its batch and gives them."""
+    net, whole = solver.net, dict(losses)
+    if ranks.count() == 1:
+        return lambda _: whole
+    makers = {top: layer.proto for layer in layers for top in layer.proto.top}
+
+    def add_gradients() -> None:
+        diffs = (blob.diff for blobs in net.params.values() for blob in blobs)
+        for diff in {diff.ctypes.data: diff for diff in diffs}.values():  # shared parameters once
+            ranks.add_up(diff)
+
+    def weigh(batch: Batch) -> dict[str, float]:
+        weights = {name: weight * _share(makers.get(name, layers[0].proto), batch) for name, weight in whole.items()}
+        for name, weight in weights.items():
+            net.blobs[name].diff[...] = weight  # where Caffe keeps a loss's weight
+        return weights
+
+    solver.add_callback(lambda: None, add_gradients)
+    return weigh

@@ -1,0 +1,77 @@
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from PIL import Image
+
+import ecaffe
+from ecaffe import files
+from ecaffe.datasets.cub import open_boxes
+from ecaffe.runtime import caffemodel
+from ecaffe.tasks import localization
+from nets import conv, data, pool, save
+
+
+@pytest.fixture
+def brightness(here):
+    """A net whose map is the picture's brightness, every 4 pixels."""
+    net = data(1, 3, 64, 64) + conv("sum", "data", "kernel_size: 1 bias_term: false", outputs=1)
+    for name, bottom in (("a", "sum"), ("b", "a")):
+        net += pool(name, bottom, "pool: AVE kernel_size: 2 stride: 2")
+    caffemodel.write("w.caffemodel", [("sum", [np.ones((1, 3, 1, 1), np.float32)])])
+    return {"backbone": save(net), "weights": "w.caffemodel", "output_stride": 1}
+
+
+def test_the_box_is_the_largest_bright_patch(brightness):
+    picture = np.zeros((120, 200, 3), np.uint8)
+    picture[30:90, 20:100] = picture[10:40, 150:190] = 255
+    for component, wanted in (("largest", (20, 30, 80, 60)), ("all", (20, 10, 170, 80))):
+        row = ecaffe.localize(picture, component=component, **brightness).rows[0]
+        assert localization.iou([row[key] for key in ("x", "y", "width", "height")], wanted) > 0.85
+    assert list(ecaffe.localize(0 * picture, **brightness).rows[0].values()) == ["0", 0, 0, 200, 120]
+
+
+def test_cells_that_touch_at_a_corner_are_one_component():
+    evidence = np.diag([1.0, 1, 1, 0, 0, 0])
+    evidence[5, :2] = 1
+    assert localization.box_of(localization.object_mask(evidence, (6, 6), largest=True)) == (0, 0, 3, 3)
+
+
+def test_iou_equals_a_count_of_pixels():
+    for boxes in np.random.default_rng(0).integers(1, 20, (50, 2, 4)):
+        masks = np.zeros((2, 40, 40), bool)
+        for mask, (x, y, width, height) in zip(masks, boxes):
+            mask[y : y + height, x : x + width] = True
+        assert localization.iou(*boxes) == pytest.approx(masks.all(0).sum() / masks.any(0).sum())
+
+
+def test_a_data_set_scores_both_nets_and_pictures_get_boxes_and_overlays(cli, brightness, labelled):
+    result = ecaffe.localize(out="report", dataset=labelled / "birds", **brightness)
+    assert (result.nets["dense"].score, result.nets["dense"].pictures) == (100, 9) and Path(
+        "report/figure.png"
+    ).exists()
+    code, printed = cli(
+        "localize", labelled / "birds/images", "--backbone", "net.prototxt", "--weights", "w.caffemodel", "-o", "out"
+    )
+    assert (
+        code == 0
+        and printed.startswith("file,x,y,width,height")
+        and len(json.loads(Path("out/boxes.json").read_text())) == 36
+    )
+    assert Image.open("out/red/0.overlay.jpg").size == (96, 72)
+
+
+@pytest.mark.parametrize(
+    "mark, decimal, encoding", [("\t", ",", "utf-16"), (",", ".", "utf-8-sig"), (";", ",", "cp1252")]
+)
+def test_the_lists_read_alike_however_they_are_saved(here, labelled, mark, decimal, encoding):
+    wanted = open_boxes(shutil.copytree(labelled / "birds", "birds"), files.quietly)
+    for path in Path("birds").glob("*.txt"):
+        text = path.read_text().replace(" ", mark).replace(".0", f"{decimal}0").replace("/", "\\").replace("\n", "\r\n")
+        path.write_bytes(f"CUB\r\n{text}\r\n".encode(encoding))
+    assert open_boxes("birds", files.quietly) == wanted
+    files.write("birds/bounding_boxes.txt", "1 2 3 4 5\n")
+    with pytest.raises(ecaffe.EcaffeError, match="bounding_boxes.txt: the id 2"):
+        open_boxes("birds", files.quietly)
