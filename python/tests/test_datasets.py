@@ -10,8 +10,8 @@ import ecaffe
 from ecaffe.datasets import lists, masks, voc
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.runtime import pictures
-from ecaffe.tasks import scoring
 from ecaffe.tasks.sampling import Sampler, Sampling
+from ecaffe.tasks.segment import Segment
 
 LABELS = np.array([[0, 1, 2, 255]] * 6, np.uint8).repeat(2, 1)
 WANTED = np.where(LABELS == 255, VOID, LABELS.astype(int))
@@ -159,7 +159,7 @@ def test_lists_of_names_split_two_folders(here):
 
 def test_a_void_label_among_the_class_numbers_is_not_scored(here):
     data = open_segmentations(make_set(LABELS.clip(max=3)), void=0)
-    assert scoring.evaluate(lambda _: LABELS % 255, data, lambda *_: None)[0].class_iou == [None, 100, 100, 0]
+    assert Segment().score(lambda _: LABELS % 255, data, lambda *_: None)[0].by_class == [None, 100, 100, 0]
 
 
 def test_crops_keep_pictures_and_labels_together(here):
@@ -167,7 +167,9 @@ def test_crops_keep_pictures_and_labels_together(here):
     for name in "abc":
         pictures.write(f"set/images/{name}.png", (labels * 200)[..., None].repeat(3, 2))
         pictures.write(f"set/masks/{name}.png", labels)
-    sampler = Sampler(open_segmentations("set"), Sampling("set", batch=8, crop=80, scales=(0.6, 1.2), flip=True))
+    sampler = Sampler(
+        open_segmentations("set"), Sampling("set", batch=8, crop=80, scales=(0.6, 1.2), flip=True), Segment().sample
+    )
     x, y = sampler(0)
     counted = y[:, 0] != 255
     assert 0.5 < counted.mean() < 1 and ((x[:, 0] > 0) == y[:, 0])[counted].mean() > 0.97

@@ -13,6 +13,7 @@ from PIL import Image
 
 import ecaffe
 from ecaffe import files
+from ecaffe.graph import graph, prototxt
 from ecaffe.interop import checkpoints, onnx_model
 from ecaffe.models import fcn, googlenet
 from ecaffe.runtime import caffemodel
@@ -32,7 +33,7 @@ def assert_runs_alike(net, weights, *sizes):
 
 @pytest.mark.parametrize("name", ["fcn-8s", "resnet18", "googlenet", "inception-v3"])
 def test_onnx_runtime_gives_a_dense_nets_outputs_at_any_size(here, request, name):
-    sizes = {"fcn-8s": [(64, 64), (45, 71)], "inception-v3": [(299, 299), (331, 307)]}.get(
+    sizes = {"fcn-8s": [(64, 64), (45, 71)], "inception-v3": [(299, 299), (331, 315)]}.get(
         name, [(224, 224), (225, 263)]
     )
     if name == "resnet18":
@@ -51,13 +52,14 @@ def test_onnx_runtime_gives_a_dense_nets_outputs_at_any_size(here, request, name
 
 def test_random_graphs_and_their_dense_forms_export(here):
     exported = 0
-    for number in range(120):
+    for number in range(160):
         net = RandomNet(random.Random(number))
         if "Convolution" not in net.text:
             continue
         paths = [save(net.text)]
-        if any(np.abs(blob.data).max() > 1e30 for blob in run(paths[0]).blobs.values()):
-            continue  # Caffe's maximum of a window that lies outside its input
+        windows = [w for node in graph.resolve(prototxt.parse(net.text)).nodes for w in node.windows]
+        if any(w.overhang > w.span and not w.clipped for w in windows):
+            continue  # at some sizes Caffe pools a window that lies outside its input, and gets no number
         with suppress(ecaffe.EcaffeError):
             paths.append(ecaffe.densify(paths[0], "dense.prototxt", **net.plan()).net)
         for path in paths:

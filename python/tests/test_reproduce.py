@@ -112,7 +112,9 @@ def test_the_other_scripts_run_from_the_downloads_to_the_table(here, server, nar
         sizes = [next(layer.shape[2:] for layer in layers if layer.name.startswith("fc8")) for layers in maps]
         assert sizes == {"indoor": [[2, 2], [31, 31]], "age": [[], [27, 27]]}[name]
         dense, dpoa, start = (
-            caffemodel.read(f"out/{x}.caffemodel").layers["fc6"][0].ravel()
+            np.concatenate(
+                [a.ravel() for arrays in caffemodel.read(f"out/{x}.caffemodel").layers.values() for a in arrays]
+            )
             for x in ("dense/weights", "dpoa/weights", "dense/start")
         )
         assert (dense == dpoa).all() and (dense != start).any()

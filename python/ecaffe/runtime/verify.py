@@ -118,6 +118,7 @@ class _Verifier:
         self.report = Verification(dense.size)
         self.checks: dict[Blob, BlobCheck] = {}
         self.interpolated: set[tuple[str, int]] = set()
+        self.upsampled = False  # whether the original has done so by now
         self.averaged = _average_heads(dense)
 
     def twin(self, node: Node, blob: Blob) -> Blob | None:
@@ -156,7 +157,7 @@ class _Verifier:
         if not all(lattice.is_whole and lattice.offset >= 0 for lattice in lattices):
             raise _Differs(node.name, "its cells do not lie on the original's; check its est, pad and stride")
         for lattice, axis, dense_axis in zip(lattices, blob.axes, twin.axes):
-            if dense_axis.period > dense_axis.step and axis.period == axis.step:
+            if dense_axis.period > dense_axis.step and not self.upsampled:
                 raise _Differs(node.name, "its extra cells are upsampled, not computed; remove the stride before it")
             extra = lattice.offset == 0 and node not in self.in_head and lattice.cell(axis.size) < dense_axis.size
             if extra or lattice.cell(axis.size - 1) >= dense_axis.size:
@@ -220,6 +221,7 @@ class _Verifier:
 
     def check_node(self, node: Node, network: Network) -> None:
         twins = [self.twin(node, blob) for blob in node.tops]
+        self.upsampled |= node.type == "Deconvolution"
         if node.tops[0].key in self.averaged:
             return self.report.notes.append(
                 f"'{node.name}' comes from the mean of all predictions; it is not compared."

@@ -57,7 +57,7 @@ class Run:
                 self._begin(json.loads(json.dumps(settings | {"ranks": ranks.count()})), prepare)
 
             ranks.by_first(begin)
-            if not self.start.exists():
+            if ranks.rank() and not self.start.exists():
                 raise EcaffeError(
                     f"{self.folder}: rank {ranks.rank()} cannot see it. Use a folder that all machines share."
                 )
