@@ -9,4 +9,5 @@ ruff check .
 ruff format --check --quiet .
 mypy
 find caffe_ext -regextype posix-extended -regex '.*\.([ch]pp|h|cuh?)' -print0 | xargs -0 clang-format --dry-run --Werror
-shellcheck -x scripts/*.sh .ci/run
+shellcheck -x scripts/*.sh docker/*.sh .ci/run
+hadolint docker/Dockerfile

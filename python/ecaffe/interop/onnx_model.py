@@ -60,6 +60,13 @@ def _convolution(w: _Writer, node: Node, x: str) -> str:
     return w.op(kind, x, *w.weights[node.name], pads=_pads(node)[0] * 2, group=group, **_window(node))
 
 
+def _im2col(w: _Writer, node: Node, x: str) -> str:
+    """A depthwise convolution with one filter for each tap."""
+    (rows, cols), channels = _window(node)["kernel_shape"], node.input.channels
+    taps = np.tile(np.eye(rows * cols, dtype=_F).reshape(-1, 1, rows, cols), (channels, 1, 1, 1))
+    return w.op("Conv", x, taps, pads=_pads(node)[0] * 2, group=channels, **_window(node))
+
+
 def _average(w: _Writer, node: Node, x: str) -> str:
     """A depthwise convolution. The divisor counts the padding and not the overhang, which AveragePool cannot."""
     (before, after), window = _pads(node), _window(node)
@@ -182,7 +189,7 @@ _LAYERS: dict[str, Callable[..., str | list[str]]] = {
     "Convolution": _convolution, "EConv": _convolution, "Deconvolution": _convolution, "Pooling": _pooling,
     "EPool": _pooling, "Scale": _scale, "Bias": _scale, "Flatten": _reshape, "Reshape": _reshape,
     "ArgMax": _argmax, "BatchNorm": _batch_norm, "Crop": _crop, "EdgePad": _edge_pad, "Eltwise": _eltwise,
-    "InnerProduct": _inner_product, "LRN": _lrn, "ReLU": _relu, "Slice": _slice,
+    "Im2col": _im2col, "InnerProduct": _inner_product, "LRN": _lrn, "ReLU": _relu, "Slice": _slice,
     "AbsVal": _plain("Abs"), "BNLL": _plain("Softplus"), "Sigmoid": _plain("Sigmoid"), "TanH": _plain("Tanh"),
     "Clip": lambda w, n, x: w.op("Clip", x, _F(n.layer.proto.clip_param.min), _F(n.layer.proto.clip_param.max)),
     "Concat": lambda w, n, *xs: w.op("Concat", *xs, axis=shapes.channel_axis(n)),

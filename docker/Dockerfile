@@ -1,0 +1,43 @@
+# From the repository's root:
+#   docker build -f docker/Dockerfile --target cpu -t ecaffe:cpu .
+#   docker build -f docker/Dockerfile --target cuda -t ecaffe:cuda .
+# The distribution's packages are not pinned, as it keeps only their latest versions.
+# hadolint global ignore=DL3008
+ARG BASE=debian:12-slim
+
+FROM ${BASE} AS base
+RUN apt-get update && apt-get install -y --no-install-recommends ca-certificates python3 \
+    && rm -rf /var/lib/apt/lists/*
+
+FROM base AS source
+WORKDIR /src
+COPY scripts/setup.sh scripts/
+COPY caffe_ext/system-packages.txt caffe_ext/
+RUN bash -c 'source scripts/setup.sh && venv=/opt/ecaffe && make_venv'
+COPY . .
+
+FROM source AS build-cpu
+RUN scripts/package.sh && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export]"
+
+FROM source AS build-cuda
+# As in CMAKE_CUDA_ARCHITECTURES, such as 86. The default covers Turing and everything later.
+ARG ECAFFE_CUDA_ARCHITECTURES=""
+RUN scripts/package.sh --cuda && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export,mpi]" mpich \
+    && mkdir /opt/cuda && cp build/cuda-toolkit/nvidia/cu13/lib/libcu[br]*.so.* /opt/cuda
+
+FROM base AS runtime
+RUN useradd --create-home --uid 1000 ecaffe \
+    && install -d -o ecaffe -m 1777 /workspace /workspace/data /workspace/weights /workspace/runs
+ENV PATH=/opt/ecaffe/bin:$PATH XDG_CACHE_HOME=/workspace/weights/cache MPLCONFIGDIR=/tmp/matplotlib
+VOLUME ["/workspace/data", "/workspace/weights", "/workspace/runs"]
+WORKDIR /workspace
+USER 1000
+CMD ["ecaffe", "doctor"]
+
+FROM runtime AS cuda
+COPY --from=build-cuda /opt/cuda /opt/cuda
+COPY --from=build-cuda /opt/ecaffe /opt/ecaffe
+ENV LD_LIBRARY_PATH=/opt/cuda NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+
+FROM runtime AS cpu
+COPY --from=build-cpu /opt/ecaffe /opt/ecaffe

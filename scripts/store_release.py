@@ -1,0 +1,135 @@
+"""Write python/tests/stored/VERSION/: this release's public surface, and files as its users store them.
+
+Run it once for each release. Earlier folders are never changed; test_release.py opens them all.
+"""
+
+import argparse
+import dataclasses
+import inspect
+import json
+import os
+import sys
+import tempfile
+import typing
+from collections.abc import Iterator
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import caffe
+import numpy as np
+
+import ecaffe
+from ecaffe import files
+from ecaffe.cli import make_parser
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Window
+from ecaffe.graph.schema import LayerParameter
+from ecaffe.models.builder import Builder
+from ecaffe.runtime import caffemodel, network, pictures, seeding
+
+STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
+PICTURE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
+TASKS: dict[str, dict[str, Any]] = {"segment": {"output_stride": 2}, "classify": {}, "age": {"aligned": True}}
+RECIPE: dict[str, Any] = {"steps": 2, "batch": 2, "crop": 16, "rate": 0.01}
+
+
+def _members(kind: Any) -> Iterator[str]:
+    for part in typing.get_args(kind):
+        yield from _members(part)
+    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+        hints = typing.get_type_hints(kind)
+        yield from (f"result {kind.__name__}.{name}" for name in {*hints, *vars(kind)} if not name.startswith("_"))
+        for hint in hints.values():
+            yield from _members(hint)
+
+
+def _flags(parser: argparse.ArgumentParser) -> Iterator[str]:
+    places = (action for action in parser._actions if not action.option_strings)
+    yield from (f"command {parser.prog} {index}: {action.dest}" for index, action in enumerate(places))
+    for action in parser._actions:
+        for flag in action.option_strings or [action.dest]:
+            yield f"command {parser.prog} {flag}" + " (required)" * action.required
+            yield from (f"command {parser.prog} {flag} {choice}" for choice in action.choices or ())
+        for command in action.choices.values() if isinstance(action.choices, dict) else ():
+            yield from _flags(command)
+
+
+def surface() -> set[str]:
+    """A line for each thing that a user's program can name."""
+    lines = {f"name {name}" for name in ecaffe.__all__} | set(_flags(make_parser()))
+    for name, function in inspect.getmembers(ecaffe, inspect.isfunction):
+        lines.update(_members(typing.get_type_hints(function)["return"]))
+        for index, (key, given) in enumerate(inspect.signature(function).parameters.items()):
+            place = "keyword" if given.kind == given.KEYWORD_ONLY else index
+            default = (
+                " (required)"
+                if given.default is given.empty
+                else ""
+                if callable(given.default)
+                else f" = {given.default!r}"
+            )
+            lines.add(f"argument {name} {place}: {key}{default}")
+    lines.update(f"layer {kind}" for kind in caffe.layer_type_list())
+    lines.update(f"caffe {name}" for name in ("Error", "set_threads", "threads") if hasattr(caffe, name))
+    for options in ("convolution_param", "pooling_param", "edge_pad_param"):
+        message = LayerParameter.DESCRIPTOR.fields_by_name[options]
+        lines.update(f"field {options}={message.number} {x.name}={x.number}" for x in message.message_type.fields)
+    return lines
+
+
+def write_data(folder: Path) -> None:
+    """One small set, in the layouts of all three tasks."""
+    for split, count in (("train", 4), ("val", 2)):
+        for index in range(count):
+            picture = np.roll(PICTURE, 5 * index, 1) // np.uint8(index + 1)
+            for place in (f"segment/images/{split}", f"classify/{split}/{'ab'[index % 2]}", f"age/{split}"):
+                pictures.write(folder / place / f"{index}.png", picture)
+            pictures.write(folder / f"segment/masks/{split}/{index}.png", (picture[..., 0] > 50).astype(np.uint8))
+        files.write(folder / f"age/{split}.csv", "".join(f"{index}.png;{20 + 10 * index}\n" for index in range(count)))
+
+
+def outputs(net: str, weights: str) -> list[float]:
+    values = next(iter(ecaffe.forward(net, weights, PICTURE).values())).ravel()
+    return list(map(float, values[:: len(values) // 16 + 1]))
+
+
+def _store(data: Path) -> None:
+    net = Builder.start("tiny", (16, 16))
+    net.net.records["preprocessing"] = pictures.IMAGENET_RGB.record()
+    for index in (1, 2):
+        net.conv(f"conv{index}", 4, Window(3, pad=1))
+        net.in_place(f"relu{index}", "ReLU")
+        net.pool(f"pool{index}", 2, 2)
+    net.add("mean", "Pooling", pooling_param={"pool": "AVE", "global_pooling": True})
+    net.inner_product("fc", 3)
+    files.write("deploy.prototxt", net.net.text())
+    caffemodel.write(
+        "weights.caffemodel", seeding.seeded_weights(network.predicting(graph.resolve(net.net).nodes)).layers.items()
+    )
+    ecaffe.densify(
+        "deploy.prototxt",
+        "dense.prototxt",
+        output_stride=1,
+        weights="weights.caffemodel",
+        weights_out="dense.caffemodel",
+    )
+    expected = {"dense": outputs("dense.prototxt", "dense.caffemodel")}
+    for task, options in TASKS.items():
+        ecaffe.train(
+            task, data / task, task, backbone="deploy.prototxt", weights="weights.caffemodel", **RECIPE, **options
+        )
+        expected[task] = outputs(f"{task}/deploy.prototxt", f"{task}/weights.caffemodel")
+        files.write(train := Path(task, "train.prototxt"), train.read_text().replace(str(data), "data"))
+    files.write("expected.json", json.dumps(expected) + "\n")
+    files.write("surface.txt", "\n".join(sorted(surface())) + "\n")
+
+
+if __name__ == "__main__":
+    if (release := STORED / version("ecaffe")).exists():
+        sys.exit(f"error: {release} is there already, and must stay as it is. Raise the version first.")
+    release.mkdir(parents=True)
+    os.chdir(release)
+    with tempfile.TemporaryDirectory() as scratch:
+        write_data(Path(scratch))
+        _store(Path(scratch))
