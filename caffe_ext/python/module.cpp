@@ -95,7 +95,8 @@ PYBIND11_MODULE(_caffe, m) {
 #ifdef CPU_ONLY
   m.attr("cuda_version") = py::none();
 #else
-  m.attr("cuda_version") = py::str("{}.{}").format(CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
+  m.attr("cuda_version") =
+      py::str("{}.{}").format(CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
 #endif
   m.def("set_random_seed", Caffe::set_random_seed);
   m.def("solver_count", Caffe::solver_count);

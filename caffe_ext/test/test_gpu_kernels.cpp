@@ -44,7 +44,8 @@ class StagedConv : public ConvKernel<T> {
     kernel_->BackwardData(Staged(dy, out_).get(), Staged(w, weights_).get(), Staged(dx, in_).get());
   }
   void BackwardWeights(const T* x, const T* dy, T* dw) const override {
-    kernel_->BackwardWeights(Staged(x, in_).get(), Staged(dy, out_).get(), Staged(dw, weights_).get());
+    kernel_->BackwardWeights(Staged(x, in_).get(), Staged(dy, out_).get(),
+                             Staged(dw, weights_).get());
   }
 
  private:

@@ -40,7 +40,8 @@ class LayerGradientTest : public MultiDeviceTest<Device> {
     layer->Forward({&bottom}, {&top});
     Caffe::set_mode(Caffe::CPU);
     layer->Forward({&bottom}, {&on_cpu});
-    for (int i = 0; i < top.count(); ++i) ASSERT_NEAR(top.cpu_data()[i], on_cpu.cpu_data()[i], 1e-4);
+    for (int i = 0; i < top.count(); ++i)
+      ASSERT_NEAR(top.cpu_data()[i], on_cpu.cpu_data()[i], 1e-4);
     Caffe::set_mode(Device::device);
   }
 

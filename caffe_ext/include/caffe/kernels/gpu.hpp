@@ -28,7 +28,8 @@ void ShiftChannels(Channels shape, const T* shift, T* y);
 template <typename T>
 void SumChannels(Channels shape, const T* x, T* sums);
 
-// Scratch memory on the current device, shared by all layers of a thread, valid until the next call.
+// Scratch memory on the current device, shared by all layers of a thread, valid until the next
+// call.
 void* Workspace(int64_t bytes);
 
 }  // namespace caffe::kernels::gpu

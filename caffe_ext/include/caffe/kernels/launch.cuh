@@ -6,7 +6,7 @@
 
 #include "caffe/common.hpp"
 
-#define FOR_EACH_INDEX(index, count)                                          \
+#define FOR_EACH_INDEX(index, count)                                                    \
   for (int64_t index = int64_t(blockIdx.x) * blockDim.x + threadIdx.x; index < (count); \
        index += int64_t(gridDim.x) * blockDim.x)
 

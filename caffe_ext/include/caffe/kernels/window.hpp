@@ -24,7 +24,9 @@ constexpr Range Inside(int64_t first, int64_t step, int count, int64_t size) {
 struct Window {
   int in, out, kernel, stride, pad, est;
 
-  constexpr int64_t Input(int64_t cell, int64_t tap) const { return cell * stride - pad + tap * est; }
+  constexpr int64_t Input(int64_t cell, int64_t tap) const {
+    return cell * stride - pad + tap * est;
+  }
   // The taps of one cell, and the cells of one tap, that fall on the input and not on padding.
   constexpr Range Taps(int cell) const { return Inside(Input(cell, 0), est, kernel, in); }
   constexpr Range Cells(int tap) const { return Inside(Input(0, tap), stride, out, in); }

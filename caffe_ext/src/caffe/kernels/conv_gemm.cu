@@ -38,7 +38,8 @@ __global__ void Col2im(int64_t count, Windows s, Range tile, Range rows, const T
       for (int v = 0; i >= 0 && v < s.cols.kernel; ++v) {
         const int j = s.cols.Reader(col, v), cell = i * s.cols.out + j;
         if (j < 0 || cell < tile.begin || cell >= tile.end) continue;
-        sum += columns[(channel * s.taps() + u * s.cols.kernel + v) * tile.size() + cell - tile.begin];
+        sum +=
+            columns[(channel * s.taps() + u * s.cols.kernel + v) * tile.size() + cell - tile.begin];
       }
     }
     dx[(channel * s.rows.in + row) * s.cols.in + col] += sum;
@@ -72,7 +73,8 @@ class CublasConv : public ConvKernel<T> {
 
   void Forward(const T* x, const T* w, const T* bias, T* y) const override {
     ForEachTile([&](int n, Range tile) {
-      Product(s_.outputs, tile.size(), depth_, Weights(w), Columns(x, n, tile), 0, Outputs(y, n, tile));
+      Product(s_.outputs, tile.size(), depth_, Weights(w), Columns(x, n, tile), 0,
+              Outputs(y, n, tile));
     });
     if (bias) ShiftChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, bias, y);
   }
@@ -93,8 +95,8 @@ class CublasConv : public ConvKernel<T> {
 
   void BackwardWeights(const T* x, const T* dy, T* dw) const override {
     ForEachTile([&](int n, Range tile) {
-      Product(s_.outputs, depth_, tile.size(), Outputs(dy, n, tile), Columns(x, n, tile).Transposed(),
-              1, Weights(dw));
+      Product(s_.outputs, depth_, tile.size(), Outputs(dy, n, tile),
+              Columns(x, n, tile).Transposed(), 1, Weights(dw));
     });
   }
 
@@ -130,7 +132,8 @@ class CublasConv : public ConvKernel<T> {
   }
   Matrices<const T> Columns(const T* x, int n, Range tile) const {
     const T* picture = x + s_.InPlane(n, 0);
-    if (!pointwise_) Launch(Im2col<T>, channels() * tile.size(), Windows(s_), tile, picture, Buffer());
+    if (!pointwise_)
+      Launch(Im2col<T>, channels() * tile.size(), Windows(s_), tile, picture, Buffer());
     return {pointwise_ ? picture : Buffer(), tile.size(), depth_ * tile.size()};
   }
 
@@ -138,9 +141,9 @@ class CublasConv : public ConvKernel<T> {
   void Product(int m, int n, int k, Matrices<const T> a, Matrices<const T> b, T beta,
                Matrices<T> c) const {
     const T one = 1;
-    CUBLAS_CHECK(BatchedGemmFor(one)(Caffe::cublas_handle(), b.operation, a.operation, n, m, k, &one,
-                                     b.data, b.row_stride, b.step, a.data, a.row_stride, a.step, &beta,
-                                     c.data, c.row_stride, c.step, s_.groups));
+    CUBLAS_CHECK(BatchedGemmFor(one)(Caffe::cublas_handle(), b.operation, a.operation, n, m, k,
+                                     &one, b.data, b.row_stride, b.step, a.data, a.row_stride,
+                                     a.step, &beta, c.data, c.row_stride, c.step, s_.groups));
   }
 
   ConvShape s_;

@@ -20,7 +20,8 @@ template <typename T>
 __global__ void RepeatEdges(int64_t count, PaddedAxis rows, PaddedAxis cols, const T* x, T* y) {
   FOR_EACH_INDEX(index, count) {
     const int64_t line = index / cols.out, plane = line / rows.out;
-    y[index] = x[(plane * rows.in + rows.Source(line % rows.out)) * cols.in + cols.Source(index % cols.out)];
+    y[index] = x[(plane * rows.in + rows.Source(line % rows.out)) * cols.in +
+                 cols.Source(index % cols.out)];
   }
 }
 
