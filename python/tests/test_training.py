@@ -134,3 +134,14 @@ def test_a_folder_is_not_reused_for_something_else(train):
 def test_two_processes_cannot_train_in_one_folder(train):
     with Run("run").opened({}, lambda: None), pytest.raises(ecaffe.EcaffeError, match="another process"):
         train()
+
+
+@pytest.mark.parametrize("task, folder", [("segment", ""), ("classify", "rooms")])
+@pytest.mark.parametrize("huge", [{"batch": 999_999_999}, {"crop": 999_999}])
+def test_a_batch_too_large_is_refused_before_it_is_drawn(
+    shapes_data, labelled, tiny_backbone, tmp_path, task, folder, huge
+):
+    data, small = labelled / folder if folder else shapes_data, {"steps": 1, "batch": 1, "crop": 64}
+    with pytest.raises(ecaffe.EcaffeError, match="smaller --crop or --batch"):
+        ecaffe.train(task, data, tmp_path, backbone=tiny_backbone, **small | huge)
+    assert ecaffe.train(task, data, tmp_path, backbone=tiny_backbone, **small).weights.exists()

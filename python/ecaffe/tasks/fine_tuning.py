@@ -32,6 +32,19 @@ def sampling_of(train_net: NetFile) -> Sampling:
     return Sampling.parse(source.proto.python_param.param_str, source.place)
 
 
+def _placed(train_net: NetFile) -> graph.Graph:
+    """The TRAIN phase, at the size of its crops."""
+    crop = sampling_of(train_net).crop
+    return graph.resolve(replace(train_net, layers=loop.training_layers(train_net)), (crop, crop) if crop else None)
+
+
+def _require_room(train_net: NetFile, what: object) -> None:
+    """Before a batch is drawn, which may itself be too large. A sample has values and gradients."""
+    if (sampling := sampling_of(train_net)).crop:
+        nodes = network.predicting(_placed(train_net).nodes)
+        network.require_memory(nodes, what, "Use a smaller --crop or --batch.", 2 * sampling.batch)
+
+
 def model_of(task: Task, run: Run) -> Model:
     return task.model(prototxt.read(run.net), caffemodel.read(run.weights))
 
@@ -77,6 +90,7 @@ class Trainer:
                 f"{net.source}: the net gives {placed.outputs[-1].channels} scores, and the data needs {wanted}. "
                 "Change its num_output."
             )
+        _require_room(given.net, run.folder)
         fitted = fit(network.predicting(placed.nodes), weights, new)
         for name in ("train_net", "test_net", "test_iter", "test_interval", "test_initialization"):
             solver.ClearField(name)
@@ -88,7 +102,9 @@ class Trainer:
         caffemodel.write(run.start, fitted.layers.items())
 
     def _train(self, run: Run) -> None:
-        sampling = replace(sampling_of(prototxt.read(run.train_net)), data=str(self.folder))
+        net = prototxt.read(run.train_net)
+        _require_room(net, run.train_net)
+        sampling = replace(sampling_of(net), data=str(self.folder))
         sampler = Sampler(self.data, sampling, self.task.sample)
         loop.train(run, sampler, partial(self.progress, f"training {run.folder.name}"))
 
@@ -128,11 +144,7 @@ class Trainer:
 
     def by_solver(self, run: Run, given: OwnSolver, weights: AnyPath, new: Sequence[str]) -> None:
         def prepare() -> None:
-            source, *layers = loop.training_layers(given.net)
-            sampling = sampling_of(given.net)
-            placed = graph.resolve(
-                replace(given.net, layers=[source, *layers]), (sampling.crop,) * 2 if sampling.crop else None
-            )
+            source, sampling, placed = loop.training_layers(given.net)[0], sampling_of(given.net), _placed(given.net)
             net = Builder.start(given.net.header.name, placed.size, source.proto.top[0]).net
             net.layers += [node.layer for node in network.predicting(placed.nodes)]
             net.source, net.records = (
