@@ -58,12 +58,17 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
 
+def real(path: AnyPath) -> Path:
+    """Without links. Path.resolve() raises a RuntimeError on a loop of them."""
+    return Path(os.path.realpath(path))
+
+
 def refuse_overwriting(outputs: Iterable[AnyPath | None], inputs: Iterable[AnyPath | None]) -> None:
-    taken = {os.path.realpath(path) for path in inputs if path is not None}
+    taken = {real(path) for path in inputs if path is not None}
     for path in filter(None, outputs):
-        if os.path.realpath(path) in taken:
+        if real(path) in taken:
             raise EcaffeError(f"{path}: this output would replace another file of the command. Rename it.")
-        taken.add(os.path.realpath(path))
+        taken.add(real(path))
 
 
 @contextmanager
@@ -75,13 +80,15 @@ def replacing(path: AnyPath) -> Iterator[Path]:
         if target.exists() and not target.is_file() and not target.is_dir():
             yield target  # a device or a pipe cannot be replaced
             return
-        target = target.resolve()
+        target = real(target)
         partial = target.parent / f".partial-{os.getpid()}{target.suffix}"
         target.parent.mkdir(parents=True, exist_ok=True)
         yield partial
         with partial.open("rb") as file:
             os.fsync(file.fileno())
         partial.replace(target)
+    except FileExistsError as error:
+        raise EcaffeError(f"{path}: cannot write it: {error.filename} is not a folder. Choose another path.") from None
     except OSError as error:
         raise EcaffeError(
             f"{path}: cannot write it: {error.strerror or error}. Free some space or choose another path."

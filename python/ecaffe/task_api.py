@@ -248,5 +248,5 @@ def localize(
     dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
     if dataset is None:
         return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, progress)
-    data = localization.Boxes(Path(dataset).resolve().name, open_boxes(dataset, progress))
+    data = localization.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
     return localization.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)

@@ -1,6 +1,7 @@
 """The `ecaffe` command. Exit 0: done; 1: a check failed; 2: bad input."""
 
 import io
+import itertools
 import os
 import sys
 import traceback
@@ -37,7 +38,11 @@ def _run(args: Arguments) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    args = make_parser().parse_args(argv)
+    parser, words = make_parser(), sys.argv[1:] if argv is None else argv
+    for before, word in itertools.pairwise(words):
+        if not word and before != "--new":  # it would pass for the current folder, or for no option at all
+            parser.exit(2, f"error: the argument after '{before}' is empty. Is a shell variable not set?\n")
+    args = parser.parse_args(words)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a file's name need not be text in this locale
     try:

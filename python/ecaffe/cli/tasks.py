@@ -1,11 +1,13 @@
 """Commands on data: train, evaluate, predict, compare, localize."""
 
 import inspect
+from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import ecaffe
+from ecaffe import files
 from ecaffe.cli import show
 from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, add_scda_options, command, whole
 from ecaffe.errors import EcaffeError
@@ -37,7 +39,7 @@ def _evaluate(args: Arguments) -> None:
     from ecaffe.tasks.scoring import tables
 
     if scores := _call(ecaffe.evaluate, args):
-        show.tables(reversed(tables({Path(args.model).resolve().stem: scores}, []).values()))
+        show.tables(reversed(tables({files.real(args.model).stem: scores}, []).values()))
 
 
 def _show_predictions(args: Arguments, predictions: Any) -> None:
@@ -79,6 +81,12 @@ def _task_command(commands: Commands, name: str, run: Callable[[Arguments], None
     return parser
 
 
+def _head(text: str) -> int:
+    if text.removesuffix("s") not in ("32", "16", "8"):
+        raise ArgumentTypeError(f"'{text}' is no head; give 32s, 16s or 8s")
+    return int(text.removesuffix("s"))
+
+
 def _add_backbone(parser: Parser) -> None:
     parser.add_argument("--backbone", help="resnet18 (default), resnet50, vgg16, a hub name, a safetensors file, "
                         "a prototxt, or the folder of an import or a run")  # fmt: skip
@@ -106,8 +114,7 @@ def _add_recipe(parser: Parser, stride_help: str) -> None:
     parser.add_argument("--new", metavar="A,B", help="layers that the weights are not meant to cover")
     parser.add_argument(
         "--head",
-        type=lambda text: int(text.rstrip("s")),
-        choices=(32, 16, 8),
+        type=_head,
         metavar="32s|16s|8s",
         help="segment: default: 32s",
     )

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecaffe.errors import EcaffeError
+from ecaffe.files import real
 
 _CHUNK = 2**20
 _ATTEMPTS = 3
@@ -73,12 +74,12 @@ def unpack(archive: Path, folder: Path) -> Path:
     """Plain files only. `folder` appears when all are there."""
     if folder.exists():
         return folder
-    partial = folder.with_name(folder.name + ".partial").resolve()
+    partial = real(folder.with_name(folder.name + ".partial"))
     try:
         partial.mkdir(parents=True, exist_ok=True)
         with tarfile.open(archive, "r|*") as members:
             for member in members:
-                target = (partial / member.name).resolve()
+                target = real(partial / member.name)
                 if not target.is_relative_to(partial):
                     raise EcaffeError(
                         f"{archive}: '{member.name}' would land outside its folder. Do not use this archive."

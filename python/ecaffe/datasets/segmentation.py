@@ -16,6 +16,7 @@ from ecaffe.runtime import pictures
 from ecaffe.runtime.pictures import Picture
 
 VOID = -1  # what `load` gives for pixels that count for nothing
+MOST_CLASSES = 65535  # a mask has 16 bits at most
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "__ignore__"}
 _RGB = r"(\d+)[\s,;]+(\d+)[\s,;]+(\d+)"
@@ -105,6 +106,8 @@ def open_segmentations(
     val_only: bool = False,
 ) -> Segmentations:
     """`classes` is their number, their names, or a file of names; by default the set's classes.txt."""
+    if isinstance(classes, int) and not 2 <= classes <= MOST_CLASSES:
+        raise EcaffeError(f"--classes is {classes}. Give a number from 2 to {MOST_CLASSES}, or a file of names.")
     layout = layouts.find(Path(folder))
     data = Segmentations([] if val_only else layout.train, layout.val, list(layout.classes), void, notes=layout.notes)
     if classes is not None and not isinstance(classes, int | list):

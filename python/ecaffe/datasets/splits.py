@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.files import AnyPath, Progress
+from ecaffe.files import AnyPath, Progress, real
 from ecaffe.runtime import pictures
 
 Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is known of it
@@ -24,9 +24,9 @@ def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) 
         held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
         train, val = ([item for item in train if (item in held_out) == side] for side in (False, True))
         notes.append(f"The set has no val split: holding out {len(val)} pictures, chosen by name.")
-    trained = {item[0].resolve() for item in train}
-    if both := [item for item in val if item[0].resolve() in trained]:
-        val = [item for item in val if item[0].resolve() not in trained]
+    trained = {real(item[0]) for item in train}
+    if both := [item for item in val if real(item[0]) in trained]:
+        val = [item for item in val if real(item[0]) not in trained]
         notes.append(f"{len(both)} pictures are in both train and val, such as {both[0][0].name}: left out of val.")
     if not val:
         raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")

@@ -71,7 +71,7 @@ def conclude(
         for name, (picture, _) in shown.items():
             answers[name][net] = model(picture)
     result = Comparison(
-        Path(trainer.folder).resolve().name,
+        files.real(trainer.folder).name,
         settings,
         {net: scores for net, (scores, _) in scored.items()},
         [scoring.difference(*pair, scored) for pair in PAIRS if runs.keys() >= set(pair)],

@@ -50,6 +50,8 @@ class Run:
     @contextmanager
     def opened(self, settings: dict[str, Any], prepare: Callable[[], None]) -> Iterator[None]:
         """Hold the folder for one training. A new one is filled by `prepare`; an old one must match."""
+        if re.search("[\\ud800-\\udfff]", str(self.folder)):
+            raise EcaffeError(f"{self.folder}: the name is not UTF-8, which Caffe's snapshots need. Choose another.")
         with ExitStack() as held:
 
             def begin() -> None:
