@@ -43,8 +43,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         if not word and before != "--new":  # it would pass for the current folder, or for no option at all
             parser.exit(2, f"error: the argument after '{before}' is empty. Is a shell variable not set?\n")
     args = parser.parse_args(words)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # a file's name need not be text in this locale
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")  # a file's name need not be text in this locale
     try:
         return _run(args)
     except EcaffeError as error:
