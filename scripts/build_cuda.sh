@@ -19,4 +19,4 @@ complete_cuda_toolkit "$root/build/cuda-toolkit"
 export ECAFFE_CUDA=on SKBUILD_BUILD_DIR=build/cuda/tree
 setup test core
 ecaffe doctor
-exec pytest --build-folder="$SKBUILD_BUILD_DIR" "$@"
+run_tests "$SKBUILD_BUILD_DIR" "$@"

@@ -24,7 +24,7 @@ auditwheel repair --wheel-dir repaired --exclude 'libcublas*' --exclude 'libcura
 wheel unpack --dest unpacked repaired/*.whl
 tree=$(echo unpacked/*)
 for library in "$tree"/ecaffe.libs/*; do
-  original=$(basename "$library" | sed -E 's/-[0-9a-f]{8}\.so/.so/')
+  original=$(basename "$library" | sed -E 's/-[0-9a-f]{8}\././')
   package=$(dpkg-query -S "*/$original" | sed -n '1s/[:,].*//p') || continue
   cp "/usr/share/doc/$package/copyright" "$tree/caffe/licenses/$package.txt"
 done

@@ -48,6 +48,12 @@ configure() {
     -DPython_EXECUTABLE="$venv/bin/python" -Dpybind11_DIR="$(pybind11-config --cmakedir)" "${@:2}"
 }
 
+# `run_tests BUILD_FOLDER [OPTIONS]`. Without options, two files run at a time: most tests use one core.
+run_tests() {
+  (($# > 1)) || set -- "$1" --numprocesses=2 --dist=loadfile
+  cd "$root" && OMP_WAIT_POLICY=passive exec pytest --build-folder="$1" "${@:2}"
+}
+
 setup() {
   local extras=$1 cpp_tests=${2:-} digest stamp
   make_venv "${@:3}"

@@ -9,5 +9,4 @@ if [[ ${1:-} == --all ]]; then
   shift
 fi
 setup test,lint "$cpp_tests" graphviz
-cd "$root"
-exec pytest "$@"
+run_tests "build/cp*" "$@"

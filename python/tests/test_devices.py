@@ -1,6 +1,8 @@
 """Choosing a device, `doctor`, and whole nets on a GPU where there is one."""
 
 import json
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -10,7 +12,7 @@ import ecaffe
 from ecaffe import diagnosis
 from ecaffe.runtime import devices
 from ecaffe.training.run import Run
-from nets import SMALL, assert_close, run, save
+from nets import SMALL, assert_close, save
 
 
 def test_doctor_checks_every_layer_on_every_device(cli):
@@ -35,9 +37,10 @@ def test_a_device_that_is_not_there_says_why(cli, here, device, cause):
     assert cli("inspect", "net.prototxt", "--device", "cpu")[0] == 0
 
 
-def test_the_cudnn_engine_falls_back_with_a_note(here, capfd):
-    run(save(SMALL.replace("pad: 1", "pad: 1 engine: CUDNN")))
-    assert "cudnn" in capfd.readouterr().err.lower()
+def test_the_cudnn_engine_falls_back_with_a_note(here):
+    save(SMALL.replace("pad: 1", "pad: 1 engine: CUDNN"))
+    script = "import caffe; caffe.Net('net.prototxt', caffe.TEST).forward()"  # the note comes once in a process
+    assert "no cuDNN" in subprocess.run([sys.executable, "-c", script], capture_output=True, check=True).stderr.decode()
 
 
 def test_a_dense_net_verifies_on_a_gpu_and_gives_the_cpus_output(here, gpu, resnet18):

@@ -126,6 +126,10 @@ def test_a_folder_is_not_reused_for_something_else(train):
     run.record.write_text(json.dumps(json.loads(run.record.read_text()) | {"format": 2}))
     with pytest.raises(ecaffe.EcaffeError, match="later ecaffe"):
         train()
+    for damaged in ('{"format": 1e999}', "[" * 100_000):
+        run.record.write_text(damaged)
+        with pytest.raises(ecaffe.EcaffeError, match="damaged"):
+            train()
     run.record.unlink()
     with pytest.raises(ecaffe.EcaffeError, match="no run folder"):
         train()

@@ -12,6 +12,8 @@ from ecaffe.cli import show
 from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, add_scda_options, command, whole
 from ecaffe.errors import EcaffeError
 
+HEADS = (32, 16, 8)
+
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:
     """Flags have the names of the verb's arguments; those not given are left to its defaults."""
@@ -82,7 +84,7 @@ def _task_command(commands: Commands, name: str, run: Callable[[Arguments], None
 
 
 def _head(text: str) -> int:
-    if text.removesuffix("s") not in ("32", "16", "8"):
+    if text.removesuffix("s") not in map(str, HEADS):
         raise ArgumentTypeError(f"'{text}' is no head; give 32s, 16s or 8s")
     return int(text.removesuffix("s"))
 
@@ -115,6 +117,7 @@ def _add_recipe(parser: Parser, stride_help: str) -> None:
     parser.add_argument(
         "--head",
         type=_head,
+        choices=HEADS,
         metavar="32s|16s|8s",
         help="segment: default: 32s",
     )

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import asdict, dataclass
 from functools import partial
 from pathlib import Path
@@ -121,10 +122,12 @@ class Voc:
         return runs
 
     def _score(self, name: str, model: Run, data: Segmentations) -> scoring.Scores:
-        if _stale(path := self.given.out / "scores" / f"{name}.json", model.weights):
-            scores = TASK.score(model_of(TASK, model), data, partial(self.given.progress, f"scoring {name}"))[0]
-            files.write(path, json.dumps(asdict(scores)))
-        return scoring.Scores(**json.loads(path.read_text()))
+        if not _stale(path := self.given.out / "scores" / f"{name}.json", model.weights):
+            with suppress(ValueError, TypeError):  # a damaged file is made again
+                return scoring.Scores(**json.loads(path.read_text()))
+        scores = TASK.score(model_of(TASK, model), data, partial(self.given.progress, f"scoring {name}"))[0]
+        files.write(path, json.dumps(asdict(scores)))
+        return scores
 
     def _figure(self, models: dict[str, Run], data: Segmentations) -> None:
         if _stale(self.given.out / "figure.png", models["dpoa-8s"].weights):

@@ -12,7 +12,8 @@ _LINEAR = ("Convolution", "EConv", "Deconvolution", "InnerProduct")
 
 
 def _magnitude(values: Array) -> float:
-    return float(np.linalg.norm(values.ravel()) / np.sqrt(values.size)) or 1.0
+    squares = np.einsum("i,i", values.ravel(), values.ravel(), dtype=np.float64)  # float32 may overflow
+    return float(np.sqrt(squares / values.size)) or 1.0
 
 
 def _draw(node: Node, arrays: list[Array], magnitude: float, rng: np.random.Generator) -> None:

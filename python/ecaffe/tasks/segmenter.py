@@ -58,7 +58,13 @@ class Segmenter:
             network.require_memory(self._nodes(size), f"a picture of {size_text(size)}", advice)
             self._most_pixels = size[0] * size[1]
         blob = self.network.inputs[0]
-        return np.asarray(self.network.run({blob.name: self.preprocess(picture, blob.channels)})[self.output.name][0])
+        scores = np.asarray(self.network.run({blob.name: self.preprocess(picture, blob.channels)})[self.output.name][0])
+        if scores.shape[1:] != size:
+            raise EcaffeError(
+                f"{self.net.source}: it gives {size_text(scores.shape[1:])} scores for a picture of {size_text(size)}. "
+                "End it with a Crop to the picture, after enough padding for any size."
+            )
+        return scores
 
     def __call__(self, picture: Picture) -> Labels:
         if self.crf:

@@ -41,7 +41,7 @@ class Run:
         try:
             record = json.loads(files.decode(files.read_bytes(self.record, "a run's record", 2**24)))
             version, settings = int(record["format"]), dict(record["settings"])
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise EcaffeError(f"{self.record}: damaged, or not a run's record. Start a run in a new folder.") from None
         if version > FORMAT:
             raise EcaffeError(f"{self.record}: format {version} is from a later ecaffe. Upgrade to open it.")
