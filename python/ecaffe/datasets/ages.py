@@ -52,7 +52,9 @@ def read_ages(path: Path, folder: Path) -> list[Aged]:
         values = [tables.number(row[i]) if i < len(row) else None for i in (age, deviation) if i is not None]
         numbers = [value for value in values if value is not None and 0 <= value <= OLDEST]
         if len(numbers) < len(values) or _file_column(row) != file:
-            raise EcaffeError(f"{path}:{place}: give a file, then an age and any deviation from 0 to {OLDEST}.")
+            raise EcaffeError(
+                f"{path}:{place}: the cells are {row}. Give a file, then an age and any deviation from 0 to {OLDEST}."
+            )
         places = [lists.locate(row[file], root) for root in (folder, path.parent)]
         picture = next(filter(os.path.isfile, places), places[0])
         found.append(Aged(picture, numbers[0], numbers[1] if len(numbers) > 1 else None))

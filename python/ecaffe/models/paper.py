@@ -81,9 +81,10 @@ def _indoor(widths: tuple[int, ...]) -> Files:
     train = replace(trainable.with_loss(net.net, feed, "fc8_indoor", "SoftmaxWithLoss"), records=_CROP_RECORD)
     plan = Plan("pool4", same_padding=True, average_head=True)
     dense_train = densify(train, replace(plan, size=(224, 224)))[0]
-    yield from _model("indoor/dense", densify(net.net, plan)[0], dense_train, **_FINE_TUNING)
+    solver = _FINE_TUNING | {"base_lr": 1e-4}  # the head learns 10 times faster, on features that nothing normalizes
+    yield from _model("indoor/dense", densify(net.net, plan)[0], dense_train, **solver)
     net.add("prob_average", "Pooling", pooling_param={"pool": "AVE", "global_pooling": True})
-    yield from _model("indoor/baseline", net.net, train, **_FINE_TUNING)
+    yield from _model("indoor/baseline", net.net, train, **solver)
 
 
 def _age(widths: tuple[int, ...]) -> Files:
@@ -100,7 +101,7 @@ def _age(widths: tuple[int, ...]) -> Files:
             f"age/{name}",
             net,
             replace(trainable.with_loss(net, feed, "age", "L1Loss"), records=net.records | _CROP_RECORD),
-            **_FINE_TUNING | {"base_lr": 1e-4},
+            **_FINE_TUNING | {"base_lr": 1e-5},  # a tanh that has saturated learns no more
         )
 
 
