@@ -9,6 +9,8 @@ import ecaffe
 from ecaffe.graph import graph, prototxt
 from nets import conv, data, fc, layer, pool, save
 
+RARE_SEEDS = [3109]  # a Concat of a flat blob and a dense one
+
 
 class RandomNet:
     def __init__(self, rng):
@@ -113,7 +115,7 @@ class RandomNet:
 
 def test_a_random_graph_verifies_or_is_refused_by_name(here):
     outcomes = Counter()
-    for seed in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 300))):
+    for seed in sorted({*range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 300))), *RARE_SEEDS}):
         net = RandomNet(random.Random(seed))
         plan = net.plan()
         try:

@@ -61,6 +61,8 @@ def densify_join(rewrite: Rewrite) -> None:
     if node.type == "Concat" and shapes.channel_axis(node) > 1:
         raise rewrite.refusal("it joins along rows or columns, not along channels")
     _require_one_lattice(rewrite)
+    if len({len(twin.dense.dims) for twin in rewrite.inputs}) > 1:
+        raise rewrite.refusal("one of its flattened bottoms becomes a map, and another stays flat")
     target = _shortest(rewrite)
     bottoms = []
     for twin in rewrite.inputs:
