@@ -125,7 +125,7 @@ def test_a_random_graph_verifies_or_is_refused_by_name(here):
             assert refusal, (seed, plan, error)
             outcomes[refusal[1]] += 1
             continue
-        if net.count == 0:
+        if 'name: "n' not in net.text:  # no layer fitted
             continue
         report = ecaffe.verify("net.prototxt", "dense.prototxt")
         assert report.ok, (seed, plan, report.summary())

@@ -85,7 +85,7 @@ def conclude(
             "Examples": [(f"{name}  {said}", report.panels(panels)) for name, (said, panels) in examples.items()]
         }
         if drawn := [(net, report.confusion(s.confusion, s.classes)) for net, s in result.nets.items() if s.confusion]:
-            figures["Confusion, with a row for each true class"] = drawn
+            figures["Confusion, in percent of each true class (a row)"] = drawn
         for net, image in drawn:
             pictures.write(out / f"confusion-{net}.png", image)
         counts = f"{len(data.train)} pictures to train on and {len(data.val)} to score."

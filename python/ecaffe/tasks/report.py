@@ -38,7 +38,7 @@ def panels(pictures: Mapping[str, Picture], height: int = 240) -> Image.Image:
 
 
 def confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str]) -> Image.Image:
-    """A row for each true class; a cell is as dark as its share of the row."""
+    """A row for each true class; a cell shows its share of the row, as a shade and in percent."""
     counts, font = np.array(matrix), ImageFont.load_default(12)
     cell = int(np.clip(880 // len(counts), 1, 36))
     names = [f"{name[:30]} {index}" for index, name in enumerate(classes)] if cell >= 12 else []
@@ -52,9 +52,9 @@ def confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str]) -> Image.
         draw.text((left - 5, top + y), " ".join(name.split()), "black", font, "rm")
         if cell >= 20 or row % 5 == 0:
             draw.text((left + y, top / 2), str(row), "black", font, "mm")
-        for col in np.flatnonzero(counts[row]) if cell >= 24 else ():
+        for col in np.flatnonzero(shares[row] > 0.005) if cell >= 24 else ():
             ink = "white" if shares[row, col] > 0.3 else "black"
-            draw.text((left + middles[col], top + y), str(counts[row, col]), ink, font, "mm")
+            draw.text((left + middles[col], top + y), f"{100 * shares[row, col]:.0f}", ink, font, "mm")
     return sheet
 
 
