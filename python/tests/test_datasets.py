@@ -4,6 +4,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.io
+import scipy.sparse
 from PIL import Image
 
 import ecaffe
@@ -55,6 +57,24 @@ def first_labels(folder, **options):
 )
 def test_a_mask_in_any_form_gives_its_labels(here, mask):
     assert first_labels(make_set(mask)) == WANTED.tolist()
+
+
+@pytest.mark.parametrize("compressed", [False, True])
+def test_an_sbd_mask_with_any_bit_flipped_is_read_or_refused(here, compressed):
+    path, boundaries = Path("mask.mat"), np.empty((1, 1), object)
+    boundaries[0, 0] = scipy.sparse.csc_matrix(LABELS[:1] == 1)
+    fields = {"Boundaries": boundaries, "Segmentation": LABELS[:1], "CategoriesPresent": [1, 2]}
+    scipy.io.savemat(path, {"GTcls": fields}, do_compression=compressed)
+    assert masks.read(path, {}).tolist() == LABELS[:1].tolist()
+    whole = path.read_bytes()
+    for at in range(124, len(whole)):
+        path.write_bytes(whole[:at] + bytes([whole[at] ^ 8]) + whole[at + 1 :])
+        try:
+            labels = masks.read(path, {})
+        except ecaffe.EcaffeError as error:
+            assert "mask.mat" in str(error)
+        else:  # only a compressed file has a checksum
+            assert not compressed or labels.tolist() == LABELS[:1].tolist()
 
 
 @pytest.mark.parametrize("mode", ["L", "1", "RGB", "P"])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image, ImageOps
 
+from ecaffe.datasets import sbd
 from ecaffe.errors import EcaffeError
 from ecaffe.runtime import pictures
 
@@ -22,16 +23,6 @@ def _voc_palette() -> NDArray[np.uint8]:
 
 PALETTE = _voc_palette()
 _VOC_COLOURS = {tuple(PALETTE[index].tolist()): index for index in (*range(21), 255)}
-
-
-def _from_sbd(path: Path) -> Labels:
-    import scipy.io
-
-    try:
-        return np.asarray(scipy.io.loadmat(path, squeeze_me=True, struct_as_record=False)["GTcls"].Segmentation)
-    except Exception as error:  # SciPy raises many kinds for a damaged file
-        cause = getattr(error, "strerror", None) or "it is damaged, or has no GTcls.Segmentation"
-        raise EcaffeError(f"{path}: cannot read it: {cause}. Unpack SBD again.") from None
 
 
 def _from_colours(path: Path, rgb: NDArray[np.uint8], colours: Mapping[Colour, int]) -> Labels:
@@ -64,7 +55,7 @@ def _from_palette(path: Path, image: Image.Image, colours: Mapping[Colour, int])
 def read(path: Path, colours: Mapping[Colour, int]) -> Labels:
     """A palette's index, a grey value of 8 or 16 bits, or the class of a colour: VOC's, or those given."""
     if path.suffix.lower() == ".mat":
-        return _from_sbd(path)
+        return sbd.read_mask(path)
     image = pictures.open_image(path)
     if image.format == "JPEG":
         raise EcaffeError(f"{path}: JPEG blurs labels into each other. Save the masks as PNG, from their source.")
