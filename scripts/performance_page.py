@@ -1,4 +1,4 @@
-"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`."""
+"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --tenfold --json`."""
 
 import json
 import re
@@ -42,6 +42,15 @@ def results(run: Record) -> str:
     )
 
 
+def tenfold(run: Record) -> str:
+    rows = [
+        (row["title"], *(f"{row['tenfold'][cost]:.1f}×" for cost in ("time", "memory")))
+        for row in run["rows"]
+        if row["tenfold"]
+    ]
+    return markdown([("work", "time", "memory"), *rows])
+
+
 def profile(run: Record) -> str:
     layers = next(row for row in run["rows"] if row["name"] == "fcn8s-dense-train")["profile"]
     groups = [(x["name"], x["kernel"], [x]) for x in layers if x["kernel"]]
@@ -77,7 +86,7 @@ def chart(run: Record) -> None:
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
     page = (DOCS / "performance.md").read_text()
-    for part in (results, profile):
+    for part in (results, tenfold, profile):
         name = part.__name__
         page = re.sub(rf"(?<=<!-- {name} -->\n).*(?=<!-- end of {name})", part(measured), page, flags=re.DOTALL)
     files.write(DOCS / "performance.md", page)

@@ -2,6 +2,7 @@
 
 import json
 
+import ecaffe
 from ecaffe.interop import onnx_model
 
 
@@ -16,6 +17,11 @@ def test_a_quick_run_reports_every_peer(cli):
 def test_it_runs_without_peers_and_says_so(cli):
     code, printed = cli("bench", "--quick", "--only", "resnet18-dense-train", "--no-peers", "--profile")
     assert code == 0 and "without PyTorch and ONNX Runtime" in printed and "winograd" in printed
+
+
+def test_tenfold_runs_the_larger_picture():
+    (row,) = ecaffe.bench(only=["epool"], quick=True, peers=False, tenfold=True).rows
+    assert row.tenfold.keys() == {"time", "memory"} and row.tenfold["memory"] > 2
 
 
 def test_a_peer_that_computes_something_else_fails_the_run(cli, monkeypatch):

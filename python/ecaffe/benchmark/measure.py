@@ -147,18 +147,15 @@ def _profile(ours: Ours) -> list[LayerTime]:
     ]
 
 
-def _run_alone(
-    name: str, quick: bool, size: Size, weights: Path | None, device: str, threads: int
-) -> tuple[float, int]:
+def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, device: str, threads: int) -> int:
     """In a process of its own, so that the peak is ecaffe's alone: loading the weights and one pass."""
     devices.set_device(device, threads)
     workload = WORKLOADS[name]
-    ours = Ours(workload, workload.nodes(quick, size), caffemodel.read(weights).layers if weights else {})
-    seconds = _timed(ours)
-    return seconds, 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    Ours(workload, workload.nodes(quick, size), caffemodel.read(weights).layers if weights else {})()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def _alone(workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]) -> tuple[float, int]:
+def _peak_bytes(workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]) -> int:
     with (
         tempfile.TemporaryDirectory() as folder,
         ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
@@ -185,15 +182,21 @@ def _take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> d
     }
 
 
+def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: bool) -> dict[str, float]:
+    workload = ours.workload
+    size = (round(workload.size(quick)[0] * 10**0.5),) * 2
+    memory = _peak_bytes(workload, quick, size, weights) / peak
+    runs: dict[str, Run] = {"ecaffe": ours, "larger": Ours(workload, workload.nodes(quick, size), weights)}
+    times = _take_turns(runs, {name: _timed(run) for name, run in runs.items()}, quick)
+    return {"time": times["larger"].seconds / times["ecaffe"].seconds, "memory": memory}
+
+
 def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     nodes, size = workload.nodes(bench.quick), workload.size(bench.quick)
     weights = seeding.seeded_weights(nodes).layers
-    seconds_alone, peak = _alone(workload, bench.quick, size, weights)
-    growth = None
-    if tenfold and not workload.backward:
-        seconds, memory = _alone(workload, bench.quick, (round(size[0] * 10**0.5),) * 2, weights)
-        growth = {"time": seconds / seconds_alone, "memory": memory / peak}
+    peak = _peak_bytes(workload, bench.quick, size, weights)
     ours = Ours(workload, nodes, weights)
+    growth = _tenfold(ours, weights, peak, bench.quick) if tenfold and not workload.backward else None
     runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
     gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
     first, results = {}, {}
