@@ -69,12 +69,7 @@ def chart(run: Record) -> None:
     rows = [row for row in run["rows"] if row["target"]][::-1]
     figure = Figure((8, 3.6), layout="constrained")
     axes, titles = figure.subplots(), [row["title"] for row in rows]
-    axes.bar_label(
-        axes.barh(titles, [row["speed"] for row in rows], 0.6, color="#0072b2"),
-        fmt="%.1f×",
-        label_type="center",
-        color="white",
-    )
+    axes.bar_label(axes.barh(titles, [row["speed"] for row in rows], 0.6, color="#0072b2"), fmt="%.1f×", padding=4)
     axes.scatter([row["target"] for row in rows], titles, 250, "#d55e00", marker="|", label="target")
     axes.set_xlabel("speed against the faster of PyTorch and ONNX Runtime")
     axes.spines[["top", "right"]].set_visible(False)
