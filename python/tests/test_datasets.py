@@ -1,12 +1,13 @@
 """Pictures, masks and lists as people save them."""
 
+import itertools
 from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
 import scipy.sparse
-from PIL import Image
+from PIL import Image, ImageOps
 
 import ecaffe
 from ecaffe.datasets import lists, masks, voc
@@ -132,6 +133,31 @@ def test_a_picture_in_any_mode_is_read_as_rgb(here, mode, suffix):
     image = Image.fromarray(PICTURE[..., 0].astype(np.uint16) * 257) if mode == "I;16" else Image.fromarray(PICTURE)
     (image.quantize() if mode == "P" else image.convert(mode)).save(f"p.{suffix}")
     assert (pictures.read(f"p.{suffix}") == PICTURE).all()
+
+
+@pytest.mark.parametrize("suffix", ["png", "tif"])
+@pytest.mark.parametrize("orientation", range(10))
+def test_every_orientation_is_turned_as_pillow_turns_it(here, orientation, suffix):
+    (exif := Image.Exif())[0x0112] = orientation
+    Image.fromarray(PICTURE).save(path := Path(f"p.{suffix}"), exif=exif)
+    with Image.open(path) as image:
+        wanted = np.asarray(ImageOps.exif_transpose(image))
+    assert np.array_equal(pictures.read(path), wanted) and np.array_equal(masks.read(path, {}), wanted[..., 0])
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_damaged_exif_does_not_cost_the_picture(here):
+    (exif := Image.Exif()).update({0x0112: 6, 0x010F: "maker", 0x011A: 72.0})
+    whole, path = exif.tobytes(), Path("p.png")
+    for at, value in itertools.product(range(6, len(whole)), (0, 2, 5, 255)):
+        Image.fromarray(PICTURE).save(path, exif=whole[:at] + bytes([value]) + whole[at + 1 :])
+        assert pictures.read(path).sum() == PICTURE.sum() == 3 * masks.read(path, {}).sum()
+
+
+def test_a_number_too_long_for_a_colour_is_part_of_the_name(here):
+    make_set(LABELS)
+    Path("set/classes.txt").write_text(f"a\nb\n{(name := 'c 1 2 ' + '9' * 5000)}\n")
+    assert open_segmentations("set").classes == ["a", "b", name]
 
 
 @pytest.mark.parametrize("mask_is_upright", [True, False])

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import Image
 
 from ecaffe.datasets import sbd
 from ecaffe.errors import EcaffeError
@@ -59,7 +59,7 @@ def read(path: Path, colours: Mapping[Colour, int]) -> Labels:
     image = pictures.open_image(path)
     if image.format == "JPEG":
         raise EcaffeError(f"{path}: JPEG blurs labels into each other. Save the masks as PNG, from their source.")
-    image = ImageOps.exif_transpose(image)
+    image = pictures.turned(image)
     if image.mode == "P":
         return _from_palette(path, image, colours)
     if image.mode in ("1", "L", "LA"):

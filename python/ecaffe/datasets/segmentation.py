@@ -19,7 +19,7 @@ VOID = -1  # what `load` gives for pixels that count for nothing
 MOST_CLASSES = 65535  # a mask has 16 bits at most
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "__ignore__"}
-_RGB = r"(\d+)[\s,;]+(\d+)[\s,;]+(\d+)"
+_RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
 
 
 @dataclass

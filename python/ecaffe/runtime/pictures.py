@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from PIL import Image, ImageOps
+from PIL import ExifTags, Image
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
@@ -17,6 +17,16 @@ Picture = NDArray[np.uint8]  # height x width x RGB
 
 Image.MAX_IMAGE_PIXELS = 500_000_000
 
+_TURNS = {
+    2: Image.Transpose.FLIP_LEFT_RIGHT,
+    3: Image.Transpose.ROTATE_180,
+    4: Image.Transpose.FLIP_TOP_BOTTOM,
+    5: Image.Transpose.TRANSPOSE,
+    6: Image.Transpose.ROTATE_270,
+    7: Image.Transpose.TRANSVERSE,
+    8: Image.Transpose.ROTATE_90,
+}
+
 
 def open_image(path: files.AnyPath) -> Image.Image:
     """Decoded in full, whatever its extension says."""
@@ -24,14 +34,23 @@ def open_image(path: files.AnyPath) -> Image.Image:
         with Image.open(path) as image:
             image.load()
             return image
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+    except Exception as error:  # Pillow lets any type through from a damaged file
         cause = getattr(error, "strerror", None) or "it is cut off, too large, or not a picture"
         raise EcaffeError(f"{path}: cannot read it: {cause}. Replace the file or leave it out.") from None
 
 
+def turned(image: Image.Image) -> Image.Image:
+    """As viewers show it. Pillow's exif_transpose also rewrites the other tags, and fails on any damaged one."""
+    try:
+        turn = _TURNS[image.getexif()[ExifTags.Base.Orientation]]
+    except Exception:  # no orientation, or none that can be read
+        return image
+    return image.transpose(turn)
+
+
 def read(path: files.AnyPath, upright: bool = True) -> Picture:
     """Turned as its EXIF says, and in 8-bit RGB, from grey, palette, RGBA, CMYK or 16-bit grey."""
-    image = ImageOps.exif_transpose(open_image(path)) if upright else open_image(path)
+    image = turned(open_image(path)) if upright else open_image(path)
     if image.mode.startswith("I"):
         image = Image.fromarray((np.asarray(image) >> 8).clip(0, 255).astype(np.uint8))
     return np.asarray(image.convert("RGBA").convert("RGB") if image.mode == "P" else image.convert("RGB"))
