@@ -169,6 +169,19 @@ def test_an_archive_cannot_write_outside_its_folder(here):
     assert [path.name for path in here.iterdir()] == ["a.tar"]
 
 
+def test_an_archive_cut_off_anywhere_unpacks_whole_or_is_refused(here):
+    Path("a").write_text(text := str(list(range(40))))
+    with tarfile.open("a.tgz", "w:gz") as archive:
+        archive.add("a")
+    whole = Path("a.tgz").read_bytes()
+    for length in range(len(whole) + 1):
+        Path("a.tgz").write_bytes(whole[:length])
+        try:
+            assert (download.unpack(here / "a.tgz", here / str(length)) / "a").read_text() == text
+        except ecaffe.EcaffeError as error:
+            assert "a.tgz: cannot unpack" in str(error) and length < len(whole)
+
+
 def test_the_voc_prototxts_train_under_plain_caffe_and_edits_are_what_runs(cli, here, narrow, shapes_data):
     shutil.copytree(shapes_data, "data/voc")
     Path("w").write_bytes(fcn_weights(narrow, 32, old=False))

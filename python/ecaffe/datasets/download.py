@@ -89,7 +89,7 @@ def unpack(archive: Path, folder: Path) -> Path:
                     with target.open("wb") as file:
                         shutil.copyfileobj(content, file)
         partial.rename(folder)
-    except (OSError, EOFError, tarfile.TarError) as error:
+    except (OSError, EOFError, TypeError, ValueError, tarfile.TarError) as error:  # all come from damaged headers
         raise EcaffeError(
             f"{archive}: cannot unpack it ({error}). Check the disk, or delete it and run again."
         ) from None
