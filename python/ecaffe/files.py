@@ -26,6 +26,8 @@ def quietly(what: str, done: int, total: int) -> None:
 
 def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     """The content of a file that should be `what`, such as "a prototxt", of up to `limit` bytes."""
+    if "\0" in os.fspath(path):  # as where a solver names its net "nets\0ld"
+        raise EcaffeError(f"{os.fspath(path)!r}: no path has a zero byte. In a prototxt, double any '\\'.")
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size

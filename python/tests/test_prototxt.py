@@ -125,6 +125,12 @@ def test_a_fault_is_named_with_its_line(here, fault):
     assert not (here / "dense.prototxt").exists()
 
 
+def test_a_solver_whose_net_path_has_a_zero_byte_is_refused(cli, here, shapes_data):
+    solver = save(r'net: "nets\0ld.prototxt"', "solver.prototxt")
+    code, printed = cli("train", "segment", "--solver", solver, "--weights", "w", "--data", shapes_data, "--out", "run")
+    assert code == 2 and "zero byte" in printed
+
+
 def test_a_mistyped_layer_gets_the_near_name(cli, here):
     code, printed = cli("densify", save(SMALL), "--from", "Pool_1", "-o", "dense.prototxt")
     assert code == 2 and "Did you mean 'pool1'" in printed
