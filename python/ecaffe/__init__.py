@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING
 
-from ecaffe.errors import CheckFailed, EcaffeError
+from ecaffe.errors import CheckFailed, EcaffeError, has_caffe, require_caffe
 
 if TYPE_CHECKING:
     from ecaffe.api import densify, dpoa, export, forward, import_model, inspect, verify
@@ -26,7 +26,11 @@ _HOMES = {
 
 def __getattr__(name: str) -> object:
     """The verbs load NumPy and Caffe, which `ecaffe --help` should not wait for."""
+    if name == "torch":
+        return import_module("ecaffe.torch")
     if name in __all__:
+        if not has_caffe():
+            return lambda *_, **__: require_caffe()
         return getattr(import_module(f"ecaffe.{_HOMES.get(name, 'api')}"), name)
     raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")
 

@@ -1,6 +1,7 @@
 """The one family of exceptions that ecaffe raises."""
 
 import difflib
+import importlib.util
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import wraps
@@ -39,6 +40,18 @@ def needing_extra(extra: str, purpose: str) -> Iterator[None]:
         yield
     except ModuleNotFoundError as error:
         raise EcaffeError(f"{purpose} needs the package {error.name}. Install ecaffe's extra '{extra}'.") from None
+
+
+def has_caffe() -> bool:
+    return importlib.util.find_spec("caffe") is not None
+
+
+def require_caffe() -> None:
+    if not has_caffe():
+        raise EcaffeError(
+            "This needs Caffe, and ecaffe was installed without it (ECAFFE_CAFFE=off); ecaffe.torch works as it is. "
+            "To get Caffe, unset ECAFFE_CAFFE and run 'pip install .' again in ecaffe's folder."
+        )
 
 
 def listing(items: Sequence[str], separator: str = ", ", most: int = 12) -> str:

@@ -17,7 +17,7 @@ from ecaffe.cli import make_parser
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "errors", "files", "graph", "runtime", "datasets training models", "interop", "tasks",
+    "errors", "files", "graph", "equivalence", "torch runtime", "datasets training models", "interop", "tasks",
     "api benchmark diagnosis experiments", "task_api", "demonstration", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
@@ -36,7 +36,7 @@ def test_imports_go_one_way():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imported(path)):
             assert part != "graph" or first not in ("caffe", "numpy"), path
-            assert first != "torch" or part == "benchmark", path
+            assert first != "torch" or part in ("benchmark", "torch"), path
             assert first not in ("onnx", "onnxruntime") or path.name == "onnx_model.py", path
             assert first != "ecaffe" or not rest or rest[0] == part or level[rest[0]] < level[part], (path, rest)
 

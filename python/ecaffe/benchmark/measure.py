@@ -1,15 +1,10 @@
-"""Timing: results are compared first, then the contenders take turns and the median counts."""
+"""Measures the Caffe engine beside its peers."""
 
 import importlib.util
-import multiprocessing
-import re
-import statistics
 import tempfile
 import time
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -17,77 +12,23 @@ from pathlib import Path
 import caffe
 import numpy as np
 
+from ecaffe.benchmark.results import Benchmark, LayerTime, Row
+from ecaffe.benchmark.timing import Run, compare, first_runs, in_own_process, resident_bytes, take_turns, timed
+from ecaffe.benchmark.torch_workloads import TORCH_WORKLOADS
 from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload, noise
-from ecaffe.errors import CheckFailed, EcaffeError, did_you_mean
+from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.shapes import Node
 from ecaffe.runtime import caffemodel, devices, seeding
 from ecaffe.runtime.caffemodel import Array
 
-Run = Callable[[], list[Array]]
-
-OUTPUT_TOLERANCE = 1e-4  # of the range
-GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
-
-
-@dataclass
-class Timing:
-    seconds: float  # the median
-    spread: float  # (slowest - fastest) / median
-    runs: int
-
-
-@dataclass
-class LayerTime:
-    name: str
-    type: str
-    kernel: str
-    gflop: float
-    forward: float
-    backward: float
-
-
-@dataclass
-class Row:
-    name: str
-    title: str
-    size: Size
-    target: float | None
-    ours: Timing
-    peers: dict[str, Timing]
-    best_peer: str | None
-    speed: float | None
-    error: float | None  # of the output against the peers', as a share of its range
-    gflop: float  # of the direct sum; three times the forward pass's when going backward too
-    share_of_peak: float
-    peak_bytes: int
-    profile: list[LayerTime]
-    tenfold: dict[str, float] | None = None  # time and memory at ten times the pixels, as ratios
-
-
-@dataclass
-class Benchmark:
-    processor: str
-    instruction_set: str
-    threads: int
-    gemm_peak: float  # GFLOP/s
-    peers: dict[str, str]
-    quick: bool
-    rows: list[Row] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-
-def _timed(run: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    run()
-    return time.perf_counter() - start
 
 
 def _gemm_peak() -> float:
     a, b, c = (np.ones((2048, 2048), np.float32) for _ in range(3))
-    return 2 * 2048**3 / min(_timed(lambda: caffe._caffe.gemm(a, b, c)) for _ in range(8)) / 1e9
+    return 2 * 2048**3 / min(timed(lambda: caffe._caffe.gemm(a, b, c)) for _ in range(8)) / 1e9
 
 
 def _peers(
@@ -108,14 +49,6 @@ def _peers(
         session = onnx_model.session(onnx_model.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
         runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: noise(nodes)})
     return runs
-
-
-def _compare(ours: list[Array], theirs: list[Array], what: str) -> float:
-    errors = [float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)]
-    for error, tolerance, kind in zip(errors, (OUTPUT_TOLERANCE, GRADIENT_TOLERANCE), ("output", "gradient")):
-        if not error <= tolerance:
-            raise CheckFailed(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
-    return errors[0]
 
 
 def _profile(ours: Ours) -> list[LayerTime]:
@@ -152,34 +85,16 @@ def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, device:
     devices.set_device(device, threads)
     workload = WORKLOADS[name]
     Ours(workload, workload.nodes(quick, size), caffemodel.read(weights).layers if weights else {})()
-    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
+    return resident_bytes()
 
 
 def _peak_bytes(workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]) -> int:
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
-    ):
+    with tempfile.TemporaryDirectory() as folder:
         caffemodel.write(path := Path(folder, "weights.caffemodel"), weights.items())
-        return pool.submit(
-            _run_alone, workload.name, quick, size, path if weights else None, devices.current(), caffe.threads()
-        ).result()
-
-
-def _take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
-    best = min((seconds for name, seconds in first.items() if name != "ecaffe"), default=0)
-    budget, fewest, long_seconds = (1, 1, 0.3) if quick else (15, 3 if best < 60 else 2, 10)
-    long = best > long_seconds  # then warming up is negligible, so the first run counts and picks the peer
-    times = {name: [first[name]] * long for name in runs if name == "ecaffe" or not long or first[name] == best}
-    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), fewest, 15)) - long):
-        for name, spent in times.items():
-            time.sleep(0.05)  # until the last contender's threads stop spinning
-            spent.append(_timed(runs[name]))
-    all_times = {name: times.get(name, [first[name]]) for name in runs}
-    return {
-        name: Timing(statistics.median(spent), (max(spent) - min(spent)) / statistics.median(spent), len(spent))
-        for name, spent in all_times.items()
-    }
+        stored = path if weights else None
+        return in_own_process(
+            partial(_run_alone, workload.name, quick, size, stored, devices.current(), caffe.threads())
+        )
 
 
 def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: bool) -> dict[str, float]:
@@ -187,7 +102,7 @@ def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: b
     size = (round(workload.size(quick)[0] * 10**0.5),) * 2
     memory = _peak_bytes(workload, quick, size, weights) / peak
     runs: dict[str, Run] = {"ecaffe": ours, "larger": Ours(workload, workload.nodes(quick, size), weights)}
-    times = _take_turns(runs, {name: _timed(run) for name, run in runs.items()}, quick)
+    times = take_turns(runs, {name: timed(run) for name, run in runs.items()}, quick)
     return {"time": times["larger"].seconds / times["ecaffe"].seconds, "memory": memory}
 
 
@@ -199,13 +114,9 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     growth = _tenfold(ours, weights, peak, bench.quick) if tenfold and not workload.backward else None
     runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
     gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
-    first, results = {}, {}
-    for name, run in runs.items():
-        start = time.perf_counter()
-        results[name] = run()
-        first[name] = time.perf_counter() - start
-    errors = [_compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]]
-    peers = _take_turns(runs, first, bench.quick)
+    results, first = first_runs(runs)
+    errors = [compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]]
+    peers = take_turns(runs, first, bench.quick)
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds, default=None)
     return Row(
@@ -220,10 +131,11 @@ def bench(
     progress: Progress = quietly,
 ) -> Benchmark:  # fmt: skip
     """Time dense nets beside PyTorch and ONNX Runtime, once their results agree."""
+    known = [*WORKLOADS, *TORCH_WORKLOADS]
     for name in only:
-        if name not in WORKLOADS:
+        if name not in known:
             raise EcaffeError(
-                f"No benchmark is named '{name}'.{did_you_mean(name, WORKLOADS)} There are: {', '.join(WORKLOADS)}."
+                f"No benchmark is named '{name}'.{did_you_mean(name, known)} There are: {', '.join(known)}."
             )
     installed = {
         name: version(modules[0])
@@ -246,9 +158,15 @@ def bench(
         result.notes.append(
             "Quick run: VGG is a quarter as wide and large pictures are halved, so the targets do not apply."
         )
-    chosen = list(only or WORKLOADS)
+    has_models = peers and all(map(importlib.util.find_spec, ("torch", "timm", "transformers")))
+    chosen = list(only or (known if has_models and not quick else WORKLOADS))
     for done, name in enumerate(chosen):
         progress("measuring", done, len(chosen))
-        result.rows.append(_measure(WORKLOADS[name], result, tenfold))
+        if name in WORKLOADS:
+            result.rows.append(_measure(WORKLOADS[name], result, tenfold))
+            continue
+        with needing_extra("bench", f"The row {name}"):
+            from ecaffe.benchmark import torch_engine
+        result.rows.append(torch_engine.measure(TORCH_WORKLOADS[name], quick, caffe.threads(), devices.current()))
     progress("measuring", len(chosen), len(chosen))
     return result

@@ -8,7 +8,7 @@ from ecaffe.cli.options import Arguments, Commands, command
 from ecaffe.graph.geometry import size_text
 
 if TYPE_CHECKING:
-    from ecaffe.benchmark.measure import Benchmark, Row, Timing
+    from ecaffe.benchmark.results import Benchmark, Row, Timing
 
 PAPER_DENSE_RATIO = 3  # 132 ms against 44 ms, on a GPU
 
@@ -53,6 +53,8 @@ def _show(result: "Benchmark") -> None:
                 f"{name}: dense takes {seconds[f'{name}-dense'] / seconds[name]:.1f} times the original's time{paper}"
             )
     for row in result.rows:
+        if row.peer_bytes:
+            print(f"{row.name}: {row.peak_bytes / row.peer_bytes:.2f} times the peer's memory")
         if row.tenfold:
             print(
                 f"{row.name} at 10 times the pixels: {row.tenfold['time']:.1f} times the time, "

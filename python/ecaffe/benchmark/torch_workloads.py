@@ -1,0 +1,25 @@
+"""The rows that time ecaffe.torch."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class TorchWorkload:
+    name: str
+    title: str
+    model: str  # timm's name, or 'dinov2'
+    side: int = 512
+    target: float = 0.95
+    trains: bool = False
+
+
+def _workloads() -> list[TorchWorkload]:
+    rows = []
+    for model, title in (("resnet18", "ResNet-18"), ("resnet50", "ResNet-50"), ("mobilenetv2_100", "MobileNetV2")):
+        name = f"torch-{model.removesuffix('_100')}"
+        rows.append(TorchWorkload(name, f"ecaffe.torch {title}, forward", model))
+        rows.append(TorchWorkload(f"{name}-train", f"ecaffe.torch {title}, training step", model, trains=True))
+    return [*rows, TorchWorkload("torch-dinov2", "ecaffe.torch DINOv2-small, stride 7", "dinov2", side=448, target=1)]
+
+
+TORCH_WORKLOADS = {workload.name: workload for workload in _workloads()}

@@ -1,0 +1,52 @@
+"""The report of a check of equivalence, which both engines give."""
+
+from dataclasses import dataclass, field
+
+from ecaffe.graph.geometry import Size, size_text
+
+TOLERANCE = 1e-4  # of each blob's range, in float32
+
+
+@dataclass
+class BlobCheck:
+    layer: str
+    blob: str
+    original: list[int]
+    dense: list[int]
+    est: list[int]
+    error: float = 0.0  # the largest difference, as a share of the blob's range
+    lattice_positions: int = 0
+    shifted_positions: int = 0
+    constant: bool = False
+
+
+@dataclass
+class Verification:
+    """What `verify` found. It is true if the nets are equivalent."""
+
+    size: Size
+    blobs: list[BlobCheck] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    layer: str | None = None  # the first that differs
+    difference: str | None = None
+
+    @property
+    def ok(self) -> bool:
+        return self.difference is None
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    @property
+    def error(self) -> float:
+        return max((check.error for check in self.blobs), default=0.0)
+
+    def summary(self) -> str:
+        if not self.ok:
+            where = f"the first layer that differs is '{self.layer}': " if self.layer else ""
+            return f"NOT equivalent: {where}{self.difference}"
+        lattice, shifted = (sum(getattr(c, f"{kind}_positions") for c in self.blobs) for kind in ("lattice", "shifted"))
+        return (
+            f"equivalent at {size_text(self.size)}: {len(self.blobs)} blobs, {lattice:,} positions on the original's "
+            f"lattice and {shifted:,} on shifted input; largest error {self.error:.1e} of a blob's range"
+        )

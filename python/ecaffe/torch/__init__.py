@@ -1,0 +1,10 @@
+"""Make any PyTorch module exactly dense. This package needs PyTorch, and no Caffe."""
+
+from ecaffe.errors import needing_extra
+
+with needing_extra("torch", "ecaffe.torch"):
+    from ecaffe.torch.dense import Dense, densify
+    from ecaffe.torch.loss import phases_loss
+    from ecaffe.torch.verification import verify
+
+__all__ = ["Dense", "densify", "phases_loss", "verify"]

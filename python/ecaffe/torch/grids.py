@@ -1,0 +1,91 @@
+"""Tells a map's stride from its size, where reshapes and attention have hidden the way there."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+from operator import truediv
+
+Pair = tuple[int, int]  # rows, columns
+Steps = tuple[Fraction, Fraction]
+
+_POWERS_OF_TWO = (1, 2, 4, 8, 16, 32, 64)
+
+
+@dataclass(frozen=True)
+class Grid:
+    """The cells of one of the original's maps."""
+
+    size: Pair
+    step: Steps  # pixels from one cell to the next
+
+    @property
+    def cells(self) -> int:
+        return self.size[0] * self.size[1]
+
+    def scaled(self, size: Pair, factors: tuple[int | Fraction, int | Fraction]) -> "Grid":
+        return Grid(size, (self.step[0] * factors[0], self.step[1] * factors[1]))
+
+
+def _shrinks_to(large: int, small: int, factor: int) -> bool:
+    return small in (large // factor, -(-large // factor))
+
+
+def _factors(old: int, new: int) -> list[Fraction]:
+    """The strides that take `old` cells to `new` ones; those below 1 upsample."""
+    if max(old, new) % min(old, new) == 0:
+        return [Fraction(old, new)]
+    if new < old:
+        return [Fraction(factor) for factor in _POWERS_OF_TWO if _shrinks_to(old, new, factor)]
+    return [Fraction(1, factor) for factor in _POWERS_OF_TWO if _shrinks_to(new, old, factor)]
+
+
+class Atlas:
+    """The grids that one pass has met."""
+
+    def __init__(self, picture: Grid, stride: Pair | None) -> None:
+        self._grids = {picture: None}
+        self._stride = stride  # the module's total, if its user has told it
+        self.leading_tokens = 0  # class and register tokens before the map's
+        self.extra_tokens = 0  # those, and any after it
+
+    def add(self, grid: Grid) -> Grid:
+        self._grids[grid] = None
+        return grid
+
+    def has_step_above(self, limit: Pair) -> bool:
+        return any(grid.step[0] > limit[0] or grid.step[1] > limit[1] for grid in self._grids)
+
+    def _known(self, latest: Grid | None) -> list[Grid]:
+        return [latest, *reversed(self._grids)] if latest else list(reversed(self._grids))
+
+    def known_map(self, size: Pair, latest: Grid | None) -> Grid | None:
+        return next((grid for grid in self._known(latest) if grid.size == size), None)
+
+    def of_map(self, size: Pair, latest: Grid | None) -> Grid | None:
+        """The grid of this size: a known one, or the `latest` after a stride that leaves no doubt."""
+        if known := self.known_map(size, latest):
+            return known
+        if latest is None or min(size) < 1:
+            return None
+        rows, cols = map(_factors, latest.size, size)
+        factors = [(factor, factor) for factor in rows if factor in cols]
+        factors = factors or [(row, col) for row in rows for col in cols]
+        grids = [latest.scaled(size, pair) for pair in factors]
+        if self._stride and len(grids) != 1:
+            told = Grid(size, (Fraction(self._stride[0]), Fraction(self._stride[1])))
+            picture = next(iter(self._grids)).size
+            fits = all(n / 2 - 1 < cells < n + 2 for cells, n in zip(size, map(truediv, picture, self._stride)))
+            return self.add(told) if fits else None
+        return self.add(grids[0]) if len(grids) == 1 else None
+
+    def of_tokens(self, count: int, latest: Grid | None) -> Grid | None:
+        """The grid that has this many tokens: a known one, or the `latest` after merging 2 x 2 cells."""
+        counts = (count, count - self.extra_tokens)
+        if known := next((grid for grid in self._known(latest) if grid.cells in counts), None):
+            return known
+        if latest is None:
+            return None
+        height, width = latest.size
+        for size in ((-(-height // 2), -(-width // 2)), (height // 2, width // 2)):
+            if size[0] * size[1] in counts and min(size) > 0:
+                return self.add(latest.scaled(size, (2, 2)))
+        return None

@@ -1,0 +1,123 @@
+"""Make the smallest model of every timm family dense, and count: exact, refused or wrong; timm's own beside it.
+
+python scripts/timm_sweep.py [MODEL ...]
+"""
+
+import math
+import re
+import sys
+import warnings
+from collections import Counter
+from dataclasses import dataclass
+
+import timm
+import torch
+
+import ecaffe.torch
+
+MOST_PARAMETERS = 120e6  # a family whose smallest model is larger is left out
+TRIED_FOR_SIZE = 6  # models of each family, by the hints in their names
+TOLERANCE = 1e-4
+_SMALL = ("zepto", "atto", "femto", "pico", "nano", "xxs", "xs", "tiny", "ti", "t", "small", "s", "b0", "a0", "m0")
+
+
+@dataclass
+class Outcome:
+    ours: str
+    timms: str
+    remark: str = ""
+
+
+def _likely_size(name: str) -> tuple[int, int, int]:
+    words = name.split("_")
+    rank = min((_SMALL.index(word) for word in words if word in _SMALL), default=len(_SMALL))
+    return rank, int(next(iter(re.findall(r"\d+", name)), 0)), len(name)
+
+
+def smallest_model(family: str) -> str | None:
+    sizes = {}
+    for name in sorted(timm.list_models(module=family), key=_likely_size)[:TRIED_FOR_SIZE]:
+        try:
+            with torch.device("meta"):
+                sizes[name] = sum(parameter.numel() for parameter in timm.create_model(name).parameters())
+        except (RuntimeError, NotImplementedError):  # it computes while it is built
+            sizes[name] = int(MOST_PARAMETERS)
+    name = min(sizes, key=sizes.__getitem__, default=None)
+    return name if name and sizes[name] <= MOST_PARAMETERS else None
+
+
+def disturbed(model: torch.nn.Module, picture: torch.Tensor) -> torch.nn.Module:
+    """Random weights under which no branch is switched off, and BatchNorm statistics that keep the signal alive."""
+    with torch.no_grad():
+        for parameter in model.parameters():
+            if parameter.dim() == 1 or parameter.abs().max() < 1e-4:
+                parameter.uniform_(0.2, 0.6)
+        for part in model.modules():
+            if isinstance(part, torch.nn.modules.batchnorm._BatchNorm):
+                part.momentum = 1.0
+        model.train()(torch.cat([picture, picture.flip(2)]))
+    return model.eval()
+
+
+def _timms_own(name: str, model: torch.nn.Module, picture: torch.Tensor) -> str:
+    try:
+        dilated = timm.create_model(name, output_stride=8).to(picture.dtype).eval()
+        dilated.load_state_dict(model.state_dict())
+        got, wanted = dilated.forward_features(picture), model.forward_features(picture)
+    except Exception:  # timm refuses in many ways
+        return "refused"
+    if not isinstance(got, torch.Tensor) or got.dim() != 4 or got.shape == wanted.shape:
+        return "wrong"  # it took the option, and is no denser
+    step = math.ceil(got.shape[2] / wanted.shape[2])
+    lattice = got[..., ::step, ::step]
+    same = lattice.shape == wanted.shape and (lattice - wanted).abs().max() <= TOLERANCE * wanted.abs().max()
+    return "exact" if same else "wrong"
+
+
+def outcome(name: str) -> Outcome:
+    torch.manual_seed(0)
+    model = timm.create_model(name)
+    picture = torch.randn(1, *model.pretrained_cfg["input_size"])
+    disturbed(model, picture)
+    with torch.no_grad():
+        timms = _timms_own(name, model, picture)
+    output_stride = 7 if re.search("patch14|p14", name) else 8
+    dense = ecaffe.torch.densify(model, output_stride, method="forward_features", maps=True)
+    try:
+        report = ecaffe.torch.verify(model, dense, picture)
+        if not report.ok:  # random weights can magnify float32's rounding
+            report = ecaffe.torch.verify(model.double(), dense, picture.double())
+    except ecaffe.EcaffeError as error:
+        return Outcome("refused", timms, str(error).splitlines()[0])
+    if not report.ok:
+        return Outcome("wrong", timms, report.summary())
+    # The report takes the stride on trust. Apart from unpadded borders, the map must have a cell every 8 pixels.
+    widths = [check.dense[-1] for check in report.blobs if len(check.dense) == 4]
+    if not widths or not all(0.7 < width * output_stride / picture.shape[-1] < 1.3 for width in widths):
+        return Outcome("wrong", timms, f"the dense outputs are {[check.dense for check in report.blobs]}")
+    return Outcome(
+        "exact", timms, " ".join(note for note in report.notes if "share no work" in note).split(" tells")[0]
+    )
+
+
+def main(names: list[str]) -> int:
+    warnings.simplefilter("ignore")
+    ours: Counter[str] = Counter()
+    timms: Counter[str] = Counter()
+    for family in names or timm.list_modules():
+        name = family if names else smallest_model(family)
+        if name is None:
+            print(f"{family:34}left out: no model of up to {MOST_PARAMETERS / 1e6:.0f} million parameters", flush=True)
+            continue
+        found = outcome(name)
+        ours[found.ours] += 1
+        timms[found.timms] += 1
+        print(f"{name:34}{found.ours:9}timm: {found.timms:9}{found.remark}", flush=True)
+    print(
+        f"timm {timm.__version__}, {ours.total()} models. ecaffe: {dict(ours)}; timm's output_stride=8: {dict(timms)}"
+    )
+    return int(ours["wrong"] > 0)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
