@@ -14,21 +14,10 @@ import ecaffe.torch
 from nets import assert_close, run
 from torch_nets import FAMILIES, assert_equivalent, assert_same, backbone, noise, shifted
 
-SLOW = [
-    "resnet50d",
-    "seresnet50",
-    "resnext50_32x4d",
-    "res2net50_26w_4s",
-    "legacy_xception",
-    "cspdarknet53",
-    "hrnet_w18_small",
-    "resnetv2_50x1_bit",
-    "densenet121",
-    "vgg11",
-    "inception_v3",
-    "repvgg_a0",
-    "googlenet",
-]
+SLOW = """
+    resnet50d seresnet50 resnext50_32x4d res2net50_26w_4s legacy_xception cspdarknet53 hrnet_w18_small
+    resnetv2_50x1_bit densenet121 vgg11 inception_v3 repvgg_a0 googlenet
+""".split()
 STRIDES = {"squeezenet1_1": 16, "vit": 16, "dinov2": 14}
 
 

@@ -9,30 +9,11 @@ from torch.nn import functional
 
 import ecaffe.torch
 
-TIMM = [
-    "resnet18",
-    "resnet50d",
-    "seresnet50",
-    "resnext50_32x4d",
-    "res2net50_26w_4s",
-    "regnety_004",
-    "densenet121",
-    "vgg11",
-    "inception_v3",
-    "legacy_xception",
-    "mobilenetv2_100",
-    "mobilenetv3_large_100",
-    "efficientnet_b0",
-    "tf_efficientnet_b0",
-    "convnext_atto",
-    "convnextv2_atto",
-    "ghostnet_100",
-    "repvgg_a0",
-    "cspdarknet53",
-    "hrnet_w18_small",
-    "resnetv2_50x1_bit",
-    "pvt_v2_b0",
-]
+TIMM = """
+    resnet18 resnet50d seresnet50 resnext50_32x4d res2net50_26w_4s regnety_004 densenet121 vgg11 inception_v3
+    legacy_xception mobilenetv2_100 mobilenetv3_large_100 efficientnet_b0 tf_efficientnet_b0 convnext_atto
+    convnextv2_atto ghostnet_100 repvgg_a0 cspdarknet53 hrnet_w18_small resnetv2_50x1_bit pvt_v2_b0
+""".split()
 TORCHVISION = {"shufflenet_v2_x0_5": -1, "squeezenet1_1": 1, "googlenet": -3, "alexnet": 1}  # the children to keep
 TRANSFORMERS = ["vit", "dinov2", "swin", "mit"]
 FAMILIES = [*TIMM, *TORCHVISION, *TRANSFORMERS]

@@ -46,7 +46,7 @@ def phases_loss(
     ):
         raise EcaffeError(
             f"Scores of {size_text(scores.shape)} at output stride {output_stride} do not fit labels of "
-            f"{size_text(labels.shape)}. Give the dense scores before any upsampling, and batch x height x width labels."
+            f"{size_text(labels.shape)}. Give the scores before any upsampling, and batch x height x width labels."
         )
     center = (stride - 1) / 2 if center is None else center
     losses = []

@@ -14,38 +14,11 @@ from ecaffe.torch import views, windows
 from ecaffe.torch.calls import Call
 from ecaffe.torch.phases import Phases, Place, substituted, tensors_in
 
-_OF_THE_WRAPPER = set(
-    [
-        "__hash__",
-        "__len__",
-        "device",
-        "dim",
-        "dtype",
-        "element_size",
-        "get_device",
-        "is_complex",
-        "is_contiguous",
-        "is_cpu",
-        "is_cuda",
-        "is_floating_point",
-        "is_meta",
-        "is_mkldnn",
-        "is_mps",
-        "is_nested",
-        "is_quantized",
-        "is_sparse",
-        "is_xpu",
-        "layout",
-        "names",
-        "ndim",
-        "ndimension",
-        "nelement",
-        "numel",
-        "shape",
-        "size",
-        "stride",
-    ]
-)
+_OF_THE_WRAPPER = """
+    __hash__ __len__ device dim dtype element_size get_device is_complex is_contiguous is_cpu is_cuda
+    is_floating_point is_meta is_mkldnn is_mps is_nested is_quantized is_sparse is_xpu layout names ndim
+    ndimension nelement numel shape size stride
+""".split()
 _OF_THE_VALUES = {"_version", "grad_fn", "is_leaf", "register_hook", "requires_grad", "requires_grad_", "retain_grad"}
 # Pointwise, though PyTorch does not tag them so.
 _POINTWISE = """
