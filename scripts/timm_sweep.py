@@ -15,7 +15,7 @@ import torch
 
 import ecaffe.torch
 
-MOST_PARAMETERS = 120e6  # a family whose smallest model is larger is left out
+MOST_PARAMETERS = 150e6  # a family whose smallest model is larger is left out
 TRIED_FOR_SIZE = 6  # models of each family, by the hints in their names
 TOLERANCE = 1e-4
 _SMALL = ("zepto", "atto", "femto", "pico", "nano", "xxs", "xs", "tiny", "ti", "t", "small", "s", "b0", "a0", "m0")
@@ -93,7 +93,8 @@ def outcome(name: str) -> Outcome:
         return Outcome("wrong", timms, report.summary())
     # The report takes the stride on trust. Apart from unpadded borders, the map must have a cell every 8 pixels.
     widths = [check.dense[-1] for check in report.blobs if len(check.dense) == 4]
-    if not widths or not all(0.7 < width * output_stride / picture.shape[-1] < 1.3 for width in widths):
+    is_dense = all(min(check.est) > 1 for check in report.blobs) or bool(widths)
+    if not is_dense or not all(0.7 < width * output_stride / picture.shape[-1] < 1.3 for width in widths):
         return Outcome("wrong", timms, f"the dense outputs are {[check.dense for check in report.blobs]}")
     return Outcome(
         "exact", timms, " ".join(note for note in report.notes if "share no work" in note).split(" tells")[0]

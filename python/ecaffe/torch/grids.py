@@ -78,14 +78,20 @@ class Atlas:
         return self.add(grids[0]) if len(grids) == 1 else None
 
     def of_tokens(self, count: int, latest: Grid | None) -> Grid | None:
-        """The grid that has this many tokens: a known one, or the `latest` after merging 2 x 2 cells."""
+        """The grid that has this many tokens: a known one, or the `latest` after merging blocks of cells."""
         counts = (count, count - self.extra_tokens)
         if known := next((grid for grid in self._known(latest) if grid.cells in counts), None):
             return known
         if latest is None:
             return None
         height, width = latest.size
-        for size in ((-(-height // 2), -(-width // 2)), (height // 2, width // 2)):
-            if size[0] * size[1] in counts and min(size) > 0:
-                return self.add(latest.scaled(size, (2, 2)))
+        for factor in _POWERS_OF_TWO[1:5]:
+            for size in ((-(-height // factor), -(-width // factor)), (height // factor, width // factor)):
+                # One token is more likely a class token than a map.
+                if size[0] * size[1] in counts and (factor == 2 or min(size) > 1) and min(size) > 0:
+                    return self.add(latest.scaled(size, (factor, factor)))
         return None
+
+    def of_scores(self, latest: Grid | None) -> Grid | None:
+        """Scores have no size to go by."""
+        return Grid((1, 1), (Fraction(self._stride[0]), Fraction(self._stride[1]))) if self._stride else latest

@@ -107,7 +107,7 @@ def _form_of_four_axes(tensor: Phases, channels_last: bool | None) -> Form | Non
     return None
 
 
-def _form(tensor: Phases, channels_last: bool | None) -> Form | None:
+def _form(tensor: Phases, output_stride: Pair, channels_last: bool | None) -> Form | None:
     place, extent, atlas = tensor.place, tensor.extent, tensor.run.atlas
     if place.axes:
         return Form("map", place.grid, place.axes) if place.grid else None
@@ -119,7 +119,11 @@ def _form(tensor: Phases, channels_last: bool | None) -> Form | None:
             return Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.cells))
         if grid := atlas.known_map((extent[1], extent[2]), place.grid):
             return Form("map", grid, (1, 2))
-    return Form("scores", place.grid) if place.grid else None
+    grid = atlas.of_scores(place.grid)
+    # What has lost its order and shows no stride beyond the last map's may well hide one.
+    if grid is None or (not place.pooled and grid is place.grid and max(grid.step) < min(output_stride)):
+        return None
+    return Form("scores", grid)
 
 
 def forms_of(result: Any, output_stride: Pair, channels_last: bool | None) -> dict[str, Form]:
@@ -129,7 +133,7 @@ def forms_of(result: Any, output_stride: Pair, channels_last: bool | None) -> di
         if not isinstance(tensor, Phases):
             continue
         owner = type(tensor.run.module).__name__
-        form = _form(tensor, channels_last)
+        form = _form(tensor, output_stride, channels_last)
         if form is None:
             causes = "".join(f", after {obstacle.cause}" for obstacle in list(tensor.run.obstacles.values())[-1:])
             raise EcaffeError(
