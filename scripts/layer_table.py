@@ -5,17 +5,16 @@ from collections import defaultdict
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.graph.rules import REFUSALS, RULES
+from ecaffe.graph.graph import TYPES
 
 PAGE = Path(__file__).parents[1] / "docs/your-own-net.md"
 
 
 def page() -> str:
     kinds = defaultdict(list)
-    for kind, rule in RULES.items():
-        kinds[rule.__doc__].append(kind)
-    for kind, reason in REFUSALS.items():
-        kinds[f"**refused**: {reason}"].append(kind)
+    for kind, layer_type in sorted(TYPES.items(), key=lambda item: isinstance(item[1].dense, str)):
+        rule = layer_type.dense
+        kinds[f"**refused**: {rule}" if isinstance(rule, str) else rule.__doc__].append(kind)
     rows = "".join(f"| {', '.join(sorted(names))} | {text} |\n" for text, names in kinds.items())
     table = f"| type | dense form |\n|---|---|\n{rows}"
     return re.sub(r"(?<=layer_table.py -->\n).*(?=<!-- end of layers)", table, PAGE.read_text(), flags=re.DOTALL)

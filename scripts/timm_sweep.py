@@ -42,8 +42,7 @@ def smallest_model(family: str) -> str | None:
                 sizes[name] = sum(parameter.numel() for parameter in timm.create_model(name).parameters())
         except (RuntimeError, NotImplementedError):  # it computes while it is built
             sizes[name] = int(MOST_PARAMETERS)
-    name = min(sizes, key=sizes.__getitem__, default=None)
-    return name if name and sizes[name] <= MOST_PARAMETERS else None
+    return min((name for name in sizes if sizes[name] <= MOST_PARAMETERS), key=sizes.__getitem__, default=None)
 
 
 def disturbed(model: torch.nn.Module, picture: torch.Tensor) -> torch.nn.Module:

@@ -6,32 +6,43 @@ from typing import TYPE_CHECKING
 from ecaffe.errors import CheckFailed, EcaffeError, has_caffe, require_caffe
 
 if TYPE_CHECKING:
-    from ecaffe.api import densify, dpoa, export, forward, import_model, inspect, verify
+    from ecaffe.api.data import compare, evaluate, localize, predict, train
+    from ecaffe.api.demo import demo
+    from ecaffe.api.doctor import doctor
+    from ecaffe.api.exchange import export, import_model
+    from ecaffe.api.inspection import inspect
+    from ecaffe.api.nets import densify, dpoa, verify
+    from ecaffe.api.prediction import forward
     from ecaffe.benchmark.measure import bench
-    from ecaffe.demonstration import demo
-    from ecaffe.diagnosis import doctor
     from ecaffe.runtime.devices import set_device
-    from ecaffe.task_api import compare, evaluate, localize, predict, train
 
 __all__ = [
     "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
     "forward", "import_model", "inspect", "localize", "predict", "set_device", "train", "verify",
 ]  # fmt: skip
 
-_HOMES = {
-    **dict.fromkeys(("compare", "evaluate", "localize", "predict", "train"), "task_api"),
-    "bench": "benchmark.measure", "demo": "demonstration", "doctor": "diagnosis", "set_device": "runtime.devices",
-}  # fmt: skip
+_VERBS = {
+    "api.data": "compare evaluate localize predict train",
+    "api.demo": "demo",
+    "api.doctor": "doctor",
+    "api.exchange": "export import_model",
+    "api.inspection": "inspect",
+    "api.nets": "densify dpoa verify",
+    "api.prediction": "forward",
+    "benchmark.measure": "bench",
+    "runtime.devices": "set_device",
+}
+_HOMES = {name: home for home, names in _VERBS.items() for name in names.split()}
 
 
 def __getattr__(name: str) -> object:
     """The verbs load NumPy and Caffe, which `ecaffe --help` should not wait for."""
     if name == "torch":
         return import_module("ecaffe.torch")
-    if name in __all__:
+    if name in _HOMES:
         if not has_caffe():
             return lambda *_, **__: require_caffe()
-        return getattr(import_module(f"ecaffe.{_HOMES.get(name, 'api')}"), name)
+        return getattr(import_module(f"ecaffe.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")
 
 

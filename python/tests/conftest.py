@@ -126,7 +126,7 @@ def server():
 def no_downloads_from_outside(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("HF_HOME", huggingface_hub.constants.HF_HOME)
-    monkeypatch.delattr("ecaffe.tasks.faces.MTCNN_URL")
+    monkeypatch.delattr("ecaffe.tasks.age.faces.MTCNN_URL")
 
 
 @pytest.fixture(scope="session")

@@ -5,8 +5,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import ecaffe
-from ecaffe.graph import prototxt, rules
+from ecaffe.graph import prototxt
 from ecaffe.graph.geometry import Axis, Window
+from ecaffe.graph.node import TYPES
 from nets import SMALL, assert_close, conv, fc, layer, noise, run, save, seed
 
 
@@ -16,7 +17,7 @@ def layers_of(path):
 
 def test_every_type_in_caffes_registry_has_a_rule_or_a_refusal():
     need_opencv = {"ImageData", "WindowData"}  # in other builds' registries
-    assert set(caffe.layer_type_list()) | need_opencv == rules.RULES.keys() ^ rules.REFUSALS.keys()
+    assert set(caffe.layer_type_list()) | need_opencv == TYPES.keys()
 
 
 @given(st.integers(1, 60), st.lists(st.tuples(*(st.integers(low, 4) for low in (1, 1, 0, 1))), max_size=4))

@@ -9,7 +9,7 @@ import pytest
 import skimage.data
 
 import ecaffe
-from ecaffe import diagnosis
+from ecaffe.api import doctor as diagnosis
 from ecaffe.runtime import devices
 from ecaffe.training.run import Run
 from nets import SMALL, assert_close, save

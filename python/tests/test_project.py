@@ -17,8 +17,8 @@ from ecaffe.cli import make_parser
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "errors", "files", "graph", "equivalence", "torch runtime", "datasets training models", "interop", "tasks",
-    "api benchmark diagnosis experiments", "task_api", "demonstration", "__init__", "cli", "__main__",
+    "errors", "files", "graph", "equivalence", "runtime torch", "datasets models", "interop", "training", "tasks",
+    "comparison", "benchmark experiments", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
 

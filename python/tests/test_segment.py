@@ -9,15 +9,15 @@ from PIL import Image
 from sklearn import metrics
 
 import ecaffe
-from ecaffe import api
+from ecaffe.api import exchange
+from ecaffe.comparison import bootstrap
 from ecaffe.datasets import shapes
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.graph import prototxt
 from ecaffe.interop import checkpoints
 from ecaffe.runtime import caffemodel, devices, pictures
-from ecaffe.tasks import scoring
-from ecaffe.tasks.segment import Segment
-from ecaffe.tasks.segmenter import Segmenter
+from ecaffe.tasks.segment.segmenter import Segmenter
+from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.run import Run
 from nets import save, seed
 
@@ -99,7 +99,7 @@ def test_the_interval_is_paired_and_matches_the_normal_approximation():
     right, gain = rng.uniform(200, 800, 400), rng.normal(20, 30, 400)
     a, b = (np.stack([100 * hits, np.full(400, 1000)], 1)[..., None] for hits in (right + gain, right))
     half = 1.96 * gain.std() / 20
-    assert scoring.interval(a, b) == pytest.approx(((gain.mean() - half) / 10, (gain.mean() + half) / 10), abs=0.03)
+    assert bootstrap.interval(a, b) == pytest.approx(((gain.mean() - half) / 10, (gain.mean() + half) / 10), abs=0.03)
 
 
 @pytest.mark.parametrize("name", ["baseline", "dense"])
@@ -167,7 +167,7 @@ def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request,
     if hub:
         request.getfixturevalue("resnet18")
     else:
-        monkeypatch.setattr(api, "import_model", lambda *_: unreachable("hub"))
+        monkeypatch.setattr(exchange, "import_model", lambda *_: unreachable("hub"))
     code, printed = cli("demo", "--steps", 3)
     assert code == 0 and "equivalent at" in printed and ("cannot be reached" in printed) != hub
     assert Path("ecaffe-demo/response.jpg").exists()

@@ -19,7 +19,7 @@ from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload, noise
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.graph.geometry import Size
-from ecaffe.graph.shapes import Node
+from ecaffe.graph.node import Node
 from ecaffe.runtime import caffemodel, devices, seeding
 from ecaffe.runtime.caffemodel import Array
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import timm
 import torch
@@ -33,7 +34,7 @@ def _model(workload: TorchWorkload, ours: bool) -> tuple[torch.nn.Module, Forwar
         )
         dense = densify(model, 7, maps=True)
         return model, (lambda x: dense(x).last_hidden_state) if ours else partial(_shifted_passes, model)
-    options = {"zero_init_last": False} if workload.model.startswith("resnet") else {}
+    options: dict[str, Any] = {"zero_init_last": False} if workload.model.startswith("resnet") else {}
     model = timm.create_model(workload.model, num_classes=0, output_stride=32 if ours else 8, **options)
     for part in model.modules():
         part.momentum = 0.0  # every round then computes the same

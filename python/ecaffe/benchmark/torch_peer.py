@@ -5,8 +5,8 @@ from collections.abc import Callable, Mapping
 import torch
 from torch.nn import functional
 
-from ecaffe.graph import shapes
-from ecaffe.graph.shapes import Node
+from ecaffe.graph.layers.joins import crop_offsets
+from ecaffe.graph.node import Node
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import batch_norm_statistics
 
@@ -91,7 +91,7 @@ class TorchNet:
             case "Eltwise":
                 return x + others[0]
             case "Crop":
-                (row, col), (height, width) = shapes.crop_offsets(node), others[0].shape[2:]
+                (row, col), (height, width) = crop_offsets(node), others[0].shape[2:]
                 return x[..., row : row + height, col : col + width]
             case "EdgePad":
                 pad = proto.edge_pad_param

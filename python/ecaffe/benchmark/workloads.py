@@ -11,9 +11,9 @@ import numpy as np
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.densify import Plan, densify
 from ecaffe.graph.geometry import Size, Window
+from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import make_layer
-from ecaffe.graph.shapes import Node
 from ecaffe.models import fcn, resnet, vgg
 from ecaffe.runtime import network
 from ecaffe.runtime.caffemodel import Array

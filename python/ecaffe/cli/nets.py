@@ -9,7 +9,7 @@ from ecaffe.cli.options import Arguments, Commands, command, size, whole
 from ecaffe.graph.geometry import pair_text, size_text
 
 if TYPE_CHECKING:
-    from ecaffe.api import Written
+    from ecaffe.api.arguments import Written
 
 
 def _show_written(args: Arguments, written: "Written", *paths: object) -> None:

@@ -38,10 +38,10 @@ def _train(args: Arguments) -> None:
 
 def _evaluate(args: Arguments) -> None:
     """Score a trained net on a data set's val pictures."""
-    from ecaffe.tasks.scoring import tables
+    from ecaffe.comparison.tables import score_tables
 
     if scores := _call(ecaffe.evaluate, args):
-        show.tables(reversed(tables({files.real(args.model).stem: scores}, []).values()))
+        show.tables(reversed(score_tables({files.real(args.model).stem: scores}, []).values()))
 
 
 def _show_predictions(args: Arguments, predictions: Any) -> None:

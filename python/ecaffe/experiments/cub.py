@@ -2,11 +2,12 @@
 
 from typing import Any
 
+from ecaffe.comparison import boxes
 from ecaffe.datasets.cub import open_boxes
 from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
 from ecaffe.graph import prototxt
 from ecaffe.runtime import caffemodel
-from ecaffe.tasks import localization, report
+from ecaffe.tasks import report
 from ecaffe.tasks.localization import Boxes, Localizer
 
 PAPER = {"baseline": "76.09", "dense": "79.06"}
@@ -19,7 +20,7 @@ def run(given: Experiment) -> str:
     data = Boxes("CUB-200-2011", open_boxes(given.data or given.unpacked("cub", "--data"), given.progress))
     weights, largest = caffemodel.read(given.vgg16()), given.options.get("component") != "all"
     nets = {name: Localizer(prototxt.read(given.file(name, "deploy")), weights, size, largest) for name in PAPER}
-    tables = localization.compare(nets, data, given.out, given.progress).tables()
+    tables = boxes.compare(nets, data, given.out, given.progress).tables()
     tables["Nets"] = report.with_column(tables["Nets"], "the paper's accuracy", PAPER)
     note = (
         f"{len(data.val):,} test pictures; the paper has {TEST_PICTURES:,}. It does not say at what size; see --size."

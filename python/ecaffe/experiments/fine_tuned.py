@@ -3,12 +3,12 @@
 from pathlib import Path
 from typing import Any
 
+from ecaffe.comparison import report, stages
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.tasks import comparison, report
-from ecaffe.tasks.fine_tuning import OwnSolver, Trainer, sampling_of
 from ecaffe.tasks.registry import TASKS
 from ecaffe.tasks.task import Source, Task
+from ecaffe.training.fine_tuning import OwnSolver, Trainer, sampling_of
 from ecaffe.training.run import Run
 
 TRAINED = ("baseline", "dense")
@@ -39,7 +39,7 @@ def _run(given: Experiment, solvers: dict[str, OwnSolver], task: Task, source: S
         weights = runs[name].weights
     steps = {name: len(run.history()) for name, run in runs.items()}
     schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
-    result = comparison.conclude(trainer, runs, given.out, {"steps": steps}, schedule.format(**steps))
+    result = stages.conclude(trainer, runs, given.out, {"steps": steps}, schedule.format(**steps))
     tables = result.tables()
     for title, figures in PAPER[task.name].items():
         tables["Nets"] = report.with_column(tables["Nets"], title, figures)

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from ecaffe import files
+from ecaffe.comparison import bootstrap, report
+from ecaffe.comparison.tables import score_tables
 from ecaffe.datasets import layouts, masks, voc
 from ecaffe.datasets.segmentation import Segmentations, open_segmentations
 from ecaffe.errors import EcaffeError
@@ -18,10 +20,11 @@ from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.fcn import HEADS
 from ecaffe.runtime import caffemodel, pictures
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.tasks import report, scoring
-from ecaffe.tasks.fine_tuning import OwnSolver, Trainer, copy_back, model_of
-from ecaffe.tasks.segment import Segment
-from ecaffe.tasks.segmenter import Segmenter, coloured
+from ecaffe.runtime.panels import panels as side_by_side
+from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.segment.segmenter import Segmenter, coloured
+from ecaffe.tasks.segment.task import Segment
+from ecaffe.training.fine_tuning import OwnSolver, Trainer, copy_back
 from ecaffe.training.run import Run
 
 TASK = Segment()
@@ -125,17 +128,17 @@ class Voc:
         if not _stale(path := self.given.out / "scores" / f"{name}.json", model.weights):
             with suppress(ValueError, TypeError):  # a damaged file is made again
                 return scoring.Scores(**json.loads(path.read_text()))
-        scores = TASK.score(model_of(TASK, model), data, partial(self.given.progress, f"scoring {name}"))[0]
+        scores = bootstrap.scored(TASK, TASK.model_of(model), data, partial(self.given.progress, f"scoring {name}"))[0]
         files.write(path, json.dumps(asdict(scores)))
         return scores
 
     def _figure(self, models: dict[str, Run], data: Segmentations) -> None:
         if _stale(self.given.out / "figure.png", models["dpoa-8s"].weights):
             picture, truth = data.load(data.val[0])
-            results = {name: coloured(model_of(TASK, models[name])(picture)) for name in PAPER_TEST[self.year]}
+            results = {name: coloured(TASK.model_of(models[name])(picture)) for name in PAPER_TEST[self.year]}
             pictures.write(
                 self.given.out / "figure.png",
-                report.panels({"input": picture, "ground truth": coloured(truth)} | results),
+                side_by_side({"input": picture, "ground truth": coloured(truth)} | results),
             )
 
     def _submissions(self, models: dict[str, Run]) -> str:
@@ -150,7 +153,7 @@ class Voc:
             return "No archive for the test server was made: register for VOC's test set, and give it with --test-data."
 
         def results(name: str, names: list[str]) -> Iterator[tuple[str, masks.Labels]]:
-            segmenter = model_of(TASK, models[name])
+            segmenter = TASK.model_of(models[name])
             for done, picture in enumerate(names, 1):
                 yield picture, segmenter(pictures.read(layouts.voc_pair(root, picture)[0]))
                 self.given.progress(f"test set, {name}", done, len(names))
@@ -190,7 +193,7 @@ def _tables(year: int, scores: dict[str, scoring.Scores], notes: list[str]) -> s
         (name, f"{s.score:.1f}", *(str(paper[year].get(name, "-")) for paper in (PAPER_VAL, PAPER_TEST)))
         for name, s in scores.items()
     ]
-    ours = scoring.tables({f"ours, val: {name}": scores[name] for name in PAPER_CLASSES}, [])["Each class"]
+    ours = score_tables({f"ours, val: {name}": scores[name] for name in PAPER_CLASSES}, [])["Each class"]
     paper = zip(*([f"the paper's, 2012 test: {name}", *row.split()] for name, row in PAPER_CLASSES.items()))
     classes = [(*left, *right) for left, right in zip(ours, paper)] if year == 2012 else ours
     return report.markdown_page(f"VOC {year}", notes, {"Mean IoU": means, "IoU of each class": classes})

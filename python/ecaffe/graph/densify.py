@@ -5,13 +5,13 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.graph import rules, shapes, sources
 from ecaffe.graph.geometry import Blob, Size, pair_text
 from ecaffe.graph.graph import Graph, Variant, for_state, place, variants
+from ecaffe.graph.layers import joins, losses, pooling, sources
+from ecaffe.graph.node import TYPES, Node, has_role
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.rewrite import Rewrite, Twin
 from ecaffe.graph.schema import copy_of
-from ecaffe.graph.shapes import Node
 
 
 @dataclass(frozen=True)
@@ -71,17 +71,19 @@ def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Plan) -> Callable[[
 
 def _apply_rule(rewrite: Rewrite, plan: Plan) -> None:
     node = rewrite.node
-    if node.type in rules.RULES:
-        if node.type not in (*shapes.LOSSES, "Silence") and not all(blob.shape for blob in node.bottoms):
+    rule = TYPES[node.type].dense if node.type in TYPES else None
+    if callable(rule):
+        needs_shapes = node.type != "Silence" and not has_role(node.type, "loss")
+        if needs_shapes and not all(blob.shape for blob in node.bottoms):
             raise rewrite.refusal("the shape of one of its bottoms cannot be told from the prototxt")
-        rules.RULES[node.type](rewrite)
+        rule(rewrite)
     elif node.type in plan.pointwise:
-        rules.joins.densify_join(rewrite)
-    elif node.type in rules.REFUSALS:
-        raise rewrite.refusal(f"no rule for layer type {node.type}, which {rules.REFUSALS[node.type]}")
+        joins.densify_join(rewrite)
+    elif rule:
+        raise rewrite.refusal(f"no rule for layer type {node.type}, which {rule}")
     else:
         vouch = f"If it treats each position alone, say so with --pointwise {node.type}"
-        advice = did_you_mean(node.type, shapes.STOCK_TYPES)
+        advice = did_you_mean(node.type, TYPES)
         raise rewrite.refusal(f"no rule for layer type {node.type}.{advice} {vouch}")
 
 
@@ -93,7 +95,7 @@ def _densify_graph(graph: Graph, plan: Plan, removes: Callable[[Node], list[bool
         inputs = [twins[blob] for blob in node.bottoms]
         rewrite = Rewrite(node, inputs, removes(node), graph, names, sized, plan.same_padding, plan.average_head)
         if node.type == "Pooling":
-            rules.windows.refuse_empty_windows(rewrite)
+            pooling.refuse_empty_windows(rewrite)
         if any(rewrite.removed) or any(twin.is_dense for twin in inputs):
             _apply_rule(rewrite, plan)
         else:
@@ -102,7 +104,7 @@ def _densify_graph(graph: Graph, plan: Plan, removes: Callable[[Node], list[bool
         for twin in rewrite.outputs:
             twins[twin.original] = twin
             if plan.average_head and twin.is_dense and not graph.variant.readers[twin.original.key]:
-                rules.heads.average(rewrite, twin.dense)
+                losses.average(rewrite, twin.dense)
         rewrites.append(rewrite)
     graph.whole()  # a fault further on comes after any refusal, in the file's order
     return rewrites

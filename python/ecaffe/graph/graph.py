@@ -6,11 +6,11 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.graph import shapes, sources
 from ecaffe.graph.geometry import Blob, Size
+from ecaffe.graph.layers import sources
+from ecaffe.graph.node import TYPES, Node, has_role, infer
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
-from ecaffe.graph.shapes import Node
 
 MAX_STATES = 64
 
@@ -94,7 +94,7 @@ class Variant:
     def is_label(self, name: str) -> bool:
         """Whether a data layer's top is used as nothing but a loss's target."""
         return all(
-            layer.proto.type == "Silence" or (layer.proto.type in shapes.LOSSES and layer.proto.bottom[0] != name)
+            layer.proto.type == "Silence" or (has_role(layer.proto.type, "loss") and layer.proto.bottom[0] != name)
             for layer in self.readers[name, 0]
         )
 
@@ -156,16 +156,16 @@ def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterato
     with_weights: dict[str, Layer] = {}
     for layer in variant.layers:
         proto = layer.proto
-        if layer.fault and proto.type in shapes.STOCK_TYPES:
+        if layer.fault and proto.type in TYPES:
             raise layer.fault
         if proto.bottom:
-            node = shapes.infer(layer, [blobs[name] for name in proto.bottom])
-        elif proto.type in shapes.STOCK_TYPES and proto.type not in (*shapes.SOURCES, "Python"):
+            node = infer(layer, [blobs[name] for name in proto.bottom])
+        elif proto.type in TYPES and proto.type != "Python" and not has_role(proto.type, "source"):
             raise layer.error("it has no bottom. Name the blob that it works on.")
         else:
             pictures = {name: channels.get(name) for name in proto.top if not variant.is_label(name)}
             node = sources.place_source(layer, variant.declared_size, size, pictures)
-        if not proto.top and node.type not in (*shapes.LOSSES, *shapes.OPAQUE) and node.type in shapes.STOCK_TYPES:
+        if not proto.top and has_role(node.type, "layer", "source"):
             raise layer.error("it has no top. Name the blob that it makes.")
         if node.weights and (twin := with_weights.setdefault(proto.name, layer)) is not layer:
             raise layer.error(

@@ -1,15 +1,16 @@
 """What the densifier's rules work with: each blob's dense twin, and the layers that replace a layer."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import shapes
 from ecaffe.graph.geometry import Blob, Lattice
-from ecaffe.graph.graph import Graph
+from ecaffe.graph.node import Node, infer
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import Message, copy_of, make_layer
-from ecaffe.graph.shapes import Node
+
+if TYPE_CHECKING:
+    from ecaffe.graph.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,7 @@ class Rewrite:
     node: Node
     inputs: list[Twin]
     removed: list[bool]  # whether its stride goes, for rows and for columns
-    graph: Graph
+    graph: "Graph"
     names: set[str]  # every layer and blob name in use
     size_is_known: bool
     same_padding: bool
@@ -88,7 +89,7 @@ class Rewrite:
     def place(self, proto: Message, bottoms: list[Blob], comment: str = "") -> list[Blob]:
         layer = replace(self.node.layer, proto=proto, comment=comment or self.node.layer.comment)
         self.layers.append(layer)
-        return shapes.infer(layer, bottoms).tops
+        return infer(layer, bottoms).tops
 
     def insert(
         self, role: str, kind: str, bottoms: list[Blob], why: str, top: str | None = None, **fields: Any
@@ -100,7 +101,7 @@ class Rewrite:
         proto.include.extend(own.include)
         proto.exclude.extend(own.exclude)
         self.layers.append(layer := Layer(proto, self.node.layer.source, self.node.layer.line, f"new: {why}"))
-        return shapes.infer(layer, bottoms).tops[0]
+        return infer(layer, bottoms).tops[0]
 
     def give(self, tops: list[Blob], exact: bool = True) -> None:
         exact = exact and all(twin.exact for twin in self.inputs)

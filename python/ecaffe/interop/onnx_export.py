@@ -10,8 +10,8 @@ from ecaffe import files
 from ecaffe.errors import CheckFailed, EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Blob, Size, size_text
+from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.graph.shapes import Node
 from ecaffe.interop import onnx_model
 from ecaffe.runtime import network
 from ecaffe.runtime.caffemodel import Array

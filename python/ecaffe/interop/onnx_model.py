@@ -10,9 +10,9 @@ import onnxruntime
 from onnx import helper, numpy_helper
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import shapes
 from ecaffe.graph.geometry import Blob
-from ecaffe.graph.shapes import Node
+from ecaffe.graph.layers.joins import crop_offsets
+from ecaffe.graph.node import Node, channel_axis
 from ecaffe.runtime.caffemodel import MAX_BYTES, Array
 from ecaffe.runtime.network import inputs_of
 from ecaffe.runtime.weights import batch_norm_statistics
@@ -130,13 +130,13 @@ def _eltwise(w: _Writer, node: Node, *xs: str) -> str:
 
 
 def _slice(w: _Writer, node: Node, x: str) -> list[str]:
-    axis = shapes.channel_axis(node)
+    axis = channel_axis(node)
     edges = np.cumsum([0, *(top.dims[axis] for top in node.tops)])
     return [w.op("Slice", x, [begin], [end], [axis]) for begin, end in zip(edges, edges[1:])]
 
 
 def _crop(w: _Writer, node: Node, x: str, like: str) -> str:
-    starts = shapes.crop_offsets(node)
+    starts = crop_offsets(node)
     first = 4 - len(starts)
     return w.op("Slice", x, starts, w.op("Add", w.op("Shape", like, start=first), starts), list(range(first, 4)))
 
@@ -192,7 +192,7 @@ _LAYERS: dict[str, Callable[..., str | list[str]]] = {
     "Im2col": _im2col, "InnerProduct": _inner_product, "LRN": _lrn, "ReLU": _relu, "Slice": _slice,
     "AbsVal": _plain("Abs"), "BNLL": _plain("Softplus"), "Sigmoid": _plain("Sigmoid"), "TanH": _plain("Tanh"),
     "Clip": lambda w, n, x: w.op("Clip", x, _F(n.layer.proto.clip_param.min), _F(n.layer.proto.clip_param.max)),
-    "Concat": lambda w, n, *xs: w.op("Concat", *xs, axis=shapes.channel_axis(n)),
+    "Concat": lambda w, n, *xs: w.op("Concat", *xs, axis=channel_axis(n)),
     "Dropout": lambda w, n, x: x,
     "ELU": lambda w, n, x: w.op("Elu", x, alpha=n.layer.proto.elu_param.alpha),
     "Exp": lambda w, n, x: w.op("Exp", w.op("Mul", w.affine(x, p := n.layer.proto.exp_param), _log_of_base(p))),

@@ -6,10 +6,10 @@ from typing import Literal
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.layers.flattening import inner_product_as_convolution
+from ecaffe.graph.node import Node, has_role
 from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.rules.windows import inner_product_as_convolution
 from ecaffe.graph.schema import copy_of
-from ecaffe.graph.shapes import LOSSES, Node
 from ecaffe.models.builder import Builder
 
 
@@ -28,7 +28,7 @@ def trunk(net: NetFile, hidden: Literal["padded", "kept", "cut"] = "padded") -> 
     or kept as they are), or are cut too.
     """
     placed = graph.resolve(net)
-    node = [node for node in placed.nodes if node.tops and node.type not in LOSSES][-1]
+    node = [node for node in placed.nodes if node.tops and not has_role(node.type, "loss")][-1]
     head = []
     while node.bottoms and node.tops[0].axes and node.tops[0].size == (1, 1):
         head.append(node)

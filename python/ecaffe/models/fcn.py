@@ -5,8 +5,8 @@ from dataclasses import replace
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.layers.upsampling import bilinear_fields
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.graph.rules.upsampling import bilinear_fields
 from ecaffe.models import vgg
 from ecaffe.models.builder import Builder
 

@@ -8,10 +8,9 @@ import caffe
 import numpy as np
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import shapes
 from ecaffe.graph.geometry import Blob, size_text
+from ecaffe.graph.node import TYPES, Node, has_role
 from ecaffe.graph.schema import TEST, Message, NetParameter, copy_of, make_layer
-from ecaffe.graph.shapes import Node
 from ecaffe.runtime import devices
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.weights import fit
@@ -36,7 +35,11 @@ def predicting(nodes: Iterable[Node]) -> list[Node]:
     for node in nodes:
         if not node.bottoms and not node.weights:
             dropped.update(top for top in node.tops if top.shape is None)
-        elif node.type in (*shapes.LOSSES, "Silence", "HDF5Output") or not dropped.isdisjoint(node.bottoms):
+        elif (
+            has_role(node.type, "loss")
+            or node.type in ("Silence", "HDF5Output")
+            or not dropped.isdisjoint(node.bottoms)
+        ):
             dropped.update(node.tops)
         else:
             kept.append(node)
@@ -113,7 +116,7 @@ class Network:
             proto.layer.append(make_layer(f"{blob.name} (input)", "Input", [], blob.name, input_param=shape))
         names, taken = [], {node.name for node in nodes if node.weights}
         for index, node in enumerate(nodes):
-            if node.type not in shapes.STOCK_TYPES:
+            if node.type not in TYPES:
                 raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")
             names.append(node.name if node.weights or node.name not in taken else f"{node.name} ({index})")
             taken.add(names[-1])

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from ecaffe.graph.rules.upsampling import is_fixed_bilinear
-from ecaffe.graph.shapes import Node
+from ecaffe.graph.layers.upsampling import is_fixed_bilinear
+from ecaffe.graph.node import TYPES, Node
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.network import Network, one_sample
 from ecaffe.runtime.weights import Fitted, bilinear
-
-_LINEAR = ("Convolution", "EConv", "Deconvolution", "InnerProduct")
 
 
 def _magnitude(values: Array) -> float:
@@ -19,16 +17,16 @@ def _magnitude(values: Array) -> float:
 def _draw(node: Node, arrays: list[Array], magnitude: float, rng: np.random.Generator) -> None:
     if is_fixed_bilinear(node):
         arrays[0][...] = bilinear(node)
-    elif node.type in _LINEAR:
+    elif TYPES[node.type].seeding == "filters":
         rng.random(dtype=np.float32, out=arrays[0])
         arrays[0] -= 0.5
-    elif node.type == "BatchNorm":
+    elif TYPES[node.type].seeding == "statistics":
         arrays[0][...] = rng.uniform(-0.3, 0.3, arrays[0].shape) * magnitude
         arrays[1][...] = rng.uniform(0.7, 1.3, arrays[1].shape) * magnitude**2
         arrays[2][...] = 1
     else:
         for index, array in enumerate(arrays):
-            factor = node.type == "Scale" and index == 0
+            factor = TYPES[node.type].seeding == "factor" and index == 0
             array[...] = rng.uniform(*((0.7, 1.3) if factor else (0.05, 0.3)), array.shape)
 
 
@@ -42,7 +40,7 @@ def seeded_weights(nodes: list[Node], seed: int = 0) -> Fitted:
         if node.weights:
             _draw(node, weights[node.name], _magnitude(network[node.input.name]) if node.bottoms else 1, rng)
         network.run_through(node)
-        if node.weights and node.type in _LINEAR and not is_fixed_bilinear(node):
+        if node.weights and TYPES[node.type].seeding == "filters" and not is_fixed_bilinear(node):
             filters, *bias = weights[node.name]
             output = network[node.tops[0].name]
             scale = 1 / _magnitude(output)

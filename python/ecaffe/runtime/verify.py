@@ -17,7 +17,7 @@ from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
 from ecaffe.graph.graph import Graph, Variant, place
-from ecaffe.graph.shapes import Node
+from ecaffe.graph.node import Node
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.network import Network, predicting
 from ecaffe.runtime.weights import Fitted, to_dense

@@ -9,8 +9,8 @@ import numpy as np
 from ecaffe.errors import EcaffeError, did_you_mean, listing
 from ecaffe.graph.geometry import size_text
 from ecaffe.graph.graph import Variant
-from ecaffe.graph.rules.upsampling import is_fixed_bilinear
-from ecaffe.graph.shapes import Node, Shape
+from ecaffe.graph.layers.upsampling import is_fixed_bilinear
+from ecaffe.graph.node import Node, Shape
 from ecaffe.runtime.caffemodel import Array, Weights
 
 _SUGGESTED = 12  # near names are slow to find, and only so many faults are shown

@@ -1,1 +1,1 @@
-"""What is learned and how it is judged: head, loss, metric and pictures."""
+"""One module or folder a task: its head, loss, metric and pictures."""

@@ -14,11 +14,11 @@ from ecaffe.models import heads, trainable
 from ecaffe.runtime import pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture
-from ecaffe.tasks import scoring
-from ecaffe.tasks.sampling import Sampling
-from ecaffe.tasks.scoring import Ratios, Scores
+from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.task import Model, Row, Source
 from ecaffe.tasks.whole_picture import Estimator, WholePictureTask
+from ecaffe.training.sampling import Sampling
 
 
 def _full_side(crop: int) -> int:
@@ -86,9 +86,7 @@ class Classify(WholePictureTask):
             "accuracy": float(ratios[:, 0].mean()),
             "mean_accuracy": float(np.nanmean(np.array(by_class, float))),
         }
-        return Scores(
-            metrics, scoring.interval(ratios), len(pairs), seconds, data.classes, by_class, matrix.tolist()
-        ), ratios
+        return Scores(metrics, len(pairs), seconds, data.classes, by_class, matrix.tolist()), ratios
 
     def example(self, picture: Picture, truth: int, answers: Row, data: Categories) -> tuple[str, dict[str, Picture]]:
         said = (f"{name}: {data.classes[label]}" for name, label in ({"truth": truth} | answers).items())

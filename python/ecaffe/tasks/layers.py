@@ -6,9 +6,9 @@ from caffe._caffe import Blob
 from ecaffe.errors import EcaffeError
 from ecaffe.files import quietly
 from ecaffe.tasks.registry import TASKS
-from ecaffe.tasks.sampling import Sampler, Sampling
 from ecaffe.tasks.task import Source, Task
 from ecaffe.training.loop import prefetched
+from ecaffe.training.sampling import Sampler, Sampling
 
 Blobs = list[Blob]
 

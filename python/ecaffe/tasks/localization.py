@@ -1,7 +1,5 @@
 """SCDA (Wei, Luo, Wu and Zhou): the main object is where the last map's sum over channels is above its mean."""
 
-from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -11,20 +9,16 @@ from PIL import Image, ImageDraw
 
 from ecaffe.datasets.cub import Box
 from ecaffe.errors import EcaffeError
-from ecaffe.files import Progress
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Size, size_text
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing
-from ecaffe.tasks import comparison, report, scoring
-from ecaffe.tasks.comparison import Comparison
 
 Mask = NDArray[np.bool_]
 
 LONGEST_SHORT_SIDE = 700
-RIGHT_FROM = 0.5  # IoU
 
 
 def object_mask(evidence: Array, size: Size, largest: bool) -> Mask:
@@ -89,45 +83,3 @@ class Localizer:
         if target:
             pictures.write(f"{target}.overlay.jpg", overlay(picture, mask))
         return dict(zip(("x", "y", "width", "height"), box_of(mask)))
-
-
-@dataclass
-class Boxes:
-    name: str
-    val: list[tuple[Path, Box]]
-
-    def load(self, item: tuple[Path, Box]) -> tuple[Picture, Box]:
-        return pictures.read(item[0]), item[1]
-
-
-def compare(nets: dict[str, Localizer], data: Boxes, out: Path | None, progress: Progress) -> Comparison:
-    """Score the nets 'baseline' and 'dense'; `out` gets the report and the paper's figure."""
-    scored = {}
-    for name, net in nets.items():
-        overlaps, seconds = scoring.each_picture(
-            net, data, lambda truth, mask: iou(truth, box_of(mask)), partial(progress, f"localizing with {name}")
-        )
-        ratios = scoring.means(100.0 * (np.array(overlaps) > RIGHT_FROM))
-        metrics = {"accuracy": float(ratios[:, 0].mean()), "mean_iou": float(100 * np.mean(overlaps))}
-        scored[name] = scoring.Scores(metrics, scoring.interval(ratios), len(overlaps), seconds), ratios
-    settings = {"size": nets["dense"].size, "component": "largest" if nets["dense"].largest else "all"}
-    scores = {name: found for name, (found, _) in scored.items()}
-    result = Comparison(data.name, settings, scores, [scoring.difference("dense", "baseline", scored)])
-    if out:
-        figures = [(item[0].name, _figure(nets, *data.load(item))) for item in comparison.examples_of(data.val)]
-        pictures.write(out / "figure.png", figures[0][1])
-        summary = (
-            f"SCDA with no training, on {len(data.val)} pictures. A box (yellow) is right when its IoU with the true "
-            f"one (green) is over {RIGHT_FROM}. The intervals resample the pictures."
-        )
-        comparison.write_report(result, out, "Localization", summary, {"Examples": figures})
-    return result
-
-
-def _figure(nets: dict[str, Localizer], picture: Picture, truth: Box) -> Image.Image:
-    """As the paper's: each net's mask, and what its box holds, enlarged."""
-    panels: dict[str, Picture] = {}
-    for name, net in nets.items():
-        x, y, width, height = map(int, box_of(mask := net(picture)))
-        panels |= {name: overlay(picture, mask, truth), f"{name}: the box": picture[y : y + height, x : x + width]}
-    return report.panels(panels)

@@ -1,9 +1,9 @@
 """The tasks by name."""
 
 from ecaffe.errors import EcaffeError
-from ecaffe.tasks.age import Age
+from ecaffe.tasks.age.task import Age
 from ecaffe.tasks.classify import Classify
-from ecaffe.tasks.segment import Segment
+from ecaffe.tasks.segment.task import Segment
 from ecaffe.tasks.task import Task
 
 TASKS = {task.name: task for task in (Segment(), Classify(), Age())}

@@ -10,7 +10,8 @@ from ecaffe.models import backbones, heads
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing
-from ecaffe.tasks.task import HEAD_RATE, Recipe, Task
+from ecaffe.tasks.task import HEAD_RATE, Task
+from ecaffe.training.recipe import Recipe
 
 
 class Estimator:

@@ -14,7 +14,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 from ecaffe.runtime import pictures, ranks
 from ecaffe.runtime.pictures import Picture
-from ecaffe.tasks.face_detector import FaceDetector, Points
+from ecaffe.tasks.age.face_detector import FaceDetector, Points
 
 SIDE = 224
 # Where the landmarks go, as x + iy in parts of the side: eyes, nose, corners of the mouth.

@@ -16,12 +16,12 @@ from ecaffe.models import heads, trainable
 from ecaffe.runtime import pictures, ranks
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture
-from ecaffe.tasks import scoring
-from ecaffe.tasks.faces import Aligner, Face
-from ecaffe.tasks.sampling import Sampling
-from ecaffe.tasks.scoring import Ratios, Scores
+from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.age.faces import Aligner, Face
+from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.task import Row, Source
 from ecaffe.tasks.whole_picture import Estimator, WholePictureTask
+from ecaffe.training.sampling import Sampling
 
 MIDDLE = 45  # years; tanh spans 0 to twice this
 
@@ -120,7 +120,7 @@ class Age(WholePictureTask):
         if all(item.deviation is not None for item in data.val):  # ChaLearn's own metric
             deviations = np.maximum(np.array([item.deviation for item in data.val], float), 1e-9)
             metrics["epsilon"] = float(np.mean(1 - np.exp(-0.5 * (errors / deviations) ** 2)))
-        return Scores(metrics, scoring.interval(ratios), len(errors), seconds), ratios
+        return Scores(metrics, len(errors), seconds), ratios
 
     def example(self, picture: Picture, truth: float, answers: Row, data: Faces) -> tuple[str, dict[str, Picture]]:
         return "; ".join(f"{name}: {age:.1f}" for name, age in ({"truth": truth} | answers).items()), {"": picture}

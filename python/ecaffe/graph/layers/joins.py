@@ -4,12 +4,88 @@ Concat(a, b), Eltwise(a, b)  ->  the same, after a Crop of each longer branch to
 Crop(a, b, offset)           ->  Crop(a, b, the offset that keeps the two aligned)
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ecaffe.graph import shapes
-from ecaffe.graph.geometry import Blob, pair_text
+from ecaffe.graph.geometry import Axis, Blob, pair_text, size_text
+from ecaffe.graph.node import (
+    LayerType,
+    Node,
+    Shape,
+    channel_axis,
+    declare,
+    is_map,
+    joined_axes,
+)
 from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.graph.schema import copy_of
+
+
+def _require_alike(node: Node, shapes: list[Shape]) -> None:
+    if len({shape[1:] for shape in shapes}) > 1:  # data layers of unknown batch size count as 1
+        found = ", ".join(f"'{blob.name}' is {size_text(blob.dims)}" for blob in node.bottoms)
+        raise node.layer.error(f"its bottoms do not fit together: {found}. Use a size that the net allows.")
+
+
+def infer_concat(node: Node) -> None:
+    axis, dims = channel_axis(node), node.input.dims
+    _require_alike(node, [(*blob.dims[:axis], 0, *blob.dims[axis + 1 :]) for blob in node.bottoms])
+    shape = (
+        *dims[:axis],
+        sum(math.prod(blob.dims[axis : axis + 1]) for blob in node.bottoms),
+        *dims[axis + 1 :],
+    )
+    node.gives(shape, joined_axes(node.bottoms) if axis < 2 else ())
+
+
+def infer_eltwise(node: Node) -> None:
+    _require_alike(node, [blob.dims for blob in node.bottoms])
+    node.gives(node.input.shape, joined_axes(node.bottoms))
+
+
+def crop_offsets(node: Node) -> list[int]:
+    """One offset for each axis that a Crop cuts."""
+    options = node.layer.proto.crop_param
+    count, given = len(node.input.dims) - node.axis(options.axis), list(options.offset) or [0]
+    if len(given) not in (1, count):
+        raise node.layer.error(f"give one offset, or one for each of the {count} axes that it cuts.")
+    return given * count if len(given) == 1 else given
+
+
+def _align_crop(node: Node) -> None:
+    """FCN's and HED's fork worked offsets out itself, so its files have none; Caffe would take 0."""
+    source, reference = node.bottoms
+    offsets = [round(axis.cell_at(other.center)) for axis, other in zip(source.axes, reference.axes)]
+    fits = all(0 <= at <= have - want for at, have, want in zip(offsets, source.size, reference.size))
+    if any(offsets) and fits and all(a.step == b.step for a, b in zip(source.axes, reference.axes)):
+        node.layer = replace(node.layer, proto=copy_of(node.layer.proto))
+        node.layer.proto.crop_param.offset.extend(offsets[:1] if offsets[0] == offsets[1] else offsets)
+        node.note = (
+            f"Crop '{node.tops[0].name}' has no offset: using {size_text(offsets)}, which aligns its bottoms. "
+            "Stock Caffe would take 0; write the offset into the original too."
+        )
+
+
+def infer_crop(node: Node) -> None:
+    if len(node.bottoms) != 2:
+        raise node.layer.error("a Crop takes two bottoms: the blob to cut, and one of the size to cut it to.")
+    source, reference = node.bottoms
+    node.gives(None)
+    if not (is_map(source) and is_map(reference)) or not node.tops:
+        return
+    first = node.axis(node.layer.proto.crop_param.axis)
+    if first == 2 and not node.layer.proto.crop_param.offset:
+        _align_crop(node)
+    offsets = [0] * first + crop_offsets(node)
+    shape = source.dims[:first] + reference.dims[first:]
+    if any(at + want > have for at, want, have in zip(offsets[1:], shape[1:], source.dims[1:])):
+        raise node.layer.error(
+            f"{size_text(shape[2:])} cells from offset {size_text(offsets[2:])} do not fit in its "
+            f"{size_text(source.size)} input. Correct the offset."
+        )
+    lengths = [(reference if 2 + i >= first else source).axes[i].length for i in (0, 1)]
+    node.gives(shape, tuple(map(Axis.cut, source.axes, offsets[2:], lengths)))
 
 
 def _require_one_lattice(rewrite: Rewrite) -> None:
@@ -58,7 +134,7 @@ def _shortest(rewrite: Rewrite) -> Twin:
 def densify_join(rewrite: Rewrite) -> None:
     """kept, on channels; branches are cut to the shortest"""
     node = rewrite.node
-    if node.type == "Concat" and shapes.channel_axis(node) > 1:
+    if node.type == "Concat" and channel_axis(node) > 1:
         raise rewrite.refusal("it joins along rows or columns, not along channels")
     _require_one_lattice(rewrite)
     if len({len(twin.dense.dims) for twin in rewrite.inputs}) > 1:
@@ -76,7 +152,7 @@ def densify_join(rewrite: Rewrite) -> None:
         bottoms.append(blob)
     proto = rewrite.proto(bottoms)
     if proto.concat_param.axis < 0:
-        proto.concat_param.axis = shapes.channel_axis(node)
+        proto.concat_param.axis = channel_axis(node)
     rewrite.finish(proto, bottoms)
 
 
@@ -84,7 +160,7 @@ def densify_crop(rewrite: Rewrite) -> None:
     """kept, with offsets from the geometry"""
     _require_one_lattice(rewrite)
     node, (source, reference) = rewrite.node, rewrite.inputs
-    old = shapes.crop_offsets(node) if node.tops[0].axes else []
+    old = crop_offsets(node) if node.tops[0].axes else []
     if len(old) < 2:
         raise rewrite.refusal("it does not cut both rows and columns")
     wanted = [
@@ -98,15 +174,6 @@ def densify_crop(rewrite: Rewrite) -> None:
     rewrite.finish(proto, bottoms, was=f"offset {pair_text(old[-2:])}" if offsets != old[-2:] else "")
 
 
-def densify_edge_pad(rewrite: Rewrite) -> None:
-    """its pads times eST"""
-    proto, (rows, cols) = rewrite.proto(), rewrite.input.est
-    pad = proto.edge_pad_param
-    was = f"top {pad.top}, bottom {pad.bottom}, left {pad.left}, right {pad.right}"
-    pad.top, pad.bottom, pad.left, pad.right = (
-        pad.top * rows,
-        pad.bottom * rows,
-        pad.left * cols,
-        pad.right * cols,
-    )
-    rewrite.finish(proto, was=was, exact=False)  # the edge that it repeats has moved
+declare("Concat", LayerType(infer_concat, densify_join))
+declare("Eltwise", LayerType(infer_eltwise, densify_join))
+declare("Crop", LayerType(infer_crop, densify_crop))

@@ -10,7 +10,9 @@ from typing import Any, Literal
 import numpy as np
 
 from ecaffe import files
-from ecaffe.api import Written, checked_size, names
+from ecaffe.api.arguments import Written, checked_size, names
+from ecaffe.comparison import bootstrap, boxes, stages
+from ecaffe.comparison.stages import Comparison
 from ecaffe.datasets import lists, tables
 from ecaffe.datasets.cub import open_boxes
 from ecaffe.errors import EcaffeError, verb
@@ -18,15 +20,16 @@ from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import prototxt
 from ecaffe.graph.densify import Plan, densify
 from ecaffe.graph.geometry import Size
+from ecaffe.interop import pretrained
 from ecaffe.models import backbones
 from ecaffe.runtime import caffemodel, pictures
 from ecaffe.runtime.pictures import Picture
-from ecaffe.tasks import comparison, localization, pretrained
-from ecaffe.tasks.comparison import Comparison
-from ecaffe.tasks.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.tasks import localization
 from ecaffe.tasks.registry import task_named
-from ecaffe.tasks.scoring import Scores
-from ecaffe.tasks.task import Model, Recipe, Row, Source, Task
+from ecaffe.tasks.scores import Scores
+from ecaffe.tasks.task import Model, Row, Source, Task
+from ecaffe.training.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
 Images = AnyPath | Picture | Sequence[AnyPath | Picture]
@@ -131,7 +134,7 @@ def evaluate(
     chosen = task_named(task, void=void, **options)
     loaded = _model(chosen, model, weights, **options)
     found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
-    scores = chosen.score(loaded, found, partial(progress, "evaluating"))[0]
+    scores = bootstrap.scored(chosen, loaded, found, partial(progress, "evaluating"))[0]
     scores.notes = loaded.notes + found.notes
     return scores
 
@@ -220,7 +223,7 @@ def compare(
         batch=batch, crop=crop, rate=rate, seed=seed,
     )  # fmt: skip
     trainer = Trainer(chosen, chosen.open(Source(data, classes, void, aligned, mtcnn), progress), data, progress)
-    return comparison.compare(trainer, Path(out), recipe, extra_steps or max(recipe.steps * 2 // 5, 1))
+    return stages.compare(trainer, Path(out), recipe, extra_steps or max(recipe.steps * 2 // 5, 1))
 
 
 @verb
@@ -248,5 +251,5 @@ def localize(
     dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
     if dataset is None:
         return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, progress)
-    data = localization.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
-    return localization.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)
+    data = boxes.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
+    return boxes.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)

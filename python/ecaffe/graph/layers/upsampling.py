@@ -9,10 +9,11 @@ import math
 from dataclasses import replace
 
 from ecaffe.graph.geometry import Blob, Window, pair_text
+from ecaffe.graph.layers.convolution import infer_convolution
+from ecaffe.graph.layers.sliding import describe
+from ecaffe.graph.node import LayerType, Node, declare
 from ecaffe.graph.rewrite import Rewrite
-from ecaffe.graph.rules.windows import describe
 from ecaffe.graph.schema import LayerParameter, Message
-from ecaffe.graph.shapes import Node
 from ecaffe.graph.windows import Windows, write_windows
 
 # Cells added past the far edge, so that other picture sizes, which round differently, are covered too.
@@ -118,3 +119,6 @@ def densify_deconvolution(rewrite: Rewrite) -> None:
         return rewrite.give([rewrite.input.dense], exact=False)
     rewrite.notes.append(f"Fixed x{factor} upsampler '{node.name}' is replaced by a x{kernels[0].stride} bilinear one.")
     return rewrite.give([_upsample_over_original(rewrite, kernels)], exact=False)
+
+
+declare("Deconvolution", LayerType(infer_convolution, densify_deconvolution, seeding="filters", upsamples=True))

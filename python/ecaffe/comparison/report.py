@@ -1,4 +1,4 @@
-"""Results as one HTML page with nothing outside it, as Markdown, and as labelled panels."""
+"""Results as one HTML page with nothing outside it, and as Markdown."""
 
 import base64
 import io
@@ -6,9 +6,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 
 import numpy as np
-from PIL import Image, ImageDraw, ImageFont, ImageOps
-
-from ecaffe.runtime.pictures import Picture
+from PIL import Image, ImageDraw, ImageFont
 
 Table = Sequence[Sequence[str]]  # the first row is the header
 Curves = Mapping[str, tuple[int, Sequence[float]]]  # each one's first step and values
@@ -23,18 +21,6 @@ th, td { padding: .2em .9em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 1em 0 } img, svg { max-width: 100% } figcaption { color: #666 } svg text { font-size: 12px }
 """
-
-
-def panels(pictures: Mapping[str, Picture], height: int = 240) -> Image.Image:
-    """Side by side, each under its title."""
-    font, gap, band = ImageFont.load_default(max(height // 16, 13)), height // 40, max(height // 11, 20)
-    images = [Image.fromarray(picture) for picture in pictures.values()]
-    width = int(np.clip(height * images[0].width // images[0].height, height // 2, 3 * height))
-    sheet = Image.new("RGB", (len(images) * (width + gap) - gap, height + band), "white")
-    for index, (title, image) in enumerate(zip(pictures, images)):
-        sheet.paste(ImageOps.pad(image, (width, height), color="white"), (index * (width + gap), band))
-        ImageDraw.Draw(sheet).text((index * (width + gap), band // 2), title, "black", font, "lm")
-    return sheet
 
 
 def confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str]) -> Image.Image:

@@ -8,19 +8,20 @@ import cv2
 import numpy as np
 import skimage.data
 
-from ecaffe import api, files, task_api
+from ecaffe import files
+from ecaffe.api import data, exchange, nets
+from ecaffe.comparison.stages import Comparison
 from ecaffe.datasets import shapes
+from ecaffe.equivalence import Verification
 from ecaffe.errors import verb
 from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import graph, prototxt
 from ecaffe.interop.checkpoints import HubError
+from ecaffe.interop.pretrained import HUB_NAMES
 from ecaffe.models import backbones, resnet
 from ecaffe.runtime import caffemodel, network, pictures, seeding
-from ecaffe.runtime.verify import Verification
+from ecaffe.runtime import panels as drawing
 from ecaffe.runtime.weights import fit
-from ecaffe.tasks import report
-from ecaffe.tasks.comparison import Comparison
-from ecaffe.tasks.pretrained import HUB_NAMES
 
 OUTPUT_STRIDE = 4
 
@@ -70,7 +71,7 @@ def demo(
     model = out / "resnet18"
     say(f"1. Importing {HUB_NAMES['resnet18']}")
     try:
-        api.import_model(HUB_NAMES["resnet18"], model)
+        exchange.import_model(HUB_NAMES["resnet18"], model)
     except HubError:
         say("   Hugging Face cannot be reached, so the demo runs on a small ResNet of its own, with random weights.")
         _own_net(model := out / "small-resnet")
@@ -82,11 +83,11 @@ def demo(
     }
 
     say(f"2. Making it dense: a prediction every {OUTPUT_STRIDE} pixels, not every 32, from the same weights")
-    api.densify(made["original"], made["dense net"], output_stride=OUTPUT_STRIDE)
+    nets.densify(made["original"], made["dense net"], output_stride=OUTPUT_STRIDE)
 
     say("3. Verifying on a photograph")
     photograph = skimage.data.chelsea()
-    verification = api.verify(made["original"], made["dense net"], weights=made["weights"], image=photograph)
+    verification = nets.verify(made["original"], made["dense net"], weights=made["weights"], image=photograph)
     say(f"   {verification.summary()}")
     if not verification.ok:
         return Demo(pretrained, verification, None, made)
@@ -96,12 +97,12 @@ def demo(
         panel, title = _response(made[name], made["weights"], features, photograph)
         panels[f"{name}: {title}"] = panel
     made["picture"] = out / "response.jpg"
-    pictures.write(made["picture"], report.panels(panels, len(photograph)))
+    pictures.write(made["picture"], drawing.panels(panels, len(photograph)))
 
     say("4. Fine-tuning for segmentation, on generated shapes: this shows the steps, and says nothing of real data")
     made |= {"data": out / "shapes", "runs": out / f"{model.name}-runs"}
     shapes.generate(made["data"], train=96, val=32, side=160)
-    comparison = task_api.compare(
+    comparison = data.compare(
         "segment",
         made["data"],
         made["runs"],

@@ -13,11 +13,14 @@ from typing import Any
 import numpy as np
 
 from ecaffe import files
+from ecaffe.comparison import bootstrap, report
+from ecaffe.comparison.bootstrap import Difference
+from ecaffe.comparison.tables import score_tables
 from ecaffe.runtime import pictures, ranks
-from ecaffe.tasks import report, scoring
-from ecaffe.tasks.fine_tuning import Trainer, copy_back, model_of
-from ecaffe.tasks.scoring import Difference, Scores
-from ecaffe.tasks.task import Recipe
+from ecaffe.runtime.panels import panels as side_by_side
+from ecaffe.tasks.scores import Scores
+from ecaffe.training.fine_tuning import Trainer, copy_back
+from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
 PAIRS = (
@@ -41,7 +44,7 @@ class Comparison:
     notes: list[str] = field(default_factory=list)
 
     def tables(self) -> dict[str, report.Table]:
-        return scoring.tables(self.nets, self.differences)
+        return score_tables(self.nets, self.differences)
 
 
 def examples_of(items: list[Any]) -> list[Any]:
@@ -66,24 +69,22 @@ def conclude(
     answers: dict[str, dict[str, Any]] = {name: {} for name in shown}
     scored = {}
     for net, run in runs.items():
-        model = model_of(task, run)
-        scored[net] = task.score(model, data, partial(trainer.progress, f"evaluating {net}"))
+        model = task.model_of(run)
+        scored[net] = bootstrap.scored(task, model, data, partial(trainer.progress, f"evaluating {net}"))
         for name, (picture, _) in shown.items():
             answers[name][net] = model(picture)
     result = Comparison(
         files.real(trainer.folder).name,
         settings,
         {net: scores for net, (scores, _) in scored.items()},
-        [scoring.difference(*pair, scored) for pair in PAIRS if runs.keys() >= set(pair)],
+        [bootstrap.difference(*pair, scored) for pair in PAIRS if runs.keys() >= set(pair)],
         {net: [entry["loss"] for entry in run.history()] for net, run in trained.items()},
         list(data.notes),
     )
 
     def write() -> None:
         examples = {name: task.example(x, truth, answers[name], data) for name, (x, truth) in shown.items()}
-        figures = {
-            "Examples": [(f"{name}  {said}", report.panels(panels)) for name, (said, panels) in examples.items()]
-        }
+        figures = {"Examples": [(f"{name}  {said}", side_by_side(panels)) for name, (said, panels) in examples.items()]}
         if drawn := [(net, report.confusion(s.confusion, s.classes)) for net, s in result.nets.items() if s.confusion]:
             figures["Confusion, in percent of each true class (a row)"] = drawn
         for net, image in drawn:

@@ -5,6 +5,7 @@ Loss(scores, label)  ->  Loss(the original's cells of the scores, label)
 """
 
 from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.node import LayerType, declare
 from ecaffe.graph.rewrite import Rewrite, Twin
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.graph.windows import write_windows
@@ -49,3 +50,10 @@ def densify_loss(rewrite: Rewrite) -> None:
         if options.axis < 0:
             options.axis = rewrite.node.axis(options.axis)
     rewrite.finish(proto, bottoms)
+
+
+_LOSSES = """
+    Accuracy ContrastiveLoss EuclideanLoss HingeLoss InfogainLoss L1Loss MultinomialLogisticLoss
+    SigmoidCrossEntropyLoss SoftmaxWithLoss
+"""
+declare(_LOSSES, LayerType(lambda node: node.gives(()), densify_loss, role="loss"))

@@ -19,11 +19,12 @@ from ecaffe.models import backbones, fcn, trainable
 from ecaffe.runtime import pictures, ranks
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture
-from ecaffe.tasks import scoring
-from ecaffe.tasks.sampling import Sampling
-from ecaffe.tasks.scoring import Ratios, Scores
-from ecaffe.tasks.segmenter import Segmenter, coloured, overlay
-from ecaffe.tasks.task import HEAD_RATE, Model, Recipe, Row, Source, Task
+from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.scores import Ratios, Scores
+from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
+from ecaffe.tasks.task import HEAD_RATE, Model, Row, Source, Task
+from ecaffe.training.recipe import Recipe
+from ecaffe.training.sampling import Sampling
 
 
 class Segment(Task):
@@ -107,9 +108,7 @@ class Segment(Task):
             "mean_accuracy": float(100 * np.mean(right[true > 0] / true[true > 0])),
             "frequency_weighted_iou": float(np.nansum(true * iou) / total.sum()),
         }
-        return Scores(
-            metrics, scoring.interval(ratios), len(found), seconds, data.classes, by_class, total.tolist()
-        ), ratios
+        return Scores(metrics, len(found), seconds, data.classes, by_class, total.tolist()), ratios
 
     def example(
         self, picture: Picture, truth: Labels, answers: Row, data: Segmentations

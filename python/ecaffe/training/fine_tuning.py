@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Generic, TypeVar
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
@@ -12,19 +13,21 @@ from ecaffe.files import AnyPath, Progress
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.schema import Message, SolverParameter
+from ecaffe.interop import pretrained
 from ecaffe.models import trainable
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import caffemodel, network, ranks
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.pictures import Preprocessing
 from ecaffe.runtime.weights import fit
-from ecaffe.tasks import pretrained
-from ecaffe.tasks.sampling import Data, Sampler, Sampling
-from ecaffe.tasks.task import Model, Recipe, Task
 from ecaffe.training import loop
+from ecaffe.training.learner import Learner
+from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
+from ecaffe.training.sampling import Data, Sampler, Sampling
 
 WARM_UP = 20
+SomeTask = TypeVar("SomeTask", bound=Learner)
 
 
 def sampling_of(train_net: NetFile) -> Sampling:
@@ -43,10 +46,6 @@ def _require_room(train_net: NetFile, what: object) -> None:
     if (sampling := sampling_of(train_net)).crop:
         nodes = network.predicting(_placed(train_net).nodes)
         network.require_memory(nodes, what, "Use a smaller --crop or --batch.", 2 * sampling.batch)
-
-
-def model_of(task: Task, run: Run) -> Model:
-    return task.model(prototxt.read(run.net), caffemodel.read(run.weights))
 
 
 def copy_back(dense: Run, original: AnyPath, out: Run) -> None:
@@ -77,8 +76,8 @@ class OwnSolver:
 
 
 @dataclass
-class Trainer:
-    task: Task
+class Trainer(Generic[SomeTask]):
+    task: SomeTask
     data: Data
     folder: AnyPath  # the data's
     progress: Progress

@@ -6,8 +6,8 @@ from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Size, size_text
+from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.graph.shapes import Node
 from ecaffe.runtime import network, tiling
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing

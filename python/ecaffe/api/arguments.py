@@ -1,0 +1,45 @@
+"""What the verbs' arguments and results have in common."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.geometry import Size
+from ecaffe.graph.node import Node
+from ecaffe.runtime import network
+
+
+@dataclass
+class Written:
+    """The files that a verb wrote, and what its user should know."""
+
+    net: Path | None = None
+    weights: Path | None = None
+    notes: list[str] = field(default_factory=list)
+    outputs: dict[str, list[int]] = field(default_factory=dict)  # the net's, with their shapes
+
+
+def names(names: str | Collection[str]) -> list[str]:
+    return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
+
+
+def checked_size(size: Size | None) -> Size | None:
+    if size is not None and (len(size) != 2 or min(size) < 1):
+        raise EcaffeError(f"The size is {size}. Give a height and a width of 1 or more.")
+    return size and (int(size[0]), int(size[1]))
+
+
+def stated_size(net: prototxt.NetFile) -> Size | None:
+    """The --size that a dense net was made with."""
+    size = net.records.get("input", {}).get("size")
+    valid = isinstance(size, list) and len(size) == 2 and all(isinstance(n, int) for n in size)
+    return checked_size((size[0], size[1])) if size and valid else None
+
+
+def predicting_nodes(net: prototxt.NetFile, size: Size | None, channels: dict[str, int]) -> list[Node]:
+    nodes = network.predicting(graph.resolve(net, size or stated_size(net), channels).nodes)
+    if not nodes:
+        raise EcaffeError(f"{net.source}: no layer works on a picture. Give the deploy prototxt.")
+    return nodes

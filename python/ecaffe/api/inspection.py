@@ -1,0 +1,91 @@
+"""The verb that describes a net."""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+
+from ecaffe import files
+from ecaffe.api.arguments import checked_size, stated_size
+from ecaffe.errors import EcaffeError, verb
+from ecaffe.files import AnyPath
+from ecaffe.graph import densify as densifier
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.geometry import Blob, Size
+
+
+@dataclass
+class LayerFacts:
+    """Pairs are for rows and columns; they are empty where a layer's top is no map of the picture."""
+
+    name: str
+    type: str
+    shape: list[int] | None
+    stride: list[float]  # pixels from one cell to the next
+    est: list[int]
+    receptive_field: list[int]
+    gflop: float
+    bytes: int  # of its weights and of the blobs that it adds
+
+
+@dataclass
+class Inspection:
+    size: Size
+    layers: list[LayerFacts]
+    notes: list[str]
+
+
+def _plot(net: prototxt.NetFile, placed: graph.Graph, dense: AnyPath | None, out: AnyPath) -> list[str]:
+    from ecaffe.interop import drawing  # Matplotlib is slow to load
+
+    nets, notes = {Path(net.source).name: placed.nodes}, []
+    if dense:
+        nets[f"dense: {Path(dense).name}"] = graph.resolve(prototxt.read(dense), placed.size).nodes
+    elif not any(node.type in ("EConv", "EPool") for node in placed.nodes):
+        try:
+            made = densifier.densify(net, densifier.Plan(output_stride=8, size=placed.size))[0]
+            nets["dense, at output stride 8"] = graph.resolve(made, placed.size).nodes
+        except EcaffeError as error:
+            notes.append(f"The net is drawn alone: {error}")
+    drawing.plot(nets, out)
+    return notes
+
+
+@verb
+def inspect(
+    net: AnyPath, *, size: Size | None = None, plot: AnyPath | None = None, dense: AnyPath | None = None
+) -> Inspection:
+    """Each layer's shape, stride, eST, receptive field, arithmetic and memory.
+
+    `plot` (.png, .svg or .pdf) gets a drawing of the net beside `dense`, or else beside its dense form.
+    """
+    if dense and not plot:
+        raise EcaffeError("--dense names the net to draw beside this one. Add --plot FILE.")
+    files.refuse_overwriting([plot], [net, dense])
+    described = prototxt.read(net)
+    size = checked_size(size)
+    placed = graph.resolve(described, size or stated_size(described))
+    notes = placed.notes
+    if not (size or stated_size(described) or placed.variant.declared_size):
+        notes.append("The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size))
+    if plot:
+        notes += _plot(described, placed, dense, plot)
+    layers = []
+    for node in placed.nodes:
+        top = node.tops[0] if node.tops else Blob("")
+        added = [
+            *(node.weights or ()),
+            *(blob.dims for blob in node.tops if blob.version == 0 and blob.shape),
+        ]
+        layers.append(
+            LayerFacts(
+                node.name,
+                node.type,
+                None if top.shape is None else list(top.shape),
+                [float(axis.step) for axis in top.axes],
+                [window.est for window in node.windows],
+                [axis.receptive_field for axis in top.axes],
+                node.flop / 1e9,
+                4 * sum(map(math.prod, added)),
+            )
+        )
+    return Inspection(placed.size, layers, notes)

@@ -1,0 +1,145 @@
+"""The verbs that work on a net's files: densify, verify and dpoa."""
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from ecaffe import files
+from ecaffe.api.arguments import Written, checked_size, names, stated_size
+from ecaffe.errors import EcaffeError, verb
+from ecaffe.files import AnyPath
+from ecaffe.graph import densify as densifier
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.geometry import Blob, Size
+from ecaffe.graph.layers.upsampling import is_fixed_bilinear
+from ecaffe.graph.node import Node
+from ecaffe.runtime import caffemodel, network, pictures, seeding
+from ecaffe.runtime import verify as verifier
+from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime.weights import fit, picture_channels, to_dense
+
+
+def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
+    """The layers of every phase and stage."""
+    variants = graph.variants(net)
+    channels = picture_channels(variants, weights)
+    return [node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes]
+
+
+@verb
+def densify(
+    net: AnyPath,
+    out: AnyPath,
+    *,
+    start: str | None = None,
+    output_stride: int | None = None,
+    only: str | Sequence[str] = (),
+    size: Size | None = None,
+    padding: Literal["exact", "same"] = "exact",
+    head: Literal["average"] | None = None,
+    pointwise: str | Collection[str] = (),
+    weights: AnyPath | None = None,
+    weights_out: AnyPath | None = None,
+    new: str | Collection[str] = (),
+) -> Written:
+    """Write the equivalent dense net and, given `weights_out`, the original's `weights` in its shapes.
+
+    One of `start` (the command's --from), `output_stride` and `only` says which strides go.
+    """
+    if padding not in ("exact", "same") or head not in (None, "average"):
+        raise EcaffeError("padding is 'exact' or 'same', and head is 'average' or None.")
+    if weights_out and not weights:
+        raise EcaffeError("--weights-out needs the original's weights. Give them with --weights.")
+    files.refuse_overwriting([out, weights_out], [net, weights])
+    original = prototxt.read(net)
+    size = checked_size(size) or stated_size(original)
+    plan = densifier.Plan(
+        start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
+    )
+    stored = caffemodel.read(weights) if weights else None
+    channels = picture_channels(graph.variants(original), stored)
+    dense, notes = densifier.densify(original, plan, channels)
+    outputs = graph.resolve(dense, size, channels).outputs
+    written = Written(Path(out), None, notes, {blob.name: list(blob.dims) for blob in outputs})
+    if stored:
+        nodes = _all_nodes(original, size, stored)
+        fitted = fit(nodes, stored, names(new))
+        converted = to_dense(nodes, _all_nodes(dense, size, stored), fitted, names(new))
+        notes += fitted.notes
+        if weights_out:
+            caffemodel.write(weights_out, converted.layers.items())
+            written.weights = Path(weights_out)
+    files.write(out, dense.text())
+    return written
+
+
+@verb
+def verify(
+    net: AnyPath,
+    dense: AnyPath,
+    *,
+    weights: AnyPath | None = None,
+    image: AnyPath | pictures.Picture | None = None,
+    size: Size | None = None,
+    new: str | Collection[str] = (),
+) -> verifier.Verification:
+    """Run both nets with the original's `weights` (or seeded ones) on `image` (or noise), and compare.
+
+    An image is a file or a height x width x RGB array; with `size` it is resized.
+    """
+    original, densified = prototxt.read(net), prototxt.read(dense)
+    picture = None if image is None else pictures.given(image)
+    size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
+    stored = caffemodel.read(weights) if weights else None
+    variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]
+    channels = picture_channels([variant], stored)
+    home = densifier.home_graph(variant, stated_size(densified) or size, channels).whole()
+    dense_graph = graph.place(dense_variant, size or stated_size(densified), channels)
+    if dense_graph.stop and (fault := dense_graph.stop[0].fault):
+        raise fault
+    nodes, notes = network.predicting(home.nodes), home.notes
+    if not nodes:
+        raise EcaffeError(f"{net}: no layer works on a picture, so there is nothing to verify.")
+    fitted = fit(nodes, stored, names(new)) if stored else seeding.seeded_weights(nodes)
+    if stored and new:
+        fitted.layers = seeding.seeded_weights(nodes).layers | fitted.layers
+    rng, preprocess = np.random.default_rng(1), pictures.Preprocessing.of(original)
+
+    def make_input(blob: Blob) -> Array:
+        if picture is not None and blob.axes:
+            return preprocess(pictures.resized(picture, blob.size), blob.channels)
+        return rng.standard_normal(network.one_sample(blob), np.float32)
+
+    report = verifier.verify(home, dense_graph, fitted, make_input, channels)
+    report.notes[:0] = notes + fitted.notes
+    return report
+
+
+@verb
+def dpoa(
+    net: AnyPath,
+    weights: AnyPath,
+    out: AnyPath,
+    *,
+    original: AnyPath | None = None,
+    size: Size | None = None,
+    new: str | Collection[str] = (),
+) -> Written:
+    """Write the dense net's `weights` in the shapes of the original `net`.
+
+    The dense net lacks the original's fixed upsamplers; they come from `original`, or are bilinear.
+    """
+    files.refuse_overwriting([out], [net, weights, original])
+    described, stored = prototxt.read(net), caffemodel.read(weights)
+    nodes = _all_nodes(described, checked_size(size), stored)
+    lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
+    replacements = tuple(f"{node.tops[0].name}_x" for node in lacking)  # as the densifier names them
+    stored.layers = {name: arrays for name, arrays in stored.layers.items() if not name.startswith(replacements)}
+    if original:
+        stored.layers |= fit(lacking, caffemodel.read(original)).layers
+    fitted = fit(nodes, stored, names(new))
+    caffemodel.write(out, fitted.layers.items())
+    notes = [node.note for node in nodes if node.note] + fitted.notes
+    return Written(Path(net), Path(out), list(dict.fromkeys(notes)))

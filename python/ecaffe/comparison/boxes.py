@@ -1,0 +1,62 @@
+"""The original and the dense net at localization, which needs no training."""
+
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from ecaffe.comparison import bootstrap, stages
+from ecaffe.comparison.stages import Comparison
+from ecaffe.datasets.cub import Box
+from ecaffe.files import Progress
+from ecaffe.runtime import pictures
+from ecaffe.runtime.panels import panels as side_by_side
+from ecaffe.runtime.pictures import Picture
+from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.localization import Localizer, box_of, iou, overlay
+
+RIGHT_FROM = 0.5  # IoU
+
+
+@dataclass
+class Boxes:
+    name: str
+    val: list[tuple[Path, Box]]
+
+    def load(self, item: tuple[Path, Box]) -> tuple[Picture, Box]:
+        return pictures.read(item[0]), item[1]
+
+
+def compare(nets: dict[str, Localizer], data: Boxes, out: Path | None, progress: Progress) -> Comparison:
+    """Score the nets 'baseline' and 'dense'; `out` gets the report and the paper's figure."""
+    scored = {}
+    for name, net in nets.items():
+        overlaps, seconds = scoring.each_picture(
+            net, data, lambda truth, mask: iou(truth, box_of(mask)), partial(progress, f"localizing with {name}")
+        )
+        ratios = scoring.means(100.0 * (np.array(overlaps) > RIGHT_FROM))
+        metrics = {"accuracy": float(ratios[:, 0].mean()), "mean_iou": float(100 * np.mean(overlaps))}
+        scored[name] = scoring.Scores(metrics, len(overlaps), seconds, interval=bootstrap.interval(ratios)), ratios
+    settings = {"size": nets["dense"].size, "component": "largest" if nets["dense"].largest else "all"}
+    scores = {name: found for name, (found, _) in scored.items()}
+    result = Comparison(data.name, settings, scores, [bootstrap.difference("dense", "baseline", scored)])
+    if out:
+        figures = [(item[0].name, _figure(nets, *data.load(item))) for item in stages.examples_of(data.val)]
+        pictures.write(out / "figure.png", figures[0][1])
+        summary = (
+            f"SCDA with no training, on {len(data.val)} pictures. A box (yellow) is right when its IoU with the true "
+            f"one (green) is over {RIGHT_FROM}. The intervals resample the pictures."
+        )
+        stages.write_report(result, out, "Localization", summary, {"Examples": figures})
+    return result
+
+
+def _figure(nets: dict[str, Localizer], picture: Picture, truth: Box) -> Image.Image:
+    """As the paper's: each net's mask, and what its box holds, enlarged."""
+    panels: dict[str, Picture] = {}
+    for name, net in nets.items():
+        x, y, width, height = map(int, box_of(mask := net(picture)))
+        panels |= {name: overlay(picture, mask, truth), f"{name}: the box": picture[y : y + height, x : x + width]}
+    return side_by_side(panels)

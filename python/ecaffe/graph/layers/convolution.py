@@ -1,0 +1,75 @@
+"""Convolution and its kin."""
+
+from dataclasses import replace
+
+from ecaffe.graph.layers.sliding import dense_windows, describe, prepare_window
+from ecaffe.graph.node import (
+    LayerType,
+    Node,
+    declare,
+    infer_unknown,
+    is_map,
+)
+from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.schema import Message
+from ecaffe.graph.windows import Windows, convolution_windows, write_windows
+
+
+def infer_convolution(node: Node) -> None:
+    options = node.layer.proto.convolution_param
+    if not is_map(node.input) or node.axis(options.axis) != 1:
+        return infer_unknown(node)
+    node.windows = convolution_windows(node.layer)
+    inputs, outputs, groups = node.input.channels, options.num_output, options.group
+    if node.type == "Im2col":
+        return node.gives_map(inputs * node.windows[0].kernel * node.windows[1].kernel, node.slid())
+    if not outputs or not groups or inputs % groups or outputs % groups:
+        raise node.layer.error(f"group {groups} must divide its {inputs} inputs and num_output {outputs}.")
+    kernel = tuple(window.kernel for window in node.windows)
+    if node.type == "Deconvolution":
+        filters = (inputs, outputs // groups, *kernel)
+        axes = tuple(axis.spread(window) for axis, window in zip(node.input.axes, node.windows))
+    else:
+        filters, axes = (outputs, inputs // groups, *kernel), node.slid()
+    node.weights = [filters, (outputs,)] if options.bias_term else [filters]
+    return node.gives_map(outputs, axes)
+
+
+def as_convolution(proto: Message, windows: Windows) -> None:
+    if all(window.kernel == 1 for window in windows):  # one tap has no spacing
+        windows = tuple(replace(window, est=1) for window in windows)
+    proto.type = "EConv" if any(window.est > 1 for window in windows) else "Convolution"
+    write_windows(proto.convolution_param, windows)
+
+
+def densify_convolution(rewrite: Rewrite) -> None:
+    """EConv; a stride that goes becomes 1"""
+    prepare_window(rewrite)
+    old, proto = rewrite.node.windows, rewrite.proto()
+    new = dense_windows(rewrite, rewrite.input, old)
+    if all(a.kernel == 1 and (a.stride, a.pad) == (b.stride, b.pad) for a, b in zip(old, new)):
+        return rewrite.keep()
+    as_convolution(proto, new)
+    return rewrite.finish(proto, was=describe(rewrite.node.type, old))
+
+
+def as_im2col(rewrite: Rewrite) -> None:
+    """Im2col orders channels and taps as Flatten does. It knows eST as dilation."""
+    windows = dense_windows(rewrite, rewrite.input, rewrite.node.windows)
+    proto = rewrite.proto()
+    proto.type = "Im2col"
+    proto.ClearField("flatten_param")
+    proto.ClearField("reshape_param")
+    write_windows(proto.convolution_param, tuple(replace(w, dilation=w.spacing, est=1) for w in windows))
+    rewrite.finish(proto, was=describe(rewrite.node.type, rewrite.node.windows))
+
+
+def densify_im2col(rewrite: Rewrite) -> None:
+    """dilated by eST"""
+    prepare_window(rewrite)
+    as_im2col(rewrite)
+
+
+_WINDOW = "convolution_param { num_output: 4 kernel_size: 3 }"
+declare("Convolution EConv", LayerType(infer_convolution, densify_convolution, seeding="filters", examples=(_WINDOW,)))
+declare("Im2col", LayerType(infer_convolution, densify_im2col, examples=("convolution_param { kernel_size: 2 }",)))

@@ -1,0 +1,77 @@
+"""Layers that treat every position alike and alone. They stay as they are."""
+
+from ecaffe.graph.layers.joins import densify_join
+from ecaffe.graph.node import (
+    LayerType,
+    Node,
+    declare,
+    infer_same,
+    infer_unknown,
+    joined_axes,
+)
+from ecaffe.graph.rewrite import Rewrite
+
+
+def infer_per_channel(node: Node) -> None:
+    channels = node.input.dims[1:2] or (1,)
+    if node.type == "BatchNorm":
+        node.weights = [channels, channels, (1,)]
+    else:
+        node.weights = [() if node.layer.proto.prelu_param.channel_shared else channels]
+    infer_same(node)
+
+
+def infer_scale(node: Node) -> None:
+    options, dims = getattr(node.layer.proto, f"{node.type.lower()}_param"), node.input.dims
+    if len(node.bottoms) > 1:
+        factor, own = node.bottoms[1].dims, 0
+    else:
+        factor, own = dims[node.axis(options.axis) :][: None if options.num_axes < 0 else options.num_axes], 1
+    node.weights = [factor] * (own + (node.type == "Scale" and options.bias_term))
+    node.gives(dims, joined_axes([blob for blob in node.bottoms if blob.dims == dims]))
+
+
+def keep_pointwise(rewrite: Rewrite) -> None:
+    """kept"""
+    rewrite.keep()
+
+
+def keep_batch_norm(rewrite: Rewrite) -> None:
+    """kept; equivalent with its stored statistics"""
+    options = rewrite.node.layer.proto.batch_norm_param
+    if options.HasField("use_global_stats") and not options.use_global_stats:
+        rewrite.notes.append(
+            "BatchNorm with use_global_stats: false takes its statistics over the dense map, so it is "
+            "equivalent only with the stored ones."
+        )
+    rewrite.keep()
+
+
+def keep_scale(rewrite: Rewrite) -> None:
+    """kept, with one value for each channel, or a second bottom of the same shape"""
+    node, proto = rewrite.node, rewrite.proto()
+    options = getattr(proto, f"{node.type.lower()}_param")
+    if len(node.bottoms) > 1 and node.bottoms[1].shape == node.input.shape and not node.weights:
+        return densify_join(rewrite)
+    if any(twin.is_dense for twin in rewrite.inputs[1:]):
+        raise rewrite.refusal("it spreads one value over a whole map, and that value would now vary with position")
+    factor = node.weights[0] if node.weights else node.bottoms[-1].dims
+    axis = node.axis(options.axis)
+    if factor and axis + len(factor) > 2:
+        raise rewrite.refusal("it has a value for each position of the original's map")
+    if options.axis < 0 or options.num_axes < 0:
+        options.axis, options.num_axes = axis, len(factor)
+        return rewrite.finish(proto, was="on a vector")
+    return rewrite.keep()
+
+
+declare("AbsVal BNLL Split", LayerType(infer_same, keep_pointwise, examples=("",)))
+declare("Dropout ELU ReLU Sigmoid Swish TanH", LayerType(infer_same, keep_pointwise, examples=("",), in_place=True))
+declare("Clip", LayerType(infer_same, keep_pointwise, examples=("clip_param { min: -1 max: 1 }",)))
+declare("Exp Log Power Threshold", LayerType(infer_same, keep_pointwise))
+declare("Silence", LayerType(infer_unknown, keep_pointwise, role="opaque"))
+declare("PReLU", LayerType(infer_per_channel, keep_pointwise, examples=("",), in_place=True))
+declare("BatchNorm", LayerType(infer_per_channel, keep_batch_norm, seeding="statistics", examples=("",), in_place=True))
+declare("Bias", LayerType(infer_scale, keep_scale, examples=("",), in_place=True))
+_WITH_BIAS = "scale_param { bias_term: true }"
+declare("Scale", LayerType(infer_scale, keep_scale, seeding="factor", examples=(_WITH_BIAS,), in_place=True))

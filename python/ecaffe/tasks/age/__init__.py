@@ -1,0 +1,1 @@
+"""Apparent age, and the faces that it is told from."""
