@@ -6,6 +6,10 @@
 
 int caffe_tool_main(int argc, char** argv);
 
+namespace caffe {
+extern unsigned int latest_random_seed;
+}
+
 namespace caffe::python {
 namespace {
 
@@ -14,6 +18,22 @@ bool LogLevelIsGiven() { return std::getenv("GLOG_minloglevel") != nullptr; }
 void InitLog(int level, bool to_stderr) {
   FLAGS_minloglevel = level;
   FLAGS_logtostderr = to_stderr;
+}
+
+// Nets and solvers are read as ecaffe reads them: as people save them, and with its messages.
+bool ReadAsEcaffeDoes(const char* filename, Message* proto) {
+  const string kind = proto->GetDescriptor()->name();
+  if (kind != "NetParameter" && kind != "SolverParameter") return false;
+  py::gil_scoped_acquire gil;
+  const py::object read = py::module_::import("ecaffe.runtime.for_caffe").attr("read");
+  return proto->ParseFromString(read(py::bytes(filename), kind).cast<string>());
+}
+
+// glog 0.6 starts each line with the year, which Caffe's parse_log.py cannot read.
+void LeaveOutTheYear() {
+#ifdef GLOG_KNOWS_YEARS
+  FLAGS_log_year_in_prefix = false;
+#endif
 }
 
 int RunTool(vector<string> words) {
@@ -74,6 +94,8 @@ void Gemm(const Matrix& a, const Matrix& b, Matrix c) {
 PYBIND11_MODULE(_caffe, m) {
   google::InitGoogleLogging("caffe");
   InitLog(LogLevelIsGiven() ? FLAGS_minloglevel : google::GLOG_WARNING, true);
+  LeaveOutTheYear();
+  text_reader = ReadAsEcaffeDoes;
   py::register_exception<Error>(m, "Error", PyExc_RuntimeError);
   m.attr("__version__") = AS_STRING(CAFFE_VERSION);
 
@@ -99,6 +121,7 @@ PYBIND11_MODULE(_caffe, m) {
       py::str("{}.{}").format(CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
 #endif
   m.def("set_random_seed", Caffe::set_random_seed);
+  m.def("latest_random_seed", [] { return latest_random_seed; });
   m.def("solver_count", Caffe::solver_count);
   m.def("set_solver_count", Caffe::set_solver_count);
   m.def("solver_rank", Caffe::solver_rank);
@@ -119,6 +142,7 @@ PYBIND11_MODULE(_caffe, m) {
 
   BindLayers(m);
   BindNet(m);
+  BindPictures(m);
   BindSolvers(m);
 }
 

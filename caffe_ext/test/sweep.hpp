@@ -89,7 +89,7 @@ class KernelSweep : public ::testing::Test {
   template <typename T, typename Pool>
   void SweepPooling(Pool pool) {
     for (int i = 0; i < 400; ++i) {
-      PoolShape s{{DrawWindow(true), DrawWindow(true)}, Draw(1, 40), i % 2 == 0};
+      PoolShape s{{DrawWindow(true), DrawWindow(true)}, Draw(1, 40), i % 2 == 0, i % 3 > 0};
       for (Window* w : {&s.rows, &s.cols}) {
         if (w->Input(w->out, 0) < w->in) ++w->out;  // a window that overhangs
       }

@@ -33,7 +33,7 @@ template <typename... Parameters, typename... Arguments>
 cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
                                Arguments... arguments) {
   const auto usable = [](auto argument) {
-    if constexpr (std::is_pointer_v<decltype(argument)>) return IsOnDevice(argument);
+    if constexpr (std::is_pointer_v<decltype(argument)>) return !argument || IsOnDevice(argument);
     return true;
   };
   gridDim = config->gridDim;

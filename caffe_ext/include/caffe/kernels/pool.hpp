@@ -9,14 +9,16 @@ namespace caffe::kernels {
 struct PoolShape : Windows {
   int64_t planes;
   bool is_max;
-};
+  bool counts_padding = true;
 
-// The taps that an average divides by: the padding counts, an overhang past it does not.
-constexpr int CountedTaps(const Window& window, int cell) {
-  return Inside(int64_t(cell) * window.stride, window.est, window.kernel,
-                window.in + int64_t(2) * window.pad)
-      .size();
-}
+  // The taps that an average divides by. An overhang past the padding never counts.
+  constexpr int CountedTaps(const Window& window, int cell) const {
+    if (!counts_padding) return std::max(window.Taps(cell).size(), 1);
+    return Inside(int64_t(cell) * window.stride, window.est, window.kernel,
+                  window.in + int64_t(2) * window.pad)
+        .size();
+  }
+};
 
 template <typename T>
 void PoolForward(const PoolShape& shape, const T* x, T* y);

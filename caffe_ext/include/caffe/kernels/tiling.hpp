@@ -64,7 +64,7 @@ class Tiling {
              const float* bias) const;
 
   const TileTransform rows, cols;
-  const MixFunction mix;
+  const Isa isa;
   std::vector<Block> blocks;
   int most_tiles = 0;
 

@@ -3,8 +3,8 @@
 #define CAFFE_KERNELS_VECTOR_HPP_
 
 #include <cstdint>
-#include <string>
-#include <vector>
+
+#include "caffe/kernels/isa.hpp"
 
 namespace caffe::kernels {
 
@@ -32,19 +32,8 @@ struct Packs {
 };
 
 // For each item: out[r] = sum over c of matrix[r][c] * in[c], added to out[r] if `accumulate`.
-using MixFunction = void (*)(Coefficients matrix, Packs<const float> in, Packs<float> out,
-                             int64_t items, bool accumulate);
-
-struct InstructionSet {
-  std::string name;
-  MixFunction mix;
-};
-
-// Those that this processor runs, best first.
-const std::vector<InstructionSet>& InstructionSets();
-
-// The best, or the one that the environment variable ECAFFE_ISA names.
-const InstructionSet& ChosenInstructionSet();
+void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
+         bool accumulate);
 
 // out[c][r] = in[r][c] + row_shift[c] (null for 0), added to out[c][r] if `accumulate`.
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,

@@ -10,6 +10,9 @@ namespace caffe {
  *
  * It takes every option of Convolution, has the same weights, and adds to convolution_param:
  *  - est, or est_h and est_w (default 1): the equivalent stride. It multiplies any dilation.
+ *
+ * overhang, or overhang_h and overhang_w (default 0), is how much more padding there is after the
+ * input than before it.
  */
 template <typename Dtype>
 class EConvLayer : public ConvolutionLayer<Dtype> {
@@ -17,6 +20,9 @@ class EConvLayer : public ConvolutionLayer<Dtype> {
   using ConvolutionLayer<Dtype>::ConvolutionLayer;
   void LayerSetUp(const vector<Blob<Dtype>*>& bottom, const vector<Blob<Dtype>*>& top) override;
   const char* type() const override { return "EConv"; }
+
+ protected:
+  void compute_output_shape() override;
 };
 
 }  // namespace caffe

@@ -13,10 +13,11 @@ namespace caffe {
  *  - est, or est_h and est_w (default 1): the equivalent stride.
  *  - overhang, or overhang_h and overhang_w: how far windows may hang past the padded input. The
  *    default is Pooling's: (stride - 1) * est when rounding up, else 0.
+ *  - count_padding (default true): whether an average divides by the padding's cells too.
  *
  * With input length n, windows may start at
  *     min(n + 2 * pad - (kernel - 1) * est + overhang, n + pad)
- * places, and every stride-th is taken. An average counts the padding but not the overhang.
+ * places, and every stride-th is taken. An average never counts the overhang.
  */
 template <typename Dtype>
 class EPoolLayer : public Layer<Dtype> {

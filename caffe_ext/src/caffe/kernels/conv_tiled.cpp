@@ -140,19 +140,19 @@ class Tiled : public ConvKernel<float> {
       const int band = item / packs, pack = item % packs;
       const Range rows{row_points_ * band / bands, row_points_ * (band + 1) / bands};
       float *panels = scratch + thread * per_thread, *half_done = panels + kPointsAtOnce * panel;
-      tiling_.mix(tiling_.rows.weight.to_points().Rows(rows.begin, rows.size()),
-                  {by_tap + pack * s_.taps() * panel, width * panel}, {half_done, width * panel},
-                  width * panel / kPack, false);
+      Mix(tiling_.isa, tiling_.rows.weight.to_points().Rows(rows.begin, rows.size()),
+          {by_tap + pack * s_.taps() * panel, width * panel}, {half_done, width * panel},
+          width * panel / kPack, false);
       for (int row = rows.begin; row < rows.end; ++row, half_done += width * panel) {
         for (int first = 0; first < col_points_; first += kPointsAtOnce) {
           const int points = std::min(kPointsAtOnce, col_points_ - first);
-          tiling_.mix(tiling_.cols.weight.to_points().Rows(first, points), {half_done, panel},
-                      {panels, panel}, filters.terms, false);
+          Mix(tiling_.isa, tiling_.cols.weight.to_points().Rows(first, points), {half_done, panel},
+              {panels, panel}, filters.terms, false);
           for (int i = 0; i < points; ++i) {
             const int point = row * col_points_ + first + i;
-            tiling_.mix({from.At(point), tiles, filters.terms, from.tile_stride},
-                        {panels + i * panel, kPack}, {to.At(point) + pack * kPack, to.tile_stride},
-                        1, accumulate);
+            Mix(tiling_.isa, {from.At(point), tiles, filters.terms, from.tile_stride},
+                {panels + i * panel, kPack}, {to.At(point) + pack * kPack, to.tile_stride}, 1,
+                accumulate);
           }
         }
       }
@@ -180,9 +180,9 @@ class Tiled : public ConvKernel<float> {
                             {out.At(point) + outputs.begin, out.tile_stride, true},
                             {in.At(point), in.tile_stride}, 0, matrices + i * matrix_, inputs_);
         }
-        tiling_.mix(tiling_.cols.weight.to_cells().Cols(first, points), {matrices, matrix_},
-                    {half_done + row * width * matrix_ + outputs.begin * inputs_, matrix_},
-                    outputs.size() * inputs_ / kPack, first > 0);
+        Mix(tiling_.isa, tiling_.cols.weight.to_cells().Cols(first, points), {matrices, matrix_},
+            {half_done + row * width * matrix_ + outputs.begin * inputs_, matrix_},
+            outputs.size() * inputs_ / kPack, first > 0);
       }
     });
     const int64_t stride = inputs_ + kPack;
@@ -190,9 +190,9 @@ class Tiled : public ConvKernel<float> {
     ForEach(count, s_.taps() * inputs_, [&](int64_t o, int thread) {
       float* by_tap = scratch + thread * s_.taps() * stride;
       for (int t = 0; t < width; ++t) {
-        tiling_.mix(tiling_.rows.weight.to_cells(),
-                    {half_done + t * matrix_ + o * inputs_, width * matrix_},
-                    {by_tap + t * stride, width * stride}, inputs_ / kPack, false);
+        Mix(tiling_.isa, tiling_.rows.weight.to_cells(),
+            {half_done + t * matrix_ + o * inputs_, width * matrix_},
+            {by_tap + t * stride, width * stride}, inputs_ / kPack, false);
       }
       Transpose(s_.taps(), s_.inputs, by_tap, stride, dw + FirstWeight(0, o), s_.taps(), nullptr,
                 true);

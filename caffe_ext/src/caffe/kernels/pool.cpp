@@ -22,9 +22,9 @@ void WithStride(int stride, Run run) {
 // What is the same for every row: where each tap lies on the input, and the average's divisors.
 template <typename T>
 struct Columns {
-  explicit Columns(const Window& window) : window(window) {
+  explicit Columns(const PoolShape& s) : window(s.cols) {
     for (int t = 0; t < window.kernel; ++t) cells.push_back(window.Cells(t));
-    for (int j = 0; j < window.out; ++j) counted.push_back(CountedTaps(window, j));
+    for (int j = 0; j < window.out; ++j) counted.push_back(s.CountedTaps(window, j));
   }
 
   // Calls visit(output cell, input cell) for every tap, in order of taps.
@@ -75,7 +75,7 @@ void PrefetchAhead(const T* row, int count) {
 
 template <typename T, typename Reduce>
 void Forward(const PoolShape& s, const T* x, T* y, T start, Reduce reduce) {
-  const Columns<T> columns(s.cols);
+  const Columns<T> columns(s);
   const Window &rows = s.rows, &cols = s.cols;
   // The line is padded with `start`, so that every tap of every window lies on it.
   const int64_t length =
@@ -102,7 +102,7 @@ void Forward(const PoolShape& s, const T* x, T* y, T start, Reduce reduce) {
         ReduceTaps(cols.out, line, stride, cols.kernel, cols.est, start, reduce, out);
       });
       if (s.is_max) continue;
-      const T counted = CountedTaps(rows, i);
+      const T counted = s.CountedTaps(rows, i);
       for (int j = 0; j < cols.out; ++j) out[j] /= counted * columns.counted[j];
     }
   });
@@ -111,7 +111,7 @@ void Forward(const PoolShape& s, const T* x, T* y, T start, Reduce reduce) {
 template <typename T>
 void MaxBackward(const PoolShape& s, const T* x, const T* dy, T* dx) {
   using Index = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;  // as wide as T, to vectorise
-  const Columns<T> columns(s.cols);
+  const Columns<T> columns(s);
   const int64_t per_thread = RoundUp(s.cols.out, 16);
   Index* indices = Workspace<Index>(Slot::kOutput, per_thread * Threads());
   T* maxima = Workspace<T>(Slot::kPerThread, per_thread * Threads());
@@ -144,7 +144,7 @@ void MaxBackward(const PoolShape& s, const T* x, const T* dy, T* dx) {
 
 template <typename T>
 void AverageBackward(const PoolShape& s, const T* dy, T* dx) {
-  const Columns<T> columns(s.cols);
+  const Columns<T> columns(s);
   const int width = s.cols.in;
   const int64_t per_thread = RoundUp(width + s.cols.out, 16);
   T* scratch = Workspace<T>(Slot::kPerThread, per_thread * Threads());
@@ -154,7 +154,7 @@ void AverageBackward(const PoolShape& s, const T* dy, T* dx) {
     std::fill_n(in_diff, s.in_area(), T(0));
     for (int i = 0; i < s.rows.out; ++i) {
       const T* out_diff = dy + (plane * s.rows.out + i) * s.cols.out;
-      const T counted = CountedTaps(s.rows, i);
+      const T counted = s.CountedTaps(s.rows, i);
       for (int j = 0; j < s.cols.out; ++j) share[j] = out_diff[j] / (counted * columns.counted[j]);
       std::fill_n(line, width, T(0));
       columns.ForEachTap([=](int j, int at) { line[at] += share[j]; });

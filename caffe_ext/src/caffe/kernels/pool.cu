@@ -30,7 +30,7 @@ __global__ void Pool(int64_t count, PoolShape s, const T* x, T* y) {
       result = !s.is_max ? result + plane[at] : plane[at] > result ? plane[at] : result;
       return true;
     });
-    y[index] = s.is_max ? result : result / (CountedTaps(s.rows, i) * CountedTaps(s.cols, j));
+    y[index] = s.is_max ? result : result / (s.CountedTaps(s.rows, i) * s.CountedTaps(s.cols, j));
   }
 }
 
@@ -55,7 +55,7 @@ __global__ void Unpool(int64_t count, PoolShape s, const T* x, const T* dy, T* d
         if (j < 0) continue;
         const T gradient = dy[(plane * s.rows.out + i) * s.cols.out + j];
         if (!s.is_max) {
-          sum += gradient / (CountedTaps(s.rows, i) * CountedTaps(s.cols, j));
+          sum += gradient / (s.CountedTaps(s.rows, i) * s.CountedTaps(s.cols, j));
         } else if (IsFirstMaximum(s, i, j, x + plane * s.in_area(), cell)) {
           sum += gradient;
         }

@@ -69,7 +69,7 @@ void ReferencePool(const PoolShape& shape, const T* x, T* y, const T* dy, T* dx)
   for (int64_t yi = 0; yi < shape.planes * shape.out_area(); ++yi) {
     const int64_t plane = yi / shape.out_area() * shape.in_area();
     const int i = yi % shape.out_area() / shape.cols.out, j = yi % shape.cols.out;
-    const T divisor = CountedTaps(shape.rows, i) * CountedTaps(shape.cols, j);
+    const T divisor = shape.CountedTaps(shape.rows, i) * shape.CountedTaps(shape.cols, j);
     int64_t best = -1;
     y[yi] = shape.is_max ? -FLT_MAX : 0;
     ForEachTap(shape, i, j, [&](int64_t at, int) {

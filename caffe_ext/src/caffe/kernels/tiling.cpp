@@ -32,7 +32,7 @@ struct Tiling::Patch {
 Tiling::Tiling(const ConvShape& shape, TileSize row_size, TileSize col_size, int block_tiles)
     : rows(row_size),
       cols(col_size),
-      mix(ChosenInstructionSet().mix),
+      isa(ChosenInstructionSet().isa),
       shape_(shape),
       phases_(std::min(shape.cols.est, shape.cols.out)) {
   const int64_t row_step = int64_t(row_size.outputs) * shape.rows.est;
@@ -112,12 +112,12 @@ void Tiling::Load(const Block& block, Maps<const float> maps, const Spectrum& sp
                   p.InCells(row), kPack);
       }
     }
-    mix(p.row_matrix.to_points(), {p.cells, p.stride}, {p.mixed, p.stride}, p.width, false);
+    Mix(isa, p.row_matrix.to_points(), {p.cells, p.stride}, {p.mixed, p.stride}, p.width, false);
     for (int point = 0; point < rows.size.points(); ++point) {
       for (int phase = 0; phase < phases_; ++phase) {
         float* tiles =
             spectrum.At(point * cols.size.points(), p.strip.first_tile + phase * p.strip.length);
-        mix(p.col_matrix.to_points(),
+        Mix(isa, p.col_matrix.to_points(),
             {p.mixed + point * p.stride + phase * kPack, cell_step, tile_step},
             {tiles + p.channel, spectrum.point_stride, spectrum.tile_stride}, p.strip.length,
             false);
@@ -138,12 +138,12 @@ void Tiling::Store(const Block& block, const Spectrum& spectrum, Maps<float> map
       for (int phase = 0; phase < phases_; ++phase) {
         const float* tiles =
             spectrum.At(point * cols.size.points(), p.strip.first_tile + phase * p.strip.length);
-        mix(p.col_matrix.to_cells(),
+        Mix(isa, p.col_matrix.to_cells(),
             {tiles + p.channel, spectrum.point_stride, spectrum.tile_stride},
             {line + phase * kPack, cell_step, tile_step}, p.strip.length, overlap);
       }
     }
-    mix(p.row_matrix.to_cells(), {p.mixed, p.stride}, {p.cells, p.stride}, p.cols_inside.end,
+    Mix(isa, p.row_matrix.to_cells(), {p.mixed, p.stride}, {p.cells, p.stride}, p.cols_inside.end,
         false);
     for (int row = p.rows_inside.begin; row < p.rows_inside.end; ++row) {
       Transpose(p.cols_inside.size(), p.channels, p.InCells(row), kPack, maps.data + p.InMaps(row),

@@ -1,39 +1,19 @@
-// Mix is written once with the compiler's vector types and compiled for each instruction set; the
-// portable form becomes SSE2 on x86 and NEON on ARM.
 #include "caffe/kernels/vector.hpp"
 
-#include <cstdlib>
-
-#include "caffe/util/fatal.hpp"
-
-#define INLINE inline __attribute__((always_inline))
+#include <algorithm>
 
 namespace caffe::kernels {
 namespace {
 
-using Float4 = float __attribute__((vector_size(16), aligned(4), may_alias));
-using Float8 = float __attribute__((vector_size(32), aligned(4), may_alias));
-using Float16 = float __attribute__((vector_size(64), aligned(4), may_alias));
-
-// Template arguments lose their attributes, so the vector types travel inside a struct.
-struct Portable {
-  using Vector = Float4;
-  static constexpr int kMostRows = 3;
-};
-struct Avx2 {
-  using Vector = Float8;
-  static constexpr int kMostRows = 6;
-};
-struct Avx512 {
-  using Vector = Float16;
-  static constexpr int kMostRows = 8;
-};
+// As many rows of one pack as the instruction set's tile of sums has room for.
+template <typename Set>
+constexpr int kMostRows = std::min(Set::kRows * Set::kVectors * Set::kLanes / kPack, 14);
 
 // Mix for a matrix whose kRows results all stay in registers.
-template <typename Isa, int kRows>
+template <typename Set, int kRows>
 INLINE void MixRows(Coefficients matrix, const float* in, int64_t in_stride, float* out,
                     int64_t out_stride, bool accumulate) {
-  using Vector = typename Isa::Vector;
+  using Vector = typename Set::Vector;
   constexpr int kParts = kPack * sizeof(float) / sizeof(Vector);
   Vector sums[kRows * kParts];
 #pragma GCC unroll 16
@@ -52,85 +32,51 @@ INLINE void MixRows(Coefficients matrix, const float* in, int64_t in_stride, flo
   }
 }
 
-template <typename Isa, int kRows = Isa::kMostRows>
-INLINE void Mix(Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
-                bool accumulate) {
+template <typename Set, int kRows = kMostRows<Set>>
+INLINE void MixItems(Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
+                     bool accumulate) {
   // Shares of kRows or kRows - 1 rows: a last share of one row would wait on its own additions.
-  const int shares = (matrix.rows + Isa::kMostRows - 1) / Isa::kMostRows;
+  const int shares = (matrix.rows + kMostRows<Set> - 1) / kMostRows<Set>;
   const int in_full_shares = (matrix.rows - shares * (kRows - 1)) * kRows;
   if constexpr (kRows > 1) {
-    if (in_full_shares <= 0) return Mix<Isa, kRows - 1>(matrix, in, out, items, accumulate);
+    if (in_full_shares <= 0) return MixItems<Set, kRows - 1>(matrix, in, out, items, accumulate);
   }
   for (int64_t item = 0; item < items; ++item) {
     const float* terms = in.data + item * in.item_stride;
     float* results = out.data + item * out.item_stride;
     int row = 0;
     for (; row < in_full_shares; row += kRows) {
-      MixRows<Isa, kRows>(matrix.Rows(row, kRows), terms, in.term_stride,
+      MixRows<Set, kRows>(matrix.Rows(row, kRows), terms, in.term_stride,
                           results + row * out.term_stride, out.term_stride, accumulate);
     }
     if constexpr (kRows > 1) {
       for (; row < matrix.rows; row += kRows - 1) {
-        MixRows<Isa, kRows - 1>(matrix.Rows(row, kRows - 1), terms, in.term_stride,
+        MixRows<Set, kRows - 1>(matrix.Rows(row, kRows - 1), terms, in.term_stride,
                                 results + row * out.term_stride, out.term_stride, accumulate);
       }
     }
   }
 }
 
-#define DEFINE_MIX(Isa, ...)                                                              \
-  __VA_ARGS__ void Mix##Isa(Coefficients matrix, Packs<const float> in, Packs<float> out, \
-                            int64_t items, bool accumulate) {                             \
-    Mix<Isa>(matrix, in, out, items, accumulate);                                         \
-  }
-DEFINE_MIX(Portable, )
-#ifdef __x86_64__
-DEFINE_MIX(Avx2, __attribute__((target("avx2,fma"))))
-DEFINE_MIX(Avx512, __attribute__((target("avx512f"))))
-#endif
-
 INLINE void Transpose4x4(const float* in, int64_t in_stride, Float4* out) {
-  using Lanes = int __attribute__((vector_size(16)));
   const auto row = [&](int r) -> Float4 {
     return *reinterpret_cast<const Float4*>(in + r * in_stride);
   };
-  constexpr Lanes kLow{0, 4, 1, 5}, kHigh{2, 6, 3, 7};
-  const Float4 a = __builtin_shuffle(row(0), row(2), kLow),
-               b = __builtin_shuffle(row(1), row(3), kLow);
-  const Float4 c = __builtin_shuffle(row(0), row(2), kHigh),
-               d = __builtin_shuffle(row(1), row(3), kHigh);
-  out[0] = __builtin_shuffle(a, b, kLow);
-  out[1] = __builtin_shuffle(a, b, kHigh);
-  out[2] = __builtin_shuffle(c, d, kLow);
-  out[3] = __builtin_shuffle(c, d, kHigh);
+  const auto low = [](Float4 a, Float4 b) { return Float4{a[0], b[0], a[1], b[1]}; };
+  const auto high = [](Float4 a, Float4 b) { return Float4{a[2], b[2], a[3], b[3]}; };
+  const Float4 a = low(row(0), row(2)), b = low(row(1), row(3));
+  const Float4 c = high(row(0), row(2)), d = high(row(1), row(3));
+  out[0] = low(a, b);
+  out[1] = high(a, b);
+  out[2] = low(c, d);
+  out[3] = high(c, d);
 }
 
 }  // namespace
 
-const std::vector<InstructionSet>& InstructionSets() {
-  static const auto sets = [] {
-    std::vector<InstructionSet> found;
-#ifdef __x86_64__
-    if (__builtin_cpu_supports("avx512f")) found.push_back({"avx512", MixAvx512});
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma")) {
-      found.push_back({"avx2", MixAvx2});
-    }
-#endif
-    found.push_back({"portable", MixPortable});
-    return found;
-  }();
-  return sets;
-}
-
-const InstructionSet& ChosenInstructionSet() {
-  const char* name = std::getenv("ECAFFE_ISA");
-  std::string known;
-  for (const InstructionSet& set : InstructionSets()) {
-    if (!name || !*name || set.name == name) return set;
-    known += " " + set.name;
-  }
-  LOG(FATAL) << "ECAFFE_ISA is '" << name
-             << "'; unset it, or give one that this processor runs:" << known;
+void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
+         bool accumulate) {
+  Vectorised(isa, [&](auto set) { MixItems<decltype(set)>(matrix, in, out, items, accumulate); });
 }
 
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,

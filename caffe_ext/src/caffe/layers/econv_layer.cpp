@@ -1,5 +1,6 @@
 #include "caffe/layers/econv_layer.hpp"
 
+#include "caffe/kernels/threads.hpp"
 #include "caffe/util/layer_options.hpp"
 
 namespace caffe {
@@ -14,6 +15,26 @@ void EConvLayer<Dtype>::LayerSetUp(const vector<Blob<Dtype>*>& bottom,
     const int est = EquivalentStride(this->layer_param_.convolution_param(), axis);
     CHECK_LE(int64_t(spacing) * est, INT_MAX) << "est times dilation is too large.";
     spacing *= est;
+  }
+}
+
+template <typename Dtype>
+void EConvLayer<Dtype>::compute_output_shape() {
+  const ConvolutionParameter& param = this->layer_param_.convolution_param();
+  CHECK(param.has_overhang_h() == param.has_overhang_w() &&
+        !(param.has_overhang() && param.has_overhang_h()))
+      << "Give either overhang, or both overhang_h and overhang_w.";
+  this->output_shape_.clear();
+  for (int axis : {0, 1}) {
+    const int64_t overhang =
+        param.overhang() + (axis == 0 ? param.overhang_h() : param.overhang_w());
+    CHECK(overhang == 0 || this->is_planar()) << "overhang cannot go with force_nd_im2col.";
+    const int64_t span =
+        int64_t(this->kernel_shape_.cpu_data()[axis] - 1) * this->dilation_.cpu_data()[axis];
+    const int64_t places =
+        this->input_shape(1 + axis) + int64_t(2) * this->pad_.cpu_data()[axis] + overhang - span;
+    this->output_shape_.push_back(
+        std::clamp<int64_t>(kernels::DivideUp(places, this->stride_.cpu_data()[axis]), 0, INT_MAX));
   }
 }
 

@@ -22,6 +22,7 @@ void EPoolLayer<Dtype>::LayerSetUp(const vector<Blob<Dtype>*>&, const vector<Blo
   CHECK(param.pool() != PoolingParameter::STOCHASTIC) << "EPool does MAX and AVE only.";
   CHECK(!param.global_pooling()) << "EPool needs a kernel size; use Pooling for global pooling.";
   shape_.is_max = param.pool() == PoolingParameter::MAX;
+  shape_.counts_padding = param.count_padding();
   for (int axis : {0, 1}) {
     kernels::Window& window = axis == 0 ? shape_.rows : shape_.cols;
     window.kernel = PER_AXIS(kernel_size, kernel);

@@ -65,6 +65,13 @@ kernels::ConvShape BaseConvolutionLayer<Dtype>::PlanarShape() {
 template <typename Dtype>
 void BaseConvolutionLayer<Dtype>::PlanarForward(const vector<Blob<Dtype>*>& bottom,
                                                 const vector<Blob<Dtype>*>& top) {
+  if (reverse_dimensions() && !std::exchange(weights_checked_, true)) {
+    LOG_IF(WARNING, this->blobs_[0]->asum_data() == 0)
+        << "layer '" << this->layer_param_.name()
+        << "': its weights are all zero, so it passes nothing on. "
+        << "For an upsampler, give it weight_filler { type: \"bilinear\" } and a group for each "
+           "channel.";
+  }
   OnCurrentDevice<Dtype>([&](auto on) {
     const auto kernel = on.Kernel(PlanarShape());
     const Dtype* weights = on.Data(*this->blobs_[0]);

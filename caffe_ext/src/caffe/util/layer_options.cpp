@@ -5,18 +5,22 @@ namespace caffe {
 void CheckLayerOptions(LayerParameter* layer) {
   const ConvolutionParameter& conv = layer->convolution_param();
   const PoolingParameter& pool = layer->pooling_param();
-  CHECK(layer->type() == "EConv" || !(conv.has_est() || conv.has_est_h() || conv.has_est_w()))
-      << "est needs type: \"EConv\".";
-  CHECK(layer->type() == "EPool" ||
-        !(pool.has_est() || pool.has_est_h() || pool.has_est_w() || pool.has_overhang() ||
-          pool.has_overhang_h() || pool.has_overhang_w()))
+  const string& type = layer->type();
+  const auto has_est = [](const auto& x) { return x.has_est() || x.has_est_h() || x.has_est_w(); };
+  const auto has_overhang = [](const auto& x) {
+    return x.has_overhang() || x.has_overhang_h() || x.has_overhang_w();
+  };
+  CHECK(type == "EConv" || !has_est(conv)) << "est needs type: \"EConv\".";
+  CHECK(type == "EConv" || !has_overhang(conv)) << "overhang needs type: \"EConv\".";
+  CHECK(type == "EPool" || !((has_est(pool) && type != "PhaseMean") || has_overhang(pool)))
       << "est and overhang need type: \"EPool\".";
+  CHECK(type == "EPool" || pool.count_padding()) << "count_padding needs type: \"EPool\".";
 
   std::vector<const google::protobuf::FieldDescriptor*> fields;
   layer->GetReflection()->ListFields(*layer, &fields);
   for (const auto* field : fields) {
-    const auto* type = field->is_repeated() ? nullptr : field->message_type();
-    const auto* engine = type ? type->FindFieldByName("engine") : nullptr;
+    const auto* block = field->is_repeated() ? nullptr : field->message_type();
+    const auto* engine = block ? block->FindFieldByName("engine") : nullptr;
     if (!engine) continue;
     google::protobuf::Message* options = layer->GetReflection()->MutableMessage(layer, field);
     if (options->GetReflection()->GetEnum(*options, engine)->name() == "CUDNN") {
