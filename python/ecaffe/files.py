@@ -60,6 +60,14 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
 
+def content_digest(path: AnyPath) -> bytes:
+    total = hashlib.sha256()
+    with open(path, "rb") as file:
+        while chunk := file.read(2**20):
+            total.update(chunk)
+    return total.digest()
+
+
 def real(path: AnyPath) -> Path:
     """Without links. Path.resolve() raises a RuntimeError on a loop of them."""
     return Path(os.path.realpath(path))

@@ -65,7 +65,7 @@ def test_the_report_is_self_contained_and_names_stay_text(compared):
             sources.extend(value for name, value in attributes if name in ("src", "href"))
 
     Reader().feed((compared[1] / "report.html").read_text())
-    assert HOSTILE in texts and not tags & {"script", "b"} and "polyline" in tags
+    assert HOSTILE in texts and not tags & {"script", "b"} and "img" in tags
     assert sources and all(source.startswith("data:") for source in sources)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from ecaffe import files
 from ecaffe.api.arguments import Written, checked_size, names
 from ecaffe.comparison import bootstrap, boxes, stages
-from ecaffe.comparison.stages import Comparison
+from ecaffe.comparison.results import Comparison
 from ecaffe.datasets import lists, tables
 from ecaffe.datasets.cub import open_boxes
 from ecaffe.errors import EcaffeError, verb
@@ -28,7 +28,8 @@ from ecaffe.tasks import localization
 from ecaffe.tasks.registry import task_named
 from ecaffe.tasks.scores import Scores
 from ecaffe.tasks.task import Model, Row, Source, Task
-from ecaffe.training.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.training.fine_tuning import Trainer
+from ecaffe.training.own_solver import OwnSolver
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
@@ -56,7 +57,9 @@ def _recipe(task: Task, new: str | Collection[str], **options: Any) -> Recipe:
     return Recipe(new=tuple(names(new)), **{**task.schedule, **given})
 
 
-def _model(task: Task, model: AnyPath, weights: AnyPath | None, **options: Any) -> Model:
+def _model(task: Task, model: AnyPath, weights: AnyPath | None, output_stride: int | None, **options: Any) -> Model:
+    if output_stride is not None and output_stride < 1:
+        raise EcaffeError(f"The output stride is {output_stride}. Give 1 or more.")
     run = Run(model)
     if not run.folder.is_dir() and not weights:
         raise EcaffeError(f"{model}: this is no run folder. Give one, or a prototxt with --weights.")
@@ -64,9 +67,12 @@ def _model(task: Task, model: AnyPath, weights: AnyPath | None, **options: Any) 
         raise EcaffeError(
             f"{model}: this run has not finished. Resume it, or give one of its snapshots with --weights."
         )
-    net = prototxt.read(run.net if run.folder.is_dir() else model)
-    task.require_own(net)
     own = {name: value for name, value in options.items() if name in task.options}
+    if run.folder.is_dir():
+        return task.model_of(run, output_stride, weights, **own)
+    net = prototxt.read(model)
+    task.require_own(net)
+    net = task.dense_form(net, output_stride) if output_stride else net
     return task.model(net, caffemodel.read(weights or run.weights), **own)
 
 
@@ -80,6 +86,7 @@ def train(
     weights: AnyPath | None = None,
     head: int | None = None,
     output_stride: int | None = None,
+    recipe: str | None = None,
     steps: int | None = None,
     batch: int | None = None,
     crop: int | None = None,
@@ -99,19 +106,26 @@ def train(
     """
     of_data = _given(classes=classes, void=void, aligned=aligned or None, mtcnn=mtcnn)
     of_recipe = _given(
-        backbone=backbone, head=head, output_stride=output_stride, batch=batch, crop=crop, rate=rate, seed=seed
+        backbone=backbone,
+        head=head,
+        output_stride=output_stride,
+        batch=batch,
+        crop=crop,
+        rate=rate,
+        seed=seed,
+        recipe=recipe,
     )
-    chosen, run = task_named(task, head=head, **of_data), Run(out)
-    recipe = _recipe(chosen, new, weights=weights, steps=steps, **of_recipe)
-    if solver and (not weights or of_recipe):
-        raise EcaffeError("--solver takes --weights, and may take --steps and --new. Set all else in its files.")
+    chosen, run = task_named(task, head=head, recipe=None if recipe == "paper" else recipe, **of_data), Run(out)
+    how = _recipe(chosen, new, weights=weights, steps=steps, **of_recipe)
+    if solver and of_recipe:
+        raise EcaffeError("--solver may take --weights, --steps and --new. Set all else in its files.")
     own = OwnSolver.read(solver, steps) if solver else None
-    source = replace(Source.of(sampling_of(own.net)) if own else Source(data), folder=data, **of_data)
+    source = replace(Source.of(own.sampling) if own else Source(data), folder=data, **of_data)
     trainer = Trainer(chosen, chosen.open(source, progress), data, progress)
-    if own and weights:
-        trainer.by_solver(run, own, weights, recipe.new)
+    if own:
+        trainer.by_solver(run, own, weights, how.new)
     else:
-        trainer.by_recipe(run, recipe)
+        trainer.by_recipe(run, how)
     return Written(run.net, run.weights, trainer.data.notes)
 
 
@@ -123,6 +137,7 @@ def evaluate(
     *,
     weights: AnyPath | None = None,
     void: int | None = None,
+    output_stride: int | None = None,
     tile: int | None = None,
     crf: bool = False,
     aligned: bool = False,
@@ -132,7 +147,7 @@ def evaluate(
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, void=void, **options)
-    loaded = _model(chosen, model, weights, **options)
+    loaded = _model(chosen, model, weights, output_stride, **options)
     found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
     scores = bootstrap.scored(chosen, loaded, found, partial(progress, "evaluating"))[0]
     scores.notes = loaded.notes + found.notes
@@ -172,6 +187,7 @@ def predict(
     out: AnyPath | None = None,
     *,
     weights: AnyPath | None = None,
+    output_stride: int | None = None,
     tile: int | None = None,
     crf: bool = False,
     aligned: bool = False,
@@ -185,7 +201,7 @@ def predict(
     """
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, **options)
-    loaded = _model(chosen, model, weights, **options)
+    loaded = _model(chosen, model, weights, output_stride, **options)
     result = _each(images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), progress)
     return replace(result, notes=loaded.notes)
 
@@ -200,6 +216,9 @@ def compare(
     weights: AnyPath | None = None,
     head: int | None = None,
     output_stride: int = 8,
+    recipe: str | Collection[str] = (),
+    seeds: int = 1,
+    same_time: bool = False,
     steps: int | None = None,
     extra_steps: int | None = None,
     batch: int | None = None,
@@ -218,12 +237,33 @@ def compare(
     `extra_steps`, for the control and the dense net, is two fifths of `steps` by default.
     """
     chosen = task_named(task, head=head, classes=classes, void=void, aligned=aligned, mtcnn=mtcnn)
-    recipe = _recipe(
-        chosen, new, backbone=backbone, weights=weights, head=head, output_stride=output_stride, steps=steps,
-        batch=batch, crop=crop, rate=rate, seed=seed,
-    )  # fmt: skip
+    baseline = _recipe(
+        chosen,
+        new,
+        backbone=backbone,
+        weights=weights,
+        head=head,
+        steps=steps,
+        batch=batch,
+        crop=crop,
+        rate=rate,
+        seed=seed,
+    )
+    recipes = list(dict.fromkeys(names(recipe)))
+    if strange := [name for name in recipes if name not in chosen.recipes]:
+        raise EcaffeError(f"The task '{task}' has no recipe '{strange[0]}'. Give one of: {', '.join(chosen.recipes)}.")
+    if min(seeds, output_stride) < 1:
+        raise EcaffeError("seeds and output_stride must be 1 or more.")
+    design = stages.Design(
+        baseline=baseline,
+        output_stride=output_stride,
+        extra_steps=extra_steps or max(baseline.steps * 2 // 5, 1),
+        recipes=[*recipes] or [None],
+        seeds=seeds,
+        same_time=same_time,
+    )
     trainer = Trainer(chosen, chosen.open(Source(data, classes, void, aligned, mtcnn), progress), data, progress)
-    return stages.compare(trainer, Path(out), recipe, extra_steps or max(recipe.steps * 2 // 5, 1))
+    return stages.compare(trainer, Path(out), design)
 
 
 @verb

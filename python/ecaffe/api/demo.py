@@ -10,7 +10,7 @@ import skimage.data
 
 from ecaffe import files
 from ecaffe.api import data, exchange, nets
-from ecaffe.comparison.stages import Comparison
+from ecaffe.comparison.results import Comparison
 from ecaffe.datasets import shapes
 from ecaffe.equivalence import Verification
 from ecaffe.errors import verb

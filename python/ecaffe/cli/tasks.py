@@ -13,6 +13,7 @@ from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, ad
 from ecaffe.errors import EcaffeError
 
 HEADS = (32, 16, 8)
+RECIPES = "phases (default), paper, both, two-heads or distil"
 
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:
@@ -135,12 +136,14 @@ def _add_model(parser: Parser) -> None:
     parser.add_argument(
         "--tile", type=whole(), metavar="N", help="segment: work in tiles of N x N pixels, for the same result"
     )
+    parser.add_argument("--output-stride", type=whole(), metavar="N", help="run the same weights at this density")
     parser.add_argument("--crf", action="store_true", help="segment: refine with a dense CRF (the extra 'crf')")
 
 
 def add_commands(commands: Commands) -> None:
     parser = _task_command(commands, "train", _train, "--data roads --out runs/roads --head 8s")
     _add_recipe(parser, "train the dense net of this output stride")
+    parser.add_argument("--recipe", metavar="NAME", help=f"how a dense net learns; segment: {RECIPES}")
     parser.add_argument("--solver", metavar="FILE", help="train with this solver and its net, as they are written")
 
     parser = _task_command(commands, "evaluate", _evaluate, "--model runs/roads --data roads")
@@ -154,6 +157,9 @@ def add_commands(commands: Commands) -> None:
 
     parser = _task_command(commands, "compare", _compare, "--data roads --out runs/compare")
     _add_recipe(parser, "of the dense net; default: 8")
+    parser.add_argument("--recipe", metavar="A,B", help=f"a dense stage for each; segment: {RECIPES}")
+    parser.add_argument("--seeds", type=whole(1, 100), metavar="N", help="repeat all with so many seeds; default: 1")
+    parser.add_argument("--same-time", action="store_true", help="add a control that trains as long as the dense net")
     parser.add_argument(
         "--extra-steps",
         type=whole(),

@@ -1,9 +1,11 @@
-"""Intervals that come from resampling the scored pictures."""
+"""Intervals that come from resampling the scored pictures, and from the spread of seeds."""
 
-from collections.abc import Callable, Mapping
+import math
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.stats
 from numpy.typing import NDArray
 
 from ecaffe.tasks.scores import Ratios, Scores
@@ -25,13 +27,7 @@ class Difference:
 
 def interval(ratios: Ratios, against: Ratios | None = None) -> tuple[float, float]:
     """The 95% interval of a score, or of its lead over another net's; both get the same draws."""
-    count, rng = len(ratios), np.random.default_rng(0)
-    values = []
-    for _ in range(RESAMPLES):
-        draw = np.bincount(rng.integers(count, size=count), minlength=count).astype(float)
-        values.append(_score(ratios, draw) - (0 if against is None else _score(against, draw)))
-    low, high = np.nanpercentile(values, [2.5, 97.5])
-    return float(low), float(high)
+    return over_seeds([ratios], [] if against is None else [against])[1]
 
 
 def _score(ratios: Ratios, draw: NDArray[np.float64]) -> float:
@@ -39,9 +35,29 @@ def _score(ratios: Ratios, draw: NDArray[np.float64]) -> float:
     return float(np.mean(part[whole > 0] / whole[whole > 0])) if whole.any() else np.nan
 
 
-def difference(net: str, against: str, scored: Mapping[str, tuple[Scores, Ratios]]) -> Difference:
-    (first, a), (second, b) = scored[net], scored[against]
-    return Difference(net, against, first.score - second.score, interval(a, b))
+def over_seeds(ratios: Sequence[Ratios], against: Sequence[Ratios] = ()) -> tuple[float, tuple[float, float]]:
+    """The mean score over seeds, or its lead, with a 95% interval that covers the pictures and the training.
+
+    Resampling a few seeds would make too little of their spread, so that part is Student's, and the two add as squares.
+    """
+    count, rng = len(ratios[0]), np.random.default_rng(0)
+
+    def each_seed(draw: NDArray[np.float64]) -> NDArray[np.float64]:
+        others = [_score(one, draw) for one in against] or 0
+        return np.subtract([_score(one, draw) for one in ratios], others)
+
+    draws = (np.bincount(rng.integers(count, size=count), minlength=count).astype(float) for _ in range(RESAMPLES))
+    low, high = np.nanpercentile([each_seed(draw).mean() for draw in draws], [2.5, 97.5])
+    values = each_seed(np.ones(count))
+    mean = float(values.mean())
+    if len(values) == 1:
+        return mean, (float(low), float(high))
+    luck = scipy.stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / math.sqrt(len(values))
+    return mean, (mean - math.hypot(mean - low, luck), mean + math.hypot(high - mean, luck))
+
+
+def difference(net: str, against: str, ratios: Mapping[str, Sequence[Ratios]]) -> Difference:
+    return Difference(net, against, *over_seeds(ratios[net], ratios[against]))
 
 
 def scored(task: Task, model: Model, data: Data, progress: Callable[[int, int], None]) -> tuple[Scores, Ratios]:

@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
-from ecaffe.comparison import bootstrap, stages
-from ecaffe.comparison.stages import Comparison
+from ecaffe.comparison import bootstrap, results
+from ecaffe.comparison.results import Comparison
 from ecaffe.datasets.cub import Box
 from ecaffe.files import Progress
 from ecaffe.runtime import pictures
@@ -41,15 +41,20 @@ def compare(nets: dict[str, Localizer], data: Boxes, out: Path | None, progress:
         scored[name] = scoring.Scores(metrics, len(overlaps), seconds, interval=bootstrap.interval(ratios)), ratios
     settings = {"size": nets["dense"].size, "component": "largest" if nets["dense"].largest else "all"}
     scores = {name: found for name, (found, _) in scored.items()}
-    result = Comparison(data.name, settings, scores, [bootstrap.difference("dense", "baseline", scored)])
+    result = Comparison(
+        data.name,
+        settings,
+        scores,
+        [bootstrap.difference("dense", "baseline", {name: [ratios] for name, (_, ratios) in scored.items()})],
+    )
     if out:
-        figures = [(item[0].name, _figure(nets, *data.load(item))) for item in stages.examples_of(data.val)]
+        figures = [(item[0].name, _figure(nets, *data.load(item))) for item in results.examples_of(data.val)]
         pictures.write(out / "figure.png", figures[0][1])
         summary = (
             f"SCDA with no training, on {len(data.val)} pictures. A box (yellow) is right when its IoU with the true "
             f"one (green) is over {RIGHT_FROM}. The intervals resample the pictures."
         )
-        stages.write_report(result, out, "Localization", summary, {"Examples": figures})
+        results.write_report(result, out, "Localization", summary, {"Examples": figures})
     return result
 
 

@@ -10,7 +10,7 @@ _TITLES = {"mean_iou": "mean IoU", "frequency_weighted_iou": "frequency-weighted
 _DIGITS = {"mae": 2, "epsilon": 3}
 
 
-def _title(metric: str) -> str:
+def title_of(metric: str) -> str:
     return _TITLES.get(metric, metric.replace("_", " "))
 
 
@@ -30,11 +30,11 @@ def score_tables(nets: Mapping[str, Scores], differences: list[Difference]) -> d
         for name, s in nets.items()
     ]  # fmt: skip
     made: dict[str, Table] = {
-        "Nets": [("net", _title(main), "95% interval", *map(_title, others), "ms per picture"), *rows]
+        "Nets": [("net", title_of(main), "95% interval", *map(title_of, others), "ms per picture"), *rows]
     }
     if differences:
         gaps = [(f"{d.net} - {d.against}", number(d.difference, main, "+"), span(d.interval, "+")) for d in differences]
-        made["Differences"] = [("difference", _title(main), "95% interval"), *gaps]
+        made["Differences"] = [("difference", title_of(main), "95% interval"), *gaps]
     if some.by_class:
         columns = [["-" if value is None else f"{value:.1f}" for value in s.by_class] for s in nets.values()]
         made["Each class"] = [("class", *nets), *zip(some.classes, *columns)]

@@ -1,11 +1,13 @@
 """What every data set needs before it is used: a val split apart from train, and each file checked."""
 
+import hashlib
 import zlib
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
+from ecaffe import files
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, real
 from ecaffe.runtime import pictures
@@ -65,3 +67,11 @@ def refuse(faults: list[str], folder: AnyPath) -> None:
 
 def require_pictures(items: Sequence[Item], folder: AnyPath, progress: Progress) -> None:
     refuse(survey(items, lambda item: pictures.open_image(item[0]).size, progress)[1], folder)
+
+
+def content_digest(items: Sequence[Item]) -> str:
+    """Of the items' files and labels, in their order, wherever they lie and whatever they are named."""
+    total = hashlib.sha256()
+    for part in (part for item in items for part in item):
+        total.update(files.content_digest(part) if isinstance(part, Path) else repr(part).encode(errors="replace"))
+    return total.hexdigest()[:16]

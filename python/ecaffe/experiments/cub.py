@@ -8,7 +8,7 @@ from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
 from ecaffe.graph import prototxt
 from ecaffe.runtime import caffemodel
 from ecaffe.tasks import report
-from ecaffe.tasks.localization import Boxes, Localizer
+from ecaffe.tasks.localization import Localizer
 
 PAPER = {"baseline": "76.09", "dense": "79.06"}
 TEST_PICTURES = 5794
@@ -17,7 +17,7 @@ TEST_PICTURES = 5794
 def run(given: Experiment) -> str:
     size: Any = given.options.get("size")
     given.forecast(dict.fromkeys(PAPER, TEST_PICTURES), size or TYPICAL_PICTURE, memory=3, disk=3)
-    data = Boxes("CUB-200-2011", open_boxes(given.data or given.unpacked("cub", "--data"), given.progress))
+    data = boxes.Boxes("CUB-200-2011", open_boxes(given.data or given.unpacked("cub", "--data"), given.progress))
     weights, largest = caffemodel.read(given.vgg16()), given.options.get("component") != "all"
     nets = {name: Localizer(prototxt.read(given.file(name, "deploy")), weights, size, largest) for name in PAPER}
     tables = boxes.compare(nets, data, given.out, given.progress).tables()

@@ -3,12 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from ecaffe.comparison import report, stages
+from ecaffe.comparison import report
+from ecaffe.comparison.conclusion import conclude
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
 from ecaffe.tasks.registry import TASKS
 from ecaffe.tasks.task import Source, Task
-from ecaffe.training.fine_tuning import OwnSolver, Trainer, sampling_of
+from ecaffe.training.fine_tuning import Trainer
+from ecaffe.training.own_solver import OwnSolver
 from ecaffe.training.run import Run
 
 TRAINED = ("baseline", "dense")
@@ -23,7 +25,7 @@ PAPER = {
 
 def _solvers(given: Experiment) -> dict[str, OwnSolver]:
     solvers = {name: OwnSolver.read(given.file(name, "solver"), given.steps) for name in TRAINED}
-    passes = {name: 3 * own.solver.max_iter * sampling_of(own.net).batch + 2000 for name, own in solvers.items()}
+    passes = {name: 3 * own.solver.max_iter * own.sampling.batch + 2000 for name, own in solvers.items()}
     given.forecast(passes, None, memory=12, disk=16)
     return solvers
 
@@ -39,7 +41,7 @@ def _run(given: Experiment, solvers: dict[str, OwnSolver], task: Task, source: S
         weights = runs[name].weights
     steps = {name: len(run.history()) for name, run in runs.items()}
     schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
-    result = stages.conclude(trainer, runs, given.out, {"steps": steps}, schedule.format(**steps))
+    result = conclude(trainer, {0: runs}, given.out, {"steps": steps}, schedule.format(**steps))
     tables = result.tables()
     for title, figures in PAPER[task.name].items():
         tables["Nets"] = report.with_column(tables["Nets"], title, figures)

@@ -24,7 +24,8 @@ from ecaffe.runtime.panels import panels as side_by_side
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
-from ecaffe.training.fine_tuning import OwnSolver, Trainer, copy_back
+from ecaffe.training.fine_tuning import Trainer, copy_back
+from ecaffe.training.own_solver import OwnSolver
 from ecaffe.training.run import Run
 
 TASK = Segment()

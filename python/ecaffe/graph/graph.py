@@ -27,10 +27,15 @@ def _meets(state: Message, rule: Message) -> bool:
     )
 
 
-def _active(layer: Layer, state: Message) -> bool:
+def is_active(layer: Layer, state: Message) -> bool:
     if layer.proto.include:
         return any(_meets(state, rule) for rule in layer.proto.include)
     return not any(_meets(state, rule) for rule in layer.proto.exclude)
+
+
+def in_state(net: NetFile, state: Message) -> list[Layer]:
+    """The layers that Caffe runs in this state, each as a copy that has no rules left."""
+    return [for_every_state(layer) for layer in net.layers if is_active(layer, state)]
 
 
 def _states(net: NetFile) -> list[Message]:
@@ -104,7 +109,7 @@ def variants(net: NetFile) -> list[Variant]:
     found: dict[tuple[Layer, ...], Variant] = {}
     faults: list[tuple[list[Layer], EcaffeError]] = []
     for state in _states(net):
-        layers = [layer for layer in net.layers if _active(layer, state)]
+        layers = [layer for layer in net.layers if is_active(layer, state)]
         try:
             if layers and tuple(layers) not in found:
                 _check_wiring(layers)
@@ -194,10 +199,15 @@ def resolve(net: NetFile, size: Size | None = None, channels: Mapping[str, int] 
     return place(variants(net)[0], size, channels).whole()
 
 
-def for_state(layer: Layer, state: Message) -> Layer:
-    """A copy of the layer that belongs to this phase alone."""
+def for_every_state(layer: Layer) -> Layer:
     proto = copy_of(layer.proto)
     proto.ClearField("exclude")
     proto.ClearField("include")
-    proto.include.add(phase=state.phase)
     return replace(layer, proto=proto)
+
+
+def for_state(layer: Layer, state: Message) -> Layer:
+    """A copy of the layer that belongs to this phase alone."""
+    layer = for_every_state(layer)
+    layer.proto.include.add(phase=state.phase)
+    return layer

@@ -3,7 +3,7 @@
 import json
 import re
 from collections import Counter
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from google.protobuf import text_format
@@ -51,6 +51,10 @@ class NetFile:
     source: str = "net"
     records: dict[str, dict[str, Any]] = field(default_factory=dict)
     comment: str = ""
+
+    def digest(self) -> str:
+        """Of what runs: comments and spacing do not count."""
+        return files.digest(replace(self, comment="", layers=[replace(x, comment="") for x in self.layers]).text())
 
     def text(self) -> str:
         lines = [f"# {line}" for line in self.comment.splitlines()]

@@ -9,7 +9,6 @@ from ecaffe.graph.geometry import Blob, Window
 from ecaffe.graph.layers.flattening import inner_product_as_convolution
 from ecaffe.graph.node import Node, has_role
 from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.schema import copy_of
 from ecaffe.models.builder import Builder
 
 
@@ -36,7 +35,7 @@ def trunk(net: NetFile, hidden: Literal["padded", "kept", "cut"] = "padded") -> 
     if not node.bottoms or not node.tops[0].axes:
         raise EcaffeError(f"{net.source}: cannot find a map of features in this net. Cut it off after one.")
     source, *body = _feeding(placed, node)
-    result = Builder.start(net.header.name, placed.size, source.tops[0].name)
+    result = Builder.start(net.header.name, placed.size, source.tops[0].name, source.tops[0].channels)
     result.net = replace(result.net, source=net.source, records=dict(net.records))
     result.net.layers += [_for_every_phase(node) for node in body]
     products = [index for index, node in enumerate(head) if node.type == "InnerProduct"]
@@ -47,12 +46,10 @@ def trunk(net: NetFile, hidden: Literal["padded", "kept", "cut"] = "padded") -> 
 
 def _for_every_phase(node: Node) -> Layer:
     """BatchNorm is frozen: batches of a few crops are too small for its statistics."""
-    proto = copy_of(node.layer.proto)
-    proto.ClearField("include")
-    proto.ClearField("exclude")
+    layer = graph.for_every_state(node.layer)
     if node.type == "BatchNorm":
-        proto.batch_norm_param.use_global_stats = True
-    return replace(node.layer, proto=proto)
+        layer.proto.batch_norm_param.use_global_stats = True
+    return layer
 
 
 def _convolutional(head: list[Node], padded: bool) -> list[Layer]:

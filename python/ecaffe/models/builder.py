@@ -18,9 +18,9 @@ class Builder:
         self.net, self.top = net, top
 
     @classmethod
-    def start(cls, name: str, size: Size, picture: str = "data") -> "Builder":
+    def start(cls, name: str, size: Size, picture: str = "data", channels: int = 3) -> "Builder":
         builder = cls(NetFile([], NetParameter(name=name), name), picture)
-        builder.add(picture, "Input", [], input_param={"shape": [{"dim": [1, 3, *size]}]})
+        builder.add(picture, "Input", [], input_param={"shape": [{"dim": [1, channels, *size]}]})
         return builder
 
     def add(self, name: str, kind: str, bottoms: list[str] | None = None, top: str | None = None, **fields: Any) -> str:

@@ -1,5 +1,6 @@
 """Caffemodel files as arrays by layer name, in any generation of the format."""
 
+import hashlib
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
@@ -50,6 +51,15 @@ class Weights:
     layers: dict[str, list[Array]] = field(default_factory=dict)
     source: str = "the weights"
     padded: set[str] = field(default_factory=set)  # layers stored in the old form: four axes, always
+
+    def digest(self) -> str:
+        """Of the names and numbers, however a file stores them."""
+        total = hashlib.sha256()
+        for name in sorted(self.layers):
+            total.update(name.encode())
+            for array in self.layers[name]:
+                total.update(np.ascontiguousarray(array).data)
+        return total.hexdigest()[:16]
 
 
 def _array(blob: Message) -> Array:

@@ -1,5 +1,6 @@
 """Pictures as files, and as a net's input."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -72,6 +73,11 @@ def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
 
 def resized(picture: Picture, size: Size) -> Picture:
     return np.asarray(Image.fromarray(picture).resize(size[::-1], Image.Resampling.BILINEAR))
+
+
+def mirrored(picture: Picture, margins: Sequence[tuple[int, int]]) -> Picture:
+    """Extended by so many pixels before and after its rows, and its columns."""
+    return np.pad(picture, (*margins, (0, 0)), "symmetric") if np.any(margins) else picture
 
 
 @dataclass(frozen=True)

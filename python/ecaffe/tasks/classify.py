@@ -59,7 +59,7 @@ class Classify(WholePictureTask):
         side = crop if fixed else _full_side(crop)
         return heads.averaged(heads.ending_in(heads.at_size(net, (side, side)), "prob", "Softmax"))
 
-    def sampling(self, data: Categories, common: Sampling) -> Sampling:
+    def sampling(self, data: Categories, common: Sampling, net: NetFile) -> Sampling:
         return common
 
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:

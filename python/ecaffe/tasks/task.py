@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.graph import prototxt
+from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
@@ -62,5 +63,32 @@ class Task(Learner):
     def describe(self, model: Model, picture: Picture, target: Path | None) -> Row:
         """A prediction. `target` is the name, but for its suffix, of any picture that it writes."""
 
-    def model_of(self, run: Run) -> Model:
-        return self.model(prototxt.read(run.net), caffemodel.read(run.weights))
+    def at_stride(self, deployed: NetFile, output_stride: int) -> NetFile:
+        """The deployed net, made dense."""
+        return self.dense(deployed, output_stride)
+
+    def model_of(
+        self, run: Run, output_stride: int | None = None, weights: AnyPath | None = None, **options: Any
+    ) -> Model:
+        net, stored = prototxt.read(run.net), caffemodel.read(weights or run.weights)
+        if output_stride and output_stride != coarsest_stride(net):
+            original = prototxt.read(run.original) if run.original.exists() else net
+            net = self.dense_form(original, output_stride)
+        if run.train_net.exists():  # what only the training or another density needs is no surprise
+            spare = {x.name for x in prototxt.read(run.train_net).layers} - {x.name for x in net.layers}
+            stored.layers = {name: arrays for name, arrays in stored.layers.items() if name not in spare}
+        self.require_own(net)
+        return self.model(net, stored, **options)
+
+    def dense_form(self, deployed: NetFile, output_stride: int) -> NetFile:
+        own = coarsest_stride(deployed)
+        if output_stride > own:
+            raise EcaffeError(
+                f"{deployed.source}: its stride is {own}, and cannot become {output_stride}. Give a smaller output "
+                "stride; or, if this net was made dense, its original's prototxt as --model, with --weights."
+            )
+        return deployed if output_stride == own else self.at_stride(deployed, output_stride)
+
+
+def coarsest_stride(net: NetFile) -> int:
+    return int(max(axis.step for node in graph.resolve(net).nodes for top in node.tops for axis in top.axes))

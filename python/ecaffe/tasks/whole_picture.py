@@ -1,5 +1,7 @@
 """What classification and age share: one answer for a picture, from the mean of a map of predictions."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ecaffe.errors import EcaffeError
@@ -42,3 +44,9 @@ class WholePictureTask(Task):
         """VGG is padded as in the paper. A net that pools its whole map sees all of the picture without."""
         pools = any(x.proto.pooling_param.pool == x.proto.pooling_param.AVE for x in net.layers[-4:])
         return densify(net, Plan(output_stride=output_stride, same_padding=not pools))[0]
+
+    def at_stride(self, deployed: NetFile, output_stride: int) -> NetFile:
+        """The mean of the predictions stays one mean, of more of them."""
+        scoring = heads.scores_only(deployed)
+        dense = self.dense(scoring, output_stride)
+        return replace(dense, layers=dense.layers + deployed.layers[len(scoring.layers) :])

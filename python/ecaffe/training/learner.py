@@ -1,6 +1,7 @@
 """What training needs to know of a task."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -14,8 +15,16 @@ from ecaffe.training.recipe import Recipe
 from ecaffe.training.sampling import Data, Sampling
 
 
+@dataclass
+class DenseTraining:
+    train_net: NetFile
+    net: NetFile  # the dense net that is deployed
+    copies: dict[str, str] = field(default_factory=dict)  # added layers, and those whose weights they start from
+
+
 class Learner(ABC):
     name: ClassVar[str]
+    recipes: ClassVar[tuple[str, ...]] = ("paper",)  # for dense training
 
     @abstractmethod
     def record(self, data: Data) -> dict[str, Any]:
@@ -35,12 +44,18 @@ class Learner(ABC):
         return scoring_net
 
     @abstractmethod
-    def sampling(self, data: Data, common: Sampling) -> Sampling:
-        """The data layer's settings for this data."""
+    def sampling(self, data: Data, common: Sampling, net: NetFile) -> Sampling:
+        """The data layer's settings for this data, and for the deployed `net`."""
 
     @abstractmethod
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:
         """With a data layer and a loss."""
+
+    def default_recipe(self, original: NetFile) -> str:
+        return "paper"
+
+    def dense_learning(self, original: NetFile, dense: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
+        return DenseTraining(self.learning(dense, sampling), dense)
 
     @abstractmethod
     def sample(self, picture: Picture, truth: Any, settings: Sampling, rng: np.random.Generator) -> tuple[Array, Array]:

@@ -20,14 +20,15 @@ import numpy as np
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.schema import TRAIN, Message, NetParameter
+from ecaffe.graph import graph
+from ecaffe.graph.schema import LayerParameter
 from ecaffe.runtime import caffemodel, network, ranks
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import fit
 from ecaffe.training import parallel
+from ecaffe.training.own_solver import OwnSolver, for_training_alone
 from ecaffe.training.run import Run
+from ecaffe.training.sampling import pass_seed
 
 Batch = tuple[Array, ...]  # a value for each top of the data layer
 Batches = Callable[[int], Batch]
@@ -45,31 +46,25 @@ def prefetched(batches: Batches, first: int) -> Generator[Batch, None, None]:
             yield waiting.popleft().result()
 
 
-def training_layers(net: NetFile) -> list[Layer]:
-    """Those of the TRAIN phase, with the data layer first."""
-    chosen = [variant for variant in graph.variants(net) if variant.state.phase == TRAIN] or graph.variants(net)
-    if [layer for layer in chosen[0].layers if not layer.proto.bottom] != chosen[0].layers[:1]:
-        raise EcaffeError(f"{net.source}: a net to train needs one data layer, as its first. Remove the others.")
-    return chosen[0].layers
-
-
-def _make_solver(run: Run, settings: Message, sample: Batch) -> caffe.SGDSolver:
+def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     """The run's solver and net, with an Input that the loop feeds in place of the data layer."""
-    net = prototxt.read(run.train_net)
-    source, *layers = training_layers(net)
+    net = given.training()
+    source, *layers = net.layers
     shapes = {"shape": [{"dim": values.shape} for values in sample]}
     fed = replace(
-        source,
-        proto=type(source.proto)(name=source.name, type="Input", top=source.proto.top, input_param=shapes),
+        source, proto=LayerParameter(name=source.name, type="Input", top=source.proto.top, input_param=shapes)
     )
     nodes = graph.resolve(replace(net, layers=[fed, *layers])).nodes
-    start = caffemodel.read(run.start)
-    weights = fit(nodes, start, run.settings().get("new", ())).layers
+    weights = fit(nodes, run.start_weights(), run.settings().get("new", ())).layers
     network.require_memory(nodes, run.train_net, "Use a smaller --crop or --batch.", 2 * len(sample[0]))
-    proto = NetParameter(layer=[network.unfilled(n.layer.proto) if n.name in weights else n.layer.proto for n in nodes])
-    for field in ("net", "train_net", "test_net", "test_iter", "test_interval", "test_state", "snapshot", "weights"):
-        settings.ClearField(field)
-    settings.net_param.CopyFrom(proto)
+    protos = [node.layer.proto for node in nodes]
+    # Fillers draw from one stream, so none may be skipped if a new layer's is to give what it does in Caffe.
+    if all(node.name in weights or network.unfilled(node.layer.proto) == node.layer.proto for node in nodes):
+        protos = list(map(network.unfilled, protos))
+    settings = for_training_alone(given.solver)
+    settings.ClearField("snapshot")
+    settings.net_param.MergeFrom(net.header)
+    settings.net_param.layer.extend(protos)
     settings.snapshot_prefix = str(run.snapshots / "step")
     settings.snapshot_format = settings.BINARYPROTO
     with tempfile.TemporaryDirectory() as folder:
@@ -107,28 +102,37 @@ def _snapshot(run: Run, solver: caffe.SGDSolver) -> None:
     run.drop_old_snapshots()
 
 
-def _steps(run: Run, solver: caffe.SGDSolver, batches: Iterator[Batch], seed: int, warm_up: int) -> Iterator[float]:
-    """Take steps, and yield this rank's part of each one's loss. The rate rises in a line over the first `warm_up`."""
-    net, rate = solver.net, solver.param.base_lr
+def _steps(run: Run, solver: caffe.SGDSolver, given: OwnSolver, batches: Iterator[Batch]) -> Iterator[float]:
+    """Take steps, and yield this rank's part of each one's loss. The rate rises in a line during the warm-up."""
+    net, rate, chosen = solver.net, solver.param.base_lr, run.settings()
     losses = {name: weight for name, weight in net.blob_loss_weights.items() if weight}
     if not losses:
         raise EcaffeError(f"{run.train_net}: the net has no loss layer. Add one.")
-    weigh = parallel.join(solver, training_layers(prototxt.read(run.train_net)), losses)
+    weigh = parallel.join(solver, given.training().layers, losses)
+    passes: list[float] = []  # their losses; iter_size of them make a step
 
-    def feed(layer: int) -> None:  # before every pass, of which iter_size makes a step
+    def feed(layer: int) -> None:
         if layer == 0:
+            number = solver.iter * given.solver.iter_size + len(passes)
+            caffe.set_random_seed(pass_seed(chosen["seed"], number, ranks.rank(), ranks.count()))
             batch = dict(zip(net.inputs, next(batches)))
             for name, values in batch.items():
                 net.blobs[name].reshape(*values.shape)
                 net.blobs[name].data[...] = values
             losses.update(weigh(batch))
 
+    def note_loss(layer: int) -> None:
+        if layer == last_layer:
+            passes.append(sum(weight * float(net.blobs[name].data.sum()) for name, weight in losses.items()))
+
+    last_layer = len(net.layers) - 1
     net.before_forward(feed)
+    net.after_forward(note_loss)
     while solver.iter < solver.param.max_iter:
-        caffe.set_random_seed(((seed * 1_000_003 + solver.iter) * ranks.count() + ranks.rank()) % 2**32)
-        solver.param.base_lr = rate * min((solver.iter + 1) / max(warm_up, 1), 1)
+        solver.param.base_lr = rate * min((solver.iter + 1) / max(chosen["warm_up"], 1), 1)
+        passes.clear()
         solver.step(1)
-        yield sum(weight * float(net.blobs[name].data.sum()) for name, weight in losses.items())
+        yield sum(passes) / len(passes)
 
 
 def _rewind(run: Run, step: int) -> None:
@@ -147,7 +151,8 @@ def _record(run: Run, solver: caffe.SGDSolver, loss: float, seconds: float, save
 
 def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> None:
     """Train from the latest snapshot to the solver's max_iter, and write the run's weights."""
-    settings, chosen = prototxt.read_solver(run.solver), run.settings()
+    given = run.own_solver()
+    settings = given.solver
     every, last = settings.snapshot, settings.max_iter
     if ranks.by_first(lambda: run.weights.exists() and len(run.history()) >= last):
         return
@@ -157,15 +162,15 @@ def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> N
 
     try:
         with network.caffe_errors(run.folder), _deferred_stop() as stop:
-            caffe.set_random_seed(chosen["seed"])  # for the fillers of new layers
+            caffe.set_random_seed(run.settings()["seed"] % 2**32)  # for the fillers of new layers
             ranks.by_first(lambda: run.snapshots.mkdir(exist_ok=True))
-            solver = _make_solver(run, settings, own(0))
+            solver = _make_solver(run, given, own(0))
             for state in ranks.by_first(run.states)[-1:]:
                 solver.restore(state)
             ranks.by_first(lambda: _rewind(run, solver.iter))
             with closing(prefetched(own, solver.iter * settings.iter_size)) as ahead:
                 started = time.perf_counter()
-                for part in _steps(run, solver, ahead, chosen["seed"], chosen["warm_up"]):
+                for part in _steps(run, solver, given, ahead):
                     parts, stops = zip(*ranks.gather((part, stop.is_set())))
                     seconds, started = time.perf_counter() - started, time.perf_counter()
                     save = any(stops) or solver.iter == last or bool(every and solver.iter % every == 0)

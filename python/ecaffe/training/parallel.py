@@ -16,6 +16,8 @@ Batch = Mapping[str, Array]
 def _share(loss: Message, batch: Batch) -> float:
     """Caffe divides a loss by a count, and with void pixels that count differs from rank to rank."""
     options, labels = loss.loss_param, batch.get(loss.bottom[-1]) if loss.bottom else None
+    if labels is None and options.HasField("ignore_label"):  # its labels are a sample of the batch's
+        labels = list(batch.values())[-1]
     if loss.type not in ("SoftmaxWithLoss", "SigmoidCrossEntropyLoss"):
         return 1 / ranks.count()
     mode = options.normalization

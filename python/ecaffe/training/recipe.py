@@ -21,6 +21,7 @@ class Recipe:
     rate: float = 1e-4
     seed: int = 0
     new: tuple[str, ...] = ()
+    recipe: str | None = None  # how a dense net learns; None for the task's default, or for a stored run's own
 
     def __post_init__(self) -> None:
         if self.head not in fcn.HEADS:

@@ -2,7 +2,9 @@
 
 run.json            the format's version and the settings
 solver.prototxt, train.prototxt, deploy.prototxt    what runs; edits count
-start.caffemodel    the weights at step 0
+original.prototxt   in a dense run, the net that it was made from
+start.caffemodel    the weights at step 0, but for those of new layers
+data.png            some of the pictures with their labels, as they were read
 snapshots/          the latest two, as Caffe writes them
 log.jsonl           a line for each step
 weights.caffemodel  the result; it appears when the training is done
@@ -19,10 +21,23 @@ from typing import Any
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import ranks
+from ecaffe.graph import prototxt
+from ecaffe.runtime import caffemodel, ranks
+from ecaffe.runtime.caffemodel import Weights
+from ecaffe.training.own_solver import OwnSolver
 
-FORMAT = 1
+FORMAT = 2  # 1 knew a run's weights, net and data by their names alone
 KEPT_SNAPSHOTS = 2
+
+
+def _changes(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    changed = [key for key in stored if stored[key] != given.get(key, stored[key])]
+    if "contents" in stored:  # then files may be renamed
+        changed = [key for key in changed if key not in ("backbone", "weights", "names", "contents")]
+        contents = given["contents"].items()
+        others = [f"the {name} changed" for name, digest in contents if stored["contents"].get(name) != digest]
+        return [f"{key} was {stored[key]!r}" for key in changed] + others
+    return [f"{key} was {stored[key]!r}" for key in changed]
 
 
 class Run:
@@ -32,6 +47,8 @@ class Run:
         self.solver = self.folder / "solver.prototxt"
         self.train_net = self.folder / "train.prototxt"
         self.net = self.folder / "deploy.prototxt"
+        self.original = self.folder / "original.prototxt"
+        self.contact_sheet = self.folder / "data.png"
         self.start = self.folder / "start.caffemodel"
         self.snapshots = self.folder / "snapshots"
         self.log = self.folder / "log.jsonl"
@@ -41,11 +58,27 @@ class Run:
         try:
             record = json.loads(files.decode(files.read_bytes(self.record, "a run's record", 2**24)))
             version, settings = int(record["format"]), dict(record["settings"])
+            dict(settings.get("contents", {}))
         except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
             raise EcaffeError(f"{self.record}: damaged, or not a run's record. Start a run in a new folder.") from None
         if version > FORMAT:
             raise EcaffeError(f"{self.record}: format {version} is from a later ecaffe. Upgrade to open it.")
         return settings
+
+    @property
+    def title(self) -> str:
+        seed = self.folder.parent.name
+        return f"{seed}/{self.folder.name}" if seed.startswith("seed-") else self.folder.name
+
+    @property
+    def is_started(self) -> bool:
+        return self.record.exists() and self.start.exists()
+
+    def own_solver(self) -> OwnSolver:
+        return OwnSolver(prototxt.read_solver(self.solver), prototxt.read(self.train_net))
+
+    def start_weights(self) -> Weights:
+        return caffemodel.read(self.start) if self.start.stat().st_size else Weights(source=str(self.start))
 
     @contextmanager
     def opened(self, settings: dict[str, Any], prepare: Callable[[], None]) -> Iterator[None]:
@@ -82,18 +115,18 @@ class Run:
             leftover.unlink()
         if not self.record.exists() and any(self.folder.iterdir()):
             raise EcaffeError(f"{self.folder}: it holds files but is no run folder. Give a new or empty folder.")
-        if self.record.exists() and self.start.exists():
-            stored = self.settings()
-            if changed := [
-                f"{key} was {stored[key]!r}" for key in stored if stored[key] != settings.get(key, stored[key])
-            ]:
-                raise EcaffeError(
-                    f"{self.folder}: this run was started with other settings ({'; '.join(changed)}). "
-                    "Repeat them to resume it, or use a new folder."
-                )
+        if self.is_started:
+            if changes := _changes(self.settings(), settings):
+                raise self.mismatch(changes)
             return
         self._store(settings)
         prepare()  # ends by writing start.caffemodel
+
+    def mismatch(self, changes: list[str]) -> EcaffeError:
+        return EcaffeError(
+            f"{self.folder}: this run was started with other settings ({'; '.join(changes)}). "
+            "Repeat them to resume it; to start afresh, use a new folder or delete this one."
+        )
 
     def _store(self, settings: dict[str, Any]) -> None:
         files.write(self.record, json.dumps({"format": FORMAT, "settings": settings}, indent=2) + "\n")

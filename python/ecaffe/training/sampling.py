@@ -1,13 +1,15 @@
 """Training batches. Batch number n depends on the settings and on n alone."""
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ecaffe.errors import EcaffeError
+from ecaffe.graph.framing import Framing
+from ecaffe.graph.geometry import Size
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.pictures import Picture, Preprocessing
 
@@ -33,13 +35,30 @@ class Sampling:
     flip: bool = False
     seed: int = 0
     preprocessing: dict[str, Any] = field(default_factory=dict)
+    channels: int = 3  # of the net's input
+    # For a net that takes only some sizes or scores only the middle: a `Framing` for rows, and one for columns.
+    framing: Sequence[Sequence[int]] = ()
+
+    @property
+    def framings(self) -> list[Framing]:
+        return [Framing(*numbers) for numbers in self.framing or ((), ())]
+
+    @property
+    def input_size(self) -> Size | None:
+        rows, cols = self.framings
+        return (rows.input_for(self.crop), cols.input_for(self.crop)) if self.crop else None
 
     @classmethod
     def parse(cls, text: str, place: str) -> "Sampling":
         try:
             found = cls(**json.loads(text))
             Preprocessing.parse(found.preprocessing, place)
-            counts = all(isinstance(n, int) and n >= 0 for n in (found.batch - 1, found.crop, found.seed))
+            counts = all(
+                isinstance(n, int) and n >= 0 for n in (found.batch - 1, found.crop, found.seed, found.channels - 1)
+            )
+            counts &= len(found.framings) == 2 and all(
+                min(x.before, x.after, x.least - 1, x.period - 1) >= 0 for x in found.framings
+            )
             if counts and 0 < found.scales[0] <= found.scales[1] and (found.crop or found.batch == 1):
                 return found
         except (ValueError, TypeError, IndexError, RecursionError):
@@ -55,7 +74,17 @@ class Sampling:
         return {name: value for name, value in asdict(self).items() if value != defaults[name]}
 
     def preprocess(self, picture: Picture) -> Array:
-        return np.asarray(Preprocessing(**self.preprocessing)(picture)[0])
+        return np.asarray(Preprocessing(**self.preprocessing)(picture, self.channels)[0])
+
+
+def stage_seed(seed: int, stage: int) -> int:
+    """The seed of a later stage of training. It has 63 bits, so that no other seed or stage draws its numbers."""
+    return int(np.random.SeedSequence([seed, stage]).generate_state(1, np.uint64)[0]) >> 1 | 1 << 62
+
+
+def pass_seed(seed: int, number: int, rank: int = 0, ranks: int = 1) -> int:
+    """For Dropout and its like in one forward pass."""
+    return ((seed % 2**32 * 1_000_003 + number) * ranks + rank) % 2**32
 
 
 class Sampler:
@@ -79,7 +108,12 @@ class Sampler:
         order = np.random.default_rng([settings.seed, 0, number // count]).permutation(count)
         rng = np.random.default_rng([settings.seed, 1, number])
         x, y = self.cut(*self._load(int(order[number % count])), settings, rng)
-        return (x[..., ::-1], y[..., ::-1]) if settings.flip and rng.random() < 0.5 else (x, y)
+        if settings.flip and rng.random() < 0.5:
+            x, y = x[..., ::-1], y[..., ::-1]
+        if settings.framing:
+            rows, cols = (slice(frame.before, -frame.after or None) for frame in settings.framings)
+            y = y[:, rows, cols]
+        return x, y
 
     def __call__(self, number: int) -> tuple[Array, ...]:
         samples = [self._sample(number * self.settings.batch + i) for i in range(self.settings.batch)]

@@ -90,7 +90,7 @@ class Age(WholePictureTask):
         net = heads.at_size(heads.scores_only(scoring_net), (crop, crop))
         return heads.ending_in(heads.averaged(net), "age", "TanH")
 
-    def sampling(self, data: Faces, common: Sampling) -> Sampling:
+    def sampling(self, data: Faces, common: Sampling, net: NetFile) -> Sampling:
         return replace(common, aligned=data.aligner.method == "given", mtcnn=data.aligner.source)
 
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:

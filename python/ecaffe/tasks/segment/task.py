@@ -1,7 +1,7 @@
 """Semantic segmentation: FCN's heads, a softmax loss on every pixel, and FCN's metrics."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +13,8 @@ from ecaffe.datasets.masks import Labels
 from ecaffe.datasets.segmentation import VOID, Segmentations, open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
-from ecaffe.graph import graph
+from ecaffe.graph import framing, graph
+from ecaffe.graph.node import upsamples
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import backbones, fcn, trainable
 from ecaffe.runtime import pictures, ranks
@@ -21,15 +22,20 @@ from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.scores import Ratios, Scores
+from ecaffe.tasks.segment import recipes
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
 from ecaffe.tasks.task import HEAD_RATE, Model, Row, Source, Task
+from ecaffe.training.learner import DenseTraining
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.sampling import Sampling
+
+DEFAULT_RECIPE = "phases"
 
 
 class Segment(Task):
     name, title = "segment", "Segmentation"
-    options = ("head", "classes", "void", "tile", "crf")
+    options = ("head", "classes", "void", "tile", "crf", "recipe")
+    recipes = tuple(recipes.RECIPES)
     writes = (".png", ".overlay.jpg")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
 
@@ -43,7 +49,7 @@ class Segment(Task):
         return {"classes": data.classes, "void": data.void}
 
     def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
-        if any(layer.proto.type == "Deconvolution" for layer in backbone.layers):
+        if any(upsamples(layer.proto.type) for layer in backbone.layers):
             if recipe.head != Recipe.head:
                 raise EcaffeError(f"{backbone.source}: this backbone has a head already. Leave out --head.")
             return backbone, []
@@ -51,8 +57,22 @@ class Segment(Task):
         net = fcn.with_head(trunk, outputs, recipe.head, HEAD_RATE)
         return net, [layer.name for layer in net.layers[len(trunk.layers) :] if layer.proto.type == "Convolution"]
 
-    def sampling(self, data: Segmentations, common: Sampling) -> Sampling:
-        return replace(common, classes=len(data.classes), void=data.void)
+    def sampling(self, data: Segmentations, common: Sampling, net: NetFile) -> Sampling:
+        frames = framing.framings(net)
+        # A net that takes every size needs none, unless the crops are too small for it.
+        needed = any(
+            frame.period > 1 or frame.input_for(common.crop or frame.least) != (common.crop or frame.least)
+            for frame in frames
+        )
+        return replace(
+            common, classes=len(data.classes), void=data.void, framing=list(map(astuple, frames)) if needed else ()
+        )
+
+    def default_recipe(self, original: NetFile) -> str:
+        return DEFAULT_RECIPE if recipes.head_of(original) else "paper"
+
+    def dense_learning(self, original: NetFile, dense: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
+        return recipes.training(original, dense, self.learning(dense, sampling), sampling, recipe)
 
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:
         ignored = 255 if (sampling.classes or 0) <= 255 else -1
@@ -63,9 +83,13 @@ class Segment(Task):
     def sample(
         self, picture: Picture, truth: Labels, settings: Sampling, rng: np.random.Generator
     ) -> tuple[Array, Array]:
+        frames = settings.framings
+        margins = [(frame.before, frame.after) for frame in frames]
+        if np.any(margins):
+            picture, truth = pictures.mirrored(picture, margins), np.pad(truth, margins, constant_values=VOID)
         scale = rng.uniform(settings.scales[0], settings.scales[1])
         scaled = np.maximum(np.round(np.array(truth.shape) * scale), 1).astype(int)
-        size = np.full(2, settings.crop) if settings.crop else scaled
+        size = np.array(settings.input_size or [frame.fitting(n) for frame, n in zip(frames, scaled)])
         kept = np.minimum(size, scaled)
         corner = rng.integers(0, scaled - kept + 1)
         # Only the part that is kept is resized.
@@ -74,7 +98,7 @@ class Segment(Task):
             (kept[1], kept[0]), Image.Resampling.BILINEAR, (left, top, right, bottom)
         )
         rows, cols = ((corner[i] + np.arange(kept[i]) + 0.5) * truth.shape[i] // scaled[i] for i in (0, 1))
-        x, y = np.zeros((3, *size), np.float32), np.full((1, *size), VOID, np.float32)
+        x, y = np.zeros((settings.channels, *size), np.float32), np.full((1, *size), VOID, np.float32)
         x[:, : kept[0], : kept[1]] = settings.preprocess(np.asarray(part))
         y[:, : kept[0], : kept[1]] = truth[np.ix_(rows.astype(int), cols.astype(int))]
         y[y == VOID] = settings.ignore_label

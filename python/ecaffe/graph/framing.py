@@ -1,0 +1,60 @@
+"""The input sizes at which a net scores every pixel, and the margins that an unpadded net needs."""
+
+import math
+from dataclasses import dataclass
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Blob, Size
+from ecaffe.graph.prototxt import NetFile
+
+
+@dataclass(frozen=True)
+class Framing:
+    """The net takes least + k * period pixels, and scores all but `before` and `after` of them."""
+
+    before: int = 0
+    after: int = 0
+    least: int = 1
+    period: int = 1
+
+    def fitting(self, length: int) -> int:
+        """The shortest input that the net takes, of at least this length."""
+        return self.least + math.ceil(max(length - self.least, 0) / self.period) * self.period
+
+    def input_for(self, scored: int) -> int:
+        return self.fitting(self.before + scored + self.after)
+
+
+def _scores_at(net: NetFile, size: Size) -> Blob | None:
+    placed = graph.place(graph.variants(net)[0], size)
+    return None if placed.stop or not placed.outputs[-1].axes else placed.outputs[-1]
+
+
+def _framing(net: NetFile, axis: int, size: Size, scores: Blob) -> Framing:
+    def lost_at(length: int) -> int | None:
+        found = _scores_at(net, (length, size[1]) if axis == 0 else (size[0], length))
+        return length - found.size[axis] if found else None
+
+    length, period = size[axis], scores.axes[axis].period
+    lost = length - scores.size[axis]
+    before = min(max(round(scores.axes[axis].center), 0), max(lost, 0))
+    if lost_at(length + period) != lost or lost < 0:
+        return Framing()  # no rule holds, so the net's own errors are the best there is
+    if all(lost_at(length + more) == lost for more in {1, period // 2 + 1, period - 1}):
+        period = 1
+    # The least size that fits, by bisection over the number of periods below the known one.
+    fits, fails = 0, (length - 1) // period + 1
+    while fails - fits > 1:
+        middle = (fits + fails) // 2
+        fits, fails = (middle, fails) if lost_at(length - middle * period) == lost else (fits, middle)
+    return Framing(before, lost - before, length - fits * period, period)
+
+
+def framings(net: NetFile) -> tuple[Framing, Framing]:
+    """For rows and for columns."""
+    placed = graph.resolve(net)
+    scores = placed.outputs[-1]
+    if not scores.axes or any(axis.step != 1 for axis in scores.axes):
+        raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
+    return _framing(net, 0, placed.size, scores), _framing(net, 1, placed.size, scores)

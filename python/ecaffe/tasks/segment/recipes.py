@@ -1,0 +1,185 @@
+"""How a dense segmentation net learns.
+
+`paper` trains the dense net's own output. That tunes the scores for a fine interpolation, and the original then
+uses them with a coarse one. In `phases`, PhaseBatch layers hand every phase of the dense scores to the original's
+own head, with the labels shifted to match: the original is trained on all its shifts at once.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+from ecaffe.errors import EcaffeError
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Blob, Window
+from ecaffe.graph.layers.joins import crop_offsets
+from ecaffe.graph.layers.upsampling import bilinear_fields, is_fixed_bilinear
+from ecaffe.graph.node import Node, upsamples
+from ecaffe.graph.prototxt import Layer, NetFile
+from ecaffe.graph.schema import copy_of
+from ecaffe.models.builder import Builder
+from ecaffe.runtime import network
+from ecaffe.training.learner import DenseTraining
+from ecaffe.training.sampling import Sampling
+
+LABELS = "label_phases"
+MOST_PHASES = 16  # along an axis
+
+
+@dataclass(frozen=True)
+class Losses:
+    phases: float = 0  # the weight of the original's head on every phase
+    dense: float = 0  # and of the dense net's own output
+    second_head: bool = False  # the dense output has score layers of its own
+    distils: bool = False  # and teaches the original's head
+
+
+RECIPES = {
+    "paper": Losses(dense=1),
+    "phases": Losses(phases=1),
+    "both": Losses(phases=0.5, dense=0.5),
+    "two-heads": Losses(phases=1, dense=1, second_head=True),
+    "distil": Losses(phases=1, dense=1, second_head=True, distils=True),
+}
+
+
+@dataclass
+class Head:
+    """What the original does after its score layers."""
+
+    nodes: list[Node]
+    scorers: list[Node]  # the convolutions that it reads
+
+
+def head_of(original: NetFile) -> Head | None:
+    """If it is FCN's kind: fixed upsamplers, sums and crops on square cells, ending in a crop to the picture."""
+    placed = graph.resolve(original)
+    nodes: list[Node] = []
+    for node in network.predicting(placed.nodes):
+        extends_scores = node.type == "EdgePad"
+        if upsamples(node.type) or extends_scores or any(placed.makers[blob.key] in nodes for blob in node.bottoms):
+            nodes.append(node)
+    if len(nodes) < 2 or [node.type for node in nodes[-2:]] != ["Deconvolution", "Crop"]:
+        return None
+    if not all(node.type in ("Crop", "EdgePad", "Eltwise") or is_fixed_bilinear(node) for node in nodes):
+        return None
+    read = [placed.makers[blob.key] for node in nodes[:-1] for blob in node.bottoms]
+    scorers = [node for node in dict.fromkeys(read) if node not in nodes]
+    square = all(node.windows[0] == node.windows[1] for node in nodes if node.windows)
+    square &= len(set(crop_offsets(nodes[-1]))) == 1
+    if not square or any(
+        node.type != "Convolution" or len(placed.variant.readers[node.tops[0].key]) > 2 for node in scorers
+    ):
+        return None
+    return Head(nodes, scorers)
+
+
+def _phased(name: str) -> str:
+    return f"{name}_phases"
+
+
+class _PhaseHead(Builder):
+    def deal(self, bottom: str, top: str, why: str, **options: float) -> None:
+        self.add(top, "PhaseBatch", [bottom], phase_batch_param=options)
+        self.net.layers[-1].comment = why
+
+    def repeat(self, node: Node) -> None:
+        bottoms, top = [_phased(blob.name) for blob in node.bottoms], _phased(node.tops[0].name)
+        if node.type == "Deconvolution":  # a published one has no filler
+            self.add(_phased(node.name), node.type, bottoms, top, **bilinear_fields(node.input.channels, node.windows))
+            return
+        proto = copy_of(node.layer.proto)
+        proto.name, proto.bottom[:], proto.top[:] = _phased(node.name), bottoms, [top]
+        self.net.layers.append(Layer(proto, self.net.source))
+
+    def finish(self, head: Head, phases: int, shift: int, ignored: int) -> dict[str, int]:
+        """The last upsampler and the labels, on every n-th pixel, so that all phases cost what one loss does."""
+        upsampler, crop = head.nodes[-2:]
+        window, offset = upsampler.windows[0], crop_offsets(crop)[0]
+        thinning = math.gcd(phases, window.stride)
+        stride = window.stride // thinning
+        # Pixel y lies (y + lead) / window.stride cells on; an even kernel's half pixel is dropped.
+        lead = offset + window.pad - window.kernel // 2
+        first = -lead % thinning
+        sampling = {"phases": phases, "shift": shift, "stride": thinning, "offset": first}
+        self.deal("label", LABELS, "the labels, shifted as each phase is", fill=ignored, **sampling)
+        fields = bilinear_fields(upsampler.input.channels, (Window(2 * stride - 1, stride),) * 2)
+        scores = self.add(_phased(upsampler.name), "Deconvolution", [_phased(upsampler.input.name)], **fields)
+        cut = {"axis": 2, "offset": [(first + lead) // thinning + stride - 1]}
+        self.add(_phased(crop.name), "Crop", [scores, LABELS], crop_param=cut)
+        return sampling
+
+
+def _up_to(net: NetFile, wanted: set[str]) -> list[Layer]:
+    """The layers that these blobs need."""
+    kept = []
+    for layer in reversed(net.layers):
+        if wanted & set(layer.proto.top):
+            kept.append(layer)
+            wanted |= set(layer.proto.bottom)
+    return kept[::-1]
+
+
+def _with_second_head(net: NetFile, head: Head) -> tuple[NetFile, dict[str, str]]:
+    """The net with its score layers under new names, and the old name of each."""
+    names = {node.name: f"{node.name}_dense" for node in head.scorers}
+    layers = [replace(layer, proto=copy_of(layer.proto)) for layer in net.layers]
+    for layer in layers:
+        layer.proto.name = names.get(layer.proto.name, layer.proto.name)
+    return replace(net, layers=layers), {new: old for old, new in names.items()}
+
+
+def _distil(net: _PhaseHead, teacher: str, thinned: dict[str, int], sampling: Sampling) -> None:
+    """Cross entropy against the dense head's probabilities."""
+    student = net.top
+    net.add("teacher", "Softmax", [teacher], propagate_down=[False])
+    net.deal("teacher", "teacher_phases", "what the dense head says of the labels' pixels", fill=0, **thinned)
+    net.add("student", "Softmax", [student])
+    net.add("student_log", "Log", log_param={"shift": 1e-8})
+    pixels = sampling.batch * (sampling.crop * thinned["phases"] / thinned["stride"]) ** 2
+    net.add("agreement", "Eltwise", ["student_log", "teacher_phases"], eltwise_param={"operation": "PROD"})
+    net.add("loss_distil", "Reduction", reduction_param={"coeff": -1 / (pixels or 1)}, loss_weight=[1])
+    net.top = student
+
+
+def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
+    """`by_paper` is the dense net between its data layer and its loss."""
+    losses, head = RECIPES[recipe], head_of(original)
+    if not losses.phases:
+        return DenseTraining(by_paper, dense)
+    if head is None:
+        raise EcaffeError(
+            f"{original.source}: the recipe '{recipe}' needs a head like FCN's, of score layers, fixed bilinear "
+            "upsamplers and crops. Use --recipe paper."
+        )
+    twins: dict[str, Blob] = {top.name: top for node in graph.resolve(dense).nodes for top in node.tops}
+    coarsest = max((node.tops[0] for node in head.scorers), key=lambda blob: blob.axes[0].step)
+    shift = int(twins[coarsest.name].axes[0].step)
+    phases = int(coarsest.axes[0].step / shift)
+    if phases > MOST_PHASES:
+        raise EcaffeError(f"The recipe '{recipe}' would train {phases**2} phases. Use a larger --output-stride.")
+    loss = by_paper.layers[-1]
+    copies: dict[str, str] = {}
+    scores = {node.name: node.tops[0].name for node in head.scorers}
+    layers = by_paper.layers if losses.dense else _up_to(by_paper, set(scores.values()))
+    net = _PhaseHead(replace(by_paper, layers=list(layers)), "")
+    if losses.second_head:
+        (dense, copies), net.net = _with_second_head(dense, head), _with_second_head(net.net, head)[0]
+        for layer in (layer for layer in layers if layer.name in scores):
+            net.net.layers.append(own := replace(layer, proto=copy_of(layer.proto)))
+            own.proto.top[0] = scores[layer.name] = f"{layer.proto.top[0]}_own"
+    if losses.dense not in (0, 1):
+        net.net.layers[len(layers) - 1] = replace(loss, proto=copy_of(loss.proto))
+        net.net.layers[len(layers) - 1].proto.loss_weight.append(losses.dense)
+    for node in head.scorers:
+        step = twins[node.tops[0].name].axes[0].step
+        options = {"phases": phases, "shift": int(shift / step), "stride": int(node.tops[0].axes[0].step / step)}
+        why = f"the original's {node.tops[0].name} for each of {phases} x {phases} shifts of the picture"
+        net.deal(scores[node.name], _phased(node.tops[0].name), why, **options)
+    for node in head.nodes[:-2]:
+        net.repeat(node)
+    thinned = net.finish(head, phases, shift, loss.proto.loss_param.ignore_label)
+    if losses.distils:
+        _distil(net, loss.proto.bottom[0], thinned, sampling)
+    weight = [losses.phases] if losses.phases != 1 else []
+    net.add("loss_phases", "SoftmaxWithLoss", [net.top, LABELS], loss_param=loss.proto.loss_param, loss_weight=weight)
+    return DenseTraining(net.net, dense, copies)
