@@ -14,7 +14,7 @@ def page() -> str:
     kinds = defaultdict(list)
     for kind, layer_type in sorted(TYPES.items(), key=lambda item: isinstance(item[1].dense, str)):
         rule = layer_type.dense
-        kinds[f"**refused**: {rule}" if isinstance(rule, str) else rule.__doc__].append(kind)
+        kinds[f"**refused**: {rule}" if isinstance(rule, str) else " ".join(str(rule.__doc__).split())].append(kind)
     rows = "".join(f"| {', '.join(sorted(names))} | {text} |\n" for text, names in kinds.items())
     table = f"| type | dense form |\n|---|---|\n{rows}"
     return re.sub(r"(?<=layer_table.py -->\n).*(?=<!-- end of layers)", table, PAGE.read_text(), flags=re.DOTALL)

@@ -13,7 +13,7 @@ import ecaffe
 from ecaffe import files
 from ecaffe.cli import main
 from ecaffe.datasets import shapes
-from ecaffe.interop.checkpoints import HubError
+from ecaffe.interop.state_dicts import HubError
 from ecaffe.models.resnet import ResNet
 from ecaffe.runtime import devices, pictures
 from ecaffe.runtime.pictures import IMAGENET_RGB

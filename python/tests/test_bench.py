@@ -3,7 +3,8 @@
 import json
 
 import ecaffe
-from ecaffe.interop import onnx_model
+from ecaffe.interop.onnx import writer
+from ecaffe.interop.onnx.forms import windows
 
 
 def test_a_quick_run_reports_every_peer(cli):
@@ -25,6 +26,6 @@ def test_tenfold_runs_the_larger_picture():
 
 
 def test_a_peer_that_computes_something_else_fails_the_run(cli, monkeypatch):
-    monkeypatch.setitem(onnx_model._LAYERS, "EPool", onnx_model._average)
+    monkeypatch.setitem(writer.WRITERS, "EPool", windows.average_of)
     code, printed = cli("bench", "--only", "epool")
     assert code == 1 and "differs" in printed

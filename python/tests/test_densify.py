@@ -16,8 +16,7 @@ def layers_of(path):
 
 
 def test_every_type_in_caffes_registry_has_a_rule_or_a_refusal():
-    need_opencv = {"ImageData", "WindowData"}  # in other builds' registries
-    assert set(caffe.layer_type_list()) | need_opencv == TYPES.keys()
+    assert set(caffe.layer_type_list()) | {"WindowData"} == TYPES.keys()
 
 
 @given(st.integers(1, 60), st.lists(st.tuples(*(st.integers(low, 4) for low in (1, 1, 0, 1))), max_size=4))

@@ -14,7 +14,8 @@ from PIL import Image
 import ecaffe
 from ecaffe import files
 from ecaffe.graph import graph, prototxt
-from ecaffe.interop import checkpoints, onnx_model
+from ecaffe.interop import state_dicts
+from ecaffe.interop.onnx import writer
 from ecaffe.models import fcn, googlenet
 from ecaffe.runtime import caffemodel
 from nets import SMALL, assert_close, conv, data, layer, noise, run, save, seed
@@ -97,7 +98,7 @@ def test_each_other_layer_exports(here, kind, bottoms, options, tops):
 
 def test_a_failed_check_or_a_refusal_writes_nothing(cli, here, monkeypatch):
     command = ("export", save(SMALL), "--weights", seed("net.prototxt"), "-o", "m.onnx")
-    monkeypatch.setitem(onnx_model._LAYERS, "ReLU", onnx_model._LAYERS["TanH"])
+    monkeypatch.setitem(writer.WRITERS, "ReLU", writer.WRITERS["TanH"])
     code, printed = cli(*command)
     assert code == 1 and "'fc' differs" in printed
     save(SMALL + layer("norm", "MVN", "fc"))
@@ -112,7 +113,7 @@ def test_import_densify_dpoa_export_returns_the_tensors_bit_for_bit(here, resnet
         model.net, "dense.prototxt", output_stride=8, weights=model.weights, weights_out="dense.caffemodel"
     )
     ecaffe.dpoa(model.net, dense.weights, "dpoa.caffemodel")
-    theirs = safetensors.numpy.load_file(checkpoints.locate(name))
+    theirs = safetensors.numpy.load_file(state_dicts.locate(name))
     for net, weights in ((model.net, "dpoa.caffemodel"), (dense.net, dense.weights)):
         assert ecaffe.export(net, weights, "m.safetensors").notes == []
         ours = safetensors.numpy.load_file("m.safetensors")
@@ -127,7 +128,7 @@ def test_a_fine_tuned_classifier_goes_back_under_the_original_names(here, resnet
     trained = ecaffe.train("classify", labelled / "rooms", "run", backbone=resnet18.net.parent, steps=2, crop=32)
     ecaffe.export(trained.net, trained.weights, "m.safetensors")
     ours, layers = safetensors.numpy.load_file("m.safetensors"), caffemodel.read(trained.weights).layers
-    assert ours.keys() == safetensors.numpy.load_file(checkpoints.locate("timm/resnet18.a1_in1k")).keys()
+    assert ours.keys() == safetensors.numpy.load_file(state_dicts.locate("timm/resnet18.a1_in1k")).keys()
     assert (ours["fc.weight"] == layers["scores"][0][..., 0, 0]).all() and ours["fc.weight"].shape == (3, 512)
     with pytest.raises(ecaffe.EcaffeError, match="ecaffe import"):
         ecaffe.export(save(SMALL), seed("net.prototxt"), "m.safetensors")

@@ -10,7 +10,7 @@ from torch.nn import functional
 
 import ecaffe
 from ecaffe.graph import prototxt
-from ecaffe.interop import checkpoints
+from ecaffe.interop import state_dicts
 from ecaffe.runtime import pictures
 from nets import assert_close, noise, run
 
@@ -45,7 +45,7 @@ def test_an_imported_resnet_gives_pytorchs_logits_and_sees_a_cat(here, resnet18,
     assert logits.argmax() in CATS
     # Microsoft's checkpoint holds timm's weights under other names.
     tensors = safetensors.torch.load_file(
-        checkpoints.locate(name.replace("microsoft/resnet-50", "timm/resnet50.a1_in1k"))
+        state_dicts.locate(name.replace("microsoft/resnet-50", "timm/resnet50.a1_in1k"))
     )
     mean, std = torch.tensor([[0.485, 0.456, 0.406], [0.229, 0.224, 0.225]])
     theirs = ((torch.tensor(CHELSEA) / 255 - mean) / std).permute(2, 0, 1)[None]

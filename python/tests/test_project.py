@@ -36,8 +36,10 @@ def test_imports_go_one_way():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imported(path)):
             assert part != "graph" or first not in ("caffe", "numpy"), path
-            assert first != "torch" or part in ("benchmark", "torch"), path
-            assert first not in ("onnx", "onnxruntime") or path.name == "onnx_model.py", path
+            assert first != "torch" or part in ("benchmark", "torch") or path.stem in ("state_dicts", "timm_models"), (
+                path
+            )
+            assert first not in ("onnx", "onnxruntime") or "onnx" in path.parts, path
             assert first != "ecaffe" or not rest or rest[0] == part or level[rest[0]] < level[part], (path, rest)
 
 

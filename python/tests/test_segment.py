@@ -14,7 +14,7 @@ from ecaffe.comparison import bootstrap
 from ecaffe.datasets import shapes
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.graph import prototxt
-from ecaffe.interop import checkpoints
+from ecaffe.interop import state_dicts
 from ecaffe.runtime import caffemodel, devices, pictures
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
@@ -162,7 +162,7 @@ def test_an_upsampler_left_at_zero_is_refused(compared):
 @pytest.mark.parametrize("hub", [True, False])
 def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request, hub):
     def unreachable(source):
-        raise checkpoints.HubError(source)
+        raise state_dicts.HubError(source)
 
     if hub:
         request.getfixturevalue("resnet18")

@@ -16,8 +16,8 @@ from ecaffe.equivalence import Verification
 from ecaffe.errors import verb
 from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import graph, prototxt
-from ecaffe.interop.checkpoints import HubError
 from ecaffe.interop.pretrained import HUB_NAMES
+from ecaffe.interop.state_dicts import HubError
 from ecaffe.models import backbones, resnet
 from ecaffe.runtime import caffemodel, network, pictures, seeding
 from ecaffe.runtime import panels as drawing

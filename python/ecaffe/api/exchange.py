@@ -1,5 +1,6 @@
 """The verbs that bring a model in from another framework, and take it out again."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 from ecaffe import files
@@ -8,17 +9,22 @@ from ecaffe.errors import EcaffeError, needing_extra, verb
 from ecaffe.files import AnyPath
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.geometry import Size
-from ecaffe.interop import checkpoints
+from ecaffe.interop import checkpoints, pretrained
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.weights import fit, picture_channels
 
 
 @verb
-def import_model(source: AnyPath, out: AnyPath) -> Written:
-    """Convert a Hugging Face model or a safetensors file into out/deploy.prototxt and weights.caffemodel."""
-    net, weights = checkpoints.load(str(source))
-    fitted = fit(graph.resolve(net).nodes, weights)
-    written = Written(Path(out, "deploy.prototxt"), Path(out, "weights.caffemodel"))
+def import_model(
+    source: AnyPath, out: AnyPath, *, size: Size | None = None, output: str | Collection[str] = ()
+) -> Written:
+    """Convert a model into out/deploy.prototxt and weights.caffemodel."""
+    outputs = [output] if isinstance(output, str) and output else list(output)
+    net, weights, notes = pretrained.convert(str(source), checked_size(size), outputs)
+    placed = graph.resolve(pretrained.with_features(net))
+    fitted = fit(placed.nodes, weights)
+    written = Written(Path(out, "deploy.prototxt"), Path(out, "weights.caffemodel"), notes)
+    written.outputs = {blob.name: list(blob.dims) for blob in placed.outputs}
     caffemodel.write(Path(out, "weights.caffemodel"), fitted.layers.items())
     files.write(Path(out, "deploy.prototxt"), net.text())
     return written
@@ -39,5 +45,5 @@ def export(net: AnyPath, weights: AnyPath, out: AnyPath, *, size: Size | None = 
     if kind == ".safetensors":
         return Written(None, Path(out), fitted.notes + checkpoints.save(described, fitted.layers, out))
     with needing_extra("export", "Writing ONNX"):
-        from ecaffe.interop import onnx_export
-    return Written(Path(out), None, fitted.notes + onnx_export.write(described, nodes, fitted.layers, channels, out))
+        from ecaffe.interop.onnx import exporting
+    return Written(Path(out), None, fitted.notes + exporting.write(described, nodes, fitted.layers, channels, out))

@@ -83,7 +83,7 @@ def inspect(
                 None if top.shape is None else list(top.shape),
                 [float(axis.step) for axis in top.axes],
                 [window.est for window in node.windows],
-                [axis.receptive_field for axis in top.axes],
+                [max(axis.receptive_field, side * axis.everywhere) for axis, side in zip(top.axes, placed.size)],
                 node.flop / 1e9,
                 4 * sum(map(math.prod, added)),
             )

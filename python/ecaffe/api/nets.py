@@ -14,11 +14,12 @@ from ecaffe.graph import densify as densifier
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.geometry import Blob, Size
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
-from ecaffe.graph.node import Node
+from ecaffe.graph.node import Node, upsamples
 from ecaffe.runtime import caffemodel, network, pictures, seeding
 from ecaffe.runtime import verify as verifier
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.weights import fit, picture_channels, to_dense
+from ecaffe.tasks.segment.recipes import without_second_head
 
 
 def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
@@ -90,6 +91,7 @@ def verify(
     An image is a file or a height x width x RGB array; with `size` it is resized.
     """
     original, densified = prototxt.read(net), prototxt.read(dense)
+    densified = without_second_head(densified)
     picture = None if image is None else pictures.given(image)
     size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
     stored = caffemodel.read(weights) if weights else None
@@ -114,6 +116,8 @@ def verify(
 
     report = verifier.verify(home, dense_graph, fitted, make_input, channels)
     report.notes[:0] = notes + fitted.notes
+    if "second_head" in densified.records:
+        report.notes.append("The dense net's second head has no counterpart in the original, and is left out.")
     return report
 
 
@@ -135,7 +139,8 @@ def dpoa(
     described, stored = prototxt.read(net), caffemodel.read(weights)
     nodes = _all_nodes(described, checked_size(size), stored)
     lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
-    replacements = tuple(f"{node.tops[0].name}_x" for node in lacking)  # as the densifier names them
+    resizing = [node for node in nodes if upsamples(node.type) and not node.weights]
+    replacements = tuple(f"{node.tops[0].name}_x" for node in lacking + resizing)  # as the densifier names them
     stored.layers = {name: arrays for name, arrays in stored.layers.items() if not name.startswith(replacements)}
     if original:
         stored.layers |= fit(lacking, caffemodel.read(original)).layers

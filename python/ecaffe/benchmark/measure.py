@@ -44,9 +44,9 @@ def _peers(
                 net, noise(nodes), caffe.threads(), workload.backward, RATE * workload.update
             )
     if "ONNX Runtime" in installed and not workload.backward:
-        from ecaffe.interop import onnx_model
+        from ecaffe.interop.onnx import runtime, writer
 
-        session = onnx_model.session(onnx_model.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
+        session = runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
         runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: noise(nodes)})
     return runs
 

@@ -22,8 +22,8 @@ def _show_written(args: Arguments, written: "Written", *paths: object) -> None:
 
 
 def _import(args: Arguments) -> None:
-    """Convert a pretrained ResNet or VGG-16 to Caffe."""
-    written = ecaffe.import_model(args.source, args.out)
+    """Convert an ONNX file, a timm model or a ResNet's checkpoint to Caffe."""
+    written = ecaffe.import_model(args.source, args.out, size=args.size, output=args.output)
     _show_written(args, written, written.net, written.weights)
 
 
@@ -99,7 +99,15 @@ def _export(args: Arguments) -> None:
 def add_commands(commands: Commands) -> None:
     new_help = "layers that the weights are not meant to cover"
     parser = command(commands, "import", _import, "ecaffe import timm/resnet18.a1_in1k -o resnet18")
-    parser.add_argument("source", help="a Hugging Face model's name, or a .safetensors file")
+    parser.add_argument("source", help="an .onnx file; or a Hugging Face model's name, folder or checkpoint")
+    parser.add_argument("--size", type=size, metavar="HxW", help="the input size; default: the model's own")
+    parser.add_argument(
+        "--output",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="cut the graph at this tensor or node; may be repeated",
+    )
     parser.add_argument("-o", "--out", required=True, metavar="DIR")
 
     parser = command(commands, "inspect", _inspect, "ecaffe inspect deploy.prototxt --size 500x500")

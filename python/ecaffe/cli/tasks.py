@@ -13,7 +13,7 @@ from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, ad
 from ecaffe.errors import EcaffeError
 
 HEADS = (32, 16, 8)
-RECIPES = "phases (default), paper, both, two-heads or distil"
+RECIPES = "distil (default), phases or paper"
 
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:

@@ -85,7 +85,8 @@ def compare(trainer: Trainer[Task], out: Path, design: Design) -> Comparison:
     head = f" with the {first.head}s head" * ("head" in trainer.task.options)
     summary = (
         f"The baseline, {Path(first.backbone).name}{head}, takes {first.steps} steps. From its weights, the control "
-        f"and the dense net (output stride {design.output_stride}, recipe {recipe}) each take {design.extra_steps} more."
+        f"and the dense net (output stride {design.output_stride}, recipe {recipe}) "
+        f"each take {design.extra_steps} more."
     )
     if design.same_time:
         steps = ", ".join(str(len(runs[SAME_TIME].history())) for runs in trained.values())

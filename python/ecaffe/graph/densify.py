@@ -8,7 +8,7 @@ from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.graph.geometry import Blob, Size, pair_text
 from ecaffe.graph.graph import Graph, Variant, for_state, place, variants
 from ecaffe.graph.layers import joins, losses, pooling, sources
-from ecaffe.graph.node import TYPES, Node, has_role
+from ecaffe.graph.node import TYPES, Node, has_role, upsamples
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.rewrite import Rewrite, Twin
 from ecaffe.graph.schema import copy_of
@@ -34,7 +34,7 @@ class Plan:
 
 
 def _strides(node: Node) -> list[int]:
-    if node.type == "Deconvolution" or not node.windows:
+    if upsamples(node.type) or not node.windows:
         return [1, 1]
     return [window.stride for window in node.windows]
 
@@ -93,7 +93,17 @@ def _densify_graph(graph: Graph, plan: Plan, removes: Callable[[Node], list[bool
     sized = bool(plan.size or graph.variant.declared_size)
     for node in graph.nodes:
         inputs = [twins[blob] for blob in node.bottoms]
-        rewrite = Rewrite(node, inputs, removes(node), graph, names, sized, plan.same_padding, plan.average_head)
+        rewrite = Rewrite(
+            node=node,
+            inputs=inputs,
+            removed=removes(node),
+            graph=graph,
+            names=names,
+            size_is_known=sized,
+            same_padding=plan.same_padding,
+            average_head=plan.average_head,
+            twins=twins,
+        )
         if node.type == "Pooling":
             pooling.refuse_empty_windows(rewrite)
         if any(rewrite.removed) or any(twin.is_dense for twin in inputs):
@@ -124,7 +134,7 @@ def _merge(layer: Layer, forms: list[tuple[Variant, list[Layer]]]) -> list[Layer
 def home_graph(variant: Variant, size: Size | None, channels: Mapping[str, int] | None = None) -> Graph:
     """The net at the size that fixes its whole-map windows: the declared one if it has both, else `size`."""
     graph = place(variant, variant.declared_size or size, channels)
-    if size and size != graph.size and not any(node.whole_map for node in graph.nodes):
+    if size and size != graph.size and not any(node.whole_map and node not in graph.statistics for node in graph.nodes):
         return place(variant, size, channels)
     return graph
 

@@ -49,6 +49,7 @@ class Axis:
     last: Fraction
     clean: range  # the cells that no padding reaches
     period: int = 1  # the least shift of the picture that only moves the cells; more than `step` if upsampled
+    everywhere: bool = False  # every cell depends on the whole picture, or on its size
 
     @staticmethod
     @lru_cache
@@ -74,6 +75,7 @@ class Axis:
             self.last + self.step * (start + span),
             range(-((start - self.clean.start) // stride), -((start + span - self.clean.stop) // stride)),
             math.lcm(self.period, (self.step * stride).numerator),
+            self.everywhere,
         )
 
     def spread(self, window: Window) -> "Axis":
@@ -89,6 +91,7 @@ class Axis:
             self.last + step * pad,
             overlap(clean, range(size)),
             self.period,
+            self.everywhere,
         )
 
     def cut(self, start: int, length: Fraction) -> "Axis":
@@ -102,7 +105,12 @@ class Axis:
         """Cell by cell with another branch. The first branch gives the position."""
         first, last = min(self.first, other.first), max(self.last, other.last)
         clean, period = overlap(self.clean, other.clean), math.lcm(self.period, other.period)
-        return replace(self, first=first, last=last, clean=clean, period=period)
+        everywhere = self.everywhere or other.everywhere
+        return replace(self, first=first, last=last, clean=clean, period=period, everywhere=everywhere)
+
+    def given(self, statistic: "Axis") -> "Axis":
+        """Once each cell has been handed a statistic of a whole map."""
+        return replace(self.joined(statistic), clean=range(0), everywhere=True)
 
     def cell_at(self, pixel: Fraction) -> Fraction:
         return (pixel - self.center) / self.step

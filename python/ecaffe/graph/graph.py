@@ -1,14 +1,14 @@
 """A net in one state (phase, level, stages), at one size, with every layer in its place."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.graph.geometry import Blob, Size
 from ecaffe.graph.layers import sources
-from ecaffe.graph.node import TYPES, Node, has_role, infer
+from ecaffe.graph.node import TYPES, Node, has_role, infer, upsamples
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
 
@@ -143,6 +143,30 @@ class Graph:
     def makers(self) -> dict[Key, Node]:
         return {top.key: node for node in self.nodes for top in node.tops}
 
+    @cached_property
+    def statistics(self) -> set[Node]:
+        """The layers from a global pooling to where a map gets the result back, as in squeeze and excitation."""
+        pooled: set[Node] = set()
+        for node in self.nodes:
+            makers = [self.makers[blob.key] for blob in node.bottoms]
+            starts = node.type == "PhaseMean" or node.layer.proto.pooling_param.global_pooling
+            if starts or (makers and pooled.issuperset(makers) and not upsamples(node.type)):
+                pooled.add(node)
+        found: set[Node] = set()
+        for node in reversed(self.nodes):
+            if node in found or (node not in pooled and any(top.axes and len(top.dims) == 4 for top in node.tops)):
+                found.update(pooled.intersection(self.makers[blob.key] for blob in node.bottoms))
+        return found
+
+    def ancestors(self, names: Collection[str]) -> list[Node]:
+        """The layers so far that the blobs of these names depend on."""
+        found, wanted = [], set(names)
+        for node in reversed(self.nodes):
+            if wanted.intersection(top.name for top in node.tops):
+                found.append(node)
+                wanted.update(blob.name for blob in node.bottoms)
+        return found[::-1]
+
     def blob(self, key: Key) -> Blob:
         return next(top for top in self.makers[key].tops if top.key == key)
 
@@ -153,7 +177,16 @@ class Graph:
 
     @property
     def notes(self) -> list[str]:
-        return [node.note for node in self.nodes if node.note]
+        notes = [node.note for node in self.nodes if node.note]
+        first = next(
+            (node for node in self.nodes if any(axis.everywhere for top in node.tops for axis in top.axes)), None
+        )
+        if first:
+            notes.append(
+                f"From '{first.name}' on, every cell depends on the whole picture. The original's lattice stays exact; "
+                "other phases equal shifted input only as far as the border allows, and tiles would differ."
+            )
+        return notes
 
 
 def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterator[Node]:
@@ -183,6 +216,17 @@ def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterato
         yield node
 
 
+def suspicion(nodes: Iterable[Node]) -> str:
+    """A sentence for an error about shapes, if one of the layers before it is of an unknown type."""
+    unknown = [node for node in nodes if node.bottoms and node.type not in TYPES]
+    if not unknown:
+        return ""
+    return (
+        f"\nThe likely cause is '{unknown[-1].name}' ({unknown[-1].layer.place}): its type, {unknown[-1].type}, is not "
+        f"known here, and was taken to keep its input's shape.{did_you_mean(unknown[-1].type, TYPES)}"
+    )
+
+
 def place(variant: Variant, size: Size | None = None, channels: Mapping[str, int] | None = None) -> Graph:
     """Place as many layers as can be. `channels` gives those of pictures whose data layer does not."""
     graph = Graph(variant, size or variant.declared_size or sources.NOMINAL_SIZE)
@@ -190,7 +234,11 @@ def place(variant: Variant, size: Size | None = None, channels: Mapping[str, int
         for node in _place(variant, graph.size, channels or {}):
             graph.nodes.append(node)
     except EcaffeError as error:
-        graph.stop = variant.layers[len(graph.nodes)], error
+        layer = variant.layers[len(graph.nodes)]
+        graph.stop = (
+            layer,
+            error if error is layer.fault else EcaffeError(f"{error}{suspicion(graph.ancestors(layer.proto.bottom))}"),
+        )
     return graph
 
 

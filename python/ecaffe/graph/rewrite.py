@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Blob, Lattice
-from ecaffe.graph.node import Node, infer
+from ecaffe.graph.node import Node, infer, upsamples
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import Message, copy_of, make_layer
 
@@ -50,6 +50,7 @@ class Rewrite:
     size_is_known: bool
     same_padding: bool
     average_head: bool
+    twins: dict[Blob, Twin]  # of every blob so far
     layers: list[Layer] = field(default_factory=list)
     outputs: list[Twin] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
@@ -64,7 +65,11 @@ class Rewrite:
         return self.graph.variant.readers[self.node.tops[0].key]
 
     def refusal(self, cause: str, fix: str = "") -> EcaffeError:
-        strided = (node for node in self.graph.nodes[self.graph.nodes.index(self.node) + 1 :] if node.windows)
+        strided = (
+            node
+            for node in self.graph.nodes[self.graph.nodes.index(self.node) + 1 :]
+            if node.windows and not upsamples(node.type)
+        )
         later = next((node.name for node in strided if max(w.stride for w in node.windows) > 1), None)
         start_later = f"Start later (--from {later}), or keep" if later else "Cut the net before it, or keep"
         return EcaffeError(

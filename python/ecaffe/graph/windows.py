@@ -34,6 +34,10 @@ def _read(layer: Layer, options: Message, name: str, default: int | None) -> Siz
     return values[0], values[-1]
 
 
+def read_est(layer: Layer) -> Size:
+    return _read(layer, layer.proto.pooling_param, "est", 1)
+
+
 def _has(options: Message, name: str) -> bool:
     return any(options.HasField(name + suffix) for suffix in ("", "_h", "_w"))
 
@@ -42,7 +46,9 @@ def convolution_windows(layer: Layer) -> Windows:
     options = layer.proto.convolution_param
     if _has(options, "est") and layer.proto.type != "EConv":
         raise layer.error('est needs type: "EConv".')
-    defaults = {"kernel": None, "stride": 1, "pad": 0, "est": 1, "dilation": 1}
+    if _has(options, "overhang") and layer.proto.type != "EConv":
+        raise layer.error('overhang needs type: "EConv".')
+    defaults = {"kernel": None, "stride": 1, "pad": 0, "est": 1, "dilation": 1, "overhang": 0}
     return tuple(Window(*axis) for axis in zip(*(_read(layer, options, *item) for item in defaults.items())))
 
 
@@ -50,6 +56,8 @@ def pooling_windows(layer: Layer) -> Windows:
     options, dense = layer.proto.pooling_param, layer.proto.type == "EPool"
     if not dense and (_has(options, "est") or _has(options, "overhang")):
         raise layer.error('est and overhang need type: "EPool".')
+    if not dense and not options.count_padding:
+        raise layer.error('count_padding needs type: "EPool".')
     defaults = {"kernel": None, "stride": 1, "pad": 0, "est": 1, "overhang": 0}
     axes = list(zip(*(_read(layer, options, *item) for item in defaults.items())))
     rounds_up = options.round_mode == options.CEIL and not _has(options, "overhang")
@@ -71,7 +79,7 @@ def write_windows(options: Message, windows: Windows) -> None:
     # An unset overhang means (stride - 1) * est, and an explicit stride of 1 is worth seeing.
     unset_overhang = None if any(window.stride > 1 for window in windows) else 0
     defaults: dict[str, int | None] = {"kernel": None, "stride": None if pooling else 1, "pad": 0, "est": 1}
-    defaults |= {"overhang": unset_overhang} if pooling else {"dilation": 1}
+    defaults |= {"overhang": unset_overhang} if pooling else {"dilation": 1, "overhang": 0}
     for name, default in defaults.items():
         whole = "kernel_size" if name == "kernel" else name
         for old in {whole, f"{name}_h", f"{name}_w"} & set(fields):

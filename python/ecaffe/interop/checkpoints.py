@@ -1,9 +1,8 @@
-"""Safetensors checkpoints of ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision)."""
+"""ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision), known by their tensors alone."""
 
 import itertools
 import re
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -13,57 +12,18 @@ import safetensors.numpy
 from ecaffe import files
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.graph.prototxt import NetFile
+from ecaffe.interop.state_dicts import StateDict
 from ecaffe.models import vgg
 from ecaffe.models.resnet import ResNet
-from ecaffe.runtime.caffemodel import MAX_BYTES, Array, Weights
+from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import IMAGENET_RGB
 from ecaffe.runtime.weights import batch_norm_statistics
 
 Tensors = dict[str, Array]
 Naming = dict[str, list[str]]  # each Caffe layer's tensors, in the order of its blobs
 
-_FLOATS = {"F16": "<f2", "F32": "<f4", "F64": "<f8"}
-_SUPPORTED = "ecaffe imports ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision naming)."
-
-
-class HubError(EcaffeError):
-    """The model could not be fetched."""
-
-
-def locate(source: str) -> Path:
-    """A local file or folder, or the cached download of a Hugging Face model."""
-    path = Path(source)
-    if path.exists() or path.suffix == ".safetensors" or not re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", source):
-        return path / "model.safetensors" if path.is_dir() else path
-    import huggingface_hub
-
-    try:
-        cached = huggingface_hub.try_to_load_from_cache(source, "model.safetensors")
-        return Path(cached if isinstance(cached, str) else huggingface_hub.hf_hub_download(source, "model.safetensors"))
-    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
-        raise HubError(
-            f"{source}: cannot fetch it from Hugging Face ({type(error).__name__}). Check the name and the "
-            "connection, or give a local .safetensors file."
-        ) from None
-
-
-def _read(path: Path) -> tuple[Tensors, dict[str, int], str]:
-    """The weights, BatchNorm's step counters, and the prefix that PyTorch's DataParallel gave their names."""
-    try:
-        stored = safetensors.deserialize(files.read_bytes(path, "a safetensors file", MAX_BYTES))
-    except safetensors.SafetensorError:
-        raise EcaffeError(f"{path}: cut off, or not a safetensors file. Download or convert it again.") from None
-    tensors, counters, prefix = {}, {}, "module." * all(name.startswith("module.") for name, _ in stored)
-    for name, tensor in stored:
-        if tensor["dtype"] == "BF16":  # the upper half of a float32
-            values = (np.frombuffer(tensor["data"], "<u2").astype(np.uint32) << 16).view(np.float32)
-        elif tensor["dtype"] in _FLOATS:
-            values = np.frombuffer(tensor["data"], _FLOATS[tensor["dtype"]]).astype(np.float32, copy=False)
-        else:
-            counters[name.removeprefix(prefix)] = int.from_bytes(tensor["data"][:7], "little")
-            continue
-        tensors[name.removeprefix(prefix)] = values.reshape(tensor["shape"])
-    return tensors, counters, prefix
+_SUPPORTED = "ecaffe imports ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision naming) by their "
+_SUPPORTED += "tensors. For any other model, put timm's config.json beside the file, or export it to ONNX."
 
 
 def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, str, str]]:
@@ -85,6 +45,8 @@ def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, s
 
 def _naming(record: dict[str, Any]) -> Naming:
     """`record` is what an imported net keeps of its checkpoint."""
+    if record["naming"] == "listed":
+        return {layer: list(map(str, names)) for layer, names in record["tensors"].items()}
     if record["naming"] == "vgg":
         modules, position = {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"}, 0
         for stage, depth in enumerate(vgg.DEPTHS, 1):
@@ -100,7 +62,7 @@ def _naming(record: dict[str, Any]) -> Naming:
     return naming
 
 
-def _counter_names(naming: Naming) -> list[str]:
+def counter_names(naming: Naming) -> list[str]:
     return [
         names[0].replace("running_mean", "num_batches_tracked") for names in naming.values() if "running" in names[0]
     ]
@@ -128,8 +90,8 @@ def _net(record: dict[str, Any], layers: dict[str, list[Array]]) -> NetFile:
     return ResNet(tuple(record["depths"]), bottleneck=record["bottleneck"], classes=classes, width=width).net()
 
 
-def load(source: str) -> tuple[NetFile, Weights]:
-    tensors, counters, prefix = _read(locate(source))
+def load(state: StateDict, source: str) -> tuple[NetFile, Weights]:
+    tensors, counters, prefix = dict(state.tensors), state.counters, state.prefix
     record = _describe(tensors)
     try:
         naming = _naming(record)
@@ -139,10 +101,10 @@ def load(source: str) -> tuple[NetFile, Weights]:
         raise EcaffeError(f"{source}: a tensor is missing or malformed: {error}. {_SUPPORTED}") from None
     if tensors:
         raise EcaffeError(f"{source}: no layer takes the tensor '{min(tensors)}'. {_SUPPORTED}")
-    for name, arrays in layers.items():
-        if name.startswith("bn"):
-            arrays.append(np.ones(1, np.float32))  # Caffe divides its statistics by this
-    steps = [counters.get(name, 0) for name in _counter_names(naming) if counters]
+    for layer in net.layers:
+        if layer.proto.type == "BatchNorm":
+            layers[layer.name].append(np.ones(1, np.float32))  # Caffe divides its statistics by this
+    steps = [counters.get(name, 0) for name in counter_names(naming) if counters]
     record |= {"prefix": prefix, "steps": steps[:1] if len(set(steps)) == 1 else steps}
     net.records |= {"preprocessing": IMAGENET_RGB.record(), "checkpoint": record}
     return net, Weights(layers, source)
@@ -155,23 +117,30 @@ def save(net: NetFile, layers: dict[str, list[Array]], out: files.AnyPath) -> li
         if sum(record.get("depths", ())) > len(net.layers):
             raise ValueError
         naming, prefix = _naming(record), str(record["prefix"])
+        shapes = {str(name): list(map(int, shape)) for name, shape in record.get("shapes", {}).items()}
         steps = (np.array(count, np.int64) for count in itertools.cycle(record["steps"]))
-        tensors: dict[str, Any] = dict(zip(_counter_names(naming), steps))
-    except (KeyError, TypeError, ValueError, OverflowError):
+        tensors: dict[str, Any] = dict(zip(counter_names(naming), steps))
+    except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
         raise EcaffeError(
             f"{net.source}: it lacks the '# ecaffe checkpoint' comment of a net from 'ecaffe import', so the "
             "original names are not known. Give that net, or export to .onnx."
         ) from None
+    kinds = {layer.name: layer.proto.type for layer in net.layers}
     if "classify" in net.records:  # its scores are the classifier's last layer, for the new classes
-        naming["scores"] = naming.pop("fc8" if "fc8" in naming else "fc1000")
+        last = record.get("classifier") or ("fc8" if "fc8" in naming else "fc1000")
+        naming["scores"] = naming.pop(last, [])
     for layer in naming.keys() & layers.keys():
-        arrays = batch_norm_statistics(layers[layer]) if layer.startswith("bn") else layers[layer]
+        arrays = batch_norm_statistics(layers[layer]) if kinds[layer] == "BatchNorm" else layers[layer]
         for name, array in zip(naming[layer], arrays):
-            linear = name.startswith(("fc.", "classifier.")) and array.ndim > 1
-            tensors[name] = np.ascontiguousarray(array.reshape(len(array), -1) if linear else array)
+            linear = "shapes" not in record and name.startswith(("fc.", "classifier.")) and array.ndim > 1
+            shape = [len(array), -1] if linear else shapes.get(name, array.shape)
+            tensors[name] = np.ascontiguousarray(array.reshape(shape))
+    tensors.pop("", None)
     files.write(out, safetensors.numpy.save({prefix + name: x for name, x in tensors.items()}, {"format": "pt"}))
     notes = []
-    if absent := [name for layer in naming if layer not in layers for name in naming[layer]]:
+    if absent := [name for layer in naming if layer not in layers for name in naming[layer] if name] + record.get(
+        "unplaced", []
+    ):
         notes.append(f"The net has no {listing(absent)}: load the file with strict=False.")
     if added := [layer for layer in layers if layer not in naming]:
         notes.append(f"The checkpoint has no place for these layers, which are left out: {listing(added)}.")

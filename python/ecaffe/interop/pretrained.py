@@ -1,27 +1,109 @@
-"""A backbone and its weights, from whatever names them."""
+"""A net and its weights, from whatever names them."""
 
+import re
+from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.files import AnyPath
-from ecaffe.graph import prototxt
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.geometry import Size
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.interop import checkpoints
-from ecaffe.models import vgg
+from ecaffe.interop import checkpoints, state_dicts
+from ecaffe.models import backbones, features, heads, vgg
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
+from ecaffe.runtime.pictures import Preprocessing
 
 HUB_NAMES = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
+_PLAIN = r"(tv_)?resnet(18|26|34|50|101|152|200)|vgg16"  # whose tensors say all, and which need no PyTorch
+
+
+def _stated_preprocessing(stated: Any, source: str) -> dict[str, Any] | None:
+    """timm's means and deviations are for pixels from 0 to 1."""
+    if not isinstance(stated, dict) or not {"mean", "std"} <= stated.keys():
+        return None
+    try:
+        mean, std = ([round(255 * value, 6) for value in stated[key]] for key in ("mean", "std"))
+    except TypeError:
+        mean = std = []
+    record = {"order": "RGB", "mean": mean * 3 if len(mean) == 1 else mean, "std": std * 3 if len(std) == 1 else std}
+    return Preprocessing.parse(record, f"{source}: config.json").record()
+
+
+def _require_plain_resnet(config: dict[str, Any], source: str) -> None:
+    """For a config.json of transformers."""
+    changed = config.get("downsample_in_first_stage") or config.get("downsample_in_bottleneck")
+    if config["model_type"] != "resnet" or changed or config.get("hidden_act", "relu") != "relu":
+        raise EcaffeError(
+            f"{source}: config.json names a '{config['model_type']}' of transformers that is no plain ResNet. "
+            "Export it to ONNX and import that, or use ecaffe.torch."
+        )
+
+
+def _checkpoint(source: str, size: Size | None, outputs: Sequence[str]) -> tuple[NetFile, Weights, list[str]]:
+    path = state_dicts.locate(source)
+    state = state_dicts.read(path)
+    config = state_dicts.config_of(source, path)
+    stated, notes = config.get("pretrained_cfg", config), []
+    if "model_type" in config and "architecture" not in config:
+        _require_plain_resnet(config, source)
+    is_plain = re.fullmatch(_PLAIN, str(config.get("architecture", "vgg16"))) and not config.get("model_args")
+    if (
+        is_plain
+        and config.get("global_pool", "avg") == "avg"
+        and not any(name.startswith("pre_logits") for name in state.tensors)
+    ):
+        if outputs:
+            raise EcaffeError(
+                f"{source}: --output is for ONNX files and timm's other models. Cut the prototxt instead."
+            )
+        net, weights = checkpoints.load(state, source)
+        net = heads.at_size(net, size) if size else net
+        if not config.keys() & {"architecture", "model_type"}:
+            notes.append(
+                f"No config.json names the architecture, so it is taken for a plain {net.header.name}, with "
+                "torchvision's strides and ImageNet's preprocessing. A variant with the same tensors would differ."
+            )
+    else:
+        with needing_extra("torch", f"Importing timm's {config['architecture']}"):
+            from ecaffe.interop import timm_models
+        imported = timm_models.load(config, state, source, size, list(outputs))
+        net, weights, notes = imported.net, imported.weights, imported.notes
+        stated = stated if _stated_preprocessing(stated, source) else timm_models.usual_preprocessing(config)
+    if preprocessing := _stated_preprocessing(stated, source):
+        net.records["preprocessing"] = preprocessing
+    return net, weights, notes
+
+
+def convert(source: str, size: Size | None = None, outputs: Sequence[str] = ()) -> tuple[NetFile, Weights, list[str]]:
+    """An ONNX file, or a checkpoint on the hub, in a folder or in a file; with notes for its user."""
+    if Path(source).suffix.lower() == ".onnx":
+        with needing_extra("export", "Reading ONNX"):
+            from ecaffe.interop.onnx import importing
+        imported = importing.load(Path(source), size, outputs)
+        return imported.net, imported.weights, imported.notes
+    return _checkpoint(source, size, outputs)
+
+
+def with_features(net: NetFile) -> NetFile:
+    """With the record of where its features are, if it is a backbone."""
+    with suppress(EcaffeError):
+        net.records["features"] = features.found_in(graph.resolve(backbones.trunk(net)))
+    return net
 
 
 def load(backbone: str, weights: AnyPath | None) -> tuple[NetFile, Weights]:
-    """A run's or an import's folder, a known name, a hub model, a safetensors file, or a prototxt."""
+    """A run's or an import's folder, a known name, a prototxt, or what `convert` takes."""
     if Path(backbone, "deploy.prototxt").exists():
         backbone, weights = str(Path(backbone, "deploy.prototxt")), weights or Path(backbone, "weights.caffemodel")
     source = HUB_NAMES.get(backbone, backbone)
     path = Path(source)
-    if source != "vgg16" and (path.suffix == ".safetensors" or not (path.is_file() or path.suffix == ".prototxt")):
-        net, stored = checkpoints.load(source)
+    is_foreign = path.suffix.lower() in (".onnx", *state_dicts.SUFFIXES)
+    if source != "vgg16" and (is_foreign or not (path.is_file() or path.suffix == ".prototxt")):
+        net, stored, _ = convert(source)
         return net, caffemodel.read(weights) if weights else stored
     if not weights:
         raise EcaffeError(f"The backbone {source} needs its pretrained caffemodel. Give it with --weights.")

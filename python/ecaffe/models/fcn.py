@@ -1,5 +1,6 @@
 """FCN's 32s, 16s and 8s heads on any trunk, under the layer names of the published VOC models."""
 
+import math
 from dataclasses import replace
 
 from ecaffe.errors import EcaffeError
@@ -7,7 +8,7 @@ from ecaffe.graph import graph
 from ecaffe.graph.geometry import Blob, Window
 from ecaffe.graph.layers.upsampling import bilinear_fields
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.models import vgg
+from ecaffe.models import features, vgg
 from ecaffe.models.builder import Builder
 
 HEADS = (32, 16, 8)
@@ -31,6 +32,18 @@ class _Head(Builder):
                 self.net.layers[-1].proto.convolution_param.ClearField(field)
         return name
 
+    def reach_edges(self, picture: Blob) -> None:
+        """An unpadded backbone's predictions stop short of the picture's edges, so the outermost are repeated."""
+        axes = self.blob(self.top).axes
+        short = [
+            (axis.center - axis.step, picture.size[i] - 1 - axis.center - axis.step * axis.size)
+            for i, axis in enumerate(axes)
+        ]
+        if max(map(max, short)) >= 0:
+            cells = max(math.ceil(max(pixels) / axis.step) for pixels, axis in zip(short, axes)) + 1
+            sides = {"top": cells, "left": cells, "bottom": cells + 1, "right": cells + 1}
+            self.add(f"{self.top}_padded", "EdgePad", edge_pad_param=sides)
+
     def offsets(self, source: str, like: str) -> list[int]:
         pairs = zip(self.blob(source).axes, self.blob(like).axes)
         offsets = [round(axis.cell_at(other.center)) for axis, other in pairs]
@@ -48,21 +61,14 @@ class _Head(Builder):
 
 def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, published: bool = False) -> NetFile:
     """Scores for every pixel, from the trunk's last blob and from skips down to `stride`."""
-    nodes = graph.resolve(trunk).nodes
-    maps = [top for node in nodes for top in node.tops if top.axes]
-    picture, features = maps[0], maps[-1]
-    head = _Head(replace(trunk, layers=list(trunk.layers)), features.name)
+    placed = graph.resolve(trunk)
+    picture, last = placed.nodes[0].tops[0], placed.nodes[-1].tops[0]
+    head = _Head(replace(trunk, layers=list(trunk.layers)), last.name)
     head.published = published
     head.conv("score_fr", classes, Window(1), filler=None, rate=rate)
-    step, upsampler = features.axes[0].step / 2, "upscore2"
+    step, upsampler = last.axes[0].step / 2, "upscore2"
     while step >= stride:
-        level = [blob for blob in maps if blob.axes[0].step == step]
-        if not level:
-            raise EcaffeError(f"{trunk.source}: the backbone has no map at stride {step}. Use a coarser head.")
-        # FCN skips from the pooling that starts a level; a residual net's best map is the level's last.
-        poolings = {top for node in nodes if node.type == "Pooling" for top in node.tops}
-        residual = any(node.type == "Eltwise" for node in nodes)
-        skip = level[0] if level[0] in poolings and not residual else _last_joint(nodes, level)
+        skip = features.at_stride(trunk, placed, int(step))
         coarse = head.upsample(upsampler, skip)
         fine = head.conv(f"score_{skip.name}", classes, Window(1), skip.name, filler=None, rate=rate)
         if min(head.offsets(fine, coarse)) >= 0:
@@ -71,18 +77,10 @@ def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, publis
             coarse = head.crop(f"{coarse}c", coarse, fine)
         head.add(f"fuse_{skip.name}", "Eltwise", [coarse, fine], eltwise_param={"operation": "SUM"})
         step, upsampler = step / 2, f"upscore_{skip.name}"
-    head.crop(
-        "score",
-        head.upsample("upscore" if upsampler == "upscore2" else f"upscore{stride}", picture),
-        picture.name,
-    )
+    head.reach_edges(picture)
+    upsampled = head.upsample("upscore" if upsampler == "upscore2" else f"upscore{stride}", picture)
+    head.crop("score", upsampled, picture.name)
     return head.net
-
-
-def _last_joint(nodes: list[graph.Node], level: list[Blob]) -> Blob:
-    """The level's last blob that is not the inside of the next level's first block."""
-    joins = {top.name for node in nodes if node.type in ("Eltwise", "Concat") for top in node.tops}
-    return ([blob for blob in level if blob.name in joins] or level)[-1]
 
 
 def voc_fcn(stride: int, widths: tuple[int, ...] = vgg.WIDTHS) -> NetFile:

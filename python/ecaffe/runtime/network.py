@@ -106,10 +106,10 @@ def load(net: caffe.Net, weights: Mapping[str, list[Array]]) -> None:
 class Network:
     """Runs one picture at a time. Blobs that the nodes read but do not make are its inputs."""
 
-    def __init__(self, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
+    def __init__(self, nodes: list[Node], weights: Mapping[str, list[Array]], samples: int = 1) -> None:
         self.nodes, self.inputs = nodes, inputs_of(nodes)
         self.source = nodes[0].layer.source if nodes else "net"
-        require_memory(nodes, self.source, "Use a smaller picture.")
+        require_memory(nodes, self.source, "Use a smaller picture.", samples)
         proto = NetParameter(state={"phase": TEST})
         for blob in self.inputs:
             shape = {"shape": [{"dim": one_sample(blob)}]}

@@ -117,6 +117,10 @@ class Preprocessing:
     def record(self) -> dict[str, Any]:
         return asdict(self)
 
+    def of_noise(self, rng: np.random.Generator, size: Size, channels: int) -> Array:
+        """An input of the usual range, whatever the pictures are."""
+        return self(rng.integers(0, 256, (*size, 3), np.uint8), channels)
+
     def __call__(self, picture: Picture, channels: int = 3) -> Array:
         """1 x channels x height x width."""
         planes = picture.transpose(2, 0, 1)[:: 1 if self.order == "RGB" else -1]

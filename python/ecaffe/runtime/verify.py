@@ -17,7 +17,7 @@ from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
 from ecaffe.graph.graph import Graph, Variant, place
-from ecaffe.graph.node import Node
+from ecaffe.graph.node import Node, upsamples
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.network import Network, predicting
 from ecaffe.runtime.weights import Fitted, to_dense
@@ -35,17 +35,18 @@ def fixed_head(original: Graph, dense: Graph) -> set[Node]:
     head: set[Node] = set()
     for node in original.nodes:
         twin = dense.makers.get(node.tops[0].key) if node.tops else None
-        slides = node.whole_map and not (twin and twin.whole_map)
+        slides = node.whole_map and node not in original.statistics and not (twin and twin.whole_map)
         if slides or any(original.makers[blob.key] in head for blob in node.bottoms):
             head.add(node)
     return head
 
 
-def _average_heads(dense: Graph) -> set[tuple[str, int]]:
+def _average_heads(original: Graph, dense: Graph) -> set[tuple[str, int]]:
     """The blobs from each mean of all predictions on, as `--head average` makes it, while no weights follow."""
     found: set[tuple[str, int]] = set()
     for node in dense.nodes:
-        starts = node.whole_map and node.name.endswith("_average")
+        added = bool(node.tops) and node.tops[0].key not in original.makers
+        starts = node.type == "Pooling" and node.whole_map and (added or node.name.endswith("_average"))
         if node.weights == [] and (starts or any(blob.key in found for blob in node.bottoms)):
             found.update(blob.key for blob in node.tops)
     return found
@@ -73,12 +74,13 @@ class _Verifier:
         self.checks: dict[Blob, BlobCheck] = {}
         self.interpolated: set[tuple[str, int]] = set()
         self.upsampled = False  # whether the original has done so by now
-        self.averaged = _average_heads(dense)
+        self.statistics = {blob.key for node in home.statistics for blob in node.tops}
+        self.averaged = _average_heads(home, dense)
 
     def twin(self, node: Node, blob: Blob) -> Blob | None:
         if blob.key in self.dense_graph.makers:
             return self.dense_graph.blob(blob.key)
-        if node.type in ("Flatten", "Reshape", "Deconvolution"):  # the dense net may drop these
+        if node.type in ("Flatten", "Reshape") or upsamples(node.type):  # the dense net may drop these
             return None
         if self.dense_graph.stop:
             raise _Differs(self.dense_graph.stop[0].name, str(self.dense_graph.stop[1]))
@@ -86,7 +88,7 @@ class _Verifier:
 
     def replaces_upsampling(self, node: Node, twin: Blob | None) -> bool:
         """Whether the dense net does less of this layer's upsampling, as its input has more cells."""
-        if node.type not in ("Deconvolution", "EdgePad") or not node.input.axes:
+        if not (node.type == "EdgePad" or upsamples(node.type) and node.windows) or not node.input.axes:
             return False
         maker = self.dense_graph.makers[twin.key] if twin else None
         if maker and maker.type == node.type and maker.input.axes:
@@ -175,7 +177,7 @@ class _Verifier:
 
     def check_node(self, node: Node, network: Network) -> None:
         twins = [self.twin(node, blob) for blob in node.tops]
-        self.upsampled |= node.type == "Deconvolution"
+        self.upsampled |= upsamples(node.type)
         if node.tops[0].key in self.averaged:
             return self.report.notes.append(
                 f"'{node.name}' comes from the mean of all predictions; it is not compared."
@@ -215,7 +217,7 @@ class _Verifier:
             if node.type in _STEPS or any(blob.name in flipped for blob in node.bottoms):
                 flipped.update(blob.name for blob in node.tops)
         for blob in last.values():
-            if blob not in self.checks or blob.name in flipped or not blob.axes:
+            if blob not in self.checks or blob.name in flipped or not blob.axes or blob.key in self.statistics:
                 continue
             twin, own, dense = self.dense_graph.blob(blob.key), [], []
             for axis, dense_axis, pixels in zip(blob.axes, twin.axes, shift):

@@ -8,7 +8,7 @@ import numpy as np
 
 from ecaffe.errors import EcaffeError, did_you_mean, listing
 from ecaffe.graph.geometry import size_text
-from ecaffe.graph.graph import Variant
+from ecaffe.graph.graph import Variant, suspicion
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, Shape
 from ecaffe.runtime.caffemodel import Array, Weights
@@ -88,7 +88,8 @@ def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advi
                 wanted, found = (" and ".join(map(size_text, s)) for s in (node.weights, [a.shape for a in given]))
                 faults.append(f"'{name}' needs {wanted}, but the file has {found}.")
     if faults:
-        raise EcaffeError(f"{weights.source} does not fit the net:\n  " + listing(faults, "\n  ") + f"\n{advice}")
+        found = listing(faults, "\n  ")
+        raise EcaffeError(f"{weights.source} does not fit the net:\n  {found}\n{advice}{suspicion(weighted.values())}")
     if filled:
         fitted.notes.append(f"{weights.source} lacks the upsamplers {listing(filled)}: filled them bilinear.")
     if spare_layers := [name for name in weights.layers if name not in weighted]:

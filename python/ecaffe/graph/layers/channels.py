@@ -1,6 +1,7 @@
 """Layers that work across the channels of each position."""
 
 from ecaffe.graph.geometry import Blob
+from ecaffe.graph.layers.pointwise import keep_pointwise
 from ecaffe.graph.node import (
     LayerType,
     Node,
@@ -40,6 +41,13 @@ def infer_argmax(node: Node) -> None:
     return node.gives(shape, node.cover_whole_map())
 
 
+def infer_shuffle(node: Node) -> None:
+    group = node.layer.proto.shuffle_channel_param.group
+    if len(node.input.dims) < 2 or not group or node.input.channels % group:
+        raise node.layer.error(f"group {group} must divide its input's channels.")
+    infer_same(node)
+
+
 def keep_on_channels(rewrite: Rewrite) -> None:
     """kept, on channels"""
     node, proto = rewrite.node, rewrite.proto()
@@ -60,3 +68,5 @@ declare("ArgMax", LayerType(infer_argmax, keep_on_channels))
 declare("Slice", LayerType(infer_slice, keep_on_channels))
 declare("Softmax", LayerType(infer_same, keep_on_channels, examples=("",)))
 declare("Tile", LayerType(infer_tile, keep_on_channels, examples=("tile_param { tiles: 2 }",)))
+declare("LayerNorm", LayerType(infer_same, keep_pointwise, examples=("layer_norm_param { eps: 0.1 }",), in_place=True))
+declare("ShuffleChannel", LayerType(infer_shuffle, keep_pointwise, examples=("shuffle_channel_param { group: 2 }",)))

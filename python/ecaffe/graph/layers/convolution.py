@@ -14,13 +14,22 @@ from ecaffe.graph.rewrite import Rewrite
 from ecaffe.graph.schema import Message
 from ecaffe.graph.windows import Windows, convolution_windows, write_windows
 
+_DEPTHWISE = ("ConvolutionDepthwise", "DepthwiseConvolution")
+
+
+def _outputs_and_groups(node: Node) -> tuple[int, int]:
+    options = node.layer.proto.convolution_param
+    implied = node.input.channels if node.type in _DEPTHWISE else None
+    outputs, groups = (getattr(options, x) if options.HasField(x) else implied for x in ("num_output", "group"))
+    return outputs or options.num_output, groups or options.group
+
 
 def infer_convolution(node: Node) -> None:
     options = node.layer.proto.convolution_param
     if not is_map(node.input) or node.axis(options.axis) != 1:
         return infer_unknown(node)
     node.windows = convolution_windows(node.layer)
-    inputs, outputs, groups = node.input.channels, options.num_output, options.group
+    inputs, outputs, groups = node.input.channels, *_outputs_and_groups(node)
     if node.type == "Im2col":
         return node.gives_map(inputs * node.windows[0].kernel * node.windows[1].kernel, node.slid())
     if not outputs or not groups or inputs % groups or outputs % groups:
@@ -38,7 +47,7 @@ def infer_convolution(node: Node) -> None:
 def as_convolution(proto: Message, windows: Windows) -> None:
     if all(window.kernel == 1 for window in windows):  # one tap has no spacing
         windows = tuple(replace(window, est=1) for window in windows)
-    proto.type = "EConv" if any(window.est > 1 for window in windows) else "Convolution"
+    proto.type = "EConv" if any(window.est > 1 or window.overhang for window in windows) else "Convolution"
     write_windows(proto.convolution_param, windows)
 
 
@@ -47,8 +56,10 @@ def densify_convolution(rewrite: Rewrite) -> None:
     prepare_window(rewrite)
     old, proto = rewrite.node.windows, rewrite.proto()
     new = dense_windows(rewrite, rewrite.input, old)
-    if all(a.kernel == 1 and (a.stride, a.pad) == (b.stride, b.pad) for a, b in zip(old, new)):
+    if all(a.kernel == 1 and (a.stride, a.pad, a.overhang) == (b.stride, b.pad, b.overhang) for a, b in zip(old, new)):
         return rewrite.keep()
+    if rewrite.node.type in _DEPTHWISE:
+        proto.convolution_param.num_output, proto.convolution_param.group = _outputs_and_groups(rewrite.node)
     as_convolution(proto, new)
     return rewrite.finish(proto, was=describe(rewrite.node.type, old))
 
@@ -70,6 +81,17 @@ def densify_im2col(rewrite: Rewrite) -> None:
     as_im2col(rewrite)
 
 
-_WINDOW = "convolution_param { num_output: 4 kernel_size: 3 }"
-declare("Convolution EConv", LayerType(infer_convolution, densify_convolution, seeding="filters", examples=(_WINDOW,)))
+def _convolution(*examples: str) -> LayerType:
+    options = tuple(f"convolution_param {{ {example} }}" for example in examples)
+    return LayerType(infer_convolution, densify_convolution, seeding="filters", examples=options)
+
+
+declare("Convolution", _convolution("num_output: 4 kernel_size: 3"))
+declare(
+    "EConv",
+    _convolution(
+        "num_output: 4 kernel_size: 3 stride: 2 overhang: 1", "num_output: 4 kernel_size: 2 est: 2 pad: 2 overhang: -1"
+    ),
+)
+declare(" ".join(_DEPTHWISE), _convolution("kernel_size: 3 pad: 1 stride: 2"))
 declare("Im2col", LayerType(infer_convolution, densify_im2col, examples=("convolution_param { kernel_size: 2 }",)))

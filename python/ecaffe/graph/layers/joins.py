@@ -79,6 +79,11 @@ def infer_crop(node: Node) -> None:
         _align_crop(node)
     offsets = [0] * first + crop_offsets(node)
     shape = source.dims[:first] + reference.dims[first:]
+    if first < 2 and offsets[1] + shape[1] > source.channels:
+        raise node.layer.error(
+            f"with axis: {first} it cuts the channels too, and {shape[1]} from offset {offsets[1]} do not fit in its "
+            f"input's {source.channels} channels. To cut rows and columns alone, give axis: 2."
+        )
     if any(at + want > have for at, want, have in zip(offsets[1:], shape[1:], source.dims[1:])):
         raise node.layer.error(
             f"{size_text(shape[2:])} cells from offset {size_text(offsets[2:])} do not fit in its "
@@ -131,11 +136,9 @@ def _shortest(rewrite: Rewrite) -> Twin:
     return rows
 
 
-def densify_join(rewrite: Rewrite) -> None:
-    """kept, on channels; branches are cut to the shortest"""
+def joined_bottoms(rewrite: Rewrite) -> list[Blob]:
+    """The dense bottoms, each cut to the shortest."""
     node = rewrite.node
-    if node.type == "Concat" and channel_axis(node) > 1:
-        raise rewrite.refusal("it joins along rows or columns, not along channels")
     _require_one_lattice(rewrite)
     if len({len(twin.dense.dims) for twin in rewrite.inputs}) > 1:
         raise rewrite.refusal("one of its flattened bottoms becomes a map, and another stays flat")
@@ -150,6 +153,15 @@ def densify_join(rewrite: Rewrite) -> None:
             crop = {"axis": 2, "offset": _short(offsets)}
             blob = rewrite.insert("cut", "Crop", [blob, target.dense], why, crop_param=crop)
         bottoms.append(blob)
+    return bottoms
+
+
+def densify_join(rewrite: Rewrite) -> None:
+    """kept, on channels; branches are cut to the shortest"""
+    node = rewrite.node
+    if node.type == "Concat" and channel_axis(node) > 1:
+        raise rewrite.refusal("it joins along rows or columns, not along channels")
+    bottoms = joined_bottoms(rewrite)
     proto = rewrite.proto(bottoms)
     if proto.concat_param.axis < 0:
         proto.concat_param.axis = channel_axis(node)

@@ -1,12 +1,14 @@
 """Layers that treat every position alike and alone. They stay as they are."""
 
 from ecaffe.graph.layers.joins import densify_join
+from ecaffe.graph.layers.phases import require_same_phases, spread_over
 from ecaffe.graph.node import (
     LayerType,
     Node,
     declare,
     infer_same,
     infer_unknown,
+    is_map,
     joined_axes,
 )
 from ecaffe.graph.rewrite import Rewrite
@@ -21,6 +23,27 @@ def infer_per_channel(node: Node) -> None:
     infer_same(node)
 
 
+def _takes_statistic(node: Node) -> bool:
+    """Whether its second bottom is one value for each map, and comes from the picture."""
+    other = node.bottoms[-1]
+    return is_map(node.input) and bool(other.axes) and len(other.dims) == 2
+
+
+def _hand_back(rewrite: Rewrite) -> None:
+    node, (target, statistic) = rewrite.node, rewrite.inputs
+    if node.weights:
+        raise rewrite.refusal("it has a bias for each picture of the batch", "Leave out bias_term.")
+    if node.type == "Scale" and node.tops[0].name != node.input.name:
+        require_same_phases(rewrite, statistic, target)
+        proto = rewrite.proto(bottoms := [statistic.dense, target.dense])
+        proto.type = "Axpy"
+        proto.ClearField("scale_param")
+        proto.propagate_down.reverse()
+    else:
+        proto = rewrite.proto(bottoms := [target.dense, spread_over(rewrite, statistic, target)])
+    rewrite.finish(proto, bottoms, was=f"{node.type} by one value for each map")
+
+
 def infer_scale(node: Node) -> None:
     options, dims = getattr(node.layer.proto, f"{node.type.lower()}_param"), node.input.dims
     if len(node.bottoms) > 1:
@@ -28,7 +51,10 @@ def infer_scale(node: Node) -> None:
     else:
         factor, own = dims[node.axis(options.axis) :][: None if options.num_axes < 0 else options.num_axes], 1
     node.weights = [factor] * (own + (node.type == "Scale" and options.bias_term))
-    node.gives(dims, joined_axes([blob for blob in node.bottoms if blob.dims == dims]))
+    axes = joined_axes([blob for blob in node.bottoms if blob.dims == dims])
+    if _takes_statistic(node):
+        axes = tuple(axis.given(other) for axis, other in zip(axes, node.bottoms[1].axes))
+    node.gives(dims, axes)
 
 
 def keep_pointwise(rewrite: Rewrite) -> None:
@@ -48,8 +74,14 @@ def keep_batch_norm(rewrite: Rewrite) -> None:
 
 
 def keep_scale(rewrite: Rewrite) -> None:
-    """kept, with one value for each channel, or a second bottom of the same shape"""
+    """kept, with one value for each channel, or a second bottom of the same shape; Axpy for a gate"""
     node, proto = rewrite.node, rewrite.proto()
+    if (
+        _takes_statistic(node)
+        and rewrite.inputs[1].is_dense
+        and rewrite.graph.makers[node.bottoms[1].key] in rewrite.graph.statistics
+    ):
+        return _hand_back(rewrite)
     options = getattr(proto, f"{node.type.lower()}_param")
     if len(node.bottoms) > 1 and node.bottoms[1].shape == node.input.shape and not node.weights:
         return densify_join(rewrite)
@@ -67,6 +99,7 @@ def keep_scale(rewrite: Rewrite) -> None:
 
 declare("AbsVal BNLL Split", LayerType(infer_same, keep_pointwise, examples=("",)))
 declare("Dropout ELU ReLU Sigmoid Swish TanH", LayerType(infer_same, keep_pointwise, examples=("",), in_place=True))
+declare("GELU HardSigmoid HardSwish ReLU6 SiLU", LayerType(infer_same, keep_pointwise, examples=("",), in_place=True))
 declare("Clip", LayerType(infer_same, keep_pointwise, examples=("clip_param { min: -1 max: 1 }",)))
 declare("Exp Log Power Threshold", LayerType(infer_same, keep_pointwise))
 declare("Silence", LayerType(infer_unknown, keep_pointwise, role="opaque"))

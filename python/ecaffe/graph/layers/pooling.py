@@ -1,6 +1,7 @@
 """Pooling, and LRN, which pools squares."""
 
 from ecaffe.graph.geometry import Blob, Window, size_text
+from ecaffe.graph.layers.phases import densify_mean
 from ecaffe.graph.layers.sliding import dense_windows, describe, prepare_window
 from ecaffe.graph.node import (
     LayerType,
@@ -34,7 +35,10 @@ def refuse_empty_windows(rewrite: Rewrite) -> None:
 
 
 def densify_pooling(rewrite: Rewrite) -> None:
-    """EPool, max or average, with the overhang of its rounding; a global one over the original's map"""
+    """EPool, max or average, with the overhang of its rounding; a global one over the original's map, or
+    PhaseMean if a map gets it back (squeeze and excitation)"""
+    if rewrite.node in rewrite.graph.statistics and rewrite.node.whole_map:
+        return densify_mean(rewrite)
     prepare_window(rewrite)
     node, proto = rewrite.node, rewrite.proto()
     if proto.pooling_param.pool == proto.pooling_param.STOCHASTIC or len(node.tops) > 1:
@@ -42,7 +46,7 @@ def densify_pooling(rewrite: Rewrite) -> None:
     proto.type = "EPool"
     write_windows(proto.pooling_param, dense_windows(rewrite, rewrite.input, node.windows))
     was = f"global Pooling over {size_text(node.input.size)}" if node.whole_map else describe(node.type, node.windows)
-    rewrite.finish(proto, was=was)
+    return rewrite.finish(proto, was=was)
 
 
 def infer_lrn(node: Node) -> None:
@@ -77,5 +81,7 @@ def densify_lrn(rewrite: Rewrite) -> None:
 
 
 _WITHIN = "lrn_param { norm_region: WITHIN_CHANNEL local_size: 3 }"
-declare("Pooling EPool", LayerType(infer_pooling, densify_pooling, examples=("pooling_param { kernel_size: 2 }",)))
+_UNCOUNTED = "pooling_param { pool: AVE kernel_size: 3 pad: 1 stride: 2 count_padding: false }"
+declare("Pooling", LayerType(infer_pooling, densify_pooling, examples=("pooling_param { kernel_size: 2 }",)))
+declare("EPool", LayerType(infer_pooling, densify_pooling, examples=(_UNCOUNTED,)))
 declare("LRN", LayerType(infer_lrn, densify_lrn, examples=("", _WITHIN)))

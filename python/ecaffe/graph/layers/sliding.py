@@ -39,6 +39,7 @@ def _same_padded(rewrite: Rewrite, window: Window, dense: Window, before: Axis, 
         or (past_end >= 0 and lattice.cell(before.size) < twin.size)
         or (averages and past_end >= window.pad and lattice.cell(before.size + window.pad) < twin.size + pad)
         or (needed > 0 and not pooling)
+        or (window.overhang and not pooling)
         or lattice.cell(-window.pad) + pad < 0
         or (lattice.cell(-window.pad) + pad) % dense.stride
     ):
@@ -69,7 +70,7 @@ def dense_windows(rewrite: Rewrite, source: Twin, windows: Windows) -> Windows:
 def prepare_window(rewrite: Rewrite) -> None:
     if not rewrite.node.windows or len(rewrite.inputs) > 1:
         raise rewrite.refusal("it does not slide over the rows and columns of one bottom")
-    if rewrite.node.whole_map and not rewrite.size_is_known:
+    if rewrite.node.whole_map and not rewrite.size_is_known and rewrite.node not in rewrite.graph.statistics:
         raise rewrite.refusal(
             "its window depends on the input's size, which the net does not state",
             "Give the size that the net was trained at (--size HxW).",

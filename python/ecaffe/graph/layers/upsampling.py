@@ -57,10 +57,16 @@ def _remaining_kernels(rewrite: Rewrite) -> list[Window]:
     return windows
 
 
+def _described(node: Node) -> str:
+    factor = pair_text([window.stride for window in node.windows])
+    return describe(node.type, node.windows) if node.type == "Deconvolution" else f"{node.type} x{factor}"
+
+
 def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
     """Interpolate over all of the original's output, with no cell short of neighbours."""
     blob, wanted = rewrite.input.dense, rewrite.node.tops[0]
-    cropped = bool(rewrite.readers) and all(layer.proto.type == "Crop" for layer in rewrite.readers)
+    like = rewrite.inputs[1].dense if len(rewrite.inputs) > 1 else None  # a Resize's second bottom
+    cropped = bool(like or rewrite.readers and all(layer.proto.type == "Crop" for layer in rewrite.readers))
     before, after, windows, extra = [], [], [], []
     for window, axis, target in zip(kernels, blob.axes, wanted.axes):
         kernel, stride = window.kernel, window.stride
@@ -72,10 +78,13 @@ def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
         after.append(cells - axis.size - before[-1] + _SLACK * cropped)
         extra.append(0 if cropped else size - (stride * (cells - 1) + kernel - 2 * windows[-1].pad))
     blob = rewrite.edge_pad(blob, before, after, "repeats the outermost predictions out to the picture's edges")
-    why = f"replaces {rewrite.node.name}, which was {describe('Deconvolution', rewrite.node.windows)}"
+    why = f"replaces {rewrite.node.name}, which was {_described(rewrite.node)}"
     fields = bilinear_fields(blob.channels, tuple(windows))
-    top = None if any(extra) else wanted.name
+    top = None if any(extra) or like else wanted.name
     blob = rewrite.insert(f"x{kernels[0].stride}", "Deconvolution", [blob], why, top, **fields)
+    if like:
+        cut = {"axis": 2, "offset": [0]}
+        return rewrite.insert("cut", "Crop", [blob, like], f"to the size of {like.name}", wanted.name, crop_param=cut)
     return rewrite.edge_pad(blob, [0, 0], extra, "to the original's size", wanted.name) if any(extra) else blob
 
 
@@ -96,25 +105,40 @@ def _mean_over_shifts(rewrite: Rewrite) -> None:
     rewrite.finish(proto, [blob], was=describe(node.type, node.windows), exact=count == 1)
 
 
+def _require_common_factor(rewrite: Rewrite) -> None:
+    if any(
+        min(w.stride, est) > 1 == math.gcd(w.stride, est) for w, est in zip(rewrite.node.windows, rewrite.input.est)
+    ):
+        raise rewrite.refusal(
+            "its stride and its input's eST have no common factor", "Also remove the stride that it undoes."
+        )
+
+
 def densify_deconvolution(rewrite: Rewrite) -> None:
     """fixed bilinear: dropped, or replaced by a smaller one; learned: dilated, the mean over shifts"""
     node = rewrite.node
     if not node.windows or len(rewrite.inputs) > 1:
         raise rewrite.refusal("it does not slide over the rows and columns of one bottom")
-    if any(min(w.stride, est) > 1 == math.gcd(w.stride, est) for w, est in zip(node.windows, rewrite.input.est)):
-        raise rewrite.refusal(
-            "its stride and its input's eST have no common factor", "Also remove the stride that it undoes."
-        )
+    _require_common_factor(rewrite)
     kernels = _remaining_kernels(rewrite)
     # Caffe's bilinear filler is square.
     if not is_fixed_bilinear(node) or kernels[0] != kernels[1] or max(rewrite.input.est) == 1:
         return _mean_over_shifts(rewrite)
+    return interpolate_less(rewrite)
+
+
+def interpolate_less(rewrite: Rewrite) -> None:
+    """For an upsampler with no learned weights, whose windows' strides are its factors."""
+    _require_common_factor(rewrite)
+    node, kernels = rewrite.node, _remaining_kernels(rewrite)
+    if kernels[0] != kernels[1]:
+        raise rewrite.refusal("what is left of its upsampling differs between rows and columns")
     factor = pair_text([window.stride for window in node.windows])
     aligned_later = all(
         layer.proto.type in ("Concat", "Crop", "Eltwise") and node.tops[0].name not in layer.proto.top
         for layer in rewrite.readers
     )
-    if kernels[0].kernel == 1 and rewrite.readers and aligned_later:
+    if kernels[0].kernel == 1 and len(rewrite.inputs) == 1 and rewrite.readers and aligned_later:
         rewrite.notes.append(f"Fixed x{factor} upsampler '{node.name}' is removed: its input is dense enough.")
         return rewrite.give([rewrite.input.dense], exact=False)
     rewrite.notes.append(f"Fixed x{factor} upsampler '{node.name}' is replaced by a x{kernels[0].stride} bilinear one.")

@@ -2,7 +2,9 @@
 
 `paper` trains the dense net's own output. That tunes the scores for a fine interpolation, and the original then
 uses them with a coarse one. In `phases`, PhaseBatch layers hand every phase of the dense scores to the original's
-own head, with the labels shifted to match: the original is trained on all its shifts at once.
+own head, with the labels shifted to match: the original is trained on all its shifts at once. `distil` does
+both: the paper's loss trains a second head, which also teaches the original's, and the dense net scores with the mean
+of the two.
 """
 
 import math
@@ -15,7 +17,7 @@ from ecaffe.graph.layers.joins import crop_offsets
 from ecaffe.graph.layers.upsampling import bilinear_fields, is_fixed_bilinear
 from ecaffe.graph.node import Node, upsamples
 from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.schema import copy_of
+from ecaffe.graph.schema import copy_of, make_layer
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import network
 from ecaffe.training.learner import DenseTraining
@@ -25,21 +27,7 @@ LABELS = "label_phases"
 MOST_PHASES = 16  # along an axis
 
 
-@dataclass(frozen=True)
-class Losses:
-    phases: float = 0  # the weight of the original's head on every phase
-    dense: float = 0  # and of the dense net's own output
-    second_head: bool = False  # the dense output has score layers of its own
-    distils: bool = False  # and teaches the original's head
-
-
-RECIPES = {
-    "paper": Losses(dense=1),
-    "phases": Losses(phases=1),
-    "both": Losses(phases=0.5, dense=0.5),
-    "two-heads": Losses(phases=1, dense=1, second_head=True),
-    "distil": Losses(phases=1, dense=1, second_head=True, distils=True),
-}
+RECIPES = ("distil", "paper", "phases")
 
 
 @dataclass
@@ -119,13 +107,44 @@ def _up_to(net: NetFile, wanted: set[str]) -> list[Layer]:
     return kept[::-1]
 
 
-def _with_second_head(net: NetFile, head: Head) -> tuple[NetFile, dict[str, str]]:
-    """The net with its score layers under new names, and the old name of each."""
-    names = {node.name: f"{node.name}_dense" for node in head.scorers}
-    layers = [replace(layer, proto=copy_of(layer.proto)) for layer in net.layers]
-    for layer in layers:
-        layer.proto.name = names.get(layer.proto.name, layer.proto.name)
-    return replace(net, layers=layers), {new: old for old, new in names.items()}
+def _renamed(layer: Layer, name: str, top: str) -> Layer:
+    proto = copy_of(layer.proto)
+    proto.name, proto.top[0] = name, top
+    return replace(layer, proto=proto)
+
+
+def _with_second_head(net: NetFile, head: Head, averaged: bool) -> NetFile:
+    """Each score layer gets a twin, whose scores go on in its place; or the mean of the two, if `averaged`."""
+    layers, scorers = [], {node.name for node in head.scorers}
+    for layer in net.layers:
+        if layer.name not in scorers:
+            layers.append(layer)
+            continue
+        top = layer.proto.top[0]
+        own = _renamed(layer, layer.name, f"{top}_own")
+        twin = _renamed(layer, f"{layer.name}_dense", f"{top}_dense" if averaged else top)
+        twin.comment = f"new: a second {layer.name}, trained for the dense output"
+        layers += [own, twin]
+        if averaged:
+            halves = {"coeff": [0.5, 0.5]}
+            mean = make_layer(
+                f"{layer.name}_mean", "Eltwise", [*own.proto.top, *twin.proto.top], top, eltwise_param=halves
+            )
+            layers.append(Layer(mean, net.source))
+    return replace(net, layers=layers, records=net.records | {"second_head": {"of": sorted(scorers)}})
+
+
+def without_second_head(net: NetFile) -> NetFile:
+    """The dense net that is equivalent to its original."""
+    named = net.records.get("second_head", {}).get("of")
+    layers = {layer.name: layer for layer in net.layers}
+    kept = {layer: layer for layer in net.layers}
+    for name in map(str, named) if isinstance(named, list) else ():
+        own, twin, mean = (layers.get(name + ending) for ending in ("", "_dense", "_mean"))
+        if own and twin and mean and own.proto.top and mean.proto.top and twin in kept:
+            kept[own] = _renamed(own, name, mean.proto.top[0])
+            del kept[twin], kept[mean]
+    return replace(net, layers=list(kept.values()))
 
 
 def _distil(net: _PhaseHead, teacher: str, thinned: dict[str, int], sampling: Sampling) -> None:
@@ -143,8 +162,8 @@ def _distil(net: _PhaseHead, teacher: str, thinned: dict[str, int], sampling: Sa
 
 def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
     """`by_paper` is the dense net between its data layer and its loss."""
-    losses, head = RECIPES[recipe], head_of(original)
-    if not losses.phases:
+    head, distils = head_of(original), recipe == "distil"
+    if recipe == "paper":
         return DenseTraining(by_paper, dense)
     if head is None:
         raise EcaffeError(
@@ -160,16 +179,12 @@ def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sam
     loss = by_paper.layers[-1]
     copies: dict[str, str] = {}
     scores = {node.name: node.tops[0].name for node in head.scorers}
-    layers = by_paper.layers if losses.dense else _up_to(by_paper, set(scores.values()))
+    layers = by_paper.layers if distils else _up_to(by_paper, set(scores.values()))
     net = _PhaseHead(replace(by_paper, layers=list(layers)), "")
-    if losses.second_head:
-        (dense, copies), net.net = _with_second_head(dense, head), _with_second_head(net.net, head)[0]
-        for layer in (layer for layer in layers if layer.name in scores):
-            net.net.layers.append(own := replace(layer, proto=copy_of(layer.proto)))
-            own.proto.top[0] = scores[layer.name] = f"{layer.proto.top[0]}_own"
-    if losses.dense not in (0, 1):
-        net.net.layers[len(layers) - 1] = replace(loss, proto=copy_of(loss.proto))
-        net.net.layers[len(layers) - 1].proto.loss_weight.append(losses.dense)
+    if distils:
+        dense, net.net = _with_second_head(dense, head, averaged=True), _with_second_head(net.net, head, averaged=False)
+        copies = {f"{name}_dense": name for name in scores}
+        scores = {name: f"{top}_own" for name, top in scores.items()}
     for node in head.scorers:
         step = twins[node.tops[0].name].axes[0].step
         options = {"phases": phases, "shift": int(shift / step), "stride": int(node.tops[0].axes[0].step / step)}
@@ -178,8 +193,7 @@ def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sam
     for node in head.nodes[:-2]:
         net.repeat(node)
     thinned = net.finish(head, phases, shift, loss.proto.loss_param.ignore_label)
-    if losses.distils:
+    if distils:
         _distil(net, loss.proto.bottom[0], thinned, sampling)
-    weight = [losses.phases] if losses.phases != 1 else []
-    net.add("loss_phases", "SoftmaxWithLoss", [net.top, LABELS], loss_param=loss.proto.loss_param, loss_weight=weight)
+    net.add("loss_phases", "SoftmaxWithLoss", [net.top, LABELS], loss_param=loss.proto.loss_param)
     return DenseTraining(net.net, dense, copies)

@@ -29,13 +29,13 @@ from ecaffe.training.learner import DenseTraining
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.sampling import Sampling
 
-DEFAULT_RECIPE = "phases"
+DEFAULT_RECIPE = "distil"
 
 
 class Segment(Task):
     name, title = "segment", "Segmentation"
     options = ("head", "classes", "void", "tile", "crf", "recipe")
-    recipes = tuple(recipes.RECIPES)
+    recipes = recipes.RECIPES
     writes = (".png", ".overlay.jpg")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
 

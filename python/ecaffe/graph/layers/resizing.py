@@ -1,0 +1,115 @@
+"""Resize, and the forks' Interp.
+
+upsampling by a whole factor  ->  what is left of it, as for a fixed bilinear Deconvolution
+of a statistic, back to a map ->  Resize(REPEAT), which hands each phase its own
+"""
+
+from dataclasses import replace
+from fractions import Fraction
+
+from ecaffe.graph.geometry import Axis, Window
+from ecaffe.graph.layers.phases import spread_over
+from ecaffe.graph.layers.upsampling import interpolate_less
+from ecaffe.graph.node import LayerType, Node, declare, is_map
+from ecaffe.graph.rewrite import Rewrite
+
+
+def _resized_size(node: Node, axis: int, size: int) -> int:
+    options = node.layer.proto.resize_param
+    stated = options.scale or options.size
+    if (len(node.bottoms) > 1) + bool(options.scale) + bool(options.size) != 1 or len(stated) > 2 or 0 in stated:
+        raise node.layer.error("give one of a second bottom, scale and size; the last two once or twice, from 1 up.")
+    return int(stated[axis % len(stated)] * (size if options.scale else 1)) if stated else node.bottoms[1].size[axis]
+
+
+def _interp_size(node: Node, axis: int, size: int) -> int:
+    options = node.layer.proto.interp_param
+    if len(node.bottoms) > 1:
+        return node.bottoms[1].size[axis]
+    if min(options.zoom_factor, options.shrink_factor) < 1 or max(options.pad_beg, options.pad_end) > 0 or size < 1:
+        raise node.layer.error("its factors must be 1 or more, and its pads 0 or less and smaller than its input.")
+    if options.HasField("zoom_factor") or options.HasField("shrink_factor"):
+        return int((size - 1) // options.shrink_factor * options.zoom_factor + 1)
+    if min(options.height, options.width) < 1:
+        raise node.layer.error("give zoom_factor, shrink_factor, height and width, or a second bottom.")
+    return int((options.height, options.width)[axis])
+
+
+def _handed_back(statistic: Axis, size: int, like: Axis | None) -> Axis:
+    center = statistic.center - statistic.step * (size - 1) / 2
+    return (like or replace(statistic, length=Fraction(size), center=center)).given(statistic)
+
+
+def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis, Fraction]:
+    """The output along one axis, and the factor."""
+    proto, options = node.layer.proto, node.layer.proto.resize_param
+    corners = node.type == "Interp" or options.coordinates == options.ALIGN_CORNERS
+    exact = Fraction(size - 1, axis.size - 1) if corners and min(size, axis.size) > 1 else Fraction(size, axis.size)
+    factor = axis.step / like.step if like else exact
+    if factor.denominator > 1 and factor.numerator > 1:  # the nearest whole one
+        ratio = Fraction(size, axis.size)
+        factor = Fraction(round(ratio)) if ratio >= 1 else Fraction(1, round(1 / ratio))
+    by_factor = bool(options.scale) and not corners or proto.interp_param.HasField("zoom_factor")
+    step = axis.step / factor
+    on_first_cell = corners or (options.coordinates == options.ASYMMETRIC and options.mode == options.BILINEAR)
+    center = axis.center if on_first_cell else axis.center - (axis.step - step) / 2
+    clean = range(int((axis.clean.start + 1) * factor), int((axis.clean.stop - 1) * factor)) if by_factor else range(0)
+    resized = replace(
+        axis,
+        length=like.length if like else Fraction(size),
+        step=step,
+        center=center,
+        first=axis.first - 2 * axis.step,
+        last=axis.last + axis.step,
+        clean=clean,
+        everywhere=axis.everywhere or not by_factor or factor != exact,  # its ratio then depends on the size
+    )
+    return resized, factor
+
+
+def infer_resizing(node: Node) -> None:
+    if len(node.bottoms) > 2 or not all(map(is_map, node.bottoms)):
+        return node.gives(None)
+    proto, axes, factors = node.layer.proto, [], []
+    spreads = node.input.size == (1, 1) or proto.resize_param.mode == proto.resize_param.REPEAT
+    for index, axis in enumerate(node.input.axes):
+        cut = proto.interp_param
+        axis = axis.cut(-cut.pad_beg, axis.length + cut.pad_beg + cut.pad_end)
+        size = (_interp_size if node.type == "Interp" else _resized_size)(node, index, axis.size)
+        like = node.bottoms[1].axes[index] if len(node.bottoms) > 1 else None
+        by_factor = proto.resize_param.scale or cut.HasField("zoom_factor")
+        if spreads and not by_factor and (like is None or like.step == axis.step):
+            axes.append(_handed_back(axis, size, like))
+            continue
+        resized, factor = _resized(node, axis, size, like)
+        axes.append(resized)
+        factors.append(factor)
+    if len(factors) == 2 and all(factor.denominator == 1 for factor in factors):
+        node.windows = tuple(Window(2 * int(factor), int(factor)) for factor in factors)
+    return node.gives_map(node.input.channels, tuple(axes))
+
+
+def densify_resizing(rewrite: Rewrite) -> None:
+    """dropped, or replaced by a smaller bilinear upsampler; a statistic goes back to its own phase"""
+    node, graph = rewrite.node, rewrite.graph
+    source = graph.makers[node.input.key]
+    if source in graph.statistics:
+        while graph.makers[source.input.key] in graph.statistics:
+            source = graph.makers[source.input.key]
+        target = rewrite.inputs[1] if len(node.bottoms) > 1 else rewrite.twins[source.input]
+        if target.original.size != node.tops[0].size:
+            raise rewrite.refusal("it spreads a statistic over another size than its map's", "Give it a second bottom.")
+        return rewrite.give([spread_over(rewrite, rewrite.input, target, node.tops[0].name)])
+    if not node.windows:
+        raise rewrite.refusal("it does not upsample by a whole factor")
+    return interpolate_less(rewrite)
+
+
+_NEAREST = "resize_param { mode: NEAREST scale: 2 }"
+declare(
+    "Resize",
+    LayerType(infer_resizing, densify_resizing, upsamples=True, examples=(_NEAREST, "resize_param { scale: 2 }")),
+)
+declare(
+    "Interp", LayerType(infer_resizing, densify_resizing, upsamples=True, examples=("interp_param { zoom_factor: 2 }",))
+)
