@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ecaffe.api.demo import demo
     from ecaffe.api.doctor import doctor
     from ecaffe.api.exchange import export, import_model
-    from ecaffe.api.inspection import inspect
+    from ecaffe.api.inspection import inspect, inspect_data
     from ecaffe.api.nets import densify, dpoa, verify
     from ecaffe.api.prediction import forward
     from ecaffe.benchmark.measure import bench
@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
-    "forward", "import_model", "inspect", "localize", "predict", "set_device", "train", "verify",
+    "forward", "import_model", "inspect", "inspect_data",
+    "localize", "predict", "set_device", "train", "verify",
 ]  # fmt: skip
 
 _VERBS = {
@@ -26,7 +27,7 @@ _VERBS = {
     "api.demo": "demo",
     "api.doctor": "doctor",
     "api.exchange": "export import_model",
-    "api.inspection": "inspect",
+    "api.inspection": "inspect inspect_data",
     "api.nets": "densify dpoa verify",
     "api.prediction": "forward",
     "benchmark.measure": "bench",

@@ -24,6 +24,12 @@ def quietly(what: str, done: int, total: int) -> None:
     """No progress is shown."""
 
 
+def duration(seconds: float) -> str:
+    if seconds < 90:
+        return f"{seconds:.0f} s"
+    return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"
+
+
 def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     """The content of a file that should be `what`, such as "a prototxt", of up to `limit` bytes."""
     if "\0" in os.fspath(path):  # as where a solver names its net "nets\0ld"

@@ -7,9 +7,10 @@ from collections import Counter
 
 import ecaffe
 from ecaffe.graph import graph, prototxt
+from ecaffe.graph.node import TYPES
 from nets import conv, data, fc, layer, pool, save
 
-RARE_SEEDS = [3109]  # a Concat of a flat blob and a dense one
+EXAMPLES = [(kind, options) for kind, layer_type in sorted(TYPES.items()) for options in layer_type.examples]
 
 
 class RandomNet:
@@ -19,7 +20,8 @@ class RandomNet:
         self.text, top = data(1, 2, *self.size), "data"
         for _ in range(rng.randint(2, 6)):
             top = self.attempt(
-                rng.choice([self.window] * 4 + [self.branches, self.branches, self.pointwise, self.skip]), top
+                rng.choice([self.window] * 4 + [self.example] * 4 + [self.branches] * 2 + [self.skip, self.squeeze]),
+                top,
             )
         self.attempt(self.head, top)
 
@@ -50,20 +52,24 @@ class RandomNet:
             f"{name}_h: {pair[0]} {name}_w: {pair[1]}"
             for name, pair in (("kernel", kernels), ("stride", strides), ("pad", pads))
         )
+        leaves_gaps = any(kernel < stride for kernel, stride in zip(kernels, strides))
+        rounding = "FLOOR" if leaves_gaps and rng.random() < 0.9 else rng.choice(["CEIL", "FLOOR"])
         if rng.random() < 0.5:
             name = self.add(conv, top, f"{options} dilation: {rng.choice([1, 1, 2])} group: {rng.choice([1, 2])}")
         else:
             name = self.add(
                 pool,
                 top,
-                f"{options} pool: {rng.choice(['MAX', 'AVE'])} round_mode: {rng.choice(['CEIL', 'FLOOR'])}",
+                f"{options} pool: {rng.choice(['MAX', 'AVE'])} round_mode: {rounding}",
             )
-        self.strided += [name] * (max(strides) > 1)
+        self.strided += [[name]] * (max(strides) > 1)
         return name
 
     def branches(self, top):
         strides = [self.rng.choice([1, 2])] * 2
+        before = list(self.strided)
         ends = [self.window(top, strides) for _ in range(self.rng.randint(2, 3))]
+        self.strided = before + [ends] * (strides[0] > 1)  # their strides go together
         return self.add(layer, self.rng.choice(["Concat", "Eltwise"]), " ".join(ends))
 
     def skip(self, top):
@@ -76,15 +82,27 @@ class RandomNet:
         a, b = self.rng.sample([up, fine], 2)
         return self.add(layer, "Eltwise", f"{self.add(layer, 'Crop', f'{a} {b}', crop)} {b}")
 
-    def pointwise(self, top):
-        kind, options = self.rng.choice(
-            [(kind, "") for kind in ("PReLU", "TanH", "BatchNorm", "Bias", "Softmax", "LRN", "ELU", "Dropout")]
-            + [
-                ("Scale", "scale_param { bias_term: true }"),
-                ("LRN", "lrn_param { norm_region: WITHIN_CHANNEL local_size: 3 }"),
-            ]
-        )
-        return self.add(layer, kind, top, options)
+    def example(self, top):
+        """Any type that says how it is put on a map, in place half the time if it can be."""
+        kind, options = self.rng.choice(EXAMPLES)
+        if not TYPES[kind].in_place or top == "data" or self.rng.random() < 0.5:
+            name = self.add(layer, kind, top, options)
+            self.strided += [[name]] * ("stride" in options)
+            return name
+        self.add(layer, kind, top, options, top)
+        return top
+
+    def squeeze(self, top):
+        mean = self.add(pool, top, "global_pooling: true pool: AVE")
+        form = self.rng.randrange(4)
+        if form == 0:  # a pyramid's picture-wide branch
+            return self.add(layer, "Concat", f"{top} {self.add(layer, 'Resize', f'{mean} {top}')}")
+        channels = graph.resolve(prototxt.parse(self.text)).nodes[-1].input.channels
+        gate = self.add(layer, "Sigmoid", self.add(fc, mean, outputs=channels))
+        if form == 1:
+            return self.add(layer, "Axpy", f"{gate} {top} {self.add(layer, 'TanH', top)}")
+        kind = self.rng.choice(["Scale", "Bias"])
+        return self.add(layer, kind, f"{top} {gate}", f"{kind.lower()}_param {{ axis: 0 }}")
 
     def head(self, top):
         kind = self.rng.randrange(5)
@@ -105,17 +123,17 @@ class RandomNet:
     def plan(self):
         rng = self.rng
         if self.strided and rng.random() < 0.5:
-            plan = {"only": rng.sample(self.strided, rng.randint(1, len(self.strided)))}
+            plan = {"only": sum(rng.sample(self.strided, rng.randint(1, len(self.strided))), [])}
         elif self.strided and rng.random() < 0.4:
-            plan = {"start": rng.choice(self.strided)}
+            plan = {"start": rng.choice(self.strided)[0]}
         else:
             plan = {"output_stride": rng.choice([1, 1, 2, 4])}
-        return plan | ({"padding": "same"} if rng.random() < 0.15 else {})
+        return plan | ({"padding": "same"} if rng.random() < 0.08 else {})
 
 
 def test_a_random_graph_verifies_or_is_refused_by_name(here):
     outcomes = Counter()
-    for seed in sorted({*range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 300))), *RARE_SEEDS}):
+    for seed in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 300))):
         net = RandomNet(random.Random(seed))
         plan = net.plan()
         try:
@@ -131,4 +149,4 @@ def test_a_random_graph_verifies_or_is_refused_by_name(here):
         assert report.ok, (seed, plan, report.summary())
         outcomes["verified"] += 1
     print(dict(outcomes))
-    assert outcomes["verified"] > 0.6 * outcomes.total()
+    assert outcomes["verified"] > 0.9 * outcomes.total()

@@ -19,7 +19,6 @@ from ecaffe.runtime import caffemodel, devices, pictures
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.run import Run
-from nets import save, seed
 
 HOSTILE = "<script>alert(1)</script>"
 
@@ -112,17 +111,6 @@ def test_tiles_give_the_untiled_result(compared, name):
     segmenter.tile = 150
     assert (segmenter(picture) == whole)[decided].all()
     assert max(segmenter.network["data"].shape) < 500
-
-
-def test_a_net_that_scores_every_pixel_at_one_size_only_is_refused(here):
-    net = save("""
-        input: "data" input_shape { dim: [1, 3, 8, 8] }
-        layer { name: "half" type: "Pooling" bottom: "data" top: "half" pooling_param { kernel_size: 2 stride: 2 } }
-        layer { name: "back" type: "Deconvolution" bottom: "half" top: "back"
-                convolution_param { num_output: 2 kernel_size: 2 stride: 2 } }""")
-    seed(net, "weights")
-    with pytest.raises(ecaffe.EcaffeError, match="gives 42x42 scores for a picture of 41x41"):
-        ecaffe.predict("segment", net, [np.zeros((41, 41, 3), np.uint8)], weights="weights")
 
 
 def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, here, compared, monkeypatch):

@@ -16,7 +16,7 @@ from caffe.proto import caffe_pb2
 from ecaffe import files
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import pictures
+from ecaffe.runtime import decoding
 
 Pixels = Any  # height x width x channels, BGR or grey
 Job = Callable[[], bytes]
@@ -25,7 +25,7 @@ Job = Callable[[], bytes]
 def decoded(content: bytes, name: object, colour: bool | None, size: tuple[int, int] = (0, 0)) -> Pixels:
     """`colour` None keeps the file's own channels."""
     flags = {True: cv2.IMREAD_COLOR, False: cv2.IMREAD_GRAYSCALE, None: cv2.IMREAD_UNCHANGED}[colour]
-    pictures.require_small(content, name)
+    decoding.require_small(content, name)
     pixels = cv2.imdecode(np.frombuffer(content, np.uint8), flags) if content else None
     if pixels is None or pixels.dtype != np.uint8:
         raise EcaffeError(f"{name}: it is cut off, or not a picture of 8 bits. Replace it or leave it out.")

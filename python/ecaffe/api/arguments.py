@@ -1,6 +1,6 @@
 """What the verbs' arguments and results have in common."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -9,6 +9,9 @@ from ecaffe.graph import graph, prototxt
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.node import Node
 from ecaffe.runtime import network
+
+Bands = str | Sequence[int]
+Say = Callable[[str], None]
 
 
 @dataclass
@@ -23,6 +26,17 @@ class Written:
 
 def names(names: str | Collection[str]) -> list[str]:
     return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
+
+
+def silently(line: str) -> None:
+    """Nothing is said."""
+
+
+def band_numbers(bands: Bands) -> tuple[int, ...]:
+    words = names(bands) if isinstance(bands, str) else list(map(str, bands))
+    if not all(word.isascii() and word.isdigit() and 0 < int(word) < 2**12 for word in words):
+        raise EcaffeError(f"The bands are {bands!r}. Give their numbers, counted from 1, as in 4,3,2.")
+    return tuple(map(int, words))
 
 
 def checked_size(size: Size | None) -> Size | None:

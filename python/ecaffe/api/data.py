@@ -10,7 +10,8 @@ from typing import Any, Literal
 import numpy as np
 
 from ecaffe import files
-from ecaffe.api.arguments import Written, checked_size, names
+from ecaffe.api.arguments import Bands, Say, Written, band_numbers, checked_size, names, silently
+from ecaffe.api.inspection import draw_contact_sheet
 from ecaffe.comparison import bootstrap, boxes, stages
 from ecaffe.comparison.results import Comparison
 from ecaffe.datasets import lists, tables
@@ -22,8 +23,8 @@ from ecaffe.graph.densify import Plan, densify
 from ecaffe.graph.geometry import Size
 from ecaffe.interop import pretrained
 from ecaffe.models import backbones
-from ecaffe.runtime import caffemodel, pictures
-from ecaffe.runtime.pictures import Picture
+from ecaffe.runtime import caffemodel, decoding, devices, pictures
+from ecaffe.runtime.pictures import Picture, Reading
 from ecaffe.tasks import localization
 from ecaffe.tasks.registry import task_named
 from ecaffe.tasks.scores import Scores
@@ -57,7 +58,36 @@ def _recipe(task: Task, new: str | Collection[str], **options: Any) -> Recipe:
     return Recipe(new=tuple(names(new)), **{**task.schedule, **given})
 
 
-def _model(task: Task, model: AnyPath, weights: AnyPath | None, output_stride: int | None, **options: Any) -> Model:
+def _model(
+    task: Task, model: AnyPath, weights: AnyPath | None, output_stride: int | None, bands: Bands, **options: Any
+) -> Model:
+    loaded = _stored_model(task, model, weights, output_stride, **options)
+    loaded.reading = replace(loaded.reading, bands=band_numbers(bands) or loaded.reading.bands)
+    return loaded
+
+
+def _trainer(task: Task, source: Source, first: Run, say: Say, progress: Progress) -> Trainer[Task]:
+    """It says what it has read before its first step. `first` is the first run that it will train."""
+    if first.is_started and "contents" not in (stored := first.settings()):
+        # 0.1.0 scaled no picture, and took any set in VOC's folders for VOC.
+        source = replace(
+            source, reading=Reading(), classes=stored.get("classes") if source.classes is None else source.classes
+        )
+    data = task.open(source, progress)
+
+    def report(run: Run) -> None:
+        draw_contact_sheet(task, data, run.contact_sheet)
+        trainer.before_steps = lambda run: None
+        say(data.summary.text())
+        say(f"device: {devices.described()}")
+
+    trainer = Trainer(task, data, source.folder, progress, report)
+    return trainer
+
+
+def _stored_model(
+    task: Task, model: AnyPath, weights: AnyPath | None, output_stride: int | None, **options: Any
+) -> Model:
     if output_stride is not None and output_stride < 1:
         raise EcaffeError(f"The output stride is {output_stride}. Give 1 or more.")
     run = Run(model)
@@ -97,7 +127,9 @@ def train(
     void: int | None = None,
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
+    bands: Bands = (),
     solver: AnyPath | None = None,
+    say: Say = silently,
     progress: Progress = quietly,
 ) -> Written:
     """Train in the run folder `out`, or resume there. `output_stride` trains the dense net.
@@ -121,7 +153,7 @@ def train(
         raise EcaffeError("--solver may take --weights, --steps and --new. Set all else in its files.")
     own = OwnSolver.read(solver, steps) if solver else None
     source = replace(Source.of(own.sampling) if own else Source(data), folder=data, **of_data)
-    trainer = Trainer(chosen, chosen.open(source, progress), data, progress)
+    trainer = _trainer(chosen, replace(source, bands=band_numbers(bands)), run, say, progress)
     if own:
         trainer.by_solver(run, own, weights, how.new)
     else:
@@ -142,12 +174,13 @@ def evaluate(
     crf: bool = False,
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
+    bands: Bands = (),
     progress: Progress = quietly,
 ) -> Scores:
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, void=void, **options)
-    loaded = _model(chosen, model, weights, output_stride, **options)
+    loaded = _model(chosen, model, weights, output_stride, bands, **options)
     found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
     scores = bootstrap.scored(chosen, loaded, found, partial(progress, "evaluating"))[0]
     scores.notes = loaded.notes + found.notes
@@ -155,14 +188,23 @@ def evaluate(
 
 
 def _each(
-    images: Images, out: AnyPath | None, endings: Sequence[str], table: str,
-    describe: Callable[[Picture, Path | None], Row], progress: Progress,
-) -> Predictions:  # fmt: skip
+    images: Images,
+    out: AnyPath | None,
+    endings: Sequence[str],
+    table: str,
+    describe: Callable[[Picture, Path | None], Row],
+    reading: Reading,
+    progress: Progress,
+) -> Predictions:
     """A picture's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json."""
     given = [images] if isinstance(images, str) or not isinstance(images, Sequence) else images
-    named: list[tuple[Path | Picture, Path]] = []
+    named: list[tuple[Any, Path]] = []
     for index, image in enumerate(given):
-        named += [(image, Path(str(index)))] if isinstance(image, np.ndarray) else lists.named_pictures([image]).items()
+        if isinstance(image, np.ndarray):
+            named.append((image, Path(str(index))))
+            continue
+        for path, name in lists.named_pictures([image]).items():
+            named += [(page, name.with_name(page.name)) for page in decoding.pages(path)]
     if not named:
         raise EcaffeError("No picture was given. Give picture files, folders of them, or arrays.")
     targets = [Path(out, name.with_suffix("")) if out else None for _, name in named]
@@ -170,8 +212,8 @@ def _each(
     files.refuse_overwriting((f"{target}{ending}" for target in targets if target for ending in endings), paths)
     result = Predictions()
     for (source, name), target in zip(named, targets):
-        file = str(source if isinstance(source, Path) else name)
-        result.rows.append({"file": file} | describe(pictures.given(source), target))
+        file = str(name if isinstance(source, np.ndarray) else source)
+        result.rows.append({"file": file} | describe(pictures.given(source, reading), target))
         progress("predicting", len(result.rows), len(named))
     if out:
         tables.write(Path(out, f"{table}.csv"), result.csv())
@@ -192,6 +234,7 @@ def predict(
     crf: bool = False,
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
+    bands: Bands = (),
     progress: Progress = quietly,
 ) -> Predictions:
     """Predict for picture files, folders of them, or height x width x RGB arrays.
@@ -201,8 +244,10 @@ def predict(
     """
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, **options)
-    loaded = _model(chosen, model, weights, output_stride, **options)
-    result = _each(images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), progress)
+    loaded = _model(chosen, model, weights, output_stride, bands, **options)
+    result = _each(
+        images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), loaded.reading, progress
+    )
     return replace(result, notes=loaded.notes)
 
 
@@ -230,6 +275,8 @@ def compare(
     void: int | None = None,
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
+    bands: Bands = (),
+    say: Say = silently,
     progress: Progress = quietly,
 ) -> Comparison:
     """Train and score baseline, control, dense and dpoa; write out/report.html and report.json.
@@ -262,7 +309,8 @@ def compare(
         seeds=seeds,
         same_time=same_time,
     )
-    trainer = Trainer(chosen, chosen.open(Source(data, classes, void, aligned, mtcnn), progress), data, progress)
+    source = Source(data, classes, void, aligned, mtcnn, band_numbers(bands))
+    trainer = _trainer(chosen, source, Run(Path(out, "baseline")), say, progress)
     return stages.compare(trainer, Path(out), design)
 
 
@@ -290,6 +338,6 @@ def localize(
     make = partial(localization.Localizer, weights=stored, size=checked_size(size), largest=component == "largest")
     dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
     if dataset is None:
-        return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, progress)
+        return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, Reading.of(net), progress)
     data = boxes.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
     return boxes.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)

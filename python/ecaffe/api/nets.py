@@ -92,7 +92,7 @@ def verify(
     """
     original, densified = prototxt.read(net), prototxt.read(dense)
     densified = without_second_head(densified)
-    picture = None if image is None else pictures.given(image)
+    picture = None if image is None else pictures.given(image, pictures.Reading.of(original))
     size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
     stored = caffemodel.read(weights) if weights else None
     variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]

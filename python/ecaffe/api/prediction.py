@@ -12,7 +12,8 @@ from ecaffe.runtime.weights import picture_channels
 @verb
 def forward(net: AnyPath, weights: AnyPath, image: AnyPath | pictures.Picture) -> dict[str, Array]:
     """Each output of the net for one picture at its own size: a file, or a height x width x RGB array."""
-    described, stored, picture = prototxt.read(net), caffemodel.read(weights), pictures.given(image)
+    described, stored = prototxt.read(net), caffemodel.read(weights)
+    picture = pictures.given(image, pictures.Reading.of(described))
     nodes = predicting_nodes(
         described, (picture.shape[0], picture.shape[1]), picture_channels(graph.variants(described), stored)
     )

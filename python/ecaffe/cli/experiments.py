@@ -2,7 +2,6 @@
 
 import shlex
 import string
-import sys
 from pathlib import Path
 
 import ecaffe
@@ -12,14 +11,11 @@ from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, ad
 from ecaffe.errors import verb
 
 
-def _say(line: str) -> None:
-    print(line, file=sys.stderr, flush=True)
-
-
 def _demo(args: Arguments) -> int:
     """Import, densify, verify, train and copy back, in a few minutes."""
+    show.device()
     with show.progress() as progress:
-        result = ecaffe.demo(args.out, steps=args.steps, say=_say, progress=progress)
+        result = ecaffe.demo(args.out, steps=args.steps, say=show.say, progress=progress)
     if args.json:
         show.as_json(result)
     elif result.comparison:
@@ -49,9 +45,10 @@ def _reproduce(args: Arguments) -> None:
     name, folder = args.experiment, args.experiment.rstrip(string.digits)
     out, prototxts = args.out or Path("runs", name), args.prototxt or experiment.PROTOTXTS / folder
     own = {key: getattr(args, key) for key in ("test_data", "size", "component", "aligned", "mtcnn") if key in args}
+    show.device()
     with show.progress() as progress:
         given = experiment.Experiment(
-            out, prototxts, sources.read_sources(args.sources), progress, _say, args.data, args.weights,
+            out, prototxts, sources.read_sources(args.sources), progress, show.say, args.data, args.weights,
             getattr(args, "steps", None), own,
         )  # fmt: skip
         runs = {"cub": cub.run, "indoor": fine_tuned.indoor, "age": fine_tuned.age}

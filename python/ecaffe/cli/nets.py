@@ -1,15 +1,19 @@
 """Commands on a net's files: import, inspect, densify, verify, dpoa, export."""
 
+import argparse
 import shlex
 from typing import TYPE_CHECKING
 
 import ecaffe
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, command, size, whole
+from ecaffe.cli.options import Arguments, Commands, add_bands, add_classes, add_void, command, size, whole
+from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import pair_text, size_text
 
 if TYPE_CHECKING:
     from ecaffe.api.arguments import Written
+
+_NET_PLOT = "net.png"
 
 
 def _show_written(args: Arguments, written: "Written", *paths: object) -> None:
@@ -27,8 +31,29 @@ def _import(args: Arguments) -> None:
     _show_written(args, written, written.net, written.weights)
 
 
+class _InPlaceOfNet(argparse.Action):
+    def __call__(
+        self, parser: argparse.ArgumentParser, args: Arguments, value: object, flag: str | None = None
+    ) -> None:
+        setattr(args, self.dest, value)
+        self.const.required = False
+
+
+def _inspect_data(args: Arguments) -> None:
+    if args.net or args.size or args.dense:
+        raise EcaffeError("--data takes no net, --size or --dense. Inspect the net in a command of its own.")
+    options = {name: getattr(args, name) for name in ("task", "classes", "void")}
+    plot = "data.png" if args.plot in (None, _NET_PLOT) else args.plot
+    with show.progress() as progress:
+        summary = ecaffe.inspect_data(args.data, plot=plot, bands=args.bands or (), progress=progress, **options)
+    show.notes(summary.notes)
+    return show.as_json(summary) if args.json else print(summary.text())
+
+
 def _inspect(args: Arguments) -> None:
-    """Show each layer's shape, stride, eST, receptive field, arithmetic and memory."""
+    """Show each layer's shape, stride, eST, receptive field and cost; or how a data set is read."""
+    if args.data:
+        return _inspect_data(args)
     found = ecaffe.inspect(args.net, size=args.size, plot=args.plot, dense=args.dense)
     show.notes(found.notes + [f"The drawing is in {args.plot}."] * bool(args.plot))
     if args.json:
@@ -111,12 +136,20 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("-o", "--out", required=True, metavar="DIR")
 
     parser = command(commands, "inspect", _inspect, "ecaffe inspect deploy.prototxt --size 500x500")
-    parser.add_argument("net")
+    net = parser.add_argument("net", help="a prototxt; left out with --data")
+    parser.add_argument(
+        "--data", action=_InPlaceOfNet, const=net, metavar="DIR", help="describe this data set, and draw data.png"
+    )
+    parser.add_argument(
+        "--task", choices=("segment", "classify", "age"), help="of the data set; default: by its layout"
+    )
+    for add in (add_classes, add_void, add_bands):
+        add(parser)
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the net's own")
     parser.add_argument(
         "--plot",
         nargs="?",
-        const="net.png",
+        const=_NET_PLOT,
         metavar="FILE",
         help="draw it beside its dense form, as .png, .svg or .pdf; default: net.png",
     )

@@ -57,3 +57,18 @@ def add_face_options(parser: Parser) -> None:
 def add_scda_options(parser: Parser) -> None:
     parser.add_argument("--size", type=size, metavar="HxW", help="resize every picture to this; default: its own size")
     parser.add_argument("--component", choices=("largest", "all"), help="of the mask, to box; default: largest")
+
+
+def add_classes(parser: Parser) -> None:
+    parser.add_argument("--classes", type=lambda text: int(text) if text.isdecimal() else text, metavar="N|FILE",
+                        help="segment: default: the set's own file, or what the masks hold")  # fmt: skip
+
+
+def add_void(parser: Parser) -> None:
+    parser.add_argument(
+        "--void", type=int, metavar="LABEL", help="segment: the label that counts for nothing; default: 255"
+    )
+
+
+def add_bands(parser: Parser) -> None:
+    parser.add_argument("--bands", metavar="A,B,C", help="the pictures' bands to use, counted from 1; default: all")

@@ -3,12 +3,15 @@
 import dataclasses
 import json
 import sys
+import time
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ecaffe.files import Progress, quietly
+from ecaffe.files import Progress, duration, quietly
 from ecaffe.runtime import ranks
+
+SECONDS_BETWEEN_LINES = 30
 
 
 def as_json(result: Any, **extra: object) -> None:
@@ -19,6 +22,17 @@ def as_json(result: Any, **extra: object) -> None:
 def notes(lines: Iterable[str]) -> None:
     for line in () if ranks.rank() else lines:
         print(f"note: {line}", file=sys.stderr)
+
+
+def say(line: str) -> None:
+    if not ranks.rank():
+        print(line, file=sys.stderr, flush=True)
+
+
+def device() -> None:
+    from ecaffe.runtime import devices
+
+    say(f"device: {devices.described()}")
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns: int = 1) -> None:
@@ -41,9 +55,24 @@ def tables(several: Iterable[Sequence[Sequence[object]]]) -> None:
         print()
 
 
+class _Lines:
+    """Progress for a log."""
+
+    def __init__(self) -> None:
+        self.last_line = time.monotonic()
+        self.starts: dict[str, tuple[float, int]] = {}  # when each job was first seen, and how much was done then
+
+    def report(self, what: str, done: int, total: int) -> None:
+        now = time.monotonic()
+        started, before = self.starts.setdefault(what, (now, done))
+        if now - self.last_line >= SECONDS_BETWEEN_LINES and before < done < total:
+            self.last_line = now
+            say(f"{what}: {done}/{total}, {duration((now - started) * (total - done) / (done - before))} left")
+
+
 @contextmanager
 def progress() -> Iterator[Progress]:
-    """Yield report(what, done, total): bars on a terminal, and elsewhere a line for each fifth."""
+    """Yield report(what, done, total): bars on a terminal, and elsewhere a line every half minute."""
     from rich import progress as bars
     from rich.console import Console
 
@@ -58,7 +87,7 @@ def progress() -> Iterator[Progress]:
     )
     times = bars.TimeRemainingColumn(elapsed_when_finished=True)
     tasks: dict[str, Any] = {}
-    fifths: dict[str, int] = {}
+    lines = _Lines()
     with bars.Progress(
         *columns, times, console=console, disable=not console.is_terminal, redirect_stdout=False
     ) as shown:
@@ -67,9 +96,7 @@ def progress() -> Iterator[Progress]:
             if what not in tasks:
                 tasks[what] = shown.add_task(what, total=total)
             shown.update(tasks[what], completed=done, total=total)
-            fifth = 5 * done // max(total, 1)
-            if not console.is_terminal and fifth > fifths.get(what, 0):
-                fifths[what] = fifth
-                print(f"{what}: {done}/{total}", file=sys.stderr, flush=True)
+            if not console.is_terminal:
+                lines.report(what, done, total)
 
         yield report

@@ -9,7 +9,18 @@ from typing import Any
 import ecaffe
 from ecaffe import files
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, Parser, add_face_options, add_scda_options, command, whole
+from ecaffe.cli.options import (
+    Arguments,
+    Commands,
+    Parser,
+    add_bands,
+    add_classes,
+    add_face_options,
+    add_scda_options,
+    add_void,
+    command,
+    whole,
+)
 from ecaffe.errors import EcaffeError
 
 HEADS = (32, 16, 8)
@@ -23,6 +34,10 @@ def _call(verb: Callable[..., Any], args: Arguments) -> Any:
         for name, value in vars(args).items()
         if value is not None and name in inspect.signature(verb).parameters
     }
+    if "say" in inspect.signature(verb).parameters:
+        given["say"] = show.say
+    else:
+        show.device()
     with show.progress() as progress:
         result = verb(**given, progress=progress)
     show.notes(result.notes)
@@ -80,6 +95,7 @@ def _task_command(commands: Commands, name: str, run: Callable[[Arguments], None
     parser = command(commands, name, run, f"ecaffe {name} segment {example}")
     parser.add_argument("task", choices=("segment", "classify", "age"))
     parser.set_defaults(parallel=name != "predict")
+    add_bands(parser)
     add_face_options(parser)
     return parser
 
@@ -101,18 +117,15 @@ def _add_data(parser: Parser) -> None:
         "--data",
         required=True,
         metavar="DIR",
-        help="images/ and masks/, VOC or SBD; class folders; or Train.csv and its folder",
+        help="a data set's folder; 'ecaffe inspect --data DIR' shows how it is read",
     )
-    parser.add_argument(
-        "--void", type=int, metavar="LABEL", help="segment: the label that counts for nothing; default: 255"
-    )
+    add_void(parser)
 
 
 def _add_recipe(parser: Parser, stride_help: str) -> None:
     _add_data(parser)
     parser.add_argument("-o", "--out", required=True, metavar="DIR")
-    parser.add_argument("--classes", type=lambda text: int(text) if text.isdecimal() else text, metavar="N|FILE",
-                        help="segment: default: the set's classes.txt, or what the masks hold")  # fmt: skip
+    add_classes(parser)
     _add_backbone(parser)
     parser.add_argument("--new", metavar="A,B", help="layers that the weights are not meant to cover")
     parser.add_argument(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ecaffe.datasets import lists, splits, tables
 from ecaffe.errors import EcaffeError
-from ecaffe.files import AnyPath, Progress, quietly
+from ecaffe.files import AnyPath
 
 OLDEST = 150  # above this a number is no age, but a year or a lost decimal mark
 
@@ -70,9 +70,7 @@ def _split(root: Path, names: tuple[str, ...]) -> list[Aged]:
     return read_ages(table, lists.subfolder(root, table.stem, *names, "images") or root) if table else []
 
 
-def open_ages(
-    folder: AnyPath, progress: Progress = quietly, val_only: bool = False
-) -> tuple[list[Aged], list[Aged], list[str]]:
+def open_ages(folder: AnyPath, val_only: bool = False) -> tuple[list[Aged], list[Aged], list[str]]:
     """Train, val and notes."""
     notes: list[str] = []
     with lists.reading_folders():
@@ -84,5 +82,4 @@ def open_ages(
         )
     train, val = splits.settled(train, val, Path(folder), notes)
     train = [] if val_only else train
-    splits.require_pictures(train + val, folder, progress)
     return train, val, notes

@@ -1,27 +1,34 @@
-"""Pictures with a class each: Indoor-67's lists, or a folder for each class."""
+"""Pictures with a class each: Caffe's lists, Indoor-67's, or a folder for each class."""
 
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
-from ecaffe.datasets import layouts, lists, splits
+from ecaffe.datasets import label_lists, lists, ranges, splits
+from ecaffe.datasets.layouts import NoDataSet
+from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.runtime import pictures
-from ecaffe.runtime.pictures import Picture
+from ecaffe.runtime import decoding, pictures
+from ecaffe.runtime.pictures import Picture, Reading
 
-Named = list[tuple[Path, str]]
+Named = list[tuple[Any, str]]
 INDOOR_LISTS = ("TrainImages.txt", "TestImages.txt")
 
 
 @dataclass
 class Categories:
-    train: list[tuple[Path, int]]
-    val: list[tuple[Path, int]]
+    train: list[tuple[Any, int]]
+    val: list[tuple[Any, int]]
     classes: list[str]
     notes: list[str] = field(default_factory=list)
+    reading: Reading = field(default_factory=Reading)
+    summary: DataSummary | None = None
 
-    def load(self, item: tuple[Path, int]) -> tuple[Picture, int]:
-        return pictures.read(item[0]), item[1]
+    def load(self, item: tuple[Any, int]) -> tuple[Picture, int]:
+        return pictures.read(item[0], reading=self.reading), item[1]
 
 
 def _listed(path: Path, images: Path) -> Named:
@@ -48,35 +55,56 @@ def _by_folder(folder: Path | None, notes: list[str]) -> Named:
     return [(path, path.relative_to(folder).parts[0]) for path in found if path.parent != folder]
 
 
-def _find(folder: Path, notes: list[str]) -> tuple[Named, Named]:
-    if root := layouts.find_root(folder, INDOOR_LISTS[0]) or layouts.find_root(folder, INDOOR_LISTS[1]):
-        images = lists.subfolder(root, "Images") or layouts.find_root(root, "Images") or root
+def _find(folder: Path, notes: list[str]) -> tuple[str, Named, Named, list[str]]:
+    """The layout's name, train and val, and the classes if it gives them an order."""
+    if listed := label_lists.find(folder):
+        return "Caffe's lists of pictures and labels", *listed
+    if root := lists.find_root(folder, INDOOR_LISTS[0]) or lists.find_root(folder, INDOOR_LISTS[1]):
+        images = lists.subfolder(root, "Images") or lists.find_root(root, "Images") or root
         images = lists.subfolder(images, "Images") or images
-        return _listed(root / INDOOR_LISTS[0], images), _listed(root / INDOOR_LISTS[1], images)
+        first, second = (_listed(lists.child(root, name) or root / name, images) for name in INDOOR_LISTS)
+        return "Indoor-67's lists", first, second, []
+    lists.subfolders(folder)
     folder = lists.subfolder(folder, "images") or folder
     train, val = (lists.subfolder(folder, *names) for names in splits.SPLIT_NAMES)
-    return _by_folder(train if train or val else folder, notes), _by_folder(val, notes)
+    return "a folder for each class", _by_folder(train if train or val else folder, notes), _by_folder(val, notes), []
 
 
 def open_categories(
-    folder: AnyPath, classes: list[str] | None = None, progress: Progress = quietly, val_only: bool = False
+    folder: AnyPath,
+    classes: list[str] | None = None,
+    progress: Progress = quietly,
+    val_only: bool = False,
+    bands: Sequence[int] = (),
+    reading: Reading | None = None,
 ) -> Categories:
-    """`classes` are those of a trained model; by default they are the set's own, in order of name."""
+    """`classes` and `reading` are those of a trained model; by default they are the set's own."""
     notes: list[str] = []
     with lists.reading_folders():
-        train, val = _find(Path(folder), notes)
+        layout, all_train, all_val, own_classes = _find(Path(folder), notes)
+    train, val = (
+        [(page, name) for path, name in part for page in decoding.pages(path)] for part in (all_train, all_val)
+    )
     if classes is None and len({name for _, name in train + val}) < 2:
-        raise EcaffeError(
+        raise NoDataSet(
             f"{folder}: no data set of two or more classes found. It should hold a folder of pictures for each "
-            f"class (or train/ and val/, with such folders), or Images/ beside {' and '.join(INDOOR_LISTS)}."
+            "class (or train/ and val/, with such folders), or train.txt with a picture and its class number on "
+            f"each line, or Images/ beside {' and '.join(INDOOR_LISTS)}."
         )
     train, val = splits.settled(train, val, Path(folder), notes)
-    names = classes or sorted({name for _, name in train + val})
+    names = classes or own_classes or sorted({name for _, name in train + val})
     label = {name: index for index, name in enumerate(names)}
     train = [] if val_only else train
     if strange := sorted({name for _, name in train + val} - label.keys()):
         raise EcaffeError(f"{folder}: the model has no class {listing(strange)}. Its classes are {listing(names)}.")
-    if train and (unseen := sorted({name for _, name in val} - {name for _, name in train})):
+    counts = Counter(name for _, name in train or val)
+    if train and len(counts) < 2:
+        raise EcaffeError(f"{folder}: only one class, '{train[0][1]}', has pictures to train on. Check the split.")
+    if train and (unseen := sorted({name for _, name in val} - counts.keys())):
         notes.append(f"These classes have no picture to train on: {listing(unseen)}.")
-    splits.require_pictures(train + val, folder, progress)
-    return Categories([(p, label[name]) for p, name in train], [(p, label[name]) for p, name in val], names, notes)
+    reading, described = ranges.survey_pictures(train, val, folder, progress, bands, reading)
+    summary = DataSummary(
+        layout, len(train), len(val), described, names, [100 * counts[x] / counts.total() for x in names]
+    )
+    first, second = ([(picture, label[name]) for picture, name in part] for part in (train, val))
+    return Categories(first, second, names, notes, reading, summary)

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from ecaffe.datasets import layouts, lists, splits, tables
+from ecaffe.datasets import lists, ranges, tables
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
+from ecaffe.runtime.pictures import Reading
 
 Box = tuple[float, ...]  # x, y, width, height
 
@@ -29,7 +30,7 @@ def _is_box(cells: tables.Row) -> bool:
 
 def open_boxes(folder: AnyPath, progress: Progress) -> list[tuple[Path, Box]]:
     """The test pictures; all of them, where there is no train_test_split.txt."""
-    root = layouts.find_root(Path(folder), "images.txt", "bounding_boxes.txt")
+    root = lists.find_root(Path(folder), "images.txt", "bounding_boxes.txt")
     if not root:
         raise EcaffeError(f"{folder}: no data set found. It should hold images/, images.txt and bounding_boxes.txt.")
     names = _by_id(root / "images.txt", lambda cells: lists.is_picture_name(cells[-1]), "an id and a picture's path")
@@ -47,5 +48,5 @@ def open_boxes(folder: AnyPath, progress: Progress) -> list[tuple[Path, Box]]:
     items = [
         (lists.locate(" ".join(names[key]), root / "images"), _box(facts["bounding_boxes.txt"][key])) for key in tested
     ]
-    splits.require_pictures(items, folder, progress)
+    ranges.survey_pictures([], items, folder, progress, (), Reading())
     return items

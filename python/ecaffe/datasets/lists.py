@@ -1,19 +1,24 @@
 """List files and folders of pictures, as people save them."""
 
+import json
 import os
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
 
 PICTURE_SUFFIXES = ("jpg", "jpeg", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif")
 MAX_BYTES = 256 * 2**20
+MAX_JSON_BYTES = 2**30
 
 PICTURE_NAME = re.compile(rf"\.(?:{'|'.join(PICTURE_SUFFIXES)})\b", re.IGNORECASE)
+_LABELLED = re.compile(r"""["']?(.+?)["']?[\s,;]+["']?(-?\d{1,9})["']?[\s,;]*""")
 _PAIR = re.compile(
     rf"""["']?(.+?\.(?:{"|".join(PICTURE_SUFFIXES)}))["']?[\s,;]+["']?(.+?)["']?[\s,;]*""", re.IGNORECASE
 )
@@ -54,12 +59,14 @@ def locate(written: str, root: Path) -> Path:
     """A listed path. One from another machine is found by its longest ending that exists under `root`."""
     path = PurePosixPath(written.replace("\\", "/"))
     parts = [part for part in path.parts if part != "/"]
-    for candidate in (root / path, *(root.joinpath(*parts[first:]) for first in range(len(parts)))):
+    candidates = [root / path, *(root.joinpath(*parts[first:]) for first in range(len(parts)))]
+    for candidate in candidates:
         for form in ("NFC", "NFD"):  # macOS stores accents apart from their letters
             for spelled in (str(candidate), unicodedata.normalize(form, str(candidate))):
                 if os.path.isfile(spelled):
                     return Path(spelled)
-    return root / path
+    in_other_case = (child(root, "/".join(parts[first:])) for first in range(len(parts)))  # Windows does not mind
+    return next((found for found in in_other_case if found and found.is_file()), root / path)
 
 
 def pairs(path: Path) -> list[tuple[Path, Path]]:
@@ -71,6 +78,27 @@ def pairs(path: Path) -> list[tuple[Path, Path]]:
         elif index > 0 or re.search(r"\.\w{3}\b", line):  # else a header
             raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not a picture and its mask. Write both paths.")
     return found
+
+
+def labelled(path: Path) -> list[tuple[str, int]]:
+    """Caffe's lists: a file's name and its class number on each line."""
+    found = []
+    for index, (number, line) in enumerate(lines(path)):
+        if match := _LABELLED.fullmatch(line):
+            found.append((match[1], int(match[2])))
+        elif index > 0 or PICTURE_NAME.search(line):  # else a header
+            raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not a picture and its class number. Write both.")
+    if not found:
+        raise EcaffeError(f"{path}: it lists no picture. Write a picture and its class number on each line.")
+    return found
+
+
+def read_json(path: Path) -> Any:
+    try:
+        return json.loads(files.decode(files.read_bytes(path, "a JSON file", MAX_JSON_BYTES)))
+    except (ValueError, RecursionError) as error:
+        line = f":{error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
+        raise EcaffeError(f"{path}{line}: it is cut off, or not valid JSON. Export it again.") from None
 
 
 def pictures_in(folder: Path, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> list[Path]:
@@ -90,7 +118,44 @@ def named_pictures(given: Sequence[files.AnyPath]) -> dict[Path, Path]:
     return named
 
 
+@lru_cache(16)
+def _entries(folder: Path, changed: tuple[int, int, int]) -> dict[str, str]:
+    return {name.lower(): name for name in sorted(os.listdir(folder))}
+
+
+def child(parent: Path, *names: str) -> Path | None:
+    """The first of these files or folders that is there, in any case. A name may have slashes."""
+    for name in names:
+        path = parent
+        try:
+            for part in name.split("/"):
+                if not (path / part).exists():
+                    status = path.stat()
+                    part = _entries(path, (status.st_ino, status.st_mtime_ns, status.st_size))[part.lower()]
+                path /= part
+        except (KeyError, OSError, ValueError):
+            continue
+        return path
+    return None
+
+
 def subfolder(parent: Path, *names: str) -> Path | None:
-    """The first of these folders that is there, in any case."""
-    folders = {path.name.lower(): path for path in sorted(parent.iterdir()) if path.is_dir()}
-    return next((folders[name.lower()] for name in names if name.lower() in folders), None)
+    return next((path for name in names if (path := child(parent, name)) and path.is_dir()), None)
+
+
+def subfolders(parent: Path) -> list[Path]:
+    return sorted(Path(x.path) for x in os.scandir(parent) if x.is_dir() and not x.name.startswith((".", "__MACOSX")))
+
+
+def folders_from(top: Path, depth: int = 3) -> Iterator[Path]:
+    """The folder, and then those a few levels down, where archives unpack."""
+    level = [top]
+    for _ in range(depth + 1):
+        yield from level
+        level = [below for folder in level for below in subfolders(folder)]
+
+
+def find_root(folder: Path, *evidence: str) -> Path | None:
+    """The folder that holds all of `evidence`."""
+    found = (root for root in folders_from(folder) if all(child(root, name) for name in evidence))
+    return next(found, None) if folder.is_dir() else None

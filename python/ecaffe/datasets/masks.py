@@ -2,17 +2,24 @@
 
 from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
+import cv2
 import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
 from ecaffe.datasets import sbd
+from ecaffe.datasets.classes import Colour
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import pictures
+from ecaffe.runtime import decoding
+from ecaffe.runtime.decoding import Stored
 
 Labels = NDArray[np.integer]
-Colour = tuple[int, ...]
+
+MOST_PIXELS = 100_000_000  # of a picture or a mask in a data set
+_MOST_COLOURS = 4096
+_GREY_NOISE = 24
 
 
 def _voc_palette() -> NDArray[np.uint8]:
@@ -25,21 +32,29 @@ PALETTE = _voc_palette()
 _VOC_COLOURS = {tuple(PALETTE[index].tolist()): index for index in (*range(21), 255)}
 
 
-def _from_colours(path: Path, rgb: NDArray[np.uint8], colours: Mapping[Colour, int]) -> Labels:
-    codes, where = np.unique(rgb.astype(np.int32) @ [1 << 16, 1 << 8, 1], return_inverse=True)
-    used = [(code >> 16, code >> 8 & 255, code & 255) for code in codes.tolist()]
+def _from_colours(path: object, image: Image.Image, colours: Mapping[Colour, int]) -> Labels:
+    """One colour at a time, which takes a few bytes a pixel."""
     known = colours or _VOC_COLOURS
-    if all(colour in known for colour in used):
-        return np.array([known[colour] for colour in used])[where].reshape(rgb.shape[:2])
-    if all(len(set(colour)) == 1 for colour in used) and not colours:
-        return rgb[..., 0]
+    used: list[Any] = [colour for _, colour in image.getcolors(_MOST_COLOURS) or ()]
+    rgb = np.asarray(image)
+    if used and all(colour in known for colour in used):
+        labels = np.zeros(rgb.shape[:2], np.min_scalar_type(max(known.values())))
+        for colour in used:
+            labels[cv2.inRange(rgb, colour, colour) > 0] = known[colour]
+        return labels
+    if used and all(len(set(colour)) == 1 for colour in used) and not colours:
+        return np.ascontiguousarray(rgb[..., 0])
+    if not used:
+        raise EcaffeError(
+            f"{path}: it has over {_MOST_COLOURS} colours. Is it a photograph, or was it resized smoothly?"
+        )
     strange = next(colour for colour in used if colour not in known)
     raise EcaffeError(f"{path}: no class has the colour {strange}. List each class as 'NAME R G B' in classes.txt.")
 
 
-def _from_palette(path: Path, image: Image.Image, colours: Mapping[Colour, int]) -> Labels:
+def _from_palette(path: object, image: Image.Image, colours: Mapping[Colour, int]) -> Labels:
     if colours:
-        return _from_colours(path, np.asarray(image.convert("RGB")), colours)
+        return _from_colours(path, image.convert("RGB"), colours)
     indices, palette = np.asarray(image), np.array(image.getpalette() or [0] * 3).reshape(-1, 3)
     greys = palette[indices.clip(max=len(palette) - 1), 0]
     if (palette != palette[:, :1]).any() or (greys == indices).all():
@@ -52,23 +67,45 @@ def _from_palette(path: Path, image: Image.Image, colours: Mapping[Colour, int])
     )
 
 
-def read(path: Path, colours: Mapping[Colour, int]) -> Labels:
+def _whole_numbers(path: object, values: Any) -> Labels:
+    if values.dtype.kind == "f" and (not np.isfinite(values).all() or (values % 1).any()):
+        raise EcaffeError(f"{path}: its labels are not whole numbers. Save class numbers.")
+    return np.asarray(
+        values if values.dtype in (np.uint8, np.uint16) else values.clip(-(2**20), 2**20).astype(np.int32)
+    )
+
+
+def is_jpeg(stored: Stored) -> bool:
+    return decoding.start_of(stored).startswith(b"\xff\xd8")
+
+
+def jpeg_fault(path: object) -> str:
+    return f"{path}: JPEG blurs labels into each other. Save the masks as PNG, from their source."
+
+
+def read(stored: Stored, colours: Mapping[Colour, int]) -> Labels:
     """A palette's index, a grey value of 8 or 16 bits, or the class of a colour: VOC's, or those given."""
-    if path.suffix.lower() == ".mat":
-        return sbd.read_mask(path)
-    image = pictures.open_image(path)
-    if image.format == "JPEG":
-        raise EcaffeError(f"{path}: JPEG blurs labels into each other. Save the masks as PNG, from their source.")
-    image = pictures.turned(image)
+    if isinstance(stored, Path) and stored.suffix.lower() == ".mat":
+        return sbd.read_mask(stored)
+    decoding.require_size(decoding.size_of(stored), stored, MOST_PIXELS)
+    image = decoding.turned(decoding.open_image(stored))
+    if is_jpeg(stored):  # of use only if it is black and white
+        if np.ptp(np.asarray(image.convert("RGB")), 2).max() > _GREY_NOISE:
+            raise EcaffeError(jpeg_fault(stored))
+        return np.asarray(image.convert("L"))
     if image.mode == "P":
-        return _from_palette(path, image, colours)
+        return _from_palette(stored, image, colours)
     if image.mode in ("1", "L", "LA"):
         return np.asarray(image.convert("L"))
     if image.mode.startswith(("I", "F")):
-        if (np.asarray(image) % 1).any():
-            raise EcaffeError(f"{path}: its labels are not whole numbers. Save class numbers.")
-        return np.asarray(image).astype(np.int32)
-    return _from_colours(path, np.asarray(image.convert("RGB")), colours)
+        return _whole_numbers(stored, np.asarray(image))
+    return _from_colours(stored, image.convert("RGB"), colours)
+
+
+def plateaus(labels: Labels) -> NDArray[np.int64]:
+    """How many pixels of each grey lie in a flat patch. Blurred edges and JPEG's ripples have none."""
+    patch = np.ones((7, 7), np.uint8)
+    return np.bincount(labels[cv2.erode(labels, patch) == cv2.dilate(labels, patch)], minlength=256)
 
 
 def to_image(labels: Labels) -> Image.Image:

@@ -1,25 +1,29 @@
 """A segmentation set with its classes, checked file by file before anything is trained on it."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from ecaffe.datasets import layouts, lists, masks, splits
-from ecaffe.datasets.layouts import Pair
-from ecaffe.datasets.masks import Colour, Labels
+from ecaffe.datasets import classes as class_files
+from ecaffe.datasets import layouts, masks, ranges, splits
+from ecaffe.datasets.census import Census, Count
+from ecaffe.datasets.classes import MOST_CLASSES, Colour
+from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair
+from ecaffe.datasets.masks import Labels
+from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph.geometry import size_text
-from ecaffe.runtime import pictures
-from ecaffe.runtime.pictures import Picture
+from ecaffe.runtime.decoding import Samples
+from ecaffe.runtime.pictures import Picture, Reading
 
 VOID = -1  # what `load` gives for pixels that count for nothing
-MOST_CLASSES = 65535  # a mask has 16 bits at most
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "__ignore__"}
-_RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
+_MOSTLY_VOID = 90  # percent
 
 
 @dataclass
@@ -29,53 +33,60 @@ class Segmentations:
     classes: list[str]
     void: int | None = None
     colours: dict[Colour, int] = field(default_factory=dict)
-    white: int | None = None  # the value that stands for class 1 in black and white masks
+    white: int | None = None  # in black and white masks, the least value that stands for class 1
+    renumbered: dict[int, int] = field(default_factory=dict)  # where a model has the classes in another order
+    reading: Reading = field(default_factory=Reading)
+    summary: DataSummary | None = None
     notes: list[str] = field(default_factory=list)
 
+    def labelled(self, stored: Any) -> Labels:
+        """The labels that a mask's values stand for."""
+        labels = np.array(stored >= self.white if self.white else stored, np.int32)
+        for own, other in self.renumbered.items():
+            labels[stored == own] = other
+        labels[stored == self.void] = VOID
+        return labels
+
     def load(self, pair: Pair) -> tuple[Picture, Labels]:
-        picture, stored = _read(pair, self.colours)
-        labels = np.where(stored == self.void, VOID, stored.astype(np.int32))
-        if self.white:
-            labels[stored == self.white] = 1
-        return picture, labels.astype(np.int16 if len(self.classes) < 2**15 else np.int32)
-
-
-def _read(pair: Pair, colours: dict[Colour, int]) -> tuple[Picture, Labels]:
-    picture, labels = pictures.read(pair[0]), masks.read(pair[1], colours)
-    if picture.shape[:2] != labels.shape:
-        picture = pictures.read(pair[0], upright=False)  # a mask drawn by a tool that ignores EXIF
-    if picture.shape[:2] != labels.shape:
-        raise EcaffeError(
-            f"{pair[1]}: the mask is {size_text(labels.shape)} but its picture is "
-            f"{size_text(picture.shape[:2])}. Save both at one size."
+        values, stored = _read(pair, self.colours)
+        return self.reading(values, pair[0]), self.labelled(stored).astype(
+            np.int16 if len(self.classes) < 2**15 else np.int32
         )
-    return picture, labels
 
 
-def _read_classes(path: Path) -> tuple[list[str], dict[Colour, int]]:
-    """A class a line, in the order of their labels: NAME, or with a colour before or after it."""
-    names, colours = [], {}
-    for label, line in enumerate(lists.words(path)):
-        name = line
-        if match := re.search(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$", line):
-            colours[tuple(int(value) for value in match.groups() if value)] = label
-            name = line.replace(match[0], "")
-        name = re.sub(rf"^{label}[\s,;:]+", "", name)
-        if not name.isprintable() and any("\ud800" <= char <= "\udfff" for char in name):
-            raise EcaffeError(f"{path}: the name {name!a} is not UTF-8. Save the file as UTF-8.")
-        names.append(name)
-    if colours and len(colours) != len(names):
-        raise EcaffeError(f"{path}: give every class a colour of its own, or none.")
-    return names, colours
+def _read(pair: Pair, colours: dict[Colour, int]) -> tuple[Samples, Labels]:
+    picture, mask = pair
+    values = ranges.checked_samples(picture)
+    labels = mask.labels(values.shape[:2]) if isinstance(mask, Drawn) else masks.read(mask, colours)
+    if values.shape[:2] != labels.shape:
+        values = ranges.checked_samples(picture, upright=False)  # a mask drawn by a tool that ignores EXIF
+    if values.shape[:2] != labels.shape:
+        raise EcaffeError(
+            f"{mask}: the mask is {size_text(labels.shape)} but its picture is "
+            f"{size_text(values.shape[:2])}. Save both at one size."
+        )
+    return values, labels
+
+
+def _settle_black_and_white(data: Segmentations, census: Census) -> bool:
+    seen = set(census.both)
+    if data.void is not None or len(data.classes) not in (0, 2):
+        return False
+    if seen in ({0, 255}, {0, 65535}):
+        data.white = max(seen)
+        data.notes.append(f"The masks are black and white: {data.white} is read as class 1, not as void.")
+    elif census.is_blurred_black_and_white():
+        data.white = 128
+        cause = "saved as JPEG" if census.jpegs else "with soft edges"
+        data.notes.append(f"The masks are black and white, {cause}: a threshold reads 128 and above as class 1.")
+    if data.white:
+        data.classes = data.classes or ["background", "foreground"]
+    return bool(data.white)
 
 
 def _settle_labels(data: Segmentations, seen: set[int], folder: AnyPath) -> None:
-    """Work out what the user did not say: the void label, black and white masks, the number of classes."""
+    """Work out what the user did not say: the void label and the number of classes."""
     count = len(data.classes)
-    if data.void is None and count in (0, 2) and len(seen) == 2 and seen in ({0, 255}, {0, 65535}):
-        data.white, data.classes = max(seen), data.classes or ["background", "foreground"]
-        data.notes.append(f"The masks are black and white: {data.white} is read as class 1, not as void.")
-        return
     named = [label for label, name in enumerate(data.classes) if name.lower() in _VOID_NAMES]
     if data.void is None:
         usual = [
@@ -98,37 +109,103 @@ def _settle_labels(data: Segmentations, seen: set[int], folder: AnyPath) -> None
         data.classes = [f"class {label}" for label in range(max(labels) + 1)]
 
 
+def _label_faults(data: Segmentations, census: Census) -> list[str]:
+    strange: dict[str, list[str]] = {}
+    for value in sorted(census.files):
+        if value != data.void and not 0 <= value < len(data.classes):
+            for name in census.files[value]:
+                strange.setdefault(name, []).append(str(value))
+    return [masks.jpeg_fault(name) for name in census.jpegs] + [
+        f"{name}: the labels {listing(values)} are not among the {len(data.classes)} classes. "
+        "Correct the mask, --classes or --void."
+        for name, values in strange.items()
+    ]
+
+
+def _name_classes(data: Segmentations, layout: Layout, classes: int | list[str] | AnyPath | None) -> None:
+    own = layout.classes if classes is None or isinstance(classes, int | list) else class_files.read(Path(classes))
+    data.classes, data.colours = list(own.names), own.colours
+    wanted = classes if isinstance(classes, list) else own.names
+    # A set that names its classes may have them in another order than the model, or than --classes.
+    if layout.classes.names and not data.colours and set(layout.classes.names) <= set(wanted):
+        data.renumbered = {
+            i: wanted.index(name) for i, name in enumerate(layout.classes.names) if wanted[i : i + 1] != [name]
+        }
+    if isinstance(classes, list) and data.classes[: len(classes)] != classes:
+        data.classes = list(classes)
+    elif isinstance(classes, int) and len(data.classes) != classes:
+        data.classes = [f"class {label}" for label in range(classes)]
+
+
+def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyPath) -> None:
+    present = [name for name, share in zip(data.classes, summary.shares) if share]
+    if len(present) > 1:
+        return
+    if summary.void_share:
+        cause = f"Label {data.void} is taken as void; if it is a class, give another --void, or --classes 2."
+    else:
+        cause = "Were the masks exported empty, or scaled to 0 and 1 and then rounded down?"
+    found = f"only one class, '{present[0]}', appears" if present else "no class appears"
+    raise EcaffeError(f"{folder}: {found} in the training masks, so there is nothing to learn. {cause}")
+
+
+def _summary(data: Segmentations, layout: Layout, census: Census, pictures: str) -> DataSummary:
+    counts = census.train or census.both
+    pixels = np.bincount(data.labelled(np.array(list(counts))) + 1, list(counts.values()), len(data.classes) + 1)
+    void_share, *shares = (100 * pixels / pixels.sum()).tolist()
+    if void_share > _MOSTLY_VOID:
+        data.notes.append(
+            f"{void_share:.0f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
+        )
+    return DataSummary(
+        layout=layout.name + f", with the classes of {layout.classes.source}" * bool(layout.classes.source),
+        train=len(data.train),
+        val=len(data.val),
+        pictures=pictures,
+        classes=data.classes,
+        shares=shares,
+        void=data.void,
+        void_share=void_share,
+    )
+
+
 def open_segmentations(
     folder: AnyPath,
     classes: int | list[str] | AnyPath | None = None,
     void: int | None = None,
     progress: Progress = quietly,
     val_only: bool = False,
+    bands: Sequence[int] = (),
+    reading: Reading | None = None,
 ) -> Segmentations:
-    """`classes` is their number, their names, or a file of names; by default the set's classes.txt."""
+    """`classes` is their number, their names, or a file of names; by default the set's own. `reading` is a model's."""
     if isinstance(classes, int) and not 2 <= classes <= MOST_CLASSES:
         raise EcaffeError(f"--classes is {classes}. Give a number from 2 to {MOST_CLASSES}, or a file of names.")
     layout = layouts.find(Path(folder))
-    data = Segmentations([] if val_only else layout.train, layout.val, list(layout.classes), void, notes=layout.notes)
-    if classes is not None and not isinstance(classes, int | list):
-        data.classes, data.colours = _read_classes(Path(classes))
-    elif (layout.root / "classes.txt").exists():
-        data.classes, data.colours = _read_classes(layout.root / "classes.txt")
-    if isinstance(classes, list) and data.classes[: len(classes)] != classes:
-        data.classes = list(classes)
-    elif isinstance(classes, int) and len(data.classes) != classes:
-        data.classes = [f"class {label}" for label in range(classes)]
-    found, faults = splits.survey(
-        data.train + data.val, lambda pair: set(np.unique(_read(pair, data.colours)[1]).tolist()), progress
-    )
-    _settle_labels(data, set().union(*found.values()), folder)
-    for (_, path), values in found.items():
-        if strange := sorted(v for v in values - {data.void, data.white} if not 0 <= v < len(data.classes)):
-            faults.append(
-                f"{path}: the labels {listing(list(map(str, strange)))} are not among the {len(data.classes)} "
-                "classes. Correct the mask, --classes or --void."
-            )
+    void = layout.void if void is None else void
+    data = Segmentations([] if val_only else layout.train, layout.val, [], void, notes=layout.notes)
+    _name_classes(data, layout, classes)
+
+    def read(pair: Pair) -> tuple[ranges.Range, Count]:
+        values, labels = _read(pair, data.colours)
+        if reading:
+            reading(values[:1, :1], pair[0])
+        found = ranges.range_of(values, pair[0], reading or Reading(tuple(bands)))
+        return found, Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
+
+    census, pictures = Census(), ranges.Ranges()
+    faults: list[str] = []
+    for items in (data.train, data.val):
+        for (picture, mask), (found, count) in splits.survey(items, read, progress, faults):
+            pictures.add(picture, found, items is data.train or val_only)
+            census.add(str(mask), count, items is data.train)
+    if not _settle_black_and_white(data, census):
+        data.classes = data.classes or list(layout.likely_classes)
+        _settle_labels(data, set(census.files), folder)
+        faults += _label_faults(data, census)
     splits.refuse(faults, folder)
-    if len(data.classes) < 2:
-        raise EcaffeError(f"{folder}: the masks hold fewer than two classes. Check them, and --void.")
+    data.reading = reading or pictures.reading(bands, folder)
+    data.summary = _summary(data, layout, census, pictures.text(data.reading))
+    if not val_only:
+        _require_two_classes(data, data.summary, folder)
     return data

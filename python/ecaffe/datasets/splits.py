@@ -1,16 +1,16 @@
 """What every data set needs before it is used: a val split apart from train, and each file checked."""
 
 import hashlib
+import os
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.files import AnyPath, Progress, real
-from ecaffe.runtime import pictures
+from ecaffe.files import AnyPath, Progress
 
 Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is known of it
 Result = TypeVar("Result")
@@ -18,6 +18,18 @@ Result = TypeVar("Result")
 SPLIT_NAMES = (("train", "training"), ("val", "valid", "validation", "test", "testing"))
 _VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
 _LISTED = 100
+_READERS, _AT_ONCE = 4, 64
+
+
+def _identity(picture: Any) -> object:
+    return os.path.realpath(picture) if isinstance(picture, Path) else picture
+
+
+def by_split(found: Mapping[str, list[Item]]) -> tuple[list[Item], list[Item]]:
+    """Train and val, from lists by the names that tools give them. Lists of other names are for training."""
+    named = {name.lower(): items for name, items in found.items()}
+    val = next((named[name] for name in SPLIT_NAMES[1] if name in named), [])
+    return [item for name, items in named.items() if name not in SPLIT_NAMES[1] for item in items], val
 
 
 def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) -> tuple[list[Item], list[Item]]:
@@ -26,9 +38,9 @@ def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) 
         held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
         train, val = ([item for item in train if (item in held_out) == side] for side in (False, True))
         notes.append(f"The set has no val split: holding out {len(val)} pictures, chosen by name.")
-    trained = {real(item[0]) for item in train}
-    if both := [item for item in val if real(item[0]) in trained]:
-        val = [item for item in val if real(item[0]) not in trained]
+    trained = {_identity(item[0]) for item in train}
+    if both := [item for item in val if _identity(item[0]) in trained]:
+        val = [item for item in val if _identity(item[0]) not in trained]
         notes.append(f"{len(both)} pictures are in both train and val, such as {both[0][0].name}: left out of val.")
     if not val:
         raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")
@@ -36,9 +48,9 @@ def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) 
 
 
 def survey(
-    items: Sequence[Item], read: Callable[[Item], Result], progress: Progress
-) -> tuple[dict[Item, Result], list[str]]:
-    """What `read` makes of each item, and the faults of those that it cannot read."""
+    items: Sequence[Item], read: Callable[[Item], Result], progress: Progress, faults: list[str]
+) -> Iterator[tuple[Item, Result]]:
+    """What `read` makes of each item, a few at a time; those that it cannot read are added to `faults`."""
 
     def attempt(item: Item) -> Result | EcaffeError:
         try:
@@ -46,18 +58,15 @@ def survey(
         except EcaffeError as error:
             return error
 
-    found, faults = {}, []
-    pool = ThreadPoolExecutor(4)
-    try:
-        for done, (item, result) in enumerate(zip(items, pool.map(attempt, items)), 1):
-            if isinstance(result, EcaffeError):
-                faults.append(str(result))
-            else:
-                found[item] = result
-            progress("checking files", done, len(items))
-    finally:
-        pool.shutdown(cancel_futures=True)
-    return found, faults
+    with ThreadPoolExecutor(_READERS) as pool:
+        for first in range(0, len(items), _AT_ONCE):
+            some = items[first : first + _AT_ONCE]
+            for item, result in zip(some, pool.map(attempt, some)):
+                if isinstance(result, EcaffeError):
+                    faults.append(str(result))
+                else:
+                    yield item, result
+            progress("checking files", first + len(some), len(items))
 
 
 def refuse(faults: list[str], folder: AnyPath) -> None:
@@ -65,13 +74,15 @@ def refuse(faults: list[str], folder: AnyPath) -> None:
         raise EcaffeError(f"{folder}: {len(faults)} files cannot be used:\n  " + listing(faults, "\n  ", _LISTED))
 
 
-def require_pictures(items: Sequence[Item], folder: AnyPath, progress: Progress) -> None:
-    refuse(survey(items, lambda item: pictures.open_image(item[0]).size, progress)[1], folder)
+def _content(part: Any) -> bytes:
+    if isinstance(part, Path):
+        return files.content_digest(part)
+    return bytes(part.content()) if hasattr(part, "content") else repr(part).encode(errors="replace")
 
 
 def content_digest(items: Sequence[Item]) -> str:
     """Of the items' files and labels, in their order, wherever they lie and whatever they are named."""
     total = hashlib.sha256()
     for part in (part for item in items for part in item):
-        total.update(files.content_digest(part) if isinstance(part, Path) else repr(part).encode(errors="replace"))
+        total.update(_content(part))
     return total.hexdigest()[:16]

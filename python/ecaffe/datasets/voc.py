@@ -7,7 +7,9 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.datasets import layouts, lists, masks
+from ecaffe.datasets import lists, masks
+from ecaffe.datasets.layouts import sbd as sbd_layout
+from ecaffe.datasets.layouts import voc as voc_layout
 from ecaffe.errors import EcaffeError
 
 PAPER_SIZES = {2011: (8825, 736), 2012: (11685, 346)}
@@ -21,23 +23,23 @@ def paper_split(year: int, voc: Mapping[str, list[str]], sbd: Mapping[str, list[
 
 def find_voc(folder: Path, year: int, split: str) -> Path | None:
     evidence = (f"ImageSets/Segmentation/{split}.txt", "JPEGImages")
-    of_year = layouts.find_root(folder, *(f"VOC{year}/{name}" for name in evidence))
-    return of_year / f"VOC{year}" if of_year else layouts.find_root(folder, *evidence)
+    of_year = lists.find_root(folder, *(f"VOC{year}/{name}" for name in evidence))
+    return of_year / f"VOC{year}" if of_year else lists.find_root(folder, *evidence)
 
 
 def write_split(year: int, folder: Path, out: Path) -> tuple[int, int]:
     """Write list files of the VOC and SBD under `folder` into `out`; return the two lengths."""
-    voc, sbd = find_voc(folder, year, "train"), layouts.find_root(folder, "cls", "img", "train.txt")
+    voc, sbd = find_voc(folder, year, "train"), lists.find_root(folder, "cls", "img", "train.txt")
     if not voc or not sbd:
         lacking = "SBD (img/, cls/, train.txt)" if voc else f"VOC{year} (JPEGImages/, ImageSets/)"
         raise EcaffeError(f"{folder}: {lacking} is not in it. Give the folder that holds both, unpacked.")
-    voc_names = {split: layouts.voc_ids(voc, split) for split in ("train", "val")}
+    voc_names = {split: voc_layout.ids(voc, split) for split in ("train", "val")}
     splits = paper_split(year, voc_names, {split: lists.words(sbd / f"{split}.txt") for split in ("train", "val")})
     finer = {*voc_names["train"], *voc_names["val"]}  # VOC's masks mark the borders void; SBD's do not
     for split, names in zip(("train", "val"), splits):
-        pairs = (layouts.voc_pair(voc, name) if name in finer else layouts.sbd_pair(sbd, name) for name in names)
+        pairs = (voc_layout.pair(voc, name) if name in finer else sbd_layout.pair(sbd, name) for name in names)
         files.write(out / f"{split}.txt", "".join("\t".join(map(os.path.abspath, pair)) + "\n" for pair in pairs))
-    files.write(out / "classes.txt", "\n".join(layouts.VOC_CLASSES) + "\n")
+    files.write(out / "classes.txt", "\n".join(voc_layout.CLASSES) + "\n")
     return len(splits[0]), len(splits[1])
 
 

@@ -11,7 +11,8 @@ from typing import Any
 from ecaffe import files
 from ecaffe.comparison import bootstrap, report
 from ecaffe.comparison.tables import score_tables
-from ecaffe.datasets import layouts, masks, voc
+from ecaffe.datasets import masks, voc
+from ecaffe.datasets.layouts import voc as voc_layout
 from ecaffe.datasets.segmentation import Segmentations, open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
@@ -156,12 +157,12 @@ class Voc:
         def results(name: str, names: list[str]) -> Iterator[tuple[str, masks.Labels]]:
             segmenter = TASK.model_of(models[name])
             for done, picture in enumerate(names, 1):
-                yield picture, segmenter(pictures.read(layouts.voc_pair(root, picture)[0]))
+                yield picture, segmenter(pictures.read(voc_layout.pair(root, picture)[0]))
                 self.given.progress(f"test set, {name}", done, len(names))
 
         for name in PAPER_TEST[self.year]:
             if _stale(path := self.given.out / "submissions" / f"{name}.tgz", models[name].weights):
-                voc.write_submission(path, self.year, results(name, layouts.voc_ids(root, "test")))
+                voc.write_submission(path, self.year, results(name, voc_layout.ids(root, "test")))
         return "The archives for the test server are in submissions/."
 
     def run(self) -> str:

@@ -57,4 +57,6 @@ def framings(net: NetFile) -> tuple[Framing, Framing]:
     scores = placed.outputs[-1]
     if not scores.axes or any(axis.step != 1 for axis in scores.axes):
         raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
-    return _framing(net, 0, placed.size, scores), _framing(net, 1, placed.size, scores)
+    rows = _framing(net, 0, placed.size, scores)
+    is_square = scores.axes[0] == scores.axes[1] and all(node.windows[:1] == node.windows[1:] for node in placed.nodes)
+    return rows, rows if is_square else _framing(net, 1, placed.size, scores)

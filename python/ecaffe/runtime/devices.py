@@ -3,6 +3,7 @@
 import os
 import platform
 import re
+from contextlib import suppress
 from pathlib import Path
 
 import caffe
@@ -27,6 +28,29 @@ def processor() -> str:
 def current() -> str:
     index = caffe._caffe.current_device()
     return "cpu" if index < 0 else f"cuda:{index}"
+
+
+def described() -> str:
+    """The device in use and, if the machine has a GPU that is not, why."""
+    index = caffe._caffe.current_device()
+    found, reason = gpus()
+    if index >= 0:
+        return f"cuda:{index}, {found[index][0]}"
+    text = f"cpu, {processor()}, {caffe.threads()} threads"
+    if found:
+        return f"{text}; not the GPU, as the CPU was chosen (see --device)"
+    return f"{text}; not this machine's NVIDIA GPU, as {reason}" if has_nvidia_card() else text
+
+
+def has_nvidia_card() -> bool:
+    """Whatever this build or the driver make of it. 0x10de is NVIDIA, and class 0x03 a display controller."""
+    if Path("/dev/nvidiactl").exists():
+        return True
+    with suppress(OSError):
+        for card in Path("/sys/bus/pci/devices").iterdir():
+            if (card / "vendor").read_text().startswith("0x10de") and (card / "class").read_text().startswith("0x03"):
+                return True
+    return False
 
 
 def set_device(device: str = "auto", threads: int | None = None) -> str:

@@ -42,7 +42,8 @@ class Classify(WholePictureTask):
     name, title = "classify", "Classification"
 
     def open(self, source: Source, progress: Progress, model: Classifier | None = None) -> Categories:
-        data = open_categories(source.folder, model.classes if model else None, progress, val_only=bool(model))
+        classes, reading = (model.classes, model.reading) if model else (None, source.reading)
+        data = open_categories(source.folder, classes, progress, bool(model), source.bands, reading)
         if model and model.output.channels != len(data.classes):
             raise EcaffeError(
                 f"{model.net.source}: the net gives {model.output.channels} scores, and {source.folder} has "

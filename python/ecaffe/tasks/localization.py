@@ -42,6 +42,7 @@ def iou(a: Box, b: Box) -> float:
 
 def overlay(picture: Picture, mask: Mask, truth: Box | None = None) -> Picture:
     """The mask in red with its box in yellow, and any true box in green."""
+    picture = pictures.shown(picture)
     image = Image.fromarray(np.where(mask[..., None], picture // 2 + np.array([127, 0, 0], np.uint8), picture))
     for box, colour in ((truth, "lime"), (box_of(mask), "yellow")):
         if box:

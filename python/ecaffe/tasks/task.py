@@ -1,7 +1,7 @@
 """What a task must say to be trained, scored, compared and used: its data, head, loss, metric and pictures."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
@@ -12,7 +12,7 @@ from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.pictures import Picture
+from ecaffe.runtime.pictures import Picture, Reading
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.training.learner import Learner
 from ecaffe.training.run import Run
@@ -21,7 +21,7 @@ from ecaffe.training.sampling import Data, Sampling
 HEAD_RATE = 20  # the new score layers learn this much faster than the backbone
 
 Row = dict[str, Any]  # what is said of one picture
-Model = Any  # called with a picture; it has `net` and `notes`
+Model = Any  # called with a picture; it has `net`, `reading` and `notes`
 
 
 @dataclass(frozen=True)
@@ -33,10 +33,13 @@ class Source:
     void: int | None = None
     aligned: bool = False
     mtcnn: AnyPath | None = None
+    bands: Sequence[int] = ()
+    reading: Reading | None = None  # a run's own; None to find it on the training pictures
 
     @classmethod
     def of(cls, stated: Sampling) -> "Source":
-        return cls(stated.data, stated.classes, stated.void, stated.aligned, stated.mtcnn)
+        reading = Reading.parse(stated.pictures, stated.data) if stated.pictures else None
+        return cls(stated.data, stated.classes, stated.void, stated.aligned, stated.mtcnn, reading=reading)
 
 
 class Task(Learner):

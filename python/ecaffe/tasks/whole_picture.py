@@ -11,7 +11,7 @@ from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import backbones, heads
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.runtime.pictures import Picture, Preprocessing, Reading
 from ecaffe.tasks.task import HEAD_RATE, Task
 from ecaffe.training.recipe import Recipe
 
@@ -20,7 +20,7 @@ class Estimator:
     """Runs a net on the picture resized to the net's own size."""
 
     def __init__(self, net: NetFile, weights: Weights) -> None:
-        self.net, self.preprocess = net, Preprocessing.of(net)
+        self.net, self.preprocess, self.reading = net, Preprocessing.of(net), Reading.of(net)
         self.network = network.Network.fitted(network.predicting(graph.resolve(net).nodes), weights)
         self.notes, nodes, inputs = self.network.notes, self.network.nodes, self.network.inputs
         if len(inputs) != 1 or not inputs[0].axes or len(nodes[-1].tops[0].dims) < 2:

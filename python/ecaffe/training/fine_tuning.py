@@ -18,7 +18,7 @@ from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.schema import SolverParameter
 from ecaffe.interop import pretrained
-from ecaffe.models import trainable
+from ecaffe.models import trainable, widening
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import caffemodel, network, ranks
 from ecaffe.runtime.caffemodel import Weights
@@ -111,11 +111,11 @@ class Trainer(Generic[SomeTask]):
                 raise node.layer.error("it has weights, and is not in the TRAIN phase. Put it in both phases.")
         solver = for_training_alone(given.solver)
         solver.net, solver.snapshot_prefix = run.train_net.name, "snapshots/step"
+        records = {self.task.name: self.task.record(self.data), "pictures": self.data.reading.record()}
         for path, net in ((run.net, start.net), (run.original, start.original)):
             if net:
-                files.write(
-                    path, replace(net, records=net.records | {self.task.name: self.task.record(self.data)}).text()
-                )
+                kept = {name: record for name, record in (net.records | records).items() if record}
+                files.write(path, replace(net, records=kept).text())
         files.write(run.train_net, given.net.text())
         files.write(run.solver, trainable.solver_text(solver))
         run.remember(new=list(start.new))
@@ -138,6 +138,8 @@ class Trainer(Generic[SomeTask]):
             "net": net_digest,
             "training pictures or labels": self._data_digest,
         }
+        if self.data.reading.record():
+            settings["contents"]["bands or their range"] = files.digest(json.dumps(self.data.reading.record()))
         with run.opened(settings, partial(self._prepare, run, start)):
             _require_same_start(run, start.weights)
             given = run.own_solver()
@@ -149,7 +151,11 @@ class Trainer(Generic[SomeTask]):
     def _for_this_data(self, sampling: Sampling, net: NetFile) -> Sampling:
         channels = graph.resolve(net).nodes[0].tops[0].channels
         return self.task.sampling(
-            self.data, replace(sampling, data=os.path.abspath(self.folder), channels=channels), net
+            self.data,
+            replace(
+                sampling, data=os.path.abspath(self.folder), channels=channels, pictures=self.data.reading.record()
+            ),
+            net,
         )
 
     def _dense_recipe(self, run: Run, recipe: Recipe, original: NetFile) -> str:
@@ -164,6 +170,8 @@ class Trainer(Generic[SomeTask]):
         backbone, weights = pretrained.load(recipe.backbone, recipe.weights)
         self.task.require_own(backbone)
         digest = backbone.digest()
+        backbone, notes = widening.widened(backbone, weights, self.data.reading.count)
+        self.data.notes += notes
         net, added = self.task.scoring_net(backbone, self.task.outputs(self.data), recipe)
         sampling = Sampling(
             data="",
@@ -241,7 +249,16 @@ class Trainer(Generic[SomeTask]):
             source.proto.python_param.param_str = json.dumps(settings.record())
 
         channels = picture_channels([graph.Variant(given.train_state, given.training().layers)], weights)
-        feed(sampling := replace(sampling, channels=channels.get(source.proto.top[0], sampling.channels)))
+        bands = self.data.reading.count
+        feed(
+            sampling := replace(
+                sampling, channels=channels.get(source.proto.top[0], bands if bands > 3 else sampling.channels)
+            )
+        )
+        if bands > 3 and sampling.channels != bands:
+            raise source.error(
+                f"the pictures have {bands} bands, and the weights take {sampling.channels}. Choose with --bands."
+            )
         if not run.is_started:
             self.data.notes += _crops_as_written(given)
         net = net or self._deployed(given)

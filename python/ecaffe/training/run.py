@@ -34,8 +34,8 @@ def _changes(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
     changed = [key for key in stored if stored[key] != given.get(key, stored[key])]
     if "contents" in stored:  # then files may be renamed
         changed = [key for key in changed if key not in ("backbone", "weights", "names", "contents")]
-        contents = given["contents"].items()
-        others = [f"the {name} changed" for name, digest in contents if stored["contents"].get(name) != digest]
+        then, now = stored["contents"], given["contents"]
+        others = [f"the {name} changed" for name in now | then if then.get(name) != now.get(name)]
         return [f"{key} was {stored[key]!r}" for key in changed] + others
     return [f"{key} was {stored[key]!r}" for key in changed]
 

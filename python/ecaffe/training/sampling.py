@@ -13,7 +13,8 @@ from ecaffe.graph.geometry import Size
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.pictures import Picture, Preprocessing
 
-Data = Any  # a task's own kind of set: train, val, classes, notes and load(item); an item starts with its path
+# A task's own kind of set: train, val, classes, reading, summary, notes and load(item). Items start with their picture.
+Data = Any
 Cut = Callable[[Picture, Any, "Sampling", np.random.Generator], tuple[Array, Array]]
 
 _CACHE_BYTES = 2**30
@@ -35,6 +36,7 @@ class Sampling:
     flip: bool = False
     seed: int = 0
     preprocessing: dict[str, Any] = field(default_factory=dict)
+    pictures: dict[str, Any] = field(default_factory=dict)  # a `Reading`, unless they are 8-bit grey or RGB
     channels: int = 3  # of the net's input
     # For a net that takes only some sizes or scores only the middle: a `Framing` for rows, and one for columns.
     framing: Sequence[Sequence[int]] = ()

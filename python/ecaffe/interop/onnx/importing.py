@@ -28,7 +28,7 @@ from ecaffe.runtime.pictures import IMAGENET_RGB, Preprocessing
 
 USUAL_SIZE = (224, 224)
 _MOST_CHANNELS_LAST = 4
-_OWN_RECORDS = ("age", "classify", "preprocessing", "segment")  # that `ecaffe export` leaves in a file
+_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "segment")  # that `ecaffe export` leaves in a file
 
 
 @dataclass

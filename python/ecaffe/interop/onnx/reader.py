@@ -98,7 +98,7 @@ class Operator:
         return self.reader.settled(self, self.inputs[index])
 
     def map(self, index: int, padded_with: float | None = None) -> Value:
-        """An input as batch x channels x rows x columns. The caller does any padding that waits, if it is of this kind."""
+        """An input as batch x channels x rows x columns. Padding of this kind is left to the caller."""
         x = self.reader.settled(self, self.inputs[index], padded_with)
         if len(x.blob.dims) == 2 and x.shape == (x.batch, x.blob.channels, 1, 1):
             return self.add("Reshape", [x], role="map", reshape_param={"shape": {"dim": [0, -1, 1, 1]}})

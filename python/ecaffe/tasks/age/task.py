@@ -8,14 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from ecaffe.datasets import ranges
 from ecaffe.datasets.ages import Aged, open_ages
+from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import heads, trainable
 from ecaffe.runtime import pictures, ranks
 from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture
+from ecaffe.runtime.pictures import Picture, Reading
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.age.faces import Aligner, Face
 from ecaffe.tasks.scores import Ratios, Scores
@@ -33,9 +35,11 @@ class Faces:
     aligner: Aligner
     found: dict[Path, Face]
     notes: list[str]
+    reading: Reading
+    summary: DataSummary
 
     def load(self, item: Aged) -> tuple[Picture, float]:
-        return self.found[item.picture].cut(pictures.read(item.picture)), item.age
+        return self.found[item.picture].cut(pictures.shown(pictures.read(item.picture, reading=self.reading))), item.age
 
 
 class AgeModel(Estimator):
@@ -56,13 +60,19 @@ class Age(WholePictureTask):
     options = ("aligned", "mtcnn")
 
     def open(self, source: Source, progress: Progress, model: AgeModel | None = None) -> Faces:
-        train, val, notes = open_ages(source.folder, progress, val_only=bool(model))
+        train, val, notes = open_ages(source.folder, val_only=bool(model))
+        known = model.reading if model else source.reading
+        reading, described = ranges.survey_pictures(train, val, source.folder, progress, source.bands, known)
+        if reading.count > 3:
+            raise EcaffeError(f"{source.folder}: its pictures have {reading.count} bands. Choose three with --bands.")
         aligner = model.aligner if model else Aligner(source.aligned, source.mtcnn)
         paths = list(dict.fromkeys(item.picture for item in train + val))
         faces = [Face()] * len(paths)
         if not source.aligned:
             faces = ranks.shared_out(
-                paths, lambda path: aligner(pictures.read(path)), partial(progress, "finding faces")
+                paths,
+                lambda path: aligner(pictures.shown(pictures.read(path, reading=reading))),
+                partial(progress, "finding faces"),
             )
         notes += [] if model else aligner.notes
         for rule, which in (
@@ -78,7 +88,9 @@ class Age(WholePictureTask):
             notes.append(
                 f"{old} ages are over {2 * MIDDLE}, outside tanh's range: they count, but cannot be predicted."
             )
-        return Faces(train, val, aligner, dict(zip(paths, faces)), notes)
+        ages = [item.age for item in train or val]
+        summary = DataSummary(f"tables of ages, from {min(ages):g} to {max(ages):g}", len(train), len(val), described)
+        return Faces(train, val, aligner, dict(zip(paths, faces)), notes, reading, summary)
 
     def record(self, data: Faces) -> dict[str, Any]:
         return {"alignment": data.aligner.method}
@@ -126,5 +138,5 @@ class Age(WholePictureTask):
         return "; ".join(f"{name}: {age:.1f}" for name, age in ({"truth": truth} | answers).items()), {"": picture}
 
     def describe(self, model: AgeModel, picture: Picture, target: Path | None) -> Row:
-        face = model.aligner(picture)
+        face = model.aligner(picture := pictures.shown(picture))
         return {"age": round(model(face.cut(picture)), 1)} | ({} if face.count is None else {"faces": face.count})

@@ -4,28 +4,38 @@ import numpy as np
 
 from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
-from ecaffe.graph import graph
+from ecaffe.graph import framing, graph
 from ecaffe.graph.geometry import Size, size_text
 from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import network, tiling
 from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.runtime.pictures import Picture, Preprocessing, Reading, mirrored, shown
 
 SUGGESTED_TILE = 512
 
 
+def best_classes(scores: Array) -> Labels:
+    """As argmax(0), which is slow along the first axis."""
+    best, labels = scores[0].copy(), np.zeros(scores.shape[1:], np.min_scalar_type(len(scores)))
+    for label, plane in enumerate(scores[1:], 1):
+        np.putmask(labels, plane > best, label)
+        np.maximum(best, plane, out=best)
+    return labels
+
+
 class Segmenter:
     def __init__(self, net: NetFile, weights: Weights, tile: int | None = None, crf: bool = False) -> None:
-        self.net, self.preprocess, self.tile, self.crf = net, Preprocessing.of(net), tile, crf
+        self.net, self.tile, self.crf = net, tile, crf
+        self.preprocess, self.reading = Preprocessing.of(net), Reading.of(net)
         self._most_pixels = 0  # that are known to fit
         nodes = self._nodes(None)
         self.network = network.Network.fitted(nodes, weights)
         self.notes, loaded = self.network.notes, self.network.weights()
         self.output = nodes[-1].tops[0]
-        inputs = self.network.inputs
-        if len(inputs) != 1 or not self.output.axes or self.output.size != inputs[0].size:
+        if len(self.network.inputs) != 1:
             raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
+        self.framings = framing.framings(net)
         for node in nodes:
             if node.type == "Deconvolution" and not loaded[node.name][0].any():
                 raise node.layer.error(
@@ -41,38 +51,47 @@ class Segmenter:
             raise EcaffeError(
                 "--tile must be 1 or more, and cannot go with --crf, which links all pixels. Leave it out."
             )
-        if tile and any(node.whole_map for node in nodes):
+        if tile and (any(node.whole_map for node in nodes) or any(axis.everywhere for axis in self.output.axes)):
             raise EcaffeError(
-                f"{net.source}: the net pools over the whole picture, so tiles would differ. Leave out --tile."
+                f"{net.source}: the net pools over the whole picture or resizes by its size, so tiles would differ. "
+                "Leave out --tile."
             )
 
     def _nodes(self, size: Size | None) -> list[Node]:
         nodes = network.predicting(graph.resolve(self.net, size).nodes)
         return nodes[:-1] if nodes[-1].type == "Softmax" else nodes
 
-    def scores(self, picture: Picture) -> Array:
-        """classes x height x width; a view that the next picture overwrites."""
-        size = picture.shape[0], picture.shape[1]
+    def _framed(self, picture: Picture) -> Picture:
+        """Mirrored out to a size that the net takes, and at which it scores every pixel of the picture."""
+        margins = [(x.before, x.input_for(n) - n - x.before) for x, n in zip(self.framings, picture.shape)]
+        return mirrored(picture, margins)
+
+    def _scores(self, framed: Picture) -> Array:
+        size = framed.shape[0], framed.shape[1]
         if size[0] * size[1] > self._most_pixels:
             advice = f"Add --tile {SUGGESTED_TILE} (or less), which gives the same result in bounded memory."
             network.require_memory(self._nodes(size), f"a picture of {size_text(size)}", advice)
             self._most_pixels = size[0] * size[1]
         blob = self.network.inputs[0]
-        scores = np.asarray(self.network.run({blob.name: self.preprocess(picture, blob.channels)})[self.output.name][0])
-        if scores.shape[1:] != size:
+        scores = np.asarray(self.network.run({blob.name: self.preprocess(framed, blob.channels)})[self.output.name][0])
+        if any(got < n - x.before - x.after for got, n, x in zip(scores.shape[1:], size, self.framings)):
             raise EcaffeError(
                 f"{self.net.source}: it gives {size_text(scores.shape[1:])} scores for a picture of {size_text(size)}. "
                 "End it with a Crop to the picture, after enough padding for any size."
             )
         return scores
 
+    def scores(self, picture: Picture) -> Array:
+        """classes x height x width; a view that the next picture overwrites."""
+        return self._scores(self._framed(picture))[:, : picture.shape[0], : picture.shape[1]]
+
     def __call__(self, picture: Picture) -> Labels:
         if self.crf:
             return self._with_crf(picture)
-        size = picture.shape[0], picture.shape[1]
+        size, framed = (picture.shape[0], picture.shape[1]), self._framed(picture)
         labels = np.empty(size, np.min_scalar_type(self.output.channels))
-        for read, kept, place in tiling.tiles(size, self.tile or max(size), self.output):
-            labels[place] = self.scores(picture[read])[(slice(None), *kept)].argmax(0)
+        for read, kept, place in tiling.tiles(size, self.tile, self.output, self.framings):
+            labels[place] = best_classes(self._scores(framed[read])[(slice(None), *kept)])
         return labels
 
     def _with_crf(self, picture: Picture) -> Labels:
@@ -82,9 +101,9 @@ class Segmenter:
         scores = self.scores(picture)
         classes, height, width = scores.shape
         crf = densecrf.DenseCRF2D(width, height, classes)
-        crf.setUnaryEnergy((scores.max(0) - scores).reshape(classes, -1))
+        crf.setUnaryEnergy(np.ascontiguousarray(scores.max(0) - scores).reshape(classes, -1))
         crf.addPairwiseGaussian(sxy=3, compat=3)
-        crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=picture.copy(), compat=4)
+        crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(picture).copy(), compat=4)
         return np.asarray(np.argmax(crf.inference(10), 0).reshape(height, width))
 
 
@@ -94,4 +113,4 @@ def coloured(labels: Labels) -> Picture:
 
 
 def overlay(picture: Picture, labels: Labels) -> Picture:
-    return picture // 2 + coloured(labels) // 2
+    return shown(picture) // 2 + coloured(labels) // 2

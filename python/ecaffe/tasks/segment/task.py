@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from PIL import Image
 
 from ecaffe.datasets import masks
 from ecaffe.datasets.masks import Labels
@@ -41,9 +40,12 @@ class Segment(Task):
 
     def open(self, source: Source, progress: Progress, model: Segmenter | None = None) -> Segmentations:
         if not model:
-            return open_segmentations(source.folder, source.classes, source.void, progress)
+            return open_segmentations(
+                source.folder, source.classes, source.void, progress, False, source.bands, source.reading
+            )
         void = model.void if source.void is None else source.void
-        return open_segmentations(source.folder, model.classes or model.output.channels, void, progress, val_only=True)
+        classes = model.classes or model.output.channels
+        return open_segmentations(source.folder, classes, void, progress, val_only=True, reading=model.reading)
 
     def record(self, data: Segmentations) -> dict[str, Any]:
         return {"classes": data.classes, "void": data.void}
@@ -94,12 +96,10 @@ class Segment(Task):
         corner = rng.integers(0, scaled - kept + 1)
         # Only the part that is kept is resized.
         (top, left), (bottom, right) = (edge * truth.shape / scaled for edge in (corner, corner + kept))
-        part = Image.fromarray(picture).resize(
-            (kept[1], kept[0]), Image.Resampling.BILINEAR, (left, top, right, bottom)
-        )
+        part = pictures.resized(picture, (kept[0], kept[1]), (left, top, right, bottom))
         rows, cols = ((corner[i] + np.arange(kept[i]) + 0.5) * truth.shape[i] // scaled[i] for i in (0, 1))
         x, y = np.zeros((settings.channels, *size), np.float32), np.full((1, *size), VOID, np.float32)
-        x[:, : kept[0], : kept[1]] = settings.preprocess(np.asarray(part))
+        x[:, : kept[0], : kept[1]] = settings.preprocess(part)
         y[:, : kept[0], : kept[1]] = truth[np.ix_(rows.astype(int), cols.astype(int))]
         y[y == VOID] = settings.ignore_label
         return x, y

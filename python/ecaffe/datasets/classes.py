@@ -1,0 +1,63 @@
+"""Files that name a set's classes, as people and their tools write them."""
+
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ecaffe.datasets import lists
+from ecaffe.errors import EcaffeError
+
+Colour = tuple[int, ...]
+
+MOST_CLASSES = 65535  # a mask has 16 bits at most
+FILE_NAMES = ("classes.txt", "class_names.txt", "_classes.csv", "labelmap.txt", "labels.txt", "class_dict.csv")
+_RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
+_COLOUR = re.compile(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$|:{_RGB}:[^:]*:[^:]*$")  # the last is CVAT's
+_NUMBERED = re.compile(r"(\d{1,5})[\s,;:]+(.+)")
+_HEADING = r"(pixel[ _]?values?|(class|label)[ _]?(name|id|index)?s?|ids?|index|names?|values?|[rgb]|red|green|blue)"
+_HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*{_HEADING})+", re.IGNORECASE)
+
+
+@dataclass
+class Classes:
+    names: list[str] = field(default_factory=list)  # in the order of their labels
+    colours: dict[Colour, int] = field(default_factory=dict)
+    source: str = ""
+
+
+def plain(name: str) -> str:
+    return "background" if name.lower() == "_background_" else name
+
+
+def _numbered(names: list[str]) -> dict[int, str] | None:
+    matches = [_NUMBERED.fullmatch(name) for name in names]
+    found = {int(match[1]): match[2].strip() for match in matches if match}
+    return found if len(found) == len(names) and min(found) <= 1 and max(found) <= MOST_CLASSES else None
+
+
+def read(path: Path) -> Classes:
+    """A class a line: its name, perhaps after its label, and perhaps with a colour before or after it."""
+    lines = [line.replace('"', "") for line in lists.words(path)]
+    lines = lines[1:] if lines and _HEADER.fullmatch(lines[0]) else lines
+    if lines[:1] == ["__ignore__"]:  # labelme gives it the label -1
+        lines = lines[1:]
+    if not lines:
+        raise EcaffeError(f"{path}: it names no class. Write a class on each line.")
+    matches = [_COLOUR.search(line) for line in lines]
+    names = [line.replace(match[0], "") if match else line for line, match in zip(lines, matches)]
+    by_label = _numbered(names) or dict(enumerate(names))
+    for name in names:
+        if any("\ud800" <= char <= "\udfff" for char in name):
+            raise EcaffeError(f"{path}: the name {name!a} is not UTF-8. Save the file as UTF-8.")
+    colours = {tuple(int(n) for n in match.groups() if n): label for label, match in zip(by_label, matches) if match}
+    if colours and len(colours) != len(names):
+        raise EcaffeError(f"{path}: give every class a colour of its own, or none.")
+    last = max(label for label in by_label if label != 255 or len(by_label) > 128 or len(by_label) == 1)  # 255 is void
+    named = [plain(by_label.get(label, f"class {label}" if label else "background")) for label in range(last + 1)]
+    return Classes(named, colours, path.name)
+
+
+def beside(*folders: Path) -> Classes:
+    """Those of the first such file in these folders, if there is one."""
+    found = (path for folder in folders for name in FILE_NAMES if (path := lists.child(folder, name)))
+    return next(map(read, found), Classes())

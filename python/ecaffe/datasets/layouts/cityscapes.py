@@ -1,0 +1,61 @@
+"""Cityscapes, as downloaded: leftImg8bit/ and gtFine/, with the benchmark's 19 classes."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from ecaffe import files
+from ecaffe.datasets import lists, masks
+from ecaffe.datasets.classes import Classes
+from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair
+from ecaffe.datasets.masks import Labels
+from ecaffe.graph.geometry import Size
+
+# Each class by the id that the masks hold; the benchmark ignores the other ids.
+_CLASSES = {
+    7: "road", 8: "sidewalk", 11: "building", 12: "wall", 13: "fence", 17: "pole", 19: "traffic light",
+    20: "traffic sign", 21: "vegetation", 22: "terrain", 23: "sky", 24: "person", 25: "rider", 26: "car", 27: "truck",
+    28: "bus", 31: "train", 32: "motorcycle", 33: "bicycle",
+}  # fmt: skip
+_VOID = 255
+_LABELS = np.full(256, _VOID, np.uint8)
+_LABELS[list(_CLASSES)] = range(len(_CLASSES))
+
+
+@dataclass(frozen=True)
+class _LabelIds(Drawn):
+    path: Path
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def labels(self, size: Size) -> Labels:
+        return _LABELS[masks.read(self.path, {}).clip(0, 255)]
+
+    def content(self) -> bytes:
+        return files.content_digest(self.path)
+
+
+def _part(root: Path, name: str) -> Path | None:
+    """Each comes in an archive of its own, which may have been unpacked into a folder of its own."""
+    return lists.subfolder(root, name, f"{name}_trainvaltest/{name}")
+
+
+def _pairs(pictures: Path | None, truth: Path) -> list[Pair]:
+    found: list[Pair] = []
+    for picture in lists.pictures_in(pictures) if pictures else ():
+        stem = re.sub("(?i)_leftImg8bit$", "", picture.stem)
+        name = f"{picture.parent.parent.name}/{picture.parent.name}/{stem}_{truth.name}_label"
+        ids, own = lists.child(truth, f"{name}Ids.png"), lists.child(truth, f"{name}TrainIds.png")
+        found.append((picture, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
+    return found
+
+
+def find(root: Path) -> Layout | None:
+    pictures, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
+    if not pictures or not truth:
+        return None
+    train, val = (_pairs(lists.subfolder(pictures, split), truth) for split in ("train", "val"))  # test has no labels
+    return Layout("Cityscapes", train, val, Classes(list(_CLASSES.values())), void=_VOID)

@@ -1,0 +1,110 @@
+"""The type, the bands and the range of a set's pictures, and how they are to be read."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ecaffe.datasets import masks, splits
+from ecaffe.errors import EcaffeError
+from ecaffe.files import AnyPath, Progress
+from ecaffe.runtime import decoding
+from ecaffe.runtime.decoding import Samples, Stored
+from ecaffe.runtime.pictures import Reading
+
+
+@dataclass
+class Range:
+    type: str
+    low: list[float]  # of each band
+    high: list[float]
+
+
+def checked_samples(stored: Stored, upright: bool = True) -> Samples:
+    decoding.require_size(decoding.size_of(stored), stored, masks.MOST_PIXELS)
+    return decoding.samples(stored, upright)
+
+
+def range_of(values: Samples, stored: Stored, reading: Reading) -> Range:
+    values = reading.picked(values, stored)
+    if values.dtype.kind not in "uif":
+        raise EcaffeError(f"{stored}: its samples are {values.dtype.name}. Save whole or real numbers.")
+    values = np.ma.masked_invalid(values) if values.dtype.kind == "f" else values
+    bands = [values[..., band] for band in range(values.shape[2])]
+    low, high = (
+        [float(np.ma.filled(np.ma.masked_array(end(band), dtype=float), np.nan)) for band in bands]
+        for end in (np.min, np.max)
+    )
+    return Range("float32" if values.dtype.kind == "f" else values.dtype.name, low, high)
+
+
+@dataclass
+class Ranges:
+    """Gathers each picture's. Only training pictures count for the range."""
+
+    kinds: Counter[tuple[str, int]] = field(default_factory=Counter)  # type and bands
+    examples: dict[tuple[str, int], str] = field(default_factory=dict)
+    low: Any = np.nan
+    high: Any = np.nan
+
+    def add(self, stored: Stored, found: Range, counts: bool) -> None:
+        is_usual = found.type == "uint8" and len(found.low) in (1, 3)  # grey and colour may be mixed
+        kind = found.type, 3 if is_usual else len(found.low)
+        self.kinds[kind] += 1
+        self.examples.setdefault(kind, str(stored))
+        if counts and len(self.kinds) == 1:
+            self.low, self.high = np.fmin(self.low, found.low), np.fmax(self.high, found.high)
+
+    def reading(self, bands: Sequence[int], folder: AnyPath) -> Reading:
+        if len(self.kinds) > 1:
+            found = "; ".join(
+                f"{count} of {kind} with {n} bands, such as {self.examples[kind, n]}"
+                for (kind, n), count in self.kinds.most_common(3)
+            )
+            raise EcaffeError(f"{folder}: its pictures are of several kinds: {found}. Save them alike, or use --bands.")
+        kind, count = next(iter(self.kinds))
+        if kind == "uint8":
+            return Reading(tuple(bands), max(count, 3))
+        low, high = np.nan_to_num([self.low, self.high])
+        if count in (1, 3):  # one range keeps the colours
+            low, high = low.min(keepdims=True), high.max(keepdims=True)
+        if (low == high).all():
+            raise EcaffeError(f"{folder}: every training picture is {low[0]:g} all over. Check the files.")
+        high = np.where(high > low, high, low + 1)
+        return Reading(tuple(bands), max(count, 3), kind, tuple(low.tolist()), tuple(high.tolist()))
+
+    def text(self, reading: Reading) -> str:
+        kind, count = next(iter(self.kinds))
+        bands = "grey or RGB" if (kind, count) == ("uint8", 3) else f"{count} band{'s' * (count > 1)}"
+        chosen = f" (--bands {','.join(map(str, reading.bands))})" * bool(reading.bands)
+        scaled = "; the training pictures' range is scaled to 0 to 255" * bool(reading.low)
+        low, high = np.nan_to_num([np.atleast_1d(self.low), np.atleast_1d(self.high)])
+        return f"{kind}, {bands}{chosen}, from {low.min():g} to {high.max():g}{scaled}"
+
+
+def survey_pictures(
+    train: Sequence[Any],
+    val: Sequence[Any],
+    folder: AnyPath,
+    progress: Progress,
+    bands: Sequence[int],
+    known: Reading | None,
+) -> tuple[Reading, str]:
+    """Check items that start with a picture. Gives how to read them, unless that is `known`; and that in words."""
+    ranges, asked = Ranges(), known or Reading(tuple(bands))
+    faults: list[str] = []
+
+    def read(item: Any) -> Range:
+        values = checked_samples(item[0])
+        if known:
+            known(values[:1, :1], item[0])
+        return range_of(values, item[0], asked)
+
+    for items in (train, val):
+        for item, found in splits.survey(items, read, progress, faults):
+            ranges.add(item[0], found, items is train or not train)
+    splits.refuse(faults, folder)
+    reading = known or ranges.reading(bands, folder)
+    return reading, ranges.text(reading)

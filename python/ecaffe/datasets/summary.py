@@ -1,0 +1,30 @@
+"""What was read of a data set, for its user to check."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+
+
+@dataclass
+class DataSummary:
+    layout: str
+    train: int  # pictures
+    val: int
+    pictures: str  # their type, bands and range
+    classes: list[str] = field(default_factory=list)
+    shares: list[float] = field(default_factory=list)  # of the training pixels or pictures, in percent
+    void: int | None = None
+    void_share: float = 0.0
+    contact_sheet: Path | None = None
+    notes: list[str] = field(default_factory=list)
+
+    def text(self) -> str:
+        lines = [f"layout: {self.layout}", f"splits: {self.train:,} to train on, {self.val:,} to score"]
+        lines.append(f"pictures: {self.pictures}")
+        lines += [f"classes: {len(self.classes)}, with their shares of the training set"] * bool(self.classes)
+        width = min(max(map(len, self.classes), default=0), 40)
+        for label, (name, share) in enumerate(zip(self.classes, self.shares)):
+            lines.append(f"  {label:3} {name:{width}} {share:6.2f}%")
+        if self.shares:
+            lines.append("void: " + (f"label {self.void}, {self.void_share:.2f}%" if self.void is not None else "none"))
+        lines += [f"contact sheet: {self.contact_sheet}"] * bool(self.contact_sheet)
+        return "\n".join(lines)
