@@ -143,7 +143,8 @@ def test_after_a_gate_the_field_is_the_whole_picture_and_verify_says_what_that_m
     report = ecaffe.verify("net.prototxt", "dense.prototxt", size=(45, 70))
     assert report.ok and not report.blobs[-1].shifted_positions and "whole picture" in report.notes[0]
     save(
-        open("dense.prototxt").read().replace("pooling_param { est: 2 }", "pooling_param { est: 1 }"), "wrong.prototxt"
+        (here / "dense.prototxt").read_text().replace("pooling_param { est: 2 }", "pooling_param { est: 1 }"),
+        "wrong.prototxt",
     )
     assert ecaffe.verify("net.prototxt", "wrong.prototxt").layer == "squeeze"
 

@@ -4,6 +4,7 @@ import base64
 import io
 import json
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -99,14 +100,14 @@ class _Renumbered(Drawn):
         return repr(self.numbers).encode() + files.content_digest(self.path)
 
 
-def _names(root: Path, used: set[str], source: object) -> list[str]:
-    """In the order of labels.txt, if there is one."""
-    listed, used = classes.beside(root), set(map(label_key, used - {_IGNORED}))
-    if listed.names and (strange := sorted(used - {"background", *listed.names})):
+def _names(root: Path, used: Iterable[str], source: object) -> list[str]:
+    """In the order of labels.txt, or else in that of their first use."""
+    listed, used = classes.beside(root), [label_key(name) for name in used if name != _IGNORED]
+    if listed.names and (strange := sorted(set(used) - {"background", *listed.names})):
         raise EcaffeError(
             f"{source}: {listed.source} lacks the labels {listing(strange)}. Add them, or correct the shapes."
         )
-    return with_background(listed.names or sorted(used))
+    return with_background(listed.names or used)
 
 
 def _by_split(root: Path, pairs: list[Pair], name: str, names: list[str]) -> Layout:
@@ -118,7 +119,7 @@ def _by_split(root: Path, pairs: list[Pair], name: str, names: list[str]) -> Lay
 
 def _exported_folders(root: Path, folders: list[Path]) -> Layout:
     own = {folder: lists.words(lists.child(folder, "label_names.txt") or folder) for folder in folders}
-    names = _names(root, {name for listed in own.values() for name in listed}, root)
+    names = _names(root, (name for listed in own.values() for name in listed), root)
     pairs: list[Pair] = []
     for folder, listed in own.items():
         numbers = tuple(_label(names, name) for name in listed)
@@ -128,7 +129,7 @@ def _exported_folders(root: Path, folders: list[Path]) -> Layout:
 
 def _json_files(root: Path, paths: list[Path]) -> Layout | None:
     pictures: dict[Path, Any] = {}
-    used: set[str] = set()
+    used: dict[str, None] = {}
     for path in paths:
         content = lists.read_json(path)
         if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
@@ -137,7 +138,7 @@ def _json_files(root: Path, paths: list[Path]) -> Layout | None:
         pictures[path] = named if named.is_file() else file_of(path.parent, path.stem)
         if not pictures[path].is_file() and content.get("imageData"):
             pictures[path] = decoding.Embedded(path)
-        used |= {str(shape.get("label")) for shape in content["shapes"] if isinstance(shape, dict)}
+        used |= {str(shape.get("label")): None for shape in content["shapes"] if isinstance(shape, dict)}
     names = _names(root, used, root) if pictures else []
     pairs: list[Pair] = [(picture, _Shapes(path, names)) for path, picture in pictures.items()]
     return _by_split(root, pairs, "labelme's JSON files", names) if pairs else None
