@@ -43,6 +43,7 @@ void KeepOwned(const py::object& owner, T* object) {
 void BindLayers(py::module_& module);
 void BindNet(py::module_& module);
 void BindPictures(py::module_& module);
+void BindPlannedNet(py::module_& module);
 void BindSolvers(py::module_& module);
 
 }  // namespace caffe::python

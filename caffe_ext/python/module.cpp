@@ -127,7 +127,11 @@ PYBIND11_MODULE(_caffe, m) {
   m.def("solver_rank", Caffe::solver_rank);
   m.def("set_solver_rank", Caffe::set_solver_rank);
   m.def("set_multiprocess", Caffe::set_multiprocess);
-  m.def("layer_type_list", LayerRegistry<float>::LayerTypeList);
+  m.def("layer_type_list", [] {
+    vector<string> types = LayerRegistry<float>::LayerTypeList();
+    types.erase(std::find(types.begin(), types.end(), "_PlannedConv"));
+    return types;
+  });
   m.def("threads", kernels::Threads);
   m.def("set_threads", kernels::SetThreads);
   m.def("instruction_set", [] { return kernels::ChosenInstructionSet().name; });
@@ -143,6 +147,7 @@ PYBIND11_MODULE(_caffe, m) {
   BindLayers(m);
   BindNet(m);
   BindPictures(m);
+  BindPlannedNet(m);
   BindSolvers(m);
 }
 

@@ -75,6 +75,28 @@ class KernelSweep : public ::testing::Test {
     ExpectClose(our_dw, dw, kernel.name() + " weight gradient");
   }
 
+  void CheckPrediction(const ConvShape& s, const ConvKernel<float>& kernel) {
+    const Doubles x = Values(s.InPlane(s.batch, 0)), residual = Values(s.OutPlane(s.batch, 0));
+    const Doubles w = Values(s.groups * s.group_weights()), bias = Values(s.groups * s.outputs);
+    Doubles y(residual.size());
+    ReferenceConv<double>(s)->Forward(x.data(), w.data(), bias.data(), y.data());
+    for (size_t i = 0; i < y.size(); ++i)
+      y[i] = std::max(y[i] + residual[i], (y[i] + residual[i]) / 4);
+
+    const auto as = [](const Doubles& values) {
+      return std::vector<float>(values.begin(), values.end());
+    };
+    std::vector<float> prepared(kernel.preparation().size, NAN);
+    if (!prepared.empty()) kernel.Prepare(as(w).data(), prepared.data());
+    for (const float* given : {prepared.data(), static_cast<float*>(nullptr)}) {
+      std::vector<float> our_y(y.size(), NAN);
+      kernel.Predict(as(x).data(), as(w).data(), given,
+                     {as(bias).data(), as(residual).data(), {Activation::kRelu, 0.25}},
+                     our_y.data());
+      ExpectClose(our_y, y, kernel.name() + " prediction");
+    }
+  }
+
   // Calls check(shape) for each shape.
   template <typename CheckShape>
   void SweepConv(bool strided, int most_inputs, CheckShape check) {

@@ -12,14 +12,14 @@ if TYPE_CHECKING:
     from ecaffe.api.exchange import export, import_model
     from ecaffe.api.inspection import inspect, inspect_data
     from ecaffe.api.nets import densify, dpoa, verify
-    from ecaffe.api.prediction import forward
+    from ecaffe.api.prediction import forward, load
     from ecaffe.benchmark.measure import bench
     from ecaffe.runtime.devices import set_device
 
 __all__ = [
     "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
-    "forward", "import_model", "inspect", "inspect_data",
-    "localize", "predict", "set_device", "train", "verify",
+    "forward", "import_model", "inspect", "inspect_data", "load", "localize", "predict",
+    "set_device", "train", "verify",
 ]  # fmt: skip
 
 _VERBS = {
@@ -29,7 +29,7 @@ _VERBS = {
     "api.exchange": "export import_model",
     "api.inspection": "inspect inspect_data",
     "api.nets": "densify dpoa verify",
-    "api.prediction": "forward",
+    "api.prediction": "forward load",
     "benchmark.measure": "bench",
     "runtime.devices": "set_device",
 }

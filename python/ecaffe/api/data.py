@@ -97,7 +97,7 @@ def _stored_model(
         raise EcaffeError(
             f"{model}: this run has not finished. Resume it, or give one of its snapshots with --weights."
         )
-    own = {name: value for name, value in options.items() if name in task.options}
+    own = {name: value for name, value in options.items() if name in (*task.options, "precision")}
     if run.folder.is_dir():
         return task.model_of(run, output_stride, weights, **own)
     net = prototxt.read(model)
@@ -172,6 +172,7 @@ def evaluate(
     output_stride: int | None = None,
     tile: int | None = None,
     crf: bool = False,
+    precision: str = "float32",
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
     bands: Bands = (),
@@ -180,7 +181,7 @@ def evaluate(
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, void=void, **options)
-    loaded = _model(chosen, model, weights, output_stride, bands, **options)
+    loaded = _model(chosen, model, weights, output_stride, bands, precision=precision, **options)
     found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
     scores = bootstrap.scored(chosen, loaded, found, partial(progress, "evaluating"))[0]
     scores.notes = loaded.notes + found.notes
@@ -232,6 +233,7 @@ def predict(
     output_stride: int | None = None,
     tile: int | None = None,
     crf: bool = False,
+    precision: str = "float32",
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
     bands: Bands = (),
@@ -244,7 +246,7 @@ def predict(
     """
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, **options)
-    loaded = _model(chosen, model, weights, output_stride, bands, **options)
+    loaded = _model(chosen, model, weights, output_stride, bands, precision=precision, **options)
     result = _each(
         images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), loaded.reading, progress
     )
@@ -324,6 +326,7 @@ def localize(
     weights: AnyPath | None = None,
     output_stride: int = 8,
     size: Size | None = None,
+    precision: str = "float32",
     component: Literal["largest", "all"] = "largest",
     progress: Progress = quietly,
 ) -> Predictions | Comparison:
@@ -335,9 +338,18 @@ def localize(
         raise EcaffeError("Give either pictures or --dataset; and for --component, 'largest' or 'all'.")
     net, stored = pretrained.load(str(backbone), weights)
     trunk = backbones.trunk(net, "cut")
-    make = partial(localization.Localizer, weights=stored, size=checked_size(size), largest=component == "largest")
+    make = partial(
+        localization.Localizer,
+        weights=stored,
+        size=checked_size(size),
+        largest=component == "largest",
+        precision=precision,
+    )
     dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
     if dataset is None:
-        return _each(images, out, [".overlay.jpg"], "boxes", dense.describe, Reading.of(net), progress)
+        found = _each(images, out, [".overlay.jpg"], "boxes", dense.describe, Reading.of(net), progress)
+        return replace(found, notes=dense.engine.notes)
     data = boxes.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
-    return boxes.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)
+    result = boxes.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)
+    result.notes += dense.engine.notes
+    return result

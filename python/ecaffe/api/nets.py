@@ -15,7 +15,7 @@ from ecaffe.graph import graph, prototxt
 from ecaffe.graph.geometry import Blob, Size
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, upsamples
-from ecaffe.runtime import caffemodel, network, pictures, seeding
+from ecaffe.runtime import caffemodel, memory, network, pictures, seeding
 from ecaffe.runtime import verify as verifier
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.weights import fit, picture_channels, to_dense
@@ -85,10 +85,12 @@ def verify(
     image: AnyPath | pictures.Picture | None = None,
     size: Size | None = None,
     new: str | Collection[str] = (),
+    predictor: bool = False,
 ) -> verifier.Verification:
     """Run both nets with the original's `weights` (or seeded ones) on `image` (or noise), and compare.
 
-    An image is a file or a height x width x RGB array; with `size` it is resized.
+    An image is a file or a height x width x RGB array; with `size` it is resized. With `predictor`, what
+    `load` makes of the dense net is held against the plain dense net too.
     """
     original, densified = prototxt.read(net), prototxt.read(dense)
     densified = without_second_head(densified)
@@ -112,9 +114,11 @@ def verify(
     def make_input(blob: Blob) -> Array:
         if picture is not None and blob.axes:
             return preprocess(pictures.resized(picture, blob.size), blob.channels)
-        return rng.standard_normal(network.one_sample(blob), np.float32)
+        return rng.standard_normal(memory.one_sample(blob), np.float32)
 
     report = verifier.verify(home, dense_graph, fitted, make_input, channels)
+    if predictor and report:
+        verifier.check_predictor(report, home, dense_graph, fitted, make_input)
     report.notes[:0] = notes + fitted.notes
     if "second_head" in densified.records:
         report.notes.append("The dense net's second head has no counterpart in the original, and is left out.")

@@ -23,7 +23,8 @@ from ecaffe.graph.node import Node
 from ecaffe.runtime import caffemodel, devices, seeding
 from ecaffe.runtime.caffemodel import Array
 
-_PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx")}
+_PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
+_BFLOAT16_TOLERANCE = 5e-2  # of the range; it has 8 bits
 
 
 def _gemm_peak() -> float:
@@ -43,11 +44,38 @@ def _peers(
             runs[name] = torch_peer.runner(
                 net, noise(nodes), caffe.threads(), workload.backward, RATE * workload.update
             )
-    if "ONNX Runtime" in installed and not workload.backward:
+    if workload.backward:
+        return runs
+    if "ONNX Runtime" in installed:
         from ecaffe.interop.onnx import runtime, writer
 
         session = runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
         runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: noise(nodes)})
+    if "OpenVINO" in installed:
+        runs["OpenVINO"] = _openvino(nodes, weights, "f32")
+    return runs
+
+
+def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], precision: str | None) -> Run:
+    from ecaffe.interop import openvino
+    from ecaffe.interop.onnx import writer
+
+    model = writer.serialized(nodes, weights, nodes[-1].tops, free=False, batch=1)
+    return partial(openvino.compiled(model, caffe.threads(), precision), [noise(nodes)])
+
+
+def reduced_runs(
+    nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str], precision: str = "bf16"
+) -> dict[str, Run]:
+    from ecaffe.runtime.reduced import ReducedNet
+
+    runs: dict[str, Run] = {"ecaffe": partial(ReducedNet(lambda _: nodes, weights, precision).run, [noise(nodes)])}
+    runs["OpenVINO default"] = _openvino(nodes, weights, None)
+    if "PyTorch" in installed:
+        from ecaffe.benchmark import torch_peer
+
+        net = torch_peer.TorchNet(nodes, weights, channels_last=True, dtype=torch_peer.TYPES[precision])
+        runs["PyTorch bfloat16"] = torch_peer.runner(net, noise(nodes), caffe.threads(), False, None)
     return runs
 
 
@@ -120,9 +148,26 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds, default=None)
     return Row(
-        workload.name, workload.title, size, workload.target, own, peers, best,
+        workload.name, workload.title, size, workload.target("float32"), own, peers, best,
         peers[best].seconds / own.seconds if best else None, max(errors, default=None),
         gflop, gflop / own.seconds / bench.gemm_peak, peak, _profile(ours), growth,
+    )  # fmt: skip
+
+
+def measure_reduced(workload: Workload, bench: Benchmark, plain: Row, precision: str = "bf16") -> Row:
+    """The row's error is ours against float32."""
+    nodes = workload.nodes(bench.quick)
+    weights = seeding.seeded_weights(nodes).layers
+    wanted = Ours(workload, nodes, weights)()
+    runs = reduced_runs(nodes, weights, list(bench.peers), precision)
+    results, first = first_runs(runs)
+    errors = {name: compare(wanted, results[name], f"{workload.name}, {name}", _BFLOAT16_TOLERANCE) for name in runs}
+    peers = take_turns(runs, first, bench.quick)
+    own = peers.pop("ecaffe")
+    best = min(peers, key=lambda name: peers[name].seconds)
+    return Row(
+        f"{workload.name}-bfloat16", f"{workload.title}, bfloat16", plain.size, workload.target("bfloat16"), own, peers,
+        best, peers[best].seconds / own.seconds, errors["ecaffe"], 0, 0, 0, [],
     )  # fmt: skip
 
 
@@ -130,7 +175,7 @@ def bench(
     *, only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
     progress: Progress = quietly,
 ) -> Benchmark:  # fmt: skip
-    """Time dense nets beside PyTorch and ONNX Runtime, once their results agree."""
+    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO, once their results agree."""
     known = [*WORKLOADS, *TORCH_WORKLOADS]
     for name in only:
         if name not in known:
@@ -158,12 +203,19 @@ def bench(
         result.notes.append(
             "Quick run: VGG is a quarter as wide and large pictures are halved, so the targets do not apply."
         )
+    reduces = "OpenVINO" in installed and devices.has_bfloat16()
+    if "OpenVINO" in installed and not reduces:
+        result.notes.append(
+            "This processor has no bfloat16, so OpenVINO's default is float32, and no row is in bfloat16."
+        )
     has_models = peers and all(map(importlib.util.find_spec, ("torch", "timm", "transformers")))
     chosen = list(only or (known if has_models and not quick else WORKLOADS))
     for done, name in enumerate(chosen):
         progress("measuring", done, len(chosen))
         if name in WORKLOADS:
             result.rows.append(_measure(WORKLOADS[name], result, tenfold))
+            if reduces and WORKLOADS[name].target("bfloat16"):
+                result.rows.append(measure_reduced(WORKLOADS[name], result, result.rows[-1]))
             continue
         with needing_extra("bench", f"The row {name}"):
             from ecaffe.benchmark import torch_engine

@@ -10,8 +10,12 @@ from ecaffe.graph.node import Node
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import batch_norm_statistics
 
+TYPES = {"f32": torch.float32, "bf16": torch.bfloat16}
+
 
 def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:
+    if node.whole_map:
+        return x.mean((2, 3), keepdim=True)
     kernel, stride, pad, est = ([getattr(w, name) for w in node.windows] for name in ("kernel", "stride", "pad", "est"))
     if node.layer.proto.pooling_param.pool != 0:  # avg_pool2d has no dilation
         filters = x.new_full((x.shape[1], 1, *kernel), 1 / (kernel[0] * kernel[1]))
@@ -88,6 +92,18 @@ class TorchNet:
                 return x
             case "ReLU":
                 return x.relu_()
+            case "ReLU6":
+                return functional.relu6(x, inplace=True)
+            case "SiLU":
+                return functional.silu(x, inplace=True)
+            case "Sigmoid":
+                return x.sigmoid()
+            case "PhaseMean":
+                rows, cols = node.tops[0].dims[2:]
+                return x.unflatten(3, (-1, cols)).unflatten(2, (-1, rows)).mean((2, 4))
+            case "Axpy":
+                down, across = (whole // part for whole, part in zip(others[0].shape[2:], x.shape[2:]))
+                return others[0] * (x if x.shape[2:] == (1, 1) else x.repeat(1, 1, down, across))
             case "Eltwise":
                 return x + others[0]
             case "Crop":
@@ -119,7 +135,7 @@ def runner(
     def run() -> list[Array]:
         if optimizer is None:
             with torch.inference_mode():
-                return [net(x).cpu().numpy()]
+                return [net(x).float().cpu().numpy()]
         optimizer.zero_grad()
         y = net(x)
         (y.square().sum() / 2).backward()

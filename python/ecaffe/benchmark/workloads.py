@@ -14,9 +14,10 @@ from ecaffe.graph.geometry import Size, Window
 from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import make_layer
-from ecaffe.models import fcn, resnet, vgg
+from ecaffe.models import fcn, mobile, resnet, vgg
 from ecaffe.runtime import network
 from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime.planned import PlannedNet
 
 RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
 
@@ -32,9 +33,13 @@ class Workload:
     title: str
     make: Callable[[tuple[int, ...]], NetFile]  # from VGG's widths
     side: int
-    target: float | None  # speed against the best peer
+    targets: tuple[float, ...]  # speed against the best peer: with AVX2, with AVX-512, and in bfloat16
     backward: bool = False
     update: bool = False
+
+    def target(self, precision: str) -> float | None:
+        column = 2 if precision == "bfloat16" else int(caffe._caffe.instruction_set() == "avx512")
+        return self.targets[column] if column < len(self.targets) else None
 
     def size(self, quick: bool) -> Size:
         return (self.side // 2,) * 2 if quick and self.side > 256 else (self.side,) * 2
@@ -61,39 +66,31 @@ def _sliding_vgg(widths: tuple[int, ...]) -> NetFile:
     return net.net
 
 
-def _resnet(model: resnet.ResNet) -> Callable[[tuple[int, ...]], NetFile]:
-    return lambda _: densify(model.net(), Plan(output_stride=8))[0]
+def _at_stride_8(make: Callable[[], NetFile]) -> Callable[[tuple[int, ...]], NetFile]:
+    return lambda _: densify(make(), Plan(output_stride=8))[0]
 
+
+_VGG16 = _vgg(Plan("pool4", same_padding=True))
+_RESNET18, _RESNET50 = _at_stride_8(resnet.RESNET18.net), _at_stride_8(resnet.RESNET50.net)
+_MOBILENET, _EFFICIENTNET = _at_stride_8(mobile.mobilenet_v2), _at_stride_8(mobile.efficientnet_b0)
+_STEP = {"backward": True, "update": True}
 
 WORKLOADS = {
     workload.name: workload
     for workload in (
-        Workload("fcn8s-dense", "dense FCN-8s, forward", _dense_fcn, 500, 3),
-        Workload("fcn8s-dense-train", "dense FCN-8s, forward and backward", _dense_fcn, 500, 3, True),
-        Workload("vgg16-dense", "dense VGG-16, forward", _vgg(Plan("pool4", same_padding=True)), 256, 2),
-        Workload("resnet18-dense", "dense ResNet-18, forward", _resnet(resnet.RESNET18), 512, 1.5),
-        Workload(
-            "resnet18-dense-train",
-            "dense ResNet-18, training step",
-            _resnet(resnet.RESNET18),
-            512,
-            1.5,
-            True,
-            True,
-        ),
-        Workload("resnet50-dense", "dense ResNet-50, forward", _resnet(resnet.RESNET50), 512, 1),
-        Workload(
-            "resnet50-dense-train",
-            "dense ResNet-50, training step",
-            _resnet(resnet.RESNET50),
-            512,
-            1,
-            True,
-            True,
-        ),
-        Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, 1.3),
-        Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, None),
-        Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, 2),
+        Workload("fcn8s-dense", "dense FCN-8s, forward", _dense_fcn, 500, (4.5, 4.5, 3)),
+        Workload("fcn8s-dense-train", "dense FCN-8s, forward and backward", _dense_fcn, 500, (3, 3), backward=True),
+        Workload("vgg16-dense", "dense VGG-16, forward", _VGG16, 256, (2.7, 2, 1.3)),
+        Workload("resnet18-dense", "dense ResNet-18, forward", _RESNET18, 512, (3, 2.2, 1)),
+        Workload("resnet18-dense-train", "dense ResNet-18, training step", _RESNET18, 512, (1.5, 1.5), **_STEP),
+        Workload("resnet50-dense", "dense ResNet-50, forward", _RESNET50, 512, (1.7, 1.3, 1)),
+        Workload("resnet50-dense-train", "dense ResNet-50, training step", _RESNET50, 512, (2, 2), **_STEP),
+        Workload("mobilenetv2-dense", "dense MobileNetV2, forward", _MOBILENET, 512, (1, 1, 1)),
+        Workload("mobilenetv2-dense-train", "dense MobileNetV2, training step", _MOBILENET, 512, (1, 1), **_STEP),
+        Workload("efficientnetb0-dense", "dense EfficientNet-B0, forward", _EFFICIENTNET, 512, (1, 1, 1)),
+        Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, (1.3, 1.3)),
+        Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, ()),
+        Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, (2, 2)),
     )
 }
 
@@ -123,22 +120,23 @@ def _solver(nodes: list[Node]) -> caffe.SGDSolver:
 
 class Ours:
     def __init__(self, workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
-        self.workload, self.nodes = workload, nodes
+        self.workload, self.nodes, self.picture = workload, nodes, noise(nodes)
         if workload.backward:
             self.solver = _solver(nodes)
             self.net = self.solver.net
             network.load(self.net, weights)
         else:
-            self.net = network.Network(nodes, weights).net
-        self.net.blobs[nodes[0].input.name].data[...] = noise(nodes)
+            self.planned = PlannedNet(nodes, weights, nodes[-1].tops)
+            self.net = self.planned.net
+        self.net.blobs[nodes[0].input.name].data[...] = self.picture
 
     def __call__(self) -> list[Array]:
+        if not self.workload.backward:
+            return self.planned.run_again()
         self.net.forward()
-        results = [self.net.blobs[self.nodes[-1].tops[0].name].data]
-        if self.workload.backward:
-            self.net.clear_param_diffs()
-            self.net.backward()
-            results.append(self.net.params[self.nodes[0].name][0].diff.copy())
+        self.net.clear_param_diffs()
+        self.net.backward()
+        results = [self.net.blobs[self.nodes[-1].tops[0].name].data, self.net.params[self.nodes[0].name][0].diff.copy()]
         if self.workload.update:
             self.solver.apply_update()
         return results

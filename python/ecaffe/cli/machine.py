@@ -43,7 +43,7 @@ def _show(result: "Benchmark") -> None:
         )
         target = f"{row.target:g}x" if row.target and not result.quick else ""
         missed = " missed" if target and row.speed and row.target and row.speed < row.target else ""
-        costs = f"{row.peak_bytes / 1e9:.2f}", f"{row.share_of_peak:.0%}" if row.gflop else ""
+        costs = f"{row.peak_bytes / 1e9:.2f}" if row.peak_bytes else "", f"{row.share_of_peak:.0%}" if row.gflop else ""
         rows.append((row.title, size_text(row.size), _seconds(row.ours), *peer, target + missed, *costs))
     show.table(("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "of peak"), rows)
     seconds = {row.name: row.ours.seconds for row in result.rows}
@@ -63,7 +63,7 @@ def _show(result: "Benchmark") -> None:
 
 
 def _bench(args: Arguments) -> int:
-    """Time dense nets beside PyTorch and ONNX Runtime."""
+    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO."""
     with show.progress() as progress:
         result = ecaffe.bench(
             only=args.only, quick=args.quick, peers=not args.no_peers, tenfold=args.tenfold, progress=progress

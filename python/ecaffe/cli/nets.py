@@ -95,7 +95,15 @@ def _densify(args: Arguments) -> None:
 
 def _verify(args: Arguments) -> int:
     """Check that a dense net computes what its original does."""
-    report = ecaffe.verify(args.net, args.dense, weights=args.weights, image=args.image, size=args.size, new=args.new)
+    report = ecaffe.verify(
+        args.net,
+        args.dense,
+        weights=args.weights,
+        image=args.image,
+        size=args.size,
+        new=args.new,
+        predictor=args.predictor,
+    )
     show.notes(report.notes)
     if args.json:
         show.as_json(report, ok=report.ok, error=report.error)
@@ -180,6 +188,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("dense")
     parser.add_argument("--weights", metavar="W", help="the original's weights; default: seeded ones")
     parser.add_argument("--image", metavar="FILE", help="default: noise")
+    parser.add_argument("--predictor", action="store_true", help="also check the predictor against the plain dense net")
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the image's, or the net's own")
     parser.add_argument("--new", default="", metavar="A,B", help=new_help)
 

@@ -72,3 +72,9 @@ def add_void(parser: Parser) -> None:
 
 def add_bands(parser: Parser) -> None:
     parser.add_argument("--bands", metavar="A,B,C", help="the pictures' bands to use, counted from 1; default: all")
+
+
+def add_precision(parser: Parser) -> None:
+    parser.add_argument(
+        "--precision", choices=("float32", "bfloat16"), help="default: float32; bfloat16 needs AMX or AVX-512 BF16"
+    )

@@ -16,6 +16,7 @@ from ecaffe.cli.options import (
     add_bands,
     add_classes,
     add_face_options,
+    add_precision,
     add_scda_options,
     add_void,
     command,
@@ -151,6 +152,7 @@ def _add_model(parser: Parser) -> None:
     )
     parser.add_argument("--output-stride", type=whole(), metavar="N", help="run the same weights at this density")
     parser.add_argument("--crf", action="store_true", help="segment: refine with a dense CRF (the extra 'crf')")
+    add_precision(parser)
 
 
 def add_commands(commands: Commands) -> None:
@@ -189,3 +191,4 @@ def add_commands(commands: Commands) -> None:
     _add_backbone(parser)
     parser.add_argument("--output-stride", type=whole(), metavar="N", help="of the dense net; default: 8")
     add_scda_options(parser)
+    add_precision(parser)

@@ -22,6 +22,7 @@ from ecaffe.models.fcn import HEADS
 from ecaffe.runtime import caffemodel, pictures
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.panels import panels as side_by_side
+from ecaffe.runtime.weights import fit
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
@@ -107,7 +108,7 @@ class Voc:
             net = prototxt.read(self.given.file(f"fcn-{stride}s", "deploy"))
             weights, generation = published_fcn(net, caffemodel.read(self._weights_file(stride)))
             net.records["published"] = {"generation": generation}
-            fitted = Segmenter(net, weights).network.weights()
+            fitted = fit(Segmenter(net, weights).engine.nodes, weights).layers
             files.write(model.net, net.text())
             caffemodel.write(model.weights, fitted.items())
         return model

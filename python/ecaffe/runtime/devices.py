@@ -25,6 +25,10 @@ def processor() -> str:
     return str(named[0]) if named else platform.machine()
 
 
+def has_bfloat16() -> bool:
+    return bool(re.search(r"\b(amx_bf16|avx512_bf16)\b", Path("/proc/cpuinfo").read_text()))
+
+
 def current() -> str:
     index = caffe._caffe.current_device()
     return "cpu" if index < 0 else f"cuda:{index}"

@@ -1,6 +1,5 @@
 """A graph, or a part of one, as a Caffe net that runs forward."""
 
-import math
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 
@@ -11,11 +10,9 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Blob, size_text
 from ecaffe.graph.node import TYPES, Node, has_role
 from ecaffe.graph.schema import TEST, Message, NetParameter, copy_of, make_layer
-from ecaffe.runtime import devices
+from ecaffe.runtime import memory
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.weights import fit
-
-_USABLE_MEMORY = 0.85  # the rest is for workspaces, pictures and the system
 
 
 @contextmanager
@@ -57,22 +54,6 @@ def outputs_of(nodes: list[Node]) -> dict[Blob, Node]:
     return {top: node for node in nodes for top in node.tops if top not in read}
 
 
-def one_sample(blob: Blob) -> tuple[int, ...]:
-    return (1, *blob.dims[1:]) if len(blob.dims) > 1 else blob.dims
-
-
-def require_memory(nodes: list[Node], what: object, advice: str, samples: int = 1) -> None:
-    """Refuse, before anything is allocated, blobs for so many samples that the machine or Caffe cannot hold."""
-    counts = {blob.name: math.prod(one_sample(blob)) for node in nodes for blob in (*node.bottoms, *node.tops)}
-    weights = sum(math.prod(shape) for node in nodes for shape in node.weights or ())
-    needed = 4 * (samples * sum(counts.values()) + weights)
-    if needed > _USABLE_MEMORY * devices.memory() or max(counts.values(), default=0) >= 2**31:
-        raise EcaffeError(
-            f"{what}: the net would need {needed / 1e9:.1f} GB, and the device has {devices.memory() / 1e9:.1f} "
-            f"(nor may one blob pass 2^31 values). {advice}"
-        )
-
-
 def unfilled(proto: Message) -> Message:
     """A copy without the filler, for a layer whose weights will be loaded: drawing VGG's takes seconds."""
     proto = copy_of(proto)
@@ -109,10 +90,10 @@ class Network:
     def __init__(self, nodes: list[Node], weights: Mapping[str, list[Array]], samples: int = 1) -> None:
         self.nodes, self.inputs = nodes, inputs_of(nodes)
         self.source = nodes[0].layer.source if nodes else "net"
-        require_memory(nodes, self.source, "Use a smaller picture.", samples)
+        memory.require(nodes, self.source, "Use a smaller picture.", samples)
         proto = NetParameter(state={"phase": TEST})
         for blob in self.inputs:
-            shape = {"shape": [{"dim": one_sample(blob)}]}
+            shape = {"shape": [{"dim": memory.one_sample(blob)}]}
             proto.layer.append(make_layer(f"{blob.name} (input)", "Input", [], blob.name, input_param=shape))
         names, taken = [], {node.name for node in nodes if node.weights}
         for index, node in enumerate(nodes):

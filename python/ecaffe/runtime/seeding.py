@@ -5,7 +5,8 @@ import numpy as np
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import TYPES, Node
 from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.network import Network, one_sample
+from ecaffe.runtime.memory import one_sample
+from ecaffe.runtime.network import Network
 from ecaffe.runtime.weights import Fitted, bilinear
 
 

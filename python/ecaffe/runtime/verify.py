@@ -18,8 +18,10 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
 from ecaffe.graph.graph import Graph, Variant, place
 from ecaffe.graph.node import Node, upsamples
+from ecaffe.runtime import agreement
 from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.network import Network, predicting
+from ecaffe.runtime.network import Network, outputs_of, predicting
+from ecaffe.runtime.planned import PlannedNet
 from ecaffe.runtime.weights import Fitted, to_dense
 
 _STEPS = ("ArgMax", "Threshold")  # a rounding error may flip their output
@@ -291,3 +293,19 @@ def verify(
     if len(constant) == len(report.blobs):
         report.difference = "every blob is constant, so nothing was shown; check the weights and the picture"
     return report
+
+
+def check_predictor(
+    report: Verification, home: Graph, dense: Graph, weights: Fitted, make_input: Callable[[Blob], Array]
+) -> None:
+    """The plain net is the reference. It is fed the predictor's own input to each layer that magnifies rounding."""
+    nodes = predicting(dense.nodes)
+    layers = to_dense(home.nodes, nodes, weights).layers
+    planned = PlannedNet(nodes, layers, [*outputs_of(nodes), *agreement.magnified(nodes)])
+    inputs = {blob.name: make_input(blob) for blob in planned.inputs}
+    results = dict(zip(planned.outputs, planned.run(list(inputs.values()))))
+    gap = agreement.widest_gap(Network(nodes, layers), inputs, results)
+    if gap.error <= TOLERANCE:
+        report.notes.append(f"The predictor gives the plain net's outputs, to {gap.error:.1e} of their range.")
+    else:
+        report.layer, report.difference = gap.blob, f"the predictor differs by {gap.error:.2g} of the blob's range"

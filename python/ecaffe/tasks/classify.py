@@ -26,10 +26,10 @@ def _full_side(crop: int) -> int:
 
 
 class Classifier(Estimator):
-    def __init__(self, net: NetFile, weights: Weights) -> None:
+    def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
         if not any(layer.proto.type == "Softmax" for layer in net.layers):
             net = heads.ending_in(heads.scores_only(net), "probabilities", "Softmax")
-        super().__init__(net, weights)
+        super().__init__(net, weights, precision)
         named = net.records.get("classify", {}).get("classes")
         known = isinstance(named, list) and len(named) == self.output.channels
         self.classes: list[str] | None = list(map(str, named)) if known and named else None
@@ -74,7 +74,7 @@ class Classify(WholePictureTask):
         return settings.preprocess(part), np.full((1, 1, 1), truth, np.float32)
 
     def model(self, net: NetFile, weights: Weights, **options: Any) -> Classifier:
-        return Classifier(net, weights)
+        return Classifier(net, weights, **options)
 
     def score(self, model: Model, data: Categories, progress: Callable[[int, int], None]) -> tuple[Scores, Ratios]:
         pairs, seconds = scoring.each_picture(model, data, lambda *pair: pair, progress)

@@ -10,11 +10,12 @@ from PIL import Image, ImageDraw
 from ecaffe.datasets.cub import Box
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Size, size_text
+from ecaffe.graph.geometry import Size
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.runtime.predictor import Engine
 
 Mask = NDArray[np.bool_]
 
@@ -54,27 +55,22 @@ def overlay(picture: Picture, mask: Mask, truth: Box | None = None) -> Picture:
 class Localizer:
     """`trunk` ends in the map. With no `size`, a picture keeps its own, up to a shorter side of 700."""
 
-    def __init__(self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool) -> None:
+    def __init__(
+        self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
+    ) -> None:
         self.net, self.size, self.largest, self.preprocess = trunk, size, largest, Preprocessing.of(trunk)
-        self.network = network.Network.fitted(network.predicting(graph.resolve(trunk, size).nodes), weights)
-        self.output = self.network.nodes[-1].tops[0]
-        self._most_pixels = 0  # that are known to fit
+        self.engine = Engine(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
+        self.output = self.engine.nodes[-1].tops[0]
 
     def _input_size(self, own: Size) -> Size:
         least = 2 * self.output.axes[0].period  # so that there are cells to choose among
         scale = max(min(LONGEST_SHORT_SIDE / min(own), 1), least / min(own))
-        size = self.size or (round(own[0] * scale), round(own[1] * scale))
-        if size[0] * size[1] > self._most_pixels:
-            network.require_memory(
-                graph.resolve(self.net, size).nodes, f"a picture of {size_text(size)}", "Give a smaller --size."
-            )
-            self._most_pixels = size[0] * size[1]
-        return size
+        return self.size or (round(own[0] * scale), round(own[1] * scale))
 
     def __call__(self, picture: Picture) -> Mask:
-        own, blob = (picture.shape[0], picture.shape[1]), self.network.inputs[0]
+        own, blob = (picture.shape[0], picture.shape[1]), self.engine.inputs[0]
         fed = self.preprocess(pictures.resized(picture, self._input_size(own)), blob.channels)
-        evidence = self.network.run({blob.name: fed})[self.output.name][0].sum(0)
+        evidence = self.engine.run(fed, advice="Give a smaller --size.")[self.output][0].sum(0)
         if not np.isfinite(evidence).all():
             raise EcaffeError(f"{self.net.source}: the net's last map holds NaN or infinity. Check its weights.")
         return object_mask(evidence, own, self.largest)

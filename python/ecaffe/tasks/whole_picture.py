@@ -12,6 +12,7 @@ from ecaffe.models import backbones, heads
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing, Reading
+from ecaffe.runtime.predictor import Engine
 from ecaffe.tasks.task import HEAD_RATE, Task
 from ecaffe.training.recipe import Recipe
 
@@ -19,17 +20,17 @@ from ecaffe.training.recipe import Recipe
 class Estimator:
     """Runs a net on the picture resized to the net's own size."""
 
-    def __init__(self, net: NetFile, weights: Weights) -> None:
+    def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
         self.net, self.preprocess, self.reading = net, Preprocessing.of(net), Reading.of(net)
-        self.network = network.Network.fitted(network.predicting(graph.resolve(net).nodes), weights)
-        self.notes, nodes, inputs = self.network.notes, self.network.nodes, self.network.inputs
+        self.engine = Engine(net, network.predicting(graph.resolve(net).nodes), weights, precision)
+        self.notes, nodes, inputs = self.engine.notes, self.engine.nodes, self.engine.inputs
         if len(inputs) != 1 or not inputs[0].axes or len(nodes[-1].tops[0].dims) < 2:
             raise EcaffeError(f"{net.source}: the net must take one picture and give scores. Use its deploy prototxt.")
         self.input, self.output = inputs[0], nodes[-1].tops[0]
 
     def values(self, picture: Picture) -> Array:
         fed = self.preprocess(pictures.resized(picture, self.input.size), self.input.channels)
-        found = self.network.run({self.input.name: fed})[self.output.name]
+        found = self.engine.run(fed)[self.output]
         return np.asarray(found.reshape(self.output.channels, -1).mean(1))
 
 

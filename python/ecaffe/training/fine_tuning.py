@@ -20,7 +20,7 @@ from ecaffe.graph.schema import SolverParameter
 from ecaffe.interop import pretrained
 from ecaffe.models import trainable, widening
 from ecaffe.models.builder import Builder
-from ecaffe.runtime import caffemodel, network, ranks
+from ecaffe.runtime import caffemodel, memory, network, ranks
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.pictures import Preprocessing
 from ecaffe.runtime.weights import fit, picture_channels
@@ -39,7 +39,7 @@ def _require_room(given: OwnSolver, what: object) -> None:
     """Before a batch is drawn, which may itself be too large. A sample has values and gradients."""
     if given.sampling.crop:
         nodes = network.predicting(given.placed(given.training()).nodes)
-        network.require_memory(nodes, what, "Use a smaller --crop or --batch.", 2 * given.sampling.batch)
+        memory.require(nodes, what, "Use a smaller --crop or --batch.", given.sampling.batch, learns=True)
 
 
 def copy_back(dense: Run, original: AnyPath, out: Run) -> None:

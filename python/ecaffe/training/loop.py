@@ -22,7 +22,7 @@ from ecaffe import files
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.schema import LayerParameter
-from ecaffe.runtime import caffemodel, network, ranks
+from ecaffe.runtime import caffemodel, memory, network, ranks
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import fit
 from ecaffe.training import parallel
@@ -56,7 +56,7 @@ def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     )
     nodes = graph.resolve(replace(net, layers=[fed, *layers])).nodes
     weights = fit(nodes, run.start_weights(), run.settings().get("new", ())).layers
-    network.require_memory(nodes, run.train_net, "Use a smaller --crop or --batch.", 2 * len(sample[0]))
+    memory.require(nodes, run.train_net, "Use a smaller --crop or --batch.", len(sample[0]), learns=True)
     protos = [node.layer.proto for node in nodes]
     # Fillers draw from one stream, so none may be skipped if a new layer's is to give what it does in Caffe.
     if all(node.name in weights or network.unfilled(node.layer.proto) == node.layer.proto for node in nodes):

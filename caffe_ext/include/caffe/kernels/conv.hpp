@@ -8,6 +8,8 @@
 #include <memory>
 #include <string>
 
+#include "caffe/kernels/activation.hpp"
+#include "caffe/kernels/threads.hpp"
 #include "caffe/kernels/window.hpp"
 
 namespace caffe::kernels {
@@ -26,6 +28,38 @@ struct ConvShape : Windows {
   }
 };
 
+// What is done to a sum as it is written: y = activation(sum + bias + residual).
+template <typename T>
+struct Finish {
+  const T* bias = nullptr;      // one for each channel
+  const T* residual = nullptr;  // shaped like y
+  Activation activation = {};
+
+  // The same for the part of y that starts at this channel and index.
+  Finish From(int channel, int64_t index) const {
+    return {bias ? bias + channel : nullptr, residual ? residual + index : nullptr, activation};
+  }
+  void Apply(Isa isa, int channel, int64_t index, int64_t count, const T* sums, T* out) const {
+    const Finish here = From(channel, index);
+    ActivateRun<T>(isa, activation, count, sums, bias ? *here.bias : 0, here.residual, out);
+  }
+  // In a pass of its own, for a kernel that has added the bias alone.
+  void ApplyRest(int64_t count, T* y) const {
+    if (!residual && activation.kind == Activation::kNone) return;
+    const Finish rest{nullptr, residual, activation};
+    const Isa isa = ChosenInstructionSet().isa;
+    ForEachRange(count, 1, [&](int64_t begin, int64_t end, int) {
+      rest.Apply(isa, 0, begin, end - begin, y + begin, y + begin);
+    });
+  }
+};
+
+// Weights as a kernel would like them. Kernels that name the same form can share them.
+struct Preparation {
+  std::string form;
+  int64_t size = 0;
+};
+
 // Kernels keep nothing between calls: users may write to the weights through NumPy at any time.
 template <typename T>
 class ConvKernel {
@@ -38,6 +72,12 @@ class ConvKernel {
   virtual void BackwardData(const T* dy, const T* w, T* dx) const = 0;
   // Adds to dw.
   virtual void BackwardWeights(const T* x, const T* dy, T* dw) const = 0;
+
+  // For a caller whose weights stay as they are: Prepare fills preparation().size values, which
+  // Predict then takes beside w. With null in their place it does without.
+  virtual Preparation preparation() const { return {}; }
+  virtual void Prepare(const T* w, T* prepared) const {}
+  virtual void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const = 0;
 };
 
 // The cheapest kernel for the shape. The environment variable ECAFFE_CONV (reference, gemm,
@@ -51,6 +91,8 @@ template <typename T>
 std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape);
 template <typename T>
 std::unique_ptr<ConvKernel<T>> DepthwiseConv(const ConvShape& shape);
+// Null for a shape that it cannot do.
+std::unique_ptr<ConvKernel<float>> PlanewiseConv(const ConvShape& shape);
 
 }  // namespace caffe::kernels
 

@@ -1,9 +1,11 @@
-// The one thread pool (OpenMP). Work is split statically, so that results depend on the thread
-// count at most, never on timing. Loop bodies must not throw: allocate before the loop.
+// The one thread pool (OpenMP). Results depend on the thread count at most, never on timing: ranges
+// are fixed, and only whole items go to whichever thread is free. Loop bodies must not throw:
+// allocate before the loop.
 #ifndef CAFFE_KERNELS_THREADS_HPP_
 #define CAFFE_KERNELS_THREADS_HPP_
 
 #include <algorithm>
+#include <atomic>
 #include <cstdint>
 #include <functional>
 
@@ -20,11 +22,16 @@ constexpr int64_t RoundUp(int64_t a, int64_t b) { return DivideUp(a, b) * b; }
 void ForEachRange(int64_t count, int64_t cost,
                   const std::function<void(int64_t, int64_t, int)>& body);
 
-// Calls body(item, thread) for every item.
+// Calls body(item, thread) for every item. `thread` may choose scratch memory, and nothing else.
 template <typename Body>
 void ForEach(int64_t count, int64_t cost, Body body) {
-  ForEachRange(count, cost, [&](int64_t begin, int64_t end, int thread) {
-    for (int64_t i = begin; i < end; ++i) body(i, thread);
+  // Cores are seldom equally fast, least of all in a virtual machine.
+  const int64_t at_once = std::max<int64_t>(count / (16 * Threads()), 1);
+  std::atomic<int64_t> next = 0;
+  ForEachRange(count, cost, [&](int64_t, int64_t, int thread) {
+    for (int64_t first; (first = next.fetch_add(at_once)) < count;) {
+      for (int64_t i = first; i < std::min(first + at_once, count); ++i) body(i, thread);
+    }
   });
 }
 

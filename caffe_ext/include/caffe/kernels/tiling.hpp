@@ -58,10 +58,10 @@ class Tiling {
 
   // Transforms a block of maps.
   void Load(const Block& block, Maps<const float> maps, const Spectrum& spectrum) const;
-  // The transpose of Load. It sets outputs, with their bias; input tiles overlap, so it adds to
+  // The transpose of Load. It sets outputs, finished; input tiles overlap, so it adds to
   // those.
   void Store(const Block& block, const Spectrum& spectrum, Maps<float> maps,
-             const float* bias) const;
+             Finish<float> finish) const;
 
   const TileTransform rows, cols;
   const Isa isa;

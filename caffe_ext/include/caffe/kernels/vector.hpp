@@ -35,9 +35,9 @@ struct Packs {
 void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
          bool accumulate);
 
-// out[c][r] = in[r][c] + row_shift[c] (null for 0), added to out[c][r] if `accumulate`.
+// out[c][r] = in[r][c], added to out[c][r] if `accumulate`.
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
-               int64_t out_stride, const float* row_shift = nullptr, bool accumulate = false);
+               int64_t out_stride, bool accumulate = false);
 
 }  // namespace caffe::kernels
 

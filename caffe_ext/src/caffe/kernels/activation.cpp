@@ -15,9 +15,10 @@ void WithKind(Activation::Kind kind, Run run) {
 
 }  // namespace
 
+// Not inlined: each vectorised caller would get a copy for every function.
 template <typename T>
-void ActivateRun(Isa isa, Activation activation, int64_t count, const T* x, T shift,
-                 const T* residual, T* y) {
+__attribute__((noinline)) void ActivateRun(Isa isa, Activation activation, int64_t count,
+                                           const T* x, T shift, const T* residual, T* y) {
   Vectorised(isa, [=](auto) {
     WithKind(activation.kind, [=](auto kind) {
       if (residual) {

@@ -69,7 +69,12 @@ std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape) {
   const std::string forced = ForcedKernel();
   if (forced == "reference") return ReferenceConv<T>(shape);
   const bool thin = forced.empty() && shape.groups > 1 && shape.outputs <= kFewOutputs;
-  if (shape.inputs == 1 && (thin || forced == "depthwise")) return DepthwiseConv<T>(shape);
+  if (shape.inputs == 1 && (thin || forced == "depthwise")) {
+    if constexpr (std::is_same_v<T, float>) {
+      if (auto kernel = PlanewiseConv(shape)) return kernel;
+    }
+    return DepthwiseConv<T>(shape);
+  }
   if constexpr (std::is_same_v<T, float>) {
     if (shape.rows.stride == 1 && shape.cols.stride == 1 && shape.taps() > 1) {
       const double limit = forced.empty() ? GemmCost(shape) : HUGE_VAL;

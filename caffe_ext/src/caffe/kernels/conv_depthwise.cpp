@@ -26,6 +26,11 @@ class Depthwise : public ConvKernel<T> {
                });
   }
 
+  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const override {
+    Forward(x, w, finish.bias, y);
+    finish.ApplyRest(s_.OutPlane(s_.batch, 0), y);
+  }
+
   void BackwardData(const T* dy, const T* w, T* dx) const override {
     ForEachElement(s_.InPlane(s_.batch, 0), [=](int64_t i) { dx[i] = 0; });
     ForEachRun([=](int64_t xi, auto step, int64_t wi, int64_t yi,

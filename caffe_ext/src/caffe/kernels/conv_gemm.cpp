@@ -3,6 +3,7 @@
 // few channels and double precision.
 #include "caffe/kernels/blas.hpp"
 #include "caffe/kernels/conv.hpp"
+#include "caffe/kernels/product.hpp"
 #include "caffe/kernels/threads.hpp"
 #include "caffe/kernels/workspace.hpp"
 
@@ -13,6 +14,7 @@ namespace {
 constexpr int64_t kCachedPerThread = 1 << 17;
 constexpr int64_t kShortestRun = 1024;
 constexpr int64_t kMostElements = 1 << 25;
+constexpr int64_t kFewestPackedCells = 4;  // with fewer, most of a register tile would be idle
 
 template <typename T>
 class Im2colGemm : public ConvKernel<T> {
@@ -43,6 +45,29 @@ class Im2colGemm : public ConvKernel<T> {
     });
   }
 
+  Preparation preparation() const override {
+    if (!std::is_same_v<T, float> || area_ < kFewestPackedCells) return {};
+    return {"packed " + ChosenInstructionSet().name + std::to_string(Levels()),
+            s_.groups * Packing().packed_size()};
+  }
+
+  void Prepare(const T* w, T* prepared) const override {
+    if constexpr (std::is_same_v<T, float>) {
+      const Product product = Packing();
+      for (int g = 0; g < s_.groups; ++g) {
+        product.Pack(w + g * s_.group_weights(), prepared + g * product.packed_size());
+      }
+    }
+  }
+
+  void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const override {
+    if constexpr (std::is_same_v<T, float>) {
+      if (prepared) return PredictPacked(x, prepared, finish, y);
+    }
+    Forward(x, w, finish.bias, y);
+    finish.ApplyRest(s_.OutPlane(s_.batch, 0), y);
+  }
+
   void BackwardData(const T* dy, const T* w, T* dx) const override {
     if (!pointwise_) ForEachElement(s_.InPlane(s_.batch, 0), [=](int64_t i) { dx[i] = 0; });
     ForEachRun([&](int n, int g, Range cells) {
@@ -63,6 +88,19 @@ class Im2colGemm : public ConvKernel<T> {
   }
 
  private:
+  int Levels() const { return pointwise_ ? Product::LevelsFor(s_.outputs, run_, depth_) : 0; }
+  Product Packing() const { return {s_.outputs, int(depth_), Levels()}; }
+
+  void PredictPacked(const T* x, const T* packed, Finish<T> finish, T* y) const {
+    const Product product = Packing();
+    ForEachRun([&](int n, int g, Range cells) {
+      const int64_t first = s_.OutPlane(n, g) + cells.begin;
+      product.Multiply(packed + g * product.packed_size(), cells.size(),
+                       Im2col(x + s_.InPlane(n, g), cells), stride_,
+                       finish.From(g * s_.outputs, first), y + first, area_);
+    });
+  }
+
   T* Columns() const { return Workspace<T>(Slot::kInput, depth_ * stride_); }
 
   template <typename Visit>

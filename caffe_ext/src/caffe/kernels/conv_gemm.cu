@@ -79,6 +79,8 @@ class CublasConv : public ConvKernel<T> {
     if (bias) ShiftChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, bias, y);
   }
 
+  void Predict(const T*, const T*, const T*, Finish<T>, T*) const override { NOT_IMPLEMENTED; }
+
   void BackwardData(const T* dy, const T* w, T* dx) const override {
     if (!pointwise_) CUDA_CHECK(cudaMemset(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T)));
     ForEachTile([&](int n, Range tile) {

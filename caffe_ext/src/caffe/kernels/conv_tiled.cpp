@@ -53,15 +53,32 @@ class Tiled : public ConvKernel<float> {
   }
 
   void Forward(const float* x, const float* w, const float* bias, float* y) const override {
+    Predict(x, w, nullptr, {bias}, y);
+  }
+
+  Preparation preparation() const override {
+    return {"by tap " + std::to_string(chunk_), ByTapBefore(s_.groups, 0)};
+  }
+
+  void Prepare(const float* w, float* prepared) const override {
+    for (int g = 0; g < s_.groups; ++g) {
+      ForEachChunk([&](int first, int count) {
+        SortByTap(ForwardFilters(w, g, first, count), prepared + ByTapBefore(g, first));
+      });
+    }
+  }
+
+  void Predict(const float* x, const float* w, const float* prepared, Finish<float> finish,
+               float* y) const override {
     const Spectrum in = InSpectrum(), out = OutSpectrum();
     ForEachBlock([&](int g, const Block& block) {
       tiling_.Load(block, {x + s_.InPlane(0, g), s_.inputs, true}, in);
       ForEachChunk([&](int first, int count) {
-        const Filters filters{w + FirstWeight(g, first), count, s_.inputs * s_.taps(), s_.inputs,
-                              s_.taps()};
-        Multiply(in, filters, block.tiles, out, false);
-        tiling_.Store(block, out, {y + s_.OutPlane(0, g, first), count, false},
-                      bias ? bias + g * s_.outputs + first : nullptr);
+        const float* by_tap = prepared ? prepared + ByTapBefore(g, first) : nullptr;
+        Multiply(in, ForwardFilters(w, g, first, count), by_tap, block.tiles, out, false);
+        const int64_t plane = s_.OutPlane(0, g, first);
+        tiling_.Store(block, out, {y + plane, count, false},
+                      finish.From(g * s_.outputs + first, plane));
       });
     });
   }
@@ -74,9 +91,9 @@ class Tiled : public ConvKernel<float> {
         tiling_.Load(block, {dy + s_.OutPlane(0, g, first), count, false}, out);
         const Filters filters{w + FirstWeight(g, first), s_.inputs, s_.taps(), count,
                               s_.inputs * s_.taps()};
-        Multiply(out, filters, block.tiles, in, first > 0);
+        Multiply(out, filters, nullptr, block.tiles, in, first > 0);
       });
-      tiling_.Store(block, in, {dx + s_.InPlane(0, g), s_.inputs, true}, nullptr);
+      tiling_.Store(block, in, {dx + s_.InPlane(0, g), s_.inputs, true}, {});
     });
   }
 
@@ -116,12 +133,17 @@ class Tiled : public ConvKernel<float> {
     }
   }
 
-  // to[point] = from[point] * W[point] for every point, added to it if `accumulate`.
-  void Multiply(const Spectrum& from, Filters filters, int tiles, const Spectrum& to,
-                bool accumulate) const {
-    const int width = s_.cols.kernel, packs = DivideUp(filters.results, kPack);
-    const int64_t panel = (filters.terms + 1) * kPack;  // one tap or point of one pack of results
-    float* by_tap = Workspace<float>(Slot::kWeights, packs * s_.taps() * panel);
+  Filters ForwardFilters(const float* w, int group, int first, int count) const {
+    return {w + FirstWeight(group, first), count, s_.inputs * s_.taps(), s_.inputs, s_.taps()};
+  }
+  int64_t ByTapBefore(int group, int output) const {
+    return (group * RoundUp(s_.outputs, kPack) + output) * s_.taps() * (s_.inputs + 1);
+  }
+
+  // Lays the filters out as pack of results x tap x term x lane.
+  void SortByTap(Filters filters, float* by_tap) const {
+    const int packs = DivideUp(filters.results, kPack);
+    const int64_t panel = (filters.terms + 1) * kPack;
     ForEach(packs, s_.taps() * panel, [&](int64_t pack, int) {
       const int lanes = std::min<int>(kPack, filters.results - pack * kPack);
       float* taps = by_tap + pack * s_.taps() * panel;
@@ -132,6 +154,19 @@ class Tiled : public ConvKernel<float> {
                   filters.result_stride, taps + term * kPack, panel);
       }
     });
+  }
+
+  // to[point] = from[point] * W[point] for every point, added to it if `accumulate`. `by_tap` may
+  // be null.
+  void Multiply(const Spectrum& from, Filters filters, const float* by_tap, int tiles,
+                const Spectrum& to, bool accumulate) const {
+    const int width = s_.cols.kernel, packs = DivideUp(filters.results, kPack);
+    const int64_t panel = (filters.terms + 1) * kPack;  // one tap or point of one pack of results
+    if (!by_tap) {
+      float* sorted = Workspace<float>(Slot::kWeights, packs * s_.taps() * panel);
+      SortByTap(filters, sorted);
+      by_tap = sorted;
+    }
     // With few tiles the weights dominate, so one pass over the taps serves a band of point rows.
     const int bands = tiles < kFewestTiles / 2 ? DivideUp(row_points_, kRowsAtOnce) : row_points_;
     const int64_t per_thread = (kRowsAtOnce * width + kPointsAtOnce) * panel;
@@ -194,8 +229,7 @@ class Tiled : public ConvKernel<float> {
             {half_done + t * matrix_ + o * inputs_, width * matrix_},
             {by_tap + t * stride, width * stride}, inputs_ / kPack, false);
       }
-      Transpose(s_.taps(), s_.inputs, by_tap, stride, dw + FirstWeight(0, o), s_.taps(), nullptr,
-                true);
+      Transpose(s_.taps(), s_.inputs, by_tap, stride, dw + FirstWeight(0, o), s_.taps(), true);
     });
   }
 

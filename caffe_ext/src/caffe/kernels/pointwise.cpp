@@ -2,6 +2,7 @@
 
 #include <cmath>
 
+#include "caffe/kernels/isa.hpp"
 #include "caffe/kernels/threads.hpp"
 
 namespace caffe::kernels {
@@ -14,33 +15,52 @@ inline uint32_t Scramble(uint32_t h) {
   return h ^ h >> 16;
 }
 
+// Many sums side by side, as one would wait for its own additions.
+template <typename T, typename Term>
+INLINE T SumRun(int64_t begin, int64_t end, Term term) {
+  constexpr int kSums = 32;
+  T sums[kSums] = {}, total = 0;
+  for (; begin + kSums <= end; begin += kSums) {
+#pragma omp simd
+    for (int i = 0; i < kSums; ++i) sums[i] += term(begin + i);
+  }
+  for (; begin < end; ++begin) total += term(begin);
+#pragma omp simd reduction(+ : total)
+  for (int i = 0; i < kSums; ++i) total += sums[i];
+  return total;
+}
+
 }  // namespace
 
 template <typename T>
 void ScaleChannels(Channels shape, const T* x, const T* scale, const T* shift, T* y, T* x_copy) {
   const int64_t inner = shape.inner;
+  const Isa isa = ChosenInstructionSet().isa;
   ForEach(shape.outer * shape.channels, inner, [=](int64_t plane, int) {
     const int64_t c = plane % shape.channels, first = plane * inner;
     const T a = scale ? scale[c] : 1, b = shift ? shift[c] : 0;
-    if (x_copy) std::copy_n(x + first, inner, x_copy + first);
+    Vectorised(isa, [=](auto) {
+      if (x_copy) std::copy_n(x + first, inner, x_copy + first);
 #pragma omp simd
-    for (int64_t i = first; i < first + inner; ++i) y[i] = a * x[i] + b;
+      for (int64_t i = first; i < first + inner; ++i) y[i] = a * x[i] + b;
+    });
   });
 }
 
 template <typename T>
 void SumChannels(Channels shape, const T* a, const T* b, T* sums) {
-  constexpr int64_t kRun = 1024;  // short runs summed in T and totalled in double lose nothing
+  constexpr int64_t kRun = 4096;  // short runs summed in T and totalled in double lose nothing
+  const Isa isa = ChosenInstructionSet().isa;
   ForEach(shape.channels, shape.outer * shape.inner, [=](int64_t c, int) {
     double total = 0;
     for (int64_t n = 0; n < shape.outer; ++n) {
       const int64_t first = (n * shape.channels + c) * shape.inner, last = first + shape.inner;
       for (int64_t begin = first; begin < last; begin += kRun) {
         const int64_t end = std::min(begin + kRun, last);
-        T sum = 0;
-#pragma omp simd reduction(+ : sum)
-        for (int64_t i = begin; i < end; ++i) sum += b ? a[i] * b[i] : a[i];
-        total += sum;
+        Vectorised(isa, [&](auto) {
+          total += b ? SumRun<T>(begin, end, [=](int64_t i) { return a[i] * b[i]; })
+                     : SumRun<T>(begin, end, [=](int64_t i) { return a[i]; });
+        });
       }
     }
     sums[c] += total;

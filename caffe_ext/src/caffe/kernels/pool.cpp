@@ -5,6 +5,7 @@
 #include <cfloat>
 #include <vector>
 
+#include "caffe/kernels/pointwise.hpp"
 #include "caffe/kernels/threads.hpp"
 #include "caffe/kernels/workspace.hpp"
 
@@ -171,6 +172,15 @@ void AverageBackward(const PoolShape& s, const T* dy, T* dx) {
 
 template <typename T>
 void PoolForward(const PoolShape& shape, const T* x, T* y) {
+  const auto is_whole = [](const Window& w) {
+    return w.out == 1 && w.kernel == w.in && w.pad == 0 && w.est == 1;
+  };
+  if (!shape.is_max && is_whole(shape.rows) && is_whole(shape.cols)) {
+    std::fill_n(y, shape.planes, T(0));
+    SumChannels<T>({1, shape.planes, shape.in_area()}, x, nullptr, y);
+    for (int64_t plane = 0; plane < shape.planes; ++plane) y[plane] /= shape.in_area();
+    return;
+  }
   if (shape.is_max) {
     Forward(shape, x, y, T(-FLT_MAX), [](T a, T b) { return b > a ? b : a; });
   } else {

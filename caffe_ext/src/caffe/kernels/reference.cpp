@@ -32,6 +32,11 @@ class Reference : public ConvKernel<T> {
     }
     ForEachProduct([=](int64_t xi, int64_t wi, int64_t yi) { y[yi] += w[wi] * x[xi]; });
   }
+  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const override {
+    Forward(x, w, finish.bias, y);
+    finish.ApplyRest(s_.OutPlane(s_.batch, 0), y);
+  }
+
   void BackwardData(const T* dy, const T* w, T* dx) const override {
     std::fill_n(dx, s_.InPlane(s_.batch, 0), T(0));
     ForEachProduct([=](int64_t xi, int64_t wi, int64_t yi) { dx[xi] += w[wi] * dy[yi]; });

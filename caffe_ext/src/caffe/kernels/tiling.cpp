@@ -127,7 +127,7 @@ void Tiling::Load(const Block& block, Maps<const float> maps, const Spectrum& sp
 }
 
 void Tiling::Store(const Block& block, const Spectrum& spectrum, Maps<float> maps,
-                   const float* bias) const {
+                   Finish<float> finish) const {
   const int64_t cell_step = int64_t(shape_.cols.est) * kPack,
                 tile_step = cell_step * cols.size.outputs;
   const bool overlap = maps.is_input;
@@ -145,9 +145,18 @@ void Tiling::Store(const Block& block, const Spectrum& spectrum, Maps<float> map
     }
     Mix(isa, p.row_matrix.to_cells(), {p.mixed, p.stride}, {p.cells, p.stride}, p.cols_inside.end,
         false);
+    const int count = p.cols_inside.size();
     for (int row = p.rows_inside.begin; row < p.rows_inside.end; ++row) {
-      Transpose(p.cols_inside.size(), p.channels, p.InCells(row), kPack, maps.data + p.InMaps(row),
-                p.area, bias ? bias + p.channel : nullptr, overlap);
+      if (overlap) {
+        Transpose(count, p.channels, p.InCells(row), kPack, maps.data + p.InMaps(row), p.area,
+                  true);
+        continue;
+      }
+      Transpose(count, p.channels, p.InCells(row), kPack, p.mixed, count);
+      for (int c = 0; c < p.channels; ++c) {
+        const int64_t at = p.InMaps(row) + c * p.area;
+        finish.Apply(isa, p.channel + c, at, count, p.mixed + c * count, maps.data + at);
+      }
     }
   });
 }

@@ -18,6 +18,7 @@ INLINE void MixRows(Coefficients matrix, const float* in, int64_t in_stride, flo
   Vector sums[kRows * kParts];
 #pragma GCC unroll 16
   for (int i = 0; i < kRows * kParts; ++i) sums[i] = Vector{};
+#pragma GCC unroll 4
   for (int c = 0; c < matrix.cols; ++c) {
     const Vector* term = reinterpret_cast<const Vector*>(in + c * in_stride);
 #pragma GCC unroll 16
@@ -80,13 +81,12 @@ void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, 
 }
 
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
-               int64_t out_stride, const float* row_shift, bool accumulate) {
+               int64_t out_stride, bool accumulate) {
   const auto block = [&](int r, int c) {
     Float4 turned[4];
     Transpose4x4(in + r * in_stride + c, in_stride, turned);
     for (int i = 0; i < 4; ++i) {
       Float4* result = reinterpret_cast<Float4*>(out + (c + i) * out_stride + r);
-      if (row_shift) turned[i] += row_shift[c + i];
       *result = accumulate ? *result + turned[i] : turned[i];
     }
   };
@@ -104,7 +104,7 @@ void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* ou
   for (int c = 0; c < cols; ++c) {
     for (int r = c < whole_cols ? whole_rows : 0; r < rows; ++r) {
       float& result = out[c * out_stride + r];
-      result = in[r * in_stride + c] + (row_shift ? row_shift[c] : 0) + (accumulate ? result : 0);
+      result = in[r * in_stride + c] + (accumulate ? result : 0);
     }
   }
 }

@@ -10,8 +10,10 @@ void CheckLayerOptions(LayerParameter* layer) {
   const auto has_overhang = [](const auto& x) {
     return x.has_overhang() || x.has_overhang_h() || x.has_overhang_w();
   };
-  CHECK(type == "EConv" || !has_est(conv)) << "est needs type: \"EConv\".";
-  CHECK(type == "EConv" || !has_overhang(conv)) << "overhang needs type: \"EConv\".";
+  CHECK(type == "EConv" || type == "_PlannedConv" || !has_est(conv))
+      << "est needs type: \"EConv\".";
+  CHECK(type == "EConv" || type == "_PlannedConv" || !has_overhang(conv))
+      << "overhang needs type: \"EConv\".";
   CHECK(type == "EPool" || !((has_est(pool) && type != "PhaseMean") || has_overhang(pool)))
       << "est and overhang need type: \"EPool\".";
   CHECK(type == "EPool" || pool.count_padding()) << "count_padding needs type: \"EPool\".";

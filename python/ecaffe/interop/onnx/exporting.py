@@ -15,7 +15,7 @@ from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.interop.onnx import runtime
 from ecaffe.interop.onnx.writer import serialized
-from ecaffe.runtime import agreement, network
+from ecaffe.runtime import agreement, memory, network
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.pictures import Preprocessing
 
@@ -49,7 +49,7 @@ def _sample(blob: Blob, preprocess: Preprocessing) -> Array:
     rng = np.random.default_rng(0)
     if blob.axes:
         return preprocess.of_noise(rng, blob.size, blob.channels)
-    return rng.standard_normal(network.one_sample(blob), np.float32)
+    return rng.standard_normal(memory.one_sample(blob), np.float32)
 
 
 def write(
@@ -64,7 +64,7 @@ def write(
     sizes: list[Size] = []
     theirs = None
     for placed in filter(None, (nodes, other)):
-        network.require_memory(placed, net.source, "Check it at a smaller --size.", 2)
+        memory.require(placed, net.source, "Check it at a smaller --size.", 2)
         inputs = {blob.name: _sample(blob, Preprocessing.of(net)) for blob in network.inputs_of(placed)}
         sizes.append(next(iter(inputs.values())).shape[2:])
         try:

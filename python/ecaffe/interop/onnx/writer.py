@@ -56,8 +56,8 @@ class Writer:
         return self.op("Range", np.int64(0), stop, np.int64(1))
 
 
-def _port(name: str, blob: Blob, free: bool) -> Any:
-    dims: list[int | str] = ["batch", *blob.dims[1:]]
+def _port(name: str, blob: Blob, free: bool, batch: int | str) -> Any:
+    dims: list[int | str] = [batch, *blob.dims[1:]]
     if free and len(dims) == 4:
         dims[2:] = f"{name} height", f"{name} width"
     return helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, dims)
@@ -70,6 +70,7 @@ def serialized(
     free: bool = True,
     metadata: Mapping[str, str] | None = None,
     probes: Sequence[Blob] = (),
+    batch: int | str = "batch",
 ) -> bytes:
     """Inputs and outputs keep their blobs' names. `free` leaves height and width open. `probes` are more outputs."""
     if sum(array.nbytes for arrays in weights.values() for array in arrays) > 0.99 * MAX_BYTES:
@@ -89,7 +90,10 @@ def serialized(
     names += [f"probe {index}" for index in range(len(probes))]
     outputs = [*outputs, *probes]
     writer.nodes += [helper.make_node("Identity", [values[blob]], [name]) for blob, name in zip(outputs, names)]
-    ports = [_port(blob.name, blob, free) for blob in inputs], [_port(*pair, free) for pair in zip(names, outputs)]
+    ports = (
+        [_port(blob.name, blob, free, batch) for blob in inputs],
+        [_port(*pair, free, batch) for pair in zip(names, outputs)],
+    )
     graph = helper.make_graph(writer.nodes, "net", *ports, writer.constants)
     model = helper.make_model(
         graph, opset_imports=[helper.make_opsetid("", OPSET)], ir_version=9, producer_name="ecaffe"

@@ -43,9 +43,9 @@ class Faces:
 
 
 class AgeModel(Estimator):
-    def __init__(self, net: NetFile, weights: Weights, aligner: Aligner) -> None:
-        super().__init__(net, weights)
-        if self.output.channels != 1 or self.network.nodes[-1].type != "TanH":
+    def __init__(self, net: NetFile, weights: Weights, aligner: Aligner, precision: str) -> None:
+        super().__init__(net, weights, precision)
+        if self.output.channels != 1 or self.engine.nodes[-1].type != "TanH":
             raise EcaffeError(
                 f"{net.source}: a net for age must end in one value and a TanH. Give one trained for age."
             )
@@ -117,8 +117,9 @@ class Age(WholePictureTask):
 
     def model(self, net: NetFile, weights: Weights, **options: Any) -> AgeModel:
         """With no options it takes faces that are cut out already."""
+        precision = options.pop("precision", "float32")
         aligner = Aligner(**options) if options else Aligner(aligned=True)
-        model, trained = AgeModel(net, weights, aligner), net.records.get(self.name, {}).get("alignment")
+        model, trained = AgeModel(net, weights, aligner, precision), net.records.get(self.name, {}).get("alignment")
         model.notes += aligner.notes
         if options and trained not in (None, aligner.method):
             model.notes.append(

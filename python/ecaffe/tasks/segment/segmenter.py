@@ -5,12 +5,13 @@ import numpy as np
 from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.graph import framing, graph
-from ecaffe.graph.geometry import Size, size_text
-from ecaffe.graph.node import Node
+from ecaffe.graph.geometry import size_text
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import network, tiling
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing, Reading, mirrored, shown
+from ecaffe.runtime.predictor import Engine
+from ecaffe.runtime.weights import fit
 
 SUGGESTED_TILE = 512
 
@@ -25,19 +26,21 @@ def best_classes(scores: Array) -> Labels:
 
 
 class Segmenter:
-    def __init__(self, net: NetFile, weights: Weights, tile: int | None = None, crf: bool = False) -> None:
+    def __init__(
+        self, net: NetFile, weights: Weights, tile: int | None = None, crf: bool = False, precision: str = "float32"
+    ) -> None:
         self.net, self.tile, self.crf = net, tile, crf
         self.preprocess, self.reading = Preprocessing.of(net), Reading.of(net)
-        self._most_pixels = 0  # that are known to fit
-        nodes = self._nodes(None)
-        self.network = network.Network.fitted(nodes, weights)
-        self.notes, loaded = self.network.notes, self.network.weights()
+        nodes = network.predicting(graph.resolve(net).nodes)
+        nodes = nodes[:-1] if nodes[-1].type == "Softmax" else nodes
+        self.engine = Engine(net, nodes, weights, precision)
+        self.notes = self.engine.notes
         self.output = nodes[-1].tops[0]
-        if len(self.network.inputs) != 1:
+        if len(self.engine.inputs) != 1:
             raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
         self.framings = framing.framings(net)
         for node in nodes:
-            if node.type == "Deconvolution" and not loaded[node.name][0].any():
+            if node.type == "Deconvolution" and not fit([node], weights).layers[node.name][0].any():
                 raise node.layer.error(
                     f"its weights in {weights.source} are all zero, so every picture would come out black. "
                     "Fill it bilinear and train again."
@@ -57,10 +60,6 @@ class Segmenter:
                 "Leave out --tile."
             )
 
-    def _nodes(self, size: Size | None) -> list[Node]:
-        nodes = network.predicting(graph.resolve(self.net, size).nodes)
-        return nodes[:-1] if nodes[-1].type == "Softmax" else nodes
-
     def _framed(self, picture: Picture) -> Picture:
         """Mirrored out to a size that the net takes, and at which it scores every pixel of the picture."""
         margins = [(x.before, x.input_for(n) - n - x.before) for x, n in zip(self.framings, picture.shape)]
@@ -68,12 +67,9 @@ class Segmenter:
 
     def _scores(self, framed: Picture) -> Array:
         size = framed.shape[0], framed.shape[1]
-        if size[0] * size[1] > self._most_pixels:
-            advice = f"Add --tile {SUGGESTED_TILE} (or less), which gives the same result in bounded memory."
-            network.require_memory(self._nodes(size), f"a picture of {size_text(size)}", advice)
-            self._most_pixels = size[0] * size[1]
-        blob = self.network.inputs[0]
-        scores = np.asarray(self.network.run({blob.name: self.preprocess(framed, blob.channels)})[self.output.name][0])
+        advice = f"Add --tile {SUGGESTED_TILE} (or less), which gives the same result in bounded memory."
+        batch = self.preprocess(framed, self.engine.inputs[0].channels)
+        scores = np.asarray(self.engine.run(batch, advice=advice)[self.output][0])
         if any(got < n - x.before - x.after for got, n, x in zip(scores.shape[1:], size, self.framings)):
             raise EcaffeError(
                 f"{self.net.source}: it gives {size_text(scores.shape[1:])} scores for a picture of {size_text(size)}. "
@@ -82,7 +78,7 @@ class Segmenter:
         return scores
 
     def scores(self, picture: Picture) -> Array:
-        """classes x height x width; a view that the next picture overwrites."""
+        """classes x height x width."""
         return self._scores(self._framed(picture))[:, : picture.shape[0], : picture.shape[1]]
 
     def __call__(self, picture: Picture) -> Labels:

@@ -1,0 +1,48 @@
+#ifndef CAFFE_PLANNED_CONV_LAYER_HPP_
+#define CAFFE_PLANNED_CONV_LAYER_HPP_
+
+#include "caffe/kernels/conv.hpp"
+#include "caffe/layers/econv_layer.hpp"
+
+namespace caffe {
+
+/**
+ * @brief The predictor's convolution; no prototxt should name it. Its weights never change, so it
+ * keeps them in the form that its kernel reads. A second bottom is added to the result, and an
+ * activation is applied, as the kernel writes. It runs forward, on the CPU.
+ */
+class PlannedConvLayer : public EConvLayer<float> {
+ public:
+  using Blobs = vector<Blob<float>*>;
+  using EConvLayer<float>::EConvLayer;
+
+  const char* type() const override { return "_PlannedConv"; }
+  int MaxBottomBlobs() const override { return 2; }
+  int ExactNumTopBlobs() const override { return 1; }
+  bool EqualNumBottomTopBlobs() const override { return false; }
+  void Reshape(const Blobs& bottom, const Blobs& top) override;
+
+  // `budget` holds the bytes that the net's layers may still spend on prepared weights.
+  void Plan(kernels::Activation activation, std::shared_ptr<int64_t> budget) {
+    activation_ = activation;
+    budget_ = std::move(budget);
+  }
+
+ protected:
+  void Forward_cpu(const Blobs& bottom, const Blobs& top) override;
+  void Forward_gpu(const Blobs& bottom, const Blobs& top) override { Forward_cpu(bottom, top); }
+
+ private:
+  void ChooseKernel();
+
+  kernels::Activation activation_;
+  std::shared_ptr<int64_t> budget_ = std::make_shared<int64_t>(0);
+  vector<int> planned_shape_;
+  std::unique_ptr<kernels::ConvKernel<float>> kernel_;
+  kernels::Preparation prepared_as_;
+  std::unique_ptr<Blob<float>> prepared_;
+};
+
+}  // namespace caffe
+
+#endif  // CAFFE_PLANNED_CONV_LAYER_HPP_

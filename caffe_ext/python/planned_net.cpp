@@ -1,0 +1,119 @@
+// Runs a net forward in a few buffers that its blobs take turns to use.
+#include <map>
+
+#include "binding.hpp"
+#include "caffe/layers/activation_layer.hpp"
+#include "caffe/layers/planned_conv_layer.hpp"
+
+namespace caffe::python {
+namespace {
+
+// A buffer is free when no blob, and no array in Python, shares its memory. That also covers the
+// layers whose top is a view of their bottom.
+class Buffers {
+ public:
+  void Lend(Blob<float>* blob) {
+    const size_t bytes = blob->count() * sizeof(float);
+    const auto size = [](Blob<float>* buffer) { return buffer->data()->size(); };
+    Blob<float>*fitting = nullptr, *largest = nullptr;
+    for (const auto& owned : buffers_) {
+      Blob<float>* buffer = owned.get();
+      if (!IsFree(*buffer)) continue;
+      if (size(buffer) >= bytes && (!fitting || size(buffer) < size(fitting))) fitting = buffer;
+      if (!largest || size(buffer) > size(largest)) largest = buffer;
+    }
+    Blob<float>* chosen = fitting ? fitting : largest;
+    if (!chosen) chosen = buffers_.emplace_back(new Blob<float>(blob->shape())).get();
+    chosen->ReshapeLike(*blob);
+    blob->ShareData(*chosen);
+  }
+
+  static void TakeBack(Blob<float>* blob) {
+    if (blob->count()) blob->ShareData(Blob<float>(blob->shape()));  // which is never allocated
+  }
+
+  void ForgetHeld() {
+    const auto is_held = [](const auto& buffer) { return !IsFree(*buffer); };
+    buffers_.erase(std::remove_if(buffers_.begin(), buffers_.end(), is_held), buffers_.end());
+  }
+
+ private:
+  static bool IsFree(const Blob<float>& buffer) { return buffer.data().use_count() == 1; }
+
+  vector<std::unique_ptr<Blob<float>>> buffers_;
+};
+
+class PlannedNet {
+ public:
+  // `activations` has a serialized layer for each convolution that ends in one.
+  PlannedNet(shared_ptr<Net<float>> net, const std::map<string, string>& activations,
+             const vector<string>& outputs, int64_t budget)
+      : net_(net), budget_(std::make_shared<int64_t>(budget)) {
+    for (int i = 0; i < net->layers().size(); ++i) {
+      for (Blob<float>* blob : net->bottom_vecs()[i]) last_reader_[blob] = i;
+      auto* conv = dynamic_cast<PlannedConvLayer*>(net->layers()[i].get());
+      if (!conv) continue;
+      LayerParameter activation;
+      const auto found = activations.find(net->layer_names()[i]);
+      if (found != activations.end()) CHECK(activation.ParseFromString(found->second));
+      conv->Plan(ActivationOf(activation), budget_);
+    }
+    for (const string& name : outputs) last_reader_[net->blob_by_name(name).get()] = INT_MAX;
+  }
+
+  void Run() {
+    for (Blob<float>* blob : lent_) Buffers::TakeBack(blob);
+    lent_.clear();
+    buffers_.ForgetHeld();
+    for (int i = 0; i < net_->layers().size(); ++i) {
+      Layer<float>& layer = *net_->layers()[i];
+      const vector<Blob<float>*>&bottom = net_->bottom_vecs()[i], &top = net_->top_vecs()[i];
+      if (!bottom.empty() && layer.type() != string("Python")) LendTops(i);
+      net_->ForwardFromTo(i, i);
+      for (Blob<float>* blob : bottom) {
+        const bool in_place = std::count(top.begin(), top.end(), blob);
+        if (last_reader_[blob] == i && !in_place && lent_.erase(blob)) Buffers::TakeBack(blob);
+      }
+    }
+  }
+
+  int64_t budget_left() const { return *budget_; }
+
+ private:
+  void LendTops(int index) {
+    const vector<Blob<float>*>&bottom = net_->bottom_vecs()[index], &top = net_->top_vecs()[index];
+    Layer<float>& layer = *net_->layers()[index];
+    try {
+      layer.Reshape(bottom, top);
+    } catch (const Error&) {
+      net_->ForwardFromTo(index, index);  // which fails again, and names the layer
+      throw;
+    }
+    for (Blob<float>* blob : top) {
+      if (std::count(bottom.begin(), bottom.end(), blob) || blob->count() == 0) continue;
+      lent_.insert(blob);
+      if (layer.type() != string("Split")) buffers_.Lend(blob);
+    }
+  }
+
+  shared_ptr<Net<float>> net_;
+  std::shared_ptr<int64_t> budget_;
+  std::map<Blob<float>*, int> last_reader_;
+  std::set<Blob<float>*> lent_;
+  Buffers buffers_;
+};
+
+}  // namespace
+
+void BindPlannedNet(py::module_& m) {
+  LayerRegistry<float>::AddCreator("_PlannedConv", [](const LayerParameter& param) {
+    return shared_ptr<Layer<float>>(new PlannedConvLayer(param));
+  });
+  py::class_<PlannedNet>(m, "PlannedNet")
+      .def(py::init<shared_ptr<Net<float>>, const std::map<string, string>&, const vector<string>&,
+                    int64_t>())
+      .def("run", &PlannedNet::Run, WithoutGil())
+      .def_property_readonly("budget_left", &PlannedNet::budget_left);
+}
+
+}  // namespace caffe::python

@@ -1,0 +1,226 @@
+// Each thread packs a panel of b that stays in its second cache, and passes all of a over it, one
+// sliver of rows at a time. A sliver's sums wait in the first cache until they are written.
+#include "caffe/kernels/product.hpp"
+
+#include <set>
+
+#include "caffe/kernels/threads.hpp"
+#include "caffe/kernels/workspace.hpp"
+
+namespace caffe::kernels {
+namespace {
+
+constexpr int kMostDepth = 512;
+constexpr int kMostColumns = 512;
+constexpr int kPanel = 1 << 16;  // floats
+
+}  // namespace
+
+// One thread's columns: `width` of them in each block, from `first` on.
+struct Product::Share {
+  const float* b;
+  int64_t ldb;
+  float* c;
+  int64_t ldc;
+  Finish<float> finish;
+  int n, first, width;
+  float *panel, *sums;
+
+  int Start(const Term& term) const { return std::min(first + term.col * width, n); }
+  int Count(const Term& term) const { return std::min(width, n - Start(term)); }
+};
+
+std::vector<Product::Step> Product::Steps(int levels) {
+  const std::vector<Step> strassen = {
+      {{{0, 0, 1}, {1, 1, 1}}, {{0, 0, 1}, {1, 1, 1}}, {{0, 0, 1}, {1, 1, 1}}},
+      {{{1, 0, 1}, {1, 1, 1}}, {{0, 0, 1}}, {{1, 0, 1}, {1, 1, -1}}},
+      {{{0, 0, 1}}, {{0, 1, 1}, {1, 1, -1}}, {{0, 1, 1}, {1, 1, 1}}},
+      {{{1, 1, 1}}, {{1, 0, 1}, {0, 0, -1}}, {{0, 0, 1}, {1, 0, 1}}},
+      {{{0, 0, 1}, {0, 1, 1}}, {{1, 1, 1}}, {{0, 0, -1}, {0, 1, 1}}},
+      {{{1, 0, 1}, {0, 0, -1}}, {{0, 0, 1}, {0, 1, 1}}, {{1, 1, 1}}},
+      {{{0, 1, 1}, {1, 1, -1}}, {{1, 0, 1}, {1, 1, 1}}, {{0, 0, 1}}}};
+  const auto nested = [](const std::vector<Term>& outer, const std::vector<Term>& inner) {
+    std::vector<Term> terms;
+    for (const Term& o : outer) {
+      for (const Term& i : inner) {
+        terms.push_back({2 * o.row + i.row, 2 * o.col + i.col, o.sign * i.sign});
+      }
+    }
+    return terms;
+  };
+  std::vector<Step> steps = {{{{0, 0, 1}}, {{0, 0, 1}}, {{0, 0, 1}}}};
+  for (int level = 0; level < levels; ++level) {
+    std::vector<Step> finer;
+    for (const Step& o : steps) {
+      for (const Step& i : strassen) {
+        finer.push_back({nested(o.a, i.a), nested(o.b, i.b), nested(o.c, i.c)});
+      }
+    }
+    steps = finer;
+  }
+  std::set<std::pair<int, int>> begun, ended;
+  for (size_t i = 0; i < steps.size(); ++i) {
+    for (Term& to : steps[i].c) to.first = begun.insert({to.row, to.col}).second;
+    for (Term& to : steps.rbegin()[i].c) to.last = ended.insert({to.row, to.col}).second;
+  }
+  return steps;
+}
+
+int Product::LevelsFor(int m, int n, int k) {
+  const int least = std::min({m, n / 2, k});
+  return least >= 8192 ? 2 : least >= 512 ? 1 : 0;
+}
+
+Product::Product(int m, int k, int levels)
+    : isa_(ChosenInstructionSet().isa), m_(m), k_(k), parts_(1 << levels), steps_(Steps(levels)) {
+  Vectorised(isa_, [&](auto set) {
+    rows_ = set.kRows;
+    cols_ = set.kVectors * set.kLanes;
+  });
+  slivers_ = DivideUp(DivideUp(m, parts_), rows_);
+  depth_ = DivideUp(k, parts_);
+  depth_at_once_ = DivideUp(depth_, DivideUp(depth_, kMostDepth));
+}
+
+// For each step, run of depth and sliver: the sliver's columns, one after the other.
+void Product::Pack(const float* a, float* packed) const {
+  ForEach(steps_.size() * slivers_, rows_ * depth_, [&](int64_t item, int) {
+    const int step = item / slivers_, sliver = item % slivers_;
+    for (int begin = 0; begin < depth_; begin += depth_at_once_) {
+      const int count = std::min(depth_at_once_, depth_ - begin);
+      float* out = packed + ((int64_t(step) * depth_ + begin) * slivers_ + sliver * count) * rows_;
+      std::fill_n(out, count * rows_, 0.f);
+      for (const Term& term : steps_[step].a) {
+        const int64_t row = (term.row * slivers_ + sliver) * rows_, col = term.col * depth_ + begin;
+        for (int r = 0; r < rows_ && row + r < m_; ++r) {
+          for (int i = 0; i < count && col + i < k_; ++i) {
+            out[i * rows_ + r] += term.sign * a[(row + r) * k_ + col + i];
+          }
+        }
+      }
+    }
+  });
+}
+
+template <typename Set>
+void Product::PackColumns(const Share& share, const Step& step, Range depth) const {
+  using Vector = typename Set::Vector;
+  constexpr int kCols = Set::kVectors * Set::kLanes, kRowsAhead = 4;
+  const int64_t tile_stride = (depth.size() + 1) * kCols;
+  for (const Term& term : step.b) {
+    const bool adds = &term != &step.b[0];
+    const float sign = term.sign;
+    for (int i = 0; i < depth.size(); ++i) {
+      const int64_t row = term.row * depth_ + depth.begin + i;
+      const int count = row < k_ ? share.Count(term) : 0;
+      const float* in = count ? share.b + row * share.ldb + share.Start(term) : share.b;
+      float* out = share.panel + i * kCols;
+      int j = 0;
+      for (; j + kCols <= count; j += kCols, out += tile_stride) {
+        for (int v = 0; v < Set::kVectors; ++v) {
+          if (v * Set::kLanes % 16 == 0) {
+            __builtin_prefetch(in + kRowsAhead * share.ldb + j + v * Set::kLanes, 0, 2);
+          }
+          const Vector value = sign * reinterpret_cast<const Vector*>(in + j)[v];
+          Vector* place = reinterpret_cast<Vector*>(out) + v;
+          *place = adds ? *place + value : value;
+        }
+      }
+      for (; j < share.width; j += kCols, out += tile_stride) {
+        if (!adds) std::fill_n(out, kCols, 0.f);
+        for (int lane = 0; j + lane < count; ++lane) out[lane] += sign * in[j + lane];
+      }
+    }
+  }
+}
+
+template <typename Set>
+void Product::MultiplySliver(const Share& share, const Step& step, const float* a, int sliver,
+                             Range depth) const {
+  using Vector = typename Set::Vector;
+  constexpr int kRows = Set::kRows, kVectors = Set::kVectors, kCols = kVectors * Set::kLanes;
+  const int count = depth.size();
+  for (int j = 0; j < share.width; j += kCols) {
+    for (const Term& to : step.c) {  // what Write will touch arrives while this tile is summed
+      const int64_t at = (to.row * slivers_ + sliver) * kRows * share.ldc + share.Start(to) + j;
+      for (int r = 0; r < kRows; ++r) {
+        for (int line = 0; line < kCols; line += 16) {
+          __builtin_prefetch(share.c + at + r * share.ldc + line, 0, 2);
+          if (!share.finish.residual || !to.last) continue;
+          __builtin_prefetch(share.finish.residual + at + r * share.ldc + line, 0, 2);
+        }
+      }
+    }
+    const Vector* b = reinterpret_cast<const Vector*>(share.panel + int64_t(j) * (count + 1));
+    Vector sums[kRows * kVectors];
+#pragma GCC unroll 32
+    for (int i = 0; i < kRows * kVectors; ++i) sums[i] = Vector{};
+#pragma GCC unroll 4
+    for (int p = 0; p < count; ++p) {
+#pragma GCC unroll 32
+      for (int i = 0; i < kRows * kVectors; ++i) {
+        sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
+      }
+    }
+#pragma GCC unroll 32
+    for (int i = 0; i < kRows * kVectors; ++i) {
+      reinterpret_cast<Vector*>(share.sums + i / kVectors * share.width + j)[i % kVectors] =
+          sums[i];
+    }
+  }
+  for (const Term& to : step.c) Write(share, to, sliver, depth);
+}
+
+void Product::Write(const Share& share, const Term& to, int sliver, Range depth) const {
+  const bool first = to.first && depth.begin == 0, last = to.last && depth.end == depth_;
+  const int top = (to.row * slivers_ + sliver) * rows_, count = share.Count(to);
+  const float sign = to.sign;
+  for (int row = top; row < std::min(top + rows_, m_); ++row) {
+    const int64_t at = row * share.ldc + share.Start(to);
+    const float* sums = share.sums + (row - top) * share.width;
+    float* out = share.c + at;
+    if (!first) {
+#pragma omp simd
+      for (int j = 0; j < count; ++j) out[j] += sign * sums[j];
+    } else if (!last) {
+#pragma omp simd
+      for (int j = 0; j < count; ++j) out[j] = sign * sums[j];
+    }
+    if (last) share.finish.Apply(isa_, row, at, count, first ? sums : out, out);
+  }
+}
+
+void Product::Multiply(const float* packed, int n, const float* b, int64_t ldb,
+                       Finish<float> finish, float* c, int64_t ldc) const {
+  const int widest = std::clamp(kPanel / depth_at_once_ / cols_ * cols_, cols_, kMostColumns);
+  // With few columns the threads share out the rows.
+  const int bands = n < 4 * cols_ * Threads() ? std::min(Threads(), slivers_) : 1;
+  const int wanted = RoundUp(DivideUp(n, parts_ * widest), bands > 1 ? 1 : Threads());
+  const int width = RoundUp(DivideUp(n, parts_ * wanted), cols_);
+  const int64_t panel = (depth_at_once_ + 1) * width,
+                per_thread = RoundUp(panel + rows_ * width, 16);
+  float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
+  const int64_t cost = int64_t(m_) * k_ * width / 16;
+  ForEach(DivideUp(n, parts_ * width) * bands, cost, [&](int64_t item, int thread) {
+    float* own = scratch + thread * per_thread;
+    const int first = item / bands * parts_ * width, band = item % bands;
+    const Share share{b, ldb, c, ldc, finish, n, first, width, own, own + panel};
+    const Range slivers{slivers_ * band / bands, slivers_ * (band + 1) / bands};
+    const float* a = packed;
+    for (const Step& step : steps_) {
+      for (int begin = 0; begin < depth_; begin += depth_at_once_) {
+        const Range depth{begin, std::min(begin + depth_at_once_, depth_)};
+        const int64_t sliver_size = rows_ * depth.size();
+        Vectorised(isa_, [&](auto set) { PackColumns<decltype(set)>(share, step, depth); });
+        Vectorised(isa_, [&](auto set) {
+          for (int sliver = slivers.begin; sliver < slivers.end; ++sliver) {
+            MultiplySliver<decltype(set)>(share, step, a + sliver * sliver_size, sliver, depth);
+          }
+        });
+        a += slivers_ * sliver_size;
+      }
+    }
+  });
+}
+
+}  // namespace caffe::kernels

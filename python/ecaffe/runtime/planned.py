@@ -1,0 +1,93 @@
+"""A net that is planned once and then only predicts. Unlike a caffe.Net it owns its weights."""
+
+from collections.abc import Mapping, Sequence
+
+import caffe
+import numpy as np
+
+from ecaffe.graph.geometry import Blob
+from ecaffe.graph.node import TYPES, Node, has_role
+from ecaffe.graph.schema import TEST, NetParameter, make_layer
+from ecaffe.runtime import devices, folding, memory, network
+from ecaffe.runtime.caffemodel import Array
+
+WEIGHT_BUDGET = 640 * 2**20  # bytes, for packed copies; a layer that finds none left packs on every call
+
+
+def _blob_names(inputs: list[Blob], steps: list[folding.Step]) -> dict[Blob, str]:
+    """No layer works in place, so that steps may move; but for those that may count on it."""
+    names = {blob: blob.name for blob in inputs}
+    taken = set(names.values())
+    for step in steps:
+        for top in step.tops:
+            overwritten = [blob for blob in step.bottoms if blob.name == top.name]
+            if overwritten and has_role(step.proto.type, "opaque"):
+                names[top] = names[overwritten[0]]
+                continue
+            names[top] = _new_name(top.name, taken)
+    return names
+
+
+def _new_name(name: str, taken: set[str]) -> str:
+    while name in taken:
+        name += "'"
+    taken.add(name)
+    return name
+
+
+class PlannedNet:
+    """Blobs that the nodes read but do not make are its inputs."""
+
+    def __init__(
+        self,
+        nodes: list[Node],
+        weights: Mapping[str, list[Array]],
+        outputs: Sequence[Blob],
+        budget: int = WEIGHT_BUDGET,
+    ) -> None:
+        self.inputs, self.outputs, self.source = network.inputs_of(nodes), list(outputs), nodes[0].layer.source
+        for node in nodes:
+            if node.type not in TYPES:
+                raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")
+        memory.require_to_predict(nodes, self.source, "Use a smaller picture.")
+        on_cpu = devices.current() == "cpu"
+        self.steps = folding.folded(nodes, weights, outputs, fuses=on_cpu)
+        self._names = _blob_names(self.inputs, self.steps)
+        proto = NetParameter(state={"phase": TEST})
+        for blob in self.inputs:
+            shape = {"shape": [{"dim": memory.one_sample(blob)}]}
+            proto.layer.append(make_layer(f"{blob.name} (input)", "Input", [], blob.name, input_param=shape))
+        layer_names: set[str] = set()
+        for step in self.steps:
+            step.proto.name = _new_name(step.proto.name, layer_names)
+            step.proto.bottom[:] = [self._names[blob] for blob in step.bottoms]
+            step.proto.top[:] = [self._names[blob] for blob in step.tops]
+            if step.is_convolution and on_cpu:
+                step.proto.type = "_PlannedConv"
+            proto.layer.append(step.proto)
+        with network.caffe_errors(self.source):
+            self.net = caffe.Net._from_bytes(proto.SerializeToString())
+        for step in self.steps:
+            network.load(self.net, {step.proto.name: step.weights})
+            step.weights = []
+        activations = {x.proto.name: x.activation.SerializeToString() for x in self.steps if x.activation is not None}
+        kept = [self._names[blob] for blob in outputs]
+        self._runner = caffe._caffe.PlannedNet(self.net, activations, kept, budget)
+        self._budget = budget
+
+    @property
+    def packed_bytes(self) -> int:
+        return int(self._budget - self._runner.budget_left)
+
+    def run(self, inputs: Sequence[Array]) -> list[Array]:
+        """The outputs are not copied. While one is held, the next run leaves its memory alone."""
+        with network.caffe_errors(self.source):
+            for blob, values in zip(self.inputs, inputs):
+                self.net.blobs[blob.name].reshape(*values.shape)
+                self.net.blobs[blob.name].data[...] = values
+        return self.run_again()
+
+    def run_again(self) -> list[Array]:
+        with network.caffe_errors(self.source):
+            self._runner.run()
+        return [np.asarray(self.net.blobs[self._names[blob]].data) for blob in self.outputs]

@@ -1,0 +1,105 @@
+"""What ecaffe.load returns, and what every verb that predicts runs on."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from ecaffe.errors import EcaffeError, needing_extra
+from ecaffe.files import AnyPath
+from ecaffe.graph import graph
+from ecaffe.graph.geometry import Blob, Size, size_text
+from ecaffe.graph.node import Node
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.runtime import devices, memory, network, pictures
+from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime.planned import WEIGHT_BUDGET, PlannedNet
+from ecaffe.runtime.weights import fit
+
+PRECISIONS = ("float32", "bfloat16")
+
+
+class Engine:
+    """Runs `nodes`, the first of the layers with which `net` predicts, at any size that they take."""
+
+    def __init__(
+        self, net: NetFile, nodes: list[Node], weights: Weights, precision: str = "float32", budget: int = WEIGHT_BUDGET
+    ) -> None:
+        if precision not in PRECISIONS:
+            raise EcaffeError(f"The precision is {precision!r}. Give float32 or bfloat16.")
+        fitted = fit(nodes, weights, advice="Give the weights that were trained for this net.")
+        self.net, self.nodes, self.notes = net, nodes, fitted.notes
+        self.inputs, self.outputs = network.inputs_of(nodes), list(network.outputs_of(nodes))
+        self.precision = precision
+        if precision == "bfloat16" and (devices.current() != "cpu" or not devices.has_bfloat16()):
+            self.notes.append(f"bfloat16 needs a processor with AMX or AVX-512 BF16; {devices.current()} runs float32.")
+            self.precision = "float32"
+        self._most_values = 0  # of an input that is known to fit
+        if self.precision == "float32":
+            self._run = PlannedNet(nodes, fitted.layers, self.outputs, budget).run
+            return
+        with needing_extra("bfloat16", "bfloat16"):
+            from ecaffe.runtime.reduced import ReducedNet
+        self._run = ReducedNet(self.nodes_for, fitted.layers, "bf16").run
+
+    def nodes_for(self, inputs: Sequence[Array]) -> list[Node]:
+        maps = [values for blob, values in zip(self.inputs, inputs) if blob.axes and values.ndim == 4]
+        if not maps:
+            return self.nodes
+        size: Size = maps[0].shape[2], maps[0].shape[3]
+        channels = {blob.name: blob.channels for blob in self.inputs if blob.axes}
+        return network.predicting(graph.resolve(self.net, size, channels).nodes)[: len(self.nodes)]
+
+    def run(self, *inputs: Array, advice: str = "Use a smaller picture or batch.") -> dict[Blob, Array]:
+        """The outputs may share large buffers: copy what is kept."""
+        if len(inputs) == 1 and inputs[0].size > self._most_values:
+            what = f"a picture of {size_text(inputs[0].shape[2:])}"
+            memory.require_to_predict(self.nodes_for(inputs), what, advice, len(inputs[0]))
+            self._most_values = inputs[0].size
+        return dict(zip(self.outputs, self._run(inputs)))
+
+
+class Predictor:
+    """A net that is planned once, for any number of pictures of any size. Use one in each thread.
+
+    `precision` is the one in use, and `notes` holds what its user should know.
+    """
+
+    def __init__(self, engine: Engine) -> None:
+        self._engine = engine
+        self._reading, self._preprocess = pictures.Reading.of(engine.net), pictures.Preprocessing.of(engine.net)
+        self.precision, self.notes = engine.precision, engine.notes
+
+    def __call__(self, image: AnyPath | pictures.Picture) -> dict[str, Array]:
+        """Each output for one picture at its own size: a file, or a height x width x RGB array."""
+        inputs = self._engine.inputs
+        if len(inputs) != 1 or not inputs[0].axes:
+            raise EcaffeError(
+                f"{self._engine.net.source}: the net takes more than one picture. Feed it through ecaffe.load(...).run."
+            )
+        batch = self._preprocess(pictures.given(image, self._reading), inputs[0].channels)
+        return {name: values[0] if values.ndim else values for name, values in self.run(batch).items()}
+
+    def run(self, batch: Array | Mapping[str, Array]) -> dict[str, Array]:
+        """Each output for an N x C x H x W array that is already preprocessed; or for several, by input."""
+        inputs = self._engine.inputs
+        given = batch if isinstance(batch, Mapping) else {inputs[0].name: batch} if inputs else {}
+        if set(given) != {blob.name for blob in inputs}:
+            names = ", ".join(repr(blob.name) for blob in inputs)
+            raise EcaffeError(f"{self._engine.net.source}: the net's inputs are {names}. Give a dict with just those.")
+        results = self._engine.run(*(self._checked(blob, given[blob.name]) for blob in inputs))
+        return {blob.name: values.copy() for blob, values in results.items()}
+
+    def _checked(self, blob: Blob, given: object) -> Array:
+        try:
+            values = np.asarray(given, np.float32)
+        except (TypeError, ValueError):
+            raise EcaffeError(f"The batch for '{blob.name}' is no array of numbers. Give a NumPy array.") from None
+        if not blob.dims:
+            return values
+        if values.size == 0 or values.ndim != len(blob.dims) or values.shape[1:2] != blob.dims[1:2]:
+            wanted = " x ".join(map(str, ["N", *blob.dims[1:2], *("HW" if len(blob.dims) == 4 else blob.dims[2:])]))
+            raise EcaffeError(
+                f"{self._engine.net.source}: '{blob.name}' takes a batch of {wanted}, "
+                f"not {size_text(values.shape) or 'one number'}. For one picture, call the predictor itself."
+            )
+        return values
