@@ -18,6 +18,9 @@ find_package(Boost CONFIG REQUIRED COMPONENTS filesystem thread)
 find_package(HDF5 REQUIRED COMPONENTS C HL)
 find_package(OpenMP REQUIRED COMPONENTS CXX)
 find_package(Protobuf REQUIRED)
+# The protoc that belongs to the library: another, such as conda's, may come first on the PATH.
+get_filename_component(protobuf_prefix ${Protobuf_INCLUDE_DIR} DIRECTORY)
+find_program(PROTOC protoc HINTS ${protobuf_prefix}/bin NO_CMAKE_PATH NO_CMAKE_ENVIRONMENT_PATH REQUIRED)
 
 # OpenBLAS comes from PyPI and travels in the package: distributions' older builds fall back on
 # their slowest kernels on processors newer than themselves.
@@ -38,7 +41,7 @@ set(PROTO ${PROJECT_BINARY_DIR}/generated/caffe/proto)
 file(MAKE_DIRECTORY ${PROTO})
 add_custom_command(
   OUTPUT ${PROTO}/caffe.pb.cc ${PROTO}/caffe.pb.h ${PROTO}/caffe.desc
-  COMMAND protobuf::protoc -I ${CAFFE}/src/caffe/proto --cpp_out ${PROTO}
+  COMMAND ${PROTOC} -I ${CAFFE}/src/caffe/proto --cpp_out ${PROTO}
           --descriptor_set_out ${PROTO}/caffe.desc ${CAFFE}/src/caffe/proto/caffe.proto
   DEPENDS ${CAFFE}/src/caffe/proto/caffe.proto)
 add_custom_target(caffe_proto_header DEPENDS ${PROTO}/caffe.pb.h)
@@ -58,6 +61,8 @@ target_link_libraries(caffe_device INTERFACE caffe_settings)
 if(WITH_CUDA)
   target_include_directories(caffe_device SYSTEM INTERFACE ${CUBLAS_INCLUDE} ${CMAKE_CUDA_TOOLKIT_INCLUDE_DIRECTORIES})
   target_link_libraries(caffe_device INTERFACE ${CUBLAS} ${CURAND})
+elseif(ON_STAND_IN)
+  target_include_directories(caffe_device SYSTEM INTERFACE ${EXT}/test/cuda_stand_in)
 else()
   target_compile_definitions(caffe_device INTERFACE CPU_ONLY)
 endif()
@@ -90,12 +95,13 @@ set_target_properties(caffe_layers PROPERTIES UNITY_BUILD ON UNITY_BUILD_BATCH_S
 set(CAFFE_OBJECTS caffe_proto caffe_upstream caffe_kernels caffe_layers)
 
 file(GLOB_RECURSE OWN_CUDA_SOURCES CONFIGURE_DEPENDS ${EXT}/src/*.cu)
+file(GLOB CUDA_LAYERS ${CAFFE}/src/caffe/layers/*.cu)
+list(FILTER CUDA_LAYERS EXCLUDE REGEX "/(cudnn[a-z_]*|lstm_unit_layer)\\.cu$")
+file(GLOB CUDA_OTHERS ${CAFFE}/src/caffe/util/*.cu ${CAFFE}/src/caffe/solvers/*.cu
+     ${CAFFE}/src/caffe/layers/lstm_unit_layer.cu)
 if(WITH_CUDA)
-  file(GLOB layers ${CAFFE}/src/caffe/layers/*.cu)
-  file(GLOB others ${CAFFE}/src/caffe/util/*.cu ${CAFFE}/src/caffe/solvers/*.cu)
-  list(FILTER layers EXCLUDE REGEX "/(cudnn[a-z_]*|lstm_unit_layer)\\.cu$")
-  unite(upstream_layers.cu ${layers})
-  unite(upstream_others.cu ${others} ${CAFFE}/src/caffe/layers/lstm_unit_layer.cu)
+  unite(upstream_layers.cu ${CUDA_LAYERS})
+  unite(upstream_others.cu ${CUDA_OTHERS})
   unite(own.cu ${OWN_CUDA_SOURCES})
   add_library(caffe_upstream_cuda OBJECT ${PROJECT_BINARY_DIR}/upstream_layers.cu ${PROJECT_BINARY_DIR}/upstream_others.cu)
   add_library(caffe_own_cuda OBJECT ${PROJECT_BINARY_DIR}/own.cu)
@@ -106,6 +112,8 @@ if(WITH_CUDA)
     add_dependencies(${target} caffe_proto_header)
     list(APPEND CAFFE_OBJECTS ${target})
   endforeach()
+elseif(ON_STAND_IN)
+  include(${EXT}/test/cuda_stand_in/stand_in.cmake)
 endif()
 
 file(GLOB BINDING_SOURCES CONFIGURE_DEPENDS ${EXT}/python/*.cpp)
@@ -113,6 +121,7 @@ pybind11_add_module(_caffe NO_EXTRAS ${BINDING_SOURCES} ${CAFFE}/tools/caffe.cpp
 set_source_files_properties(${CAFFE}/tools/caffe.cpp PROPERTIES COMPILE_DEFINITIONS main=caffe_tool_main)
 target_link_libraries(_caffe PRIVATE ${CAFFE_OBJECTS})
 target_compile_options(_caffe PRIVATE -O1)
+set_source_files_properties(${EXT}/python/module.cpp PROPERTIES COMPILE_DEFINITIONS "WHY_NO_CUDA=\"${WHY_NO_CUDA}\"")
 find_file(GLOG_HEADER NAMES glog/flags.h glog/logging.h REQUIRED)
 file(STRINGS ${GLOG_HEADER} GLOG_YEAR_FLAG REGEX log_year_in_prefix)
 if(GLOG_YEAR_FLAG)

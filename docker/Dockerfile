@@ -1,6 +1,8 @@
 # From the repository's root:
 #   docker build -f docker/Dockerfile --target cpu -t ecaffe:cpu .
 #   docker build -f docker/Dockerfile --target cuda -t ecaffe:cuda .
+# For Pascal and Volta cards, or a driver before 580, add
+#   --build-arg CUDA=12 --build-arg BASE=nvidia/cuda:12.9.1-devel-ubuntu22.04
 # The distribution's packages are not pinned, as it keeps only their latest versions.
 # hadolint global ignore=DL3008
 ARG BASE=debian:12-slim
@@ -22,8 +24,10 @@ RUN scripts/package.sh && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dis
 FROM source AS build-cuda
 # As in CMAKE_CUDA_ARCHITECTURES, such as 86. The default covers Turing and everything later.
 ARG ECAFFE_CUDA_ARCHITECTURES=""
-RUN scripts/package.sh --cuda && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export,mpi]" mpich \
-    && mkdir /opt/cuda && cp build/cuda-toolkit/nvidia/cu13/lib/libcu[br]*.so.* /opt/cuda
+ARG CUDA=13
+RUN ECAFFE_CUDA_VERSION=$CUDA scripts/package.sh --cuda \
+    && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export,mpi]" mpich && mkdir /opt/cuda \
+    && if [ -d build/cuda-toolkit ]; then cp build/cuda-toolkit/nvidia/cu13/lib/libcu[br]*.so.* /opt/cuda; fi
 
 FROM base AS runtime
 RUN useradd --create-home --uid 1000 ecaffe \
@@ -37,7 +41,9 @@ CMD ["ecaffe", "doctor"]
 FROM runtime AS cuda
 COPY --from=build-cuda /opt/cuda /opt/cuda
 COPY --from=build-cuda /opt/ecaffe /opt/ecaffe
-ENV LD_LIBRARY_PATH=/opt/cuda NVIDIA_VISIBLE_DEVICES=all NVIDIA_DRIVER_CAPABILITIES=compute,utility
+ARG CUDA=13
+ENV LD_LIBRARY_PATH=/opt/cuda:/usr/local/cuda/lib64 NVIDIA_VISIBLE_DEVICES=all \
+    NVIDIA_DRIVER_CAPABILITIES=compute,utility NVIDIA_REQUIRE_CUDA="cuda>=${CUDA}.0"
 
 FROM runtime AS cpu
 COPY --from=build-cpu /opt/ecaffe /opt/ecaffe

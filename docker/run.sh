@@ -5,7 +5,7 @@
 # It sees ./data, ./weights and ./runs under those names, and what it writes there is yours.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
-variant=cuda options=(--gpus all)
+variant=cuda options=(--gpus all --env ECAFFE_DEVICE=cuda) # with no usable GPU it stops
 if [[ ${1:-} == --cpu ]]; then
   variant=cpu options=()
   shift
@@ -18,8 +18,13 @@ fi
 if [[ ${1:-} =~ reproduce_([a-z]+)([0-9]*)\.sh$ ]]; then
   set -- ecaffe reproduce "${BASH_REMATCH[1]}${BASH_REMATCH[2]}" --prototxt "prototxt/${BASH_REMATCH[1]}" "${@:2}"
 fi
-docker image inspect "ecaffe:$variant" >/dev/null 2>&1 ||
-  docker build --file "$root/docker/Dockerfile" --target "$variant" --tag "ecaffe:$variant" "$root"
+# shellcheck source=scripts/cuda_toolkit.sh
+source "$root/scripts/cuda_toolkit.sh"
+build=(--file "$root/docker/Dockerfile" --target "$variant")
+if [[ $variant == cuda && $(wanted_cuda_version) == 12 ]]; then
+  variant=cuda12 build+=(--build-arg CUDA=12 --build-arg BASE=nvidia/cuda:12.9.1-devel-ubuntu22.04)
+fi
+docker image inspect "ecaffe:$variant" >/dev/null 2>&1 || docker build "${build[@]}" --tag "ecaffe:$variant" "$root"
 for folder in data weights runs; do
   mkdir -p "$folder" # or Docker would make it, for root
   options+=(--volume "$PWD/$folder:/workspace/$folder")

@@ -10,13 +10,10 @@ cd "$root"
 if [[ ${1:-} == --compile-only ]]; then
   setup ""
   complete_cuda_toolkit "$root/build/cuda-toolkit"
-  configure cuda-objects -DECAFFE_CUDA=on -DECAFFE_CUDA_LIBRARIES="${ECAFFE_CUDA_LIBRARIES:-}" -DECAFFE_CUDA_ARCHITECTURES=80
-  exec cmake --build build/cuda-objects/tree --target caffe_own_cuda
+  configure "cuda-objects${ECAFFE_CUDA_VERSION:-}" -DECAFFE_CUDA=on -DECAFFE_CUDA_LIBRARIES="${ECAFFE_CUDA_LIBRARIES:-}" -DECAFFE_CUDA_ARCHITECTURES=80
+  exec cmake --build "build/cuda-objects${ECAFFE_CUDA_VERSION:-}/tree" --target caffe_own_cuda
 fi
-venv=$root/.venv-cuda
-make_venv graphviz
-complete_cuda_toolkit "$root/build/cuda-toolkit"
-export ECAFFE_CUDA=on SKBUILD_BUILD_DIR=build/cuda/tree
+use_cuda_variant graphviz
 setup test core
 ecaffe doctor
 run_tests "$SKBUILD_BUILD_DIR" "$@"

@@ -1,14 +1,48 @@
 # shellcheck shell=bash
-# `complete_cuda_toolkit FOLDER` fetches what the machine lacks of CUDA 13 as Python packages, and
-# points the build at it. A whole toolkit of CUDA 12 or 13 is left to be found as it is.
+# `complete_cuda_toolkit FOLDER` fetches what the machine lacks of CUDA, and points the build at it. A whole
+# toolkit of the right version is left to be found as it is. ECAFFE_CUDA_VERSION is 12 or 13.
+
+# CUDA 13 needs Turing or later, and driver 580.
+wanted_cuda_version() {
+  local too_old
+  too_old=$(nvidia-smi --query-gpu=compute_cap,driver_version --format=csv,noheader 2>/dev/null |
+    awk -F ', *' '$1 + 0 > 0 && ($1 + 0 < 7.5 || $2 + 0 < 580)' || true)
+  echo "${ECAFFE_CUDA_VERSION:-${too_old:+12}}"
+}
+
+# The Python packages of CUDA 12 have no nvcc; conda-forge's have.
+fetch_cuda_12() {
+  if [[ ! -x $1/bin/nvcc ]]; then
+    if ! command -v micromamba >/dev/null; then
+      echo "error: this card or driver needs CUDA 12. Put its nvcc on the PATH, or install micromamba to fetch it." >&2
+      exit 2
+    fi
+    micromamba create --quiet --yes --prefix "$1" --override-channels --channel conda-forge \
+      cuda-version=12.9 cuda-nvcc-impl libcublas-dev libcurand-dev
+  fi
+  ECAFFE_CUDA_LIBRARIES=$(echo "$1"/targets/*)
+  export CUDACXX=$1/bin/nvcc ECAFFE_CUDA_LIBRARIES
+}
 
 complete_cuda_toolkit() {
-  local folder=$1 kit=$1/nvidia/cu13 top wanted=("nvidia-cublas==13.0.*" "nvidia-curand==10.4.*")
+  local folder=$1 kit=$1/nvidia/cu13 top wanted=("nvidia-cublas==13.0.*" "nvidia-curand==10.4.*") version present
   PATH=$PATH:/usr/local/cuda/bin
-  if command -v nvcc >/dev/null; then
+  version=$(wanted_cuda_version)
+  present=$(nvcc --version 2>/dev/null | sed -n 's/.*release \([0-9]*\).*/\1/p' || true)
+  if [[ ! $version =~ ^(12|13|)$ ]]; then
+    echo "error: ECAFFE_CUDA_VERSION is '$version'. Give 12 or 13." >&2
+    exit 2
+  fi
+  if [[ $present =~ ^1[23]$ && $present == "${version:-$present}" ]]; then
     top=$(nvcc --dryrun -E -x cu /dev/null 2>&1 | sed -n 's/^#\$ TOP=//p')
     [[ ! -f $top/include/cublas_v2.h && ! -f /usr/include/cublas_v2.h ]] || return 0
-  else
+    version=$present
+  fi
+  if [[ $version == 12 ]]; then
+    fetch_cuda_12 "$folder-12"
+    return
+  fi
+  if [[ $present != 13 ]]; then
     wanted+=(nvidia-{cuda-nvcc,cuda-crt,cuda-runtime,cuda-cccl,nvvm}"==13.0.*")
     export CUDACXX=$kit/bin/nvcc
   fi

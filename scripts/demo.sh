@@ -3,7 +3,7 @@
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
-setup ""
+setup_fastest
 ecaffe demo "$@"
 echo
-echo "To have these commands in your shell: source $root/.venv/bin/activate"
+echo "To have these commands in your shell: source $venv/bin/activate"

@@ -11,3 +11,4 @@ mypy
 find caffe_ext -regextype posix-extended -regex '.*\.([ch]pp|h|cuh?)' -print0 | xargs -0 clang-format --dry-run --Werror
 shellcheck -x scripts/*.sh docker/*.sh .ci/run
 hadolint docker/Dockerfile
+mkdocs build --strict

@@ -9,7 +9,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ecaffe import files
-from ecaffe.tasks.report import markdown
+from ecaffe.comparison.report import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
 Record = dict[str, Any]

@@ -3,5 +3,5 @@
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
-setup ""
+setup_fastest
 exec ecaffe reproduce age --prototxt "$root/prototxt/age" "$@"

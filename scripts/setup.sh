@@ -54,11 +54,36 @@ run_tests() {
   cd "$root" && OMP_WAIT_POLICY=passive exec pytest --build-folder="$1" "${@:2}"
 }
 
+# What decides whether, and for which cards, a build has CUDA.
+cuda_facts() {
+  PATH=$PATH:/usr/local/cuda/bin
+  echo "${ECAFFE_CUDA:-} ${ECAFFE_CUDA_ARCHITECTURES:-} ${ECAFFE_CUDA_LIBRARIES:-}"
+  [[ ${ECAFFE_CUDA:-} != off ]] || return 0
+  "${CUDACXX:-nvcc}" --version 2>/dev/null || true
+  nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null || true
+  ls /usr/include/cublas_v2.h /usr/local/cuda/include/cublas_v2.h 2>/dev/null || true
+}
+
+# For long jobs: the CUDA variant once scripts/build_cuda.sh has made it, else the plain one.
+setup_fastest() {
+  if [[ -f $root/.venv-cuda/built && ${ECAFFE_CUDA:-} != off ]]; then use_cuda_variant; fi
+  setup ""
+}
+
+use_cuda_variant() {
+  venv=$root/.venv-cuda
+  make_venv "$@"
+  # shellcheck source=scripts/cuda_toolkit.sh
+  source "$root/scripts/cuda_toolkit.sh"
+  complete_cuda_toolkit "$root/build/cuda-toolkit"
+  export ECAFFE_CUDA=on SKBUILD_BUILD_DIR=build/cuda/tree
+}
+
 setup() {
   local extras=$1 cpp_tests=${2:-} digest stamp
   make_venv "${@:3}"
   digest=$(cd "$root" && find pyproject.toml CMakeLists.txt caffe_ext -type f ! -name '*.pyc' -print0 |
-    sort -z | xargs -0 sha256sum | sha256sum)" ${ECAFFE_CUDA:-} ${ECAFFE_CUDA_ARCHITECTURES:-}"
+    sort -z | xargs -0 sha256sum | sha256sum)$(cuda_facts | sha256sum)
   stamp=$venv/built
   if [[ -f $stamp && $(head -n 1 "$stamp") == "$digest" ]] &&
     { [[ -z $extras ]] || [[ $(tail -n 1 "$stamp") == "$extras $cpp_tests" && -d $root/build ]]; }; then
@@ -69,5 +94,6 @@ setup() {
   pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja \
     "setuptools>=70.1" cython # the last two build the extra 'crf'
   SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" pip install -q --no-build-isolation -e "$root${extras:+[$extras]}"
+  python -c 'from ecaffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
 }

@@ -20,6 +20,7 @@ import caffe
 import numpy as np
 
 import ecaffe
+import ecaffe.torch
 from ecaffe import files
 from ecaffe.cli import make_parser
 from ecaffe.graph import graph
@@ -27,6 +28,7 @@ from ecaffe.graph.geometry import Window
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import caffemodel, network, pictures, seeding
+from ecaffe.runtime.predictor import Predictor
 
 STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
 PICTURE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
@@ -58,7 +60,11 @@ def _flags(parser: argparse.ArgumentParser) -> Iterator[str]:
 def surface() -> set[str]:
     """A line for each thing that a user's program can name."""
     lines = {f"name {name}" for name in ecaffe.__all__} | set(_flags(make_parser()))
-    for name, function in inspect.getmembers(ecaffe, inspect.isfunction):
+    lines |= {f"name torch.{name}" for name in ecaffe.torch.__all__}
+    functions = dict(inspect.getmembers(ecaffe, inspect.isfunction))
+    functions |= {f"torch.{name}": getattr(ecaffe.torch, name) for name in ecaffe.torch.__all__ if name.islower()}
+    functions |= {f"Predictor.{name}": getattr(Predictor, name) for name in ("__call__", "run")}
+    for name, function in functions.items():
         lines.update(_members(typing.get_type_hints(function)["return"]))
         for index, (key, given) in enumerate(inspect.signature(function).parameters.items()):
             place = "keyword" if given.kind == given.KEYWORD_ONLY else index
@@ -72,7 +78,10 @@ def surface() -> set[str]:
             lines.add(f"argument {name} {place}: {key}{default}")
     lines.update(f"layer {kind}" for kind in caffe.layer_type_list())
     lines.update(f"caffe {name}" for name in ("Error", "set_threads", "threads") if hasattr(caffe, name))
-    for options in ("convolution_param", "pooling_param", "edge_pad_param"):
+    ours = (
+        "convolution pooling edge_pad gelu hard_sigmoid interp layer_norm pad phase_batch relu6 resize shuffle_channel"
+    )
+    for options in (f"{name}_param" for name in ours.split()):
         message = LayerParameter.DESCRIPTOR.fields_by_name[options]
         lines.update(f"field {options}={message.number} {x.name}={x.number}" for x in message.message_type.fields)
     return lines

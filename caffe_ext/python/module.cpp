@@ -48,12 +48,14 @@ int RunTool(vector<string> words) {
 // Each GPU's name and bytes of memory. Throws the reason if there is none.
 vector<std::pair<string, size_t>> Gpus() {
 #ifdef CPU_ONLY
-  throw Error("this build has no CUDA: build it where nvcc is, or with scripts/build_cuda.sh");
+  throw Error("this build has no CUDA, as " WHY_NO_CUDA
+              "; scripts/build_cuda.sh makes one that has");
 #else
   int driver = 0, count = 0;
   cudaDriverGetVersion(&driver);
   if (driver == 0) throw Error("there is no NVIDIA driver (in Docker, add --gpus all)");
   const cudaError_t status = cudaGetDeviceCount(&count);
+  cudaGetLastError();
   if (status != cudaSuccess) throw Error(cudaGetErrorString(status));
   vector<std::pair<string, size_t>> gpus;
   for (int i = 0; i < count; ++i) {
@@ -72,6 +74,16 @@ int CurrentDevice() {
   if (Caffe::mode() == Caffe::GPU) CUDA_CHECK(cudaGetDevice(&device));
 #endif
   return device;
+}
+
+// Of the GPU in use.
+size_t FreeGpuBytes() {
+  size_t free = 0;
+#ifndef CPU_ONLY
+  size_t total = 0;
+  CUDA_CHECK(cudaMemGetInfo(&free, &total));
+#endif
+  return free;
 }
 
 void Synchronize() {
@@ -113,6 +125,7 @@ PYBIND11_MODULE(_caffe, m) {
   });
   m.def("gpus", Gpus);
   m.def("current_device", CurrentDevice);
+  m.def("free_gpu_bytes", FreeGpuBytes);
   m.def("synchronize", Synchronize);
 #ifdef CPU_ONLY
   m.attr("cuda_version") = py::none();

@@ -40,6 +40,7 @@ class StagedConv : public ConvKernel<T> {
     kernel_->Forward(Staged(x, in_).get(), Staged(w, weights_).get(), Staged(bias, biases_).get(),
                      Staged(y, out_).get());
   }
+  void Predict(const T*, const T*, const T*, Finish<T>, T*) const override { NOT_IMPLEMENTED; }
   void BackwardData(const T* dy, const T* w, T* dx) const override {
     kernel_->BackwardData(Staged(dy, out_).get(), Staged(w, weights_).get(), Staged(dx, in_).get());
   }

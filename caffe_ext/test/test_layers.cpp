@@ -1,5 +1,7 @@
 // Our layers on each device, over a seeded sweep of options: the backward pass against numeric
 // gradients, and the forward pass against the CPU's.
+#include <google/protobuf/text_format.h>
+
 #include <random>
 
 #include "caffe/filler.hpp"
@@ -93,6 +95,40 @@ TYPED_TEST(LayerGradientTest, EdgePad) {
   param.mutable_edge_pad_param()->set_left(-1);
   param.mutable_edge_pad_param()->set_right(1);
   this->Check("EdgePad", param);
+}
+
+TYPED_TEST(LayerGradientTest, ModernLayers) {
+  const std::pair<string, string> layers[] = {
+      {"GELU", ""},
+      {"HardSigmoid", ""},
+      {"HardSwish", ""},
+      {"SiLU", ""},
+      {"Pad", "pad_param { top: 1 left: -1 right: 2 }"},
+      {"Resize", "resize_param { mode: NEAREST scale: 2 }"},
+      {"Resize", "resize_param { scale: 2 }"},
+      {"Interp", "interp_param { zoom_factor: 2 }"},
+      {"ShuffleChannel", "shuffle_channel_param { group: 2 }"},
+      {"ConvolutionDepthwise", "convolution_param { kernel_size: 3 pad: 1 stride: 2 }"},
+      {"PhaseMean", "pooling_param { est_h: 2 est_w: 3 }"},
+  };
+  for (const auto& [type, options] : layers) {
+    SCOPED_TRACE(type + " " + options);
+    LayerParameter param;
+    ASSERT_TRUE(google::protobuf::TextFormat::ParseFromString(options, &param));
+    this->Check(type, param);
+  }
+}
+
+TYPED_TEST(LayerGradientTest, Axpy) {
+  using Dtype = typename TypeParam::Dtype;
+  Blob<Dtype> gate(2, 2, 2, 3), map(2, 2, 5, 4), added(2, 2, 5, 4), top;
+  GaussianFiller<Dtype> filler{FillerParameter()};
+  for (Blob<Dtype>* blob : {&gate, &map, &added}) filler.Fill(blob);
+  LayerParameter param;
+  param.set_type("Axpy");
+  GradientChecker<Dtype>(1e-2, 1e-3)
+      .CheckGradientExhaustive(LayerRegistry<Dtype>::CreateLayer(param).get(),
+                               {&gate, &map, &added}, {&top});
 }
 
 TYPED_TEST(LayerGradientTest, L1Loss) {

@@ -36,7 +36,7 @@ def pytest_addoption(parser):
 
 @pytest.fixture(scope="session")
 def build_folder(pytestconfig):
-    pattern = f"{pytestconfig.getoption('build_folder')}/caffe_tests"
+    pattern = f"{pytestconfig.getoption('build_folder')}/ecaffe_tests"
     built = sorted(Path(__file__).parents[2].glob(pattern), key=os.path.getmtime)
     if not built:
         pytest.skip("the C++ tests and Caffe's source are not here; scripts/test.sh builds them")

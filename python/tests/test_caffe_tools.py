@@ -1,5 +1,6 @@
 """Caffe as its tutorials use it."""
 
+import re
 import runpy
 import subprocess
 import sys
@@ -90,7 +91,10 @@ def test_caffes_parse_log_reads_the_log(here, build_folder, monkeypatch):
     )
     Path("log").write_text(tool("caffe", "train", "-solver", "solver.prototxt").stderr)
     monkeypatch.syspath_prepend(extra := build_folder / "caffe-source/tools/extra")
-    trained, tested = runpy.run_path(extra / "parse_log.py")["parse_log"]("log")
+    Path("parse_log.py").write_text(
+        re.sub(r"print ('.*)", r"print(\1)", (extra / "parse_log.py").read_text())
+    )  # Python 2
+    trained, tested = runpy.run_path("parse_log.py")["parse_log"]("log")
     assert [row["NumIters"] for row in trained] == [0, 1, 2] and tested[0]["loss"] == pytest.approx(np.log(5), 1e-4)
 
 

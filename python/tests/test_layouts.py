@@ -202,7 +202,7 @@ def test_a_tools_set_gives_its_classes_and_labels(here, layout, saved):
         data = open_segmentations(folder)
         assert (data.classes, len(data.train), len(data.val)) == (CLASSES, 3, 1)
         for picture, labels in map(data.load, data.train + data.val):
-            assert (labels == LABELS).all() and np.abs(picture - PICTURE.astype(int)).mean() < 8
+            assert (labels == LABELS).all() and np.abs(picture - PICTURE.astype(int)).mean() < 10  # JPEG
 
 
 @pytest.mark.parametrize("layout", [coco_runs, labelme_json, LAYOUTS[-1]])

@@ -12,7 +12,7 @@ from torch import nn
 from torch.nn import functional
 
 import ecaffe
-from ecaffe.graph import prototxt
+from ecaffe.graph import graph, prototxt
 from ecaffe.interop.onnx import reader
 from nets import assert_close, noise, run
 from onnx_nets import assert_dense_verifies, assert_imports, exported, model, node
@@ -134,7 +134,7 @@ def test_all_nodes_that_cannot_come_are_named_and_output_cuts_before_them(cli, h
 
 
 def test_a_wrong_import_is_not_written(here, monkeypatch):
-    monkeypatch.setitem(reader.READERS, "Relu", lambda op: op.pointwise("ELU"))
+    monkeypatch.setitem(reader.READERS, "Relu", lambda op: op.pointwise("AbsVal"))
     nodes = [STRIDED, node("Relu", "c", "r"), node("Softmax", "r", "y", axis=1)]
     with pytest.raises(ecaffe.CheckFailed, match="differs from ONNX Runtime's"):
         ecaffe.import_model(model(nodes, w=1000 * FILTERS - 1e-3), "net")
@@ -153,9 +153,9 @@ def test_real_weights_go_out_to_onnx_and_come_back(here, test_data, name):
     dense = ecaffe.densify(net, "dense.prototxt", output_stride=1, weights=weights, weights_out="dense.caffemodel")
     ecaffe.export(dense.net, dense.weights, "dense.onnx")
     ecaffe.export(net, weights, "m.onnx")
-    layer = prototxt.read(net).layers[0].proto
-    shape = (1, *layer.input_param.shape[0].dim[1:])
-    back, inputs = ecaffe.import_model("m.onnx", "back", size=shape[2:]), {layer.top[0]: noise(*shape)}
+    picture = graph.resolve(prototxt.read(net)).nodes[0].tops[0]
+    shape = (1, *picture.dims[1:])
+    back, inputs = ecaffe.import_model("m.onnx", "back", size=shape[2:]), {picture.name: noise(*shape)}
     original, imported = run(str(net), str(weights), **inputs), run(str(back.net), str(back.weights), **inputs)
     for output in original.outputs:
         assert_close(imported.blobs[output].data, original.blobs[output].data)

@@ -23,9 +23,9 @@ from ecaffe.training.run import Run
 from nets import assert_close, conv, data, layer, pool, run, save, seed
 
 FILLED = 'weight_filler { type: "msra" }'
-RULES = ["", "include { phase: TRAIN }", "include { phase: TEST }", "exclude { phase: TRAIN }", 'include { stage: "a" }',
-         'exclude { stage: "a" }', 'include { not_stage: "b" }', "include { min_level: 1 }", "include { max_level: 0 phase: TRAIN }",
-         "phase: TEST"]  # fmt: skip
+RULES = ["", "include { phase: TRAIN }", "include { phase: TEST }", "exclude { phase: TRAIN }",
+         'include { stage: "a" }', 'exclude { stage: "a" }', 'include { not_stage: "b" }', "include { min_level: 1 }",
+         "include { max_level: 0 phase: TRAIN }", "phase: TEST"]  # fmt: skip
 MIDDLES = [("Dropout", ""), ("Power", "power_param { scale: 2 shift: 1 }"), ("TanH", ""), ("ReLU", "")]
 STATES = ["", 'stage: "a"', "level: 1", 'stage: "b" level: 2']
 

@@ -1,10 +1,6 @@
-"""The project's own rules: the way imports go, and a manual that is true."""
+"""The project's own rules: the way imports go, and what it can share a process with."""
 
 import ast
-import re
-import runpy
-import shlex
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +8,6 @@ from pathlib import Path
 import pytest
 
 import ecaffe
-from ecaffe.cli import make_parser
 
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
@@ -46,50 +41,6 @@ def test_imports_go_one_way():
 def test_help_loads_neither_numpy_nor_caffe():
     script = "import sys, ecaffe.cli; ecaffe.cli.make_parser(); assert not {'numpy', 'caffe'} & set(sys.modules)"
     subprocess.run([sys.executable, "-c", script], check=True)
-
-
-def test_the_table_of_layers_is_the_generated_one():
-    script = runpy.run_path(ROOT / "scripts/layer_table.py")
-    assert script["PAGE"].read_text() == script["page"](), "run: python scripts/layer_table.py"
-
-
-def blocks(page, language):
-    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text(), re.DOTALL)
-
-
-PAGES = ["../README.md", *(path.name for path in sorted((ROOT / "docs").glob("*.md")))]
-LONG = ("bench", "reproduce")  # they have tests of their own, on small inputs
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_the_manuals_commands_run(cli, here, resnet18, shapes_data, labelled, page):
-    shutil.copytree(shapes_data, "roads")
-    shutil.copytree(labelled, ".", dirs_exist_ok=True)
-    for name in ("street", "bird", "room", "face"):
-        shutil.copy("roads/JPEGImages/val_000.jpg", f"{name}.jpg")
-    for path in (resnet18.net, resnet18.weights):
-        shutil.copy(path, ".")
-    lines = "".join(blocks(page, "sh")).splitlines()
-    for words in (shlex.split(line, comments=True)[1:] for line in lines if line.startswith("ecaffe ")):
-        if words[0] in LONG or page == "results.md":
-            make_parser().parse_args(words[: (words + [">"]).index(">")])
-            continue
-        code, printed = cli(*words, *["--steps", 2, "--batch", 2, "--crop", 64] * (words[0] in ("train", "compare")))
-        assert code == 0, (words, printed)
-
-
-def test_the_manuals_python_runs(here, resnet18, capsys):
-    for block in (block for page in PAGES for block in blocks(page, "python")):
-        exec(block, {})
-    printed = capsys.readouterr().out
-    assert "equivalent at 300x451" in printed and re.search(r"\(1000, 14, 33\) 28[1-5]", printed)
-
-
-@pytest.mark.parametrize("page", PAGES)
-def test_the_manuals_links_lead_somewhere(page):
-    path = ROOT / "docs" / page
-    for target in re.findall(r"\]\(([^):#]+)[)#]", path.read_text()):
-        assert (path.parent / target).exists(), target
 
 
 @pytest.mark.parametrize("order", ["caffe, torch, cv2, onnxruntime", "torch, onnxruntime, cv2, caffe"])

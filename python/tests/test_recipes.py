@@ -89,7 +89,7 @@ def test_distillation_is_cross_entropy_against_the_second_head_which_it_does_not
 @pytest.fixture(scope="module")
 def compared(shapes_data, tiny_backbone, tmp_path_factory):
     out = tmp_path_factory.mktemp("seeds")
-    options = {"backbone": tiny_backbone, "steps": 30, "seeds": 2, "recipe": "distil,paper", "same_time": True}
+    options = {"backbone": tiny_backbone, "steps": 150, "seeds": 2, "recipe": "distil,paper", "same_time": True}
     return ecaffe.compare("segment", shapes_data, out, **options, **SMALL), out
 
 

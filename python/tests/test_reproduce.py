@@ -18,7 +18,9 @@ from PIL import Image
 import ecaffe
 from ecaffe import files
 from ecaffe.datasets import download, masks, shapes
+from ecaffe.experiments.experiment import Experiment
 from ecaffe.experiments.sources import SOURCES
+from ecaffe.experiments.voc import Voc
 from ecaffe.models import paper, vgg
 from ecaffe.runtime import caffemodel, pictures
 from nets import save, seed
@@ -102,8 +104,10 @@ def test_the_other_scripts_run_from_the_downloads_to_the_table(here, server, nar
         "/indoor": packed("rooms"),
     }
     done = subprocess.run(script(name, server, f"--prototxt prototxt/{name} {options}"), capture_output=True, text=True)
-    assert done.returncode == 0 and done.stderr.startswith("Expect about"), done.stderr
-    rows = Path("out/tables.md").read_text().split("## Nets")[1].splitlines()[4:]
+    assert done.returncode == 0 and "Expect about" in done.stderr and "device: " in done.stderr, done.stderr
+    rows = Path("out/tables.md").read_text().split("## Nets")[1].split("##")[0].splitlines()[4:]
+    assert any(row.startswith("| control |") for row in rows) == (name != "cub")
+    rows = [row for row in rows if not row.startswith("| control")]
     for row, net, figure in zip(rows, ("baseline", "dense", "dpoa"), figures):
         assert row.startswith(f"| {net} |") and row.endswith(f"| {figure} |")
     assert Path("out/report.html").exists() and Path("out/figure.png").exists() == (name == "cub")
@@ -130,12 +134,14 @@ def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, ye
         server.content[f"/{name}"] = packed(f"tree/{folder}")
     server.content |= {f"/fcn-{n}s": fcn_weights(narrow, n, generation == "2015") for n in (32, 16, 8)}
     command = script(f"voc{year}", server, f"--prototxt {narrow} --steps 2 --test-data tree/voc")
+    command += ["--without", "control", "--without", "distil"] * (year == 2011)
     done = subprocess.run(command, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
-    assert done.stderr.startswith("Expect about")
+    assert "Expect about" in done.stderr and "device: " in done.stderr
     tables = Path("out/tables.md").read_text()
     assert split in tables and f"weights are the {'2015' if generation == '2015' else 'later'}" in tables
     assert all(f"| {name} |" in tables for name in ("FCN-32s", "dense-16s", "dpoa-8s", "tvmonitor"))
+    assert all((f"| {name} |" in tables) == (year == 2012) for name in ("control-8s", "dpoa-8s-distil"))
     assert {2011: "| 65.3 | 66.7 |", 2012: "| 66.2 | 68.4 |"}[year] in tables
     assert Image.open("out/figure.png").width > 5 * 240
     with tarfile.open("out/submissions/dpoa-8s.tgz") as archive:
@@ -159,6 +165,30 @@ def test_a_download_resumes_and_a_wrong_one_is_not_kept(here, server):
     with pytest.raises(ecaffe.EcaffeError, match="checksum"):
         download.fetch(download.Source(right.url, "md5:00"), here / "b", "", lambda *_: None)
     assert [path.name for path in here.iterdir()] == ["a"]
+
+
+def test_a_web_page_is_not_kept_as_a_model(here, server):
+    server.content["/f"] = page = b"\n<!DOCTYPE HTML><html>Moved</html>"
+    (here / "a").write_bytes(page)
+    with pytest.raises(ecaffe.EcaffeError, match="web page"):
+        download.fetch(download.Source(server.url + "/f"), here / "a", "", lambda *_: None)
+    assert not list(here.iterdir())
+
+
+def test_own_fcn_weights_are_the_heavy_ones_and_never_those_trained_at_once(here, narrow):
+    script = Voc(Experiment(here / "out", narrow, {}, print, print, weights=here), 2011)
+    Path("fcn8s-atonce-pascal.caffemodel").write_bytes(weights := fcn_weights(narrow, 8, old=False))
+    with pytest.raises(ecaffe.EcaffeError, match="at once"):
+        script._baseline(8)
+    Path("fcn8s-heavy-pascal.caffemodel").write_bytes(weights)
+    assert script._baseline(8).weights.exists()
+
+
+def test_the_trainings_are_counted_together(here):
+    said = []
+    report = Experiment(here, here, {}, lambda *words: said.append(words), print).with_total({"a": 1, "b": 3})
+    report("training b", 1, 3)
+    assert said == [("training b", 1, 3), ("all trainings (thousandths)", 500, 1000)]
 
 
 def test_an_archive_cannot_write_outside_its_folder(here):

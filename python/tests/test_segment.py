@@ -108,9 +108,10 @@ def test_tiles_give_the_untiled_result(compared, name):
     whole, scores = segmenter(picture), np.sort(segmenter.scores(picture), 0)
     decided = scores[-1] - scores[-2] > 1e-4 * np.ptp(scores)  # rounding may turn a tie
     assert len(np.unique(whole)) > 1 and decided.mean() > 0.99
-    segmenter.tile = 150
+    segmenter.tile, run, sides = 150, segmenter.engine.run, []
+    segmenter.engine.run = lambda batch, advice: sides.extend(batch.shape) or run(batch)
     assert (segmenter(picture) == whole)[decided].all()
-    assert max(segmenter.network["data"].shape) < 500
+    assert max(sides) < 500
 
 
 def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, here, compared, monkeypatch):

@@ -47,10 +47,6 @@ def test_the_cpp_tests_pass(build_folder, program, kernel, only):
     run_cpp_tests(build_folder, program, only, kernel)
 
 
-def test_the_cuda_source_passes_on_the_stand_in(build_folder):
-    run_cpp_tests(build_folder, "stand_in_tests", ON_GPU)
-
-
 @pytest.mark.parametrize("program", ["caffe_tests", "ecaffe_tests"])
 def test_the_cpp_tests_pass_on_a_gpu(build_folder, gpu, program):
     run_cpp_tests(build_folder, program, ON_GPU)

@@ -1,5 +1,6 @@
 #pragma once
 
+#include "caffe/kernels/blas.hpp"
 #include "cuda_runtime.h"
 
 using cublasHandle_t = void*;
@@ -15,32 +16,107 @@ enum cublasStatus_t {
   CUBLAS_STATUS_INTERNAL_ERROR,
 };
 
-inline cublasStatus_t cublasCreate(cublasHandle_t*) { return CUBLAS_STATUS_SUCCESS; }
-cublasStatus_t cublasDestroy(cublasHandle_t);
-
-// Column-major, with cuBLAS's own checks of the leading dimensions.
-template <typename T>
-cublasStatus_t StandInGemm(cublasHandle_t, cublasOperation_t op_a, cublasOperation_t op_b, int m,
-                           int n, int k, const T* alpha, const T* a, int lda, long long step_a,
-                           const T* b, int ldb, long long step_b, const T* beta, T* c, int ldc,
-                           long long step_c, int batch) {
-  if (lda < (op_a ? k : m) || ldb < (op_b ? n : k) || ldc < m || !IsOnDevice(a) || !IsOnDevice(b) ||
-      !IsOnDevice(c)) {
-    return CUBLAS_STATUS_INVALID_VALUE;
-  }
-  for (; batch > 0; --batch, a += step_a, b += step_b, c += step_c) {
-    for (long j = 0; j < n; ++j) {
-      for (long i = 0; i < m; ++i) {
-        T sum = 0;
-        for (long l = 0; l < k; ++l) {
-          sum += a[op_a ? l + i * lda : i + l * lda] * b[op_b ? j + l * ldb : l + j * ldb];
-        }
-        c[i + j * ldc] = *alpha * sum + (*beta == 0 ? 0 : *beta * c[i + j * ldc]);
-      }
-    }
-  }
+inline cublasStatus_t cublasCreate(cublasHandle_t* handle) {
+  *handle = handle;
+  return CUBLAS_STATUS_SUCCESS;
+}
+inline cublasStatus_t cublasDestroy(cublasHandle_t) { return CUBLAS_STATUS_SUCCESS; }
+inline cublasStatus_t cublasSetStream(cublasHandle_t, cudaStream_t) {
+  return CUBLAS_STATUS_SUCCESS;
+}
+inline cublasStatus_t cublasGetStream(cublasHandle_t, cudaStream_t*) {
   return CUBLAS_STATUS_SUCCESS;
 }
 
-constexpr auto cublasSgemmStridedBatched = StandInGemm<float>;
-constexpr auto cublasDgemmStridedBatched = StandInGemm<double>;
+namespace stand_in {
+
+template <typename Work, typename... Pointers>
+cublasStatus_t WithArrays(Work work, Pointers... arrays) {
+  const OnDevice device;
+  if (!(IsOnDevice(arrays) && ...)) return CUBLAS_STATUS_INVALID_VALUE;
+  work();
+  return CUBLAS_STATUS_SUCCESS;
+}
+
+// Column-major, with cuBLAS's own checks of the leading dimensions.
+template <typename T>
+cublasStatus_t Gemms(cublasHandle_t, cublasOperation_t op_a, cublasOperation_t op_b, int m, int n,
+                     int k, const T* alpha, const T* a, int lda, long long step_a, const T* b,
+                     int ldb, long long step_b, const T* beta, T* c, int ldc, long long step_c,
+                     int batch) {
+  if (lda < (op_a ? k : m) || ldb < (op_b ? n : k) || ldc < m) return CUBLAS_STATUS_INVALID_VALUE;
+  const T scale = *alpha, kept = *beta;  // on the host
+  const auto multiply = [&] {
+    for (int i = 0; i < batch; ++i) {
+      caffe::kernels::SerialGemm<T>(n, m, k, scale, {b + i * step_b, ldb, op_b == CUBLAS_OP_T},
+                                    {a + i * step_a, lda, op_a == CUBLAS_OP_T}, kept,
+                                    c + i * step_c, ldc);
+    }
+  };
+  return WithArrays(multiply, a, b, c);
+}
+
+template <typename T>
+cublasStatus_t Gemm(cublasHandle_t handle, cublasOperation_t op_a, cublasOperation_t op_b, int m,
+                    int n, int k, const T* alpha, const T* a, int lda, const T* b, int ldb,
+                    const T* beta, T* c, int ldc) {
+  return Gemms(handle, op_a, op_b, m, n, k, alpha, a, lda, 0, b, ldb, 0, beta, c, ldc, 0, 1);
+}
+
+// Caffe's vectors have no gaps, so their steps are not read.
+template <typename T>
+cublasStatus_t Gemv(cublasHandle_t handle, cublasOperation_t op, int m, int n, const T* alpha,
+                    const T* a, int lda, const T* x, int, const T* beta, T* y, int) {
+  if (op == CUBLAS_OP_T) std::swap(m, n);
+  return Gemm(handle, op, CUBLAS_OP_N, m, 1, n, alpha, a, lda, x, n, beta, y, m);
+}
+
+template <typename Work, typename... Pointers>
+cublasStatus_t ForEach(int count, Work work, Pointers... arrays) {
+  const auto all = [&] {
+    for (int i = 0; i < count; ++i) work(i);
+  };
+  return WithArrays(all, arrays...);
+}
+
+template <typename T>
+cublasStatus_t Axpy(cublasHandle_t, int n, const T* alpha, const T* x, int, T* y, int) {
+  return ForEach(n, [=, a = *alpha](int i) { y[i] += a * x[i]; }, x, y);
+}
+template <typename T>
+cublasStatus_t Scal(cublasHandle_t, int n, const T* alpha, T* x, int) {
+  return ForEach(n, [=, a = *alpha](int i) { x[i] *= a; }, x);
+}
+template <typename T>
+cublasStatus_t Copy(cublasHandle_t, int n, const T* x, int, T* y, int) {
+  return ForEach(n, [=](int i) { y[i] = x[i]; }, x, y);
+}
+template <typename T>
+cublasStatus_t Dot(cublasHandle_t, int n, const T* x, int, const T* y, int, T* result) {
+  double sum = 0;
+  const cublasStatus_t status = ForEach(n, [&](int i) { sum += x[i] * y[i]; }, x, y);
+  *result = sum;
+  return status;
+}
+template <typename T>
+cublasStatus_t Asum(cublasHandle_t, int n, const T* x, int, T* result) {
+  double sum = 0;
+  const cublasStatus_t status = ForEach(n, [&](int i) { sum += std::abs(x[i]); }, x);
+  *result = sum;
+  return status;
+}
+
+}  // namespace stand_in
+
+#define BOTH_TYPES(name, function)                          \
+  constexpr auto cublasS##name = stand_in::function<float>; \
+  constexpr auto cublasD##name = stand_in::function<double>
+BOTH_TYPES(asum, Asum);
+BOTH_TYPES(axpy, Axpy);
+BOTH_TYPES(copy, Copy);
+BOTH_TYPES(dot, Dot);
+BOTH_TYPES(gemm, Gemm);
+BOTH_TYPES(gemmStridedBatched, Gemms);
+BOTH_TYPES(gemv, Gemv);
+BOTH_TYPES(scal, Scal);
+#undef BOTH_TYPES

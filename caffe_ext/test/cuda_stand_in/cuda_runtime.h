@@ -1,13 +1,51 @@
 // A stand-in for CUDA, for tests alone: a launch runs its threads one after another on the CPU.
-// Device memory is kept apart from the host's and starts as NaN, and a kernel or cuBLAS that is
+// Device memory starts as NaN, host code that touches it crashes, and a kernel or cuBLAS that is
 // handed any other pointer fails. It cannot show races, or anything about speed.
 #pragma once
 
+#include <math.h>  // with the float overloads, as CUDA has them
+
+#include <algorithm>
 #include <cstddef>
 #include <type_traits>
+#include <utility>
 
+#define CUDART_VERSION 13000
 #define __global__
 #define __device__
+#define __host__
+#define __shared__ static
+// A block's threads run up to the barrier, and then again from the start and through it. That is
+// right for Caffe's kernels, which only copy constants before theirs.
+#define __syncthreads() \
+  if (stand_in::StopsAtBarrier()) return
+
+using std::abs;
+using std::signbit;
+template <typename A, typename B>
+std::common_type_t<A, B> min(A a, B b) {
+  return b < a ? b : a;
+}
+template <typename A, typename B>
+std::common_type_t<A, B> max(A a, B b) {
+  return a < b ? b : a;
+}
+
+namespace caffe {  // where `using std::max` would hide them
+using ::max;
+using ::min;
+}  // namespace caffe
+
+template <typename T>
+T atomicAdd(T* place, T value) {
+  return std::exchange(*place, *place + value);
+}
+template <typename T>
+T atomicCAS(T* place, T expected, T value) {
+  return std::exchange(*place, *place == expected ? value : *place);
+}
+#define __longlong_as_double(bits) __builtin_bit_cast(double, bits)
+#define __double_as_longlong(value) __builtin_bit_cast(unsigned long long, value)
 
 struct dim3 {
   unsigned x, y, z;
@@ -17,34 +55,80 @@ inline dim3 gridDim, blockDim, blockIdx, threadIdx;
 struct cudaLaunchConfig_t {
   dim3 gridDim, blockDim;
 };
-enum cudaError_t { cudaSuccess, cudaErrorInvalidValue };
+enum cudaError_t {
+  cudaSuccess,
+  cudaErrorInvalidValue,
+  cudaErrorMemoryAllocation,
+  cudaErrorInvalidConfiguration,
+  cudaErrorInsufficientDriver,
+};
 enum cudaMemcpyKind { cudaMemcpyDefault, cudaMemcpyHostToDevice };
+enum { cudaStreamNonBlocking };
 using cudaStream_t = void*;
+using cudaEvent_t = double*;
 struct cudaDeviceProp {
   const char* name;
-  int major, minor, totalGlobalMem, sharedMemPerBlock, regsPerBlock, warpSize, memPitch,
-      maxThreadsPerBlock, maxThreadsDim[3], maxGridSize[3], totalConstMem, textureAlignment,
-      multiProcessorCount;
+  size_t totalGlobalMem;
+  int major, minor, sharedMemPerBlock, regsPerBlock, warpSize, memPitch, maxThreadsPerBlock,
+      maxThreadsDim[3], maxGridSize[3], totalConstMem, textureAlignment, multiProcessorCount;
+};
+struct cudaPointerAttributes {
+  int device;
+};
+
+namespace stand_in {
+
+// While one lives, its thread is the device.
+struct OnDevice {
+  OnDevice();
+  ~OnDevice();
 };
 
 bool IsOnDevice(const void* pointer);
+// As in CUDA, an error is kept until cudaGetLastError takes it.
+cudaError_t Fail(cudaError_t error);
 
-template <typename... Parameters, typename... Arguments>
-cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
-                               Arguments... arguments) {
+inline bool barrier_is_open, barrier_was_met;
+inline bool StopsAtBarrier() {
+  barrier_was_met = true;
+  return !barrier_is_open;
+}
+
+template <typename Kernel, typename... Arguments>
+cudaError_t Run(Kernel kernel, long blocks, long threads, Arguments... arguments) {
+  const OnDevice device;
   const auto usable = [](auto argument) {
     if constexpr (std::is_pointer_v<decltype(argument)>) return !argument || IsOnDevice(argument);
     return true;
   };
-  gridDim = config->gridDim;
-  blockDim = config->blockDim;
-  const bool shaped = gridDim.x && blockDim.x && blockDim.x <= 1024 &&
-                      gridDim.y * gridDim.z * blockDim.y * blockDim.z == 1;
-  if (!shaped || !(usable(arguments) && ...)) return cudaErrorInvalidValue;
+  if (blocks < 1 || threads < 1 || threads > 1024) return Fail(cudaErrorInvalidConfiguration);
+  if (!(usable(arguments) && ...)) return Fail(cudaErrorInvalidValue);
+  gridDim = {unsigned(blocks), 1, 1};
+  blockDim = {unsigned(threads), 1, 1};
   for (blockIdx.x = gridDim.x; blockIdx.x-- > 0;) {  // backwards: no order may be relied on
-    for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) kernel(arguments...);
+    barrier_is_open = barrier_was_met = false;
+    do {
+      for (threadIdx.x = 0; threadIdx.x < blockDim.x; ++threadIdx.x) kernel(arguments...);
+      barrier_is_open = !barrier_is_open;
+    } while (barrier_was_met && barrier_is_open);
   }
   return cudaSuccess;
+}
+
+// What translate.py writes in place of <<<blocks, threads>>>.
+template <typename Kernel>
+auto Launcher(Kernel kernel, long blocks, long threads) {
+  return [=](auto... arguments) { Run(kernel, blocks, threads, arguments...); };
+}
+
+}  // namespace stand_in
+
+template <typename... Parameters, typename... Arguments>
+cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(Parameters...),
+                               Arguments... arguments) {
+  const dim3 grid = config->gridDim, block = config->blockDim;
+  if (grid.y * grid.z * block.y * block.z != 1) return stand_in::Fail(cudaErrorInvalidValue);
+  return stand_in::Run(kernel, grid.x, block.x, arguments...);
 }
 
 cudaError_t cudaMalloc(void** pointer, size_t bytes);
@@ -52,10 +136,42 @@ cudaError_t cudaFree(void* pointer);
 cudaError_t cudaMallocHost(void** pointer, size_t bytes);
 cudaError_t cudaFreeHost(void* pointer);
 cudaError_t cudaMemset(void* to, int value, size_t bytes);
-cudaError_t cudaMemcpy(void* to, const void* from, size_t bytes, cudaMemcpyKind);
-cudaError_t cudaGetDevice(int* device);
-const char* cudaGetErrorString(cudaError_t);
+cudaError_t cudaMemcpy(void* to, const void* from, size_t bytes, cudaMemcpyKind kind);
+cudaError_t cudaMemGetInfo(size_t* free, size_t* total);
+cudaError_t cudaGetDeviceCount(int* count);
+cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int device);
+cudaError_t cudaGetLastError();
+const char* cudaGetErrorString(cudaError_t error);
+cudaError_t cudaEventRecord(cudaEvent_t event, cudaStream_t);
 
-// Caffe's sources name these, and no test calls them.
-cudaError_t cudaMemcpyAsync(...), cudaSetDevice(...), cudaGetDeviceCount(...),
-    cudaGetDeviceProperties(...), cudaGetLastError();
+// There is one device, and all work is done by the time its call returns.
+template <typename T, typename Value>
+cudaError_t Give(T* place, Value value) {
+  *place = value;
+  return cudaSuccess;
+}
+inline cudaError_t cudaDriverGetVersion(int* version) { return Give(version, CUDART_VERSION); }
+inline cudaError_t cudaGetDevice(int* device) { return Give(device, 0); }
+inline cudaError_t cudaSetDevice(int device) {
+  return device == 0 ? cudaSuccess : stand_in::Fail(cudaErrorInvalidValue);
+}
+inline cudaError_t cudaPointerGetAttributes(cudaPointerAttributes* found, const void*) {
+  return Give(&found->device, 0);
+}
+inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, cudaMemcpyKind kind,
+                                   cudaStream_t) {
+  return cudaMemcpy(to, from, bytes, kind);
+}
+inline cudaError_t cudaDeviceSynchronize() { return cudaSuccess; }
+inline cudaError_t cudaStreamCreateWithFlags(cudaStream_t* made, int) { return Give(made, made); }
+inline cudaError_t cudaStreamSynchronize(cudaStream_t) { return cudaSuccess; }
+inline cudaError_t cudaStreamDestroy(cudaStream_t) { return cudaSuccess; }
+inline cudaError_t cudaEventCreate(cudaEvent_t* event) { return Give(event, new double()); }
+inline cudaError_t cudaEventSynchronize(cudaEvent_t) { return cudaSuccess; }
+inline cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEvent_t stop) {
+  return Give(milliseconds, *stop - *start);
+}
+inline cudaError_t cudaEventDestroy(cudaEvent_t event) {
+  delete event;
+  return cudaSuccess;
+}

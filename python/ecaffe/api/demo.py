@@ -112,4 +112,5 @@ def demo(
         rate=2e-4 if pretrained else 1e-3,
         progress=progress,
     )
-    return Demo(pretrained, verification, comparison, made | {"report": made["runs"] / "report.html"})
+    made |= {"report": made["runs"] / "report.html", "plot": made["runs"] / "densities.png"}
+    return Demo(pretrained, verification, comparison, made)

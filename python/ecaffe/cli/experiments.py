@@ -13,6 +13,8 @@ from ecaffe.errors import verb
 
 def _demo(args: Arguments) -> int:
     """Import, densify, verify, train and copy back, in a few minutes."""
+    from ecaffe.comparison.results import HOW_TO_READ
+
     show.device()
     with show.progress() as progress:
         result = ecaffe.demo(args.out, steps=args.steps, say=show.say, progress=progress)
@@ -34,6 +36,7 @@ def _demo(args: Arguments) -> int:
             "  ecaffe compare segment --data YOUR_DATA --out runs",
             sep="\n",
         )
+        print(f"\nOpen {result.files['plot']}. {HOW_TO_READ}")
     return int(not result.verification.ok)
 
 
@@ -49,7 +52,7 @@ def _reproduce(args: Arguments) -> None:
     with show.progress() as progress:
         given = experiment.Experiment(
             out, prototxts, sources.read_sources(args.sources), progress, show.say, args.data, args.weights,
-            getattr(args, "steps", None), own,
+            getattr(args, "steps", None), own, getattr(args, "without", ()),
         )  # fmt: skip
         runs = {"cub": cub.run, "indoor": fine_tuned.indoor, "age": fine_tuned.age}
         tables = voc.Voc(given, int(name[3:])).run() if folder == "voc" else runs[name](given)
@@ -70,6 +73,9 @@ def _experiment(experiments: Commands, name: str, about: str, data: str, weights
     parser.add_argument("--sources", metavar="FILE", help="JSON with other addresses and checksums for the downloads")
     if trains:
         parser.add_argument("--steps", type=whole(), metavar="N", help="for each net; default: its solver's max_iter")
+        rows = ("control", "distil") if name.startswith("voc") else ("control",)
+        parser.add_argument("--without", action="append", default=[], choices=rows,
+                            help="leave out this row, which the paper does not have; may be repeated")  # fmt: skip
     return parser
 
 

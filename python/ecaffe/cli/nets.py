@@ -141,7 +141,7 @@ def add_commands(commands: Commands) -> None:
         metavar="NAME",
         help="cut the graph at this tensor or node; may be repeated",
     )
-    parser.add_argument("-o", "--out", required=True, metavar="DIR")
+    parser.add_argument("-o", "--out", required=True, metavar="DIR", help="for deploy.prototxt and weights.caffemodel")
 
     parser = command(commands, "inspect", _inspect, "ecaffe inspect deploy.prototxt --size 500x500")
     net = parser.add_argument("net", help="a prototxt; left out with --data")
@@ -164,14 +164,14 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--dense", metavar="DENSE", help="the dense net to draw; default: that of output stride 8")
 
     parser = command(commands, "densify", _densify, "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt")
-    parser.add_argument("net")
+    parser.add_argument("net", help="the original's prototxt")
     which = parser.add_mutually_exclusive_group(required=True)
     which.add_argument("--from", dest="start", metavar="LAYER", help="remove every stride from this layer on")
     which.add_argument(
         "--output-stride", type=whole(), metavar="N", help="remove every stride that takes the total past N"
     )
     which.add_argument("--only", default="", metavar="A,B", help="remove the strides of just these layers")
-    parser.add_argument("-o", "--out", required=True, metavar="DENSE")
+    parser.add_argument("-o", "--out", required=True, metavar="DENSE", help="the prototxt to write")
     parser.add_argument("--size", type=size, metavar="HxW", help="the input size, in place of the net's own")
     parser.add_argument(
         "--padding", choices=("exact", "same"), default="exact", help="same: pad to keep the map's size"
@@ -184,8 +184,8 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--new", default="", metavar="A,B", help=new_help)
 
     parser = command(commands, "verify", _verify, "ecaffe verify deploy.prototxt dense.prototxt --size 201x263")
-    parser.add_argument("net")
-    parser.add_argument("dense")
+    parser.add_argument("net", help="the original's prototxt")
+    parser.add_argument("dense", help="the dense prototxt")
     parser.add_argument("--weights", metavar="W", help="the original's weights; default: seeded ones")
     parser.add_argument("--image", metavar="FILE", help="default: noise")
     parser.add_argument("--predictor", action="store_true", help="also check the predictor against the plain dense net")
@@ -195,18 +195,20 @@ def add_commands(commands: Commands) -> None:
     example = "ecaffe dpoa deploy.prototxt --weights dense.caffemodel -o dpoa.caffemodel"
     parser = command(commands, "dpoa", _dpoa, example)
     parser.add_argument("net", help="the original")
-    parser.add_argument("--weights", required=True, metavar="DENSE_WEIGHTS")
+    parser.add_argument("--weights", required=True, metavar="DENSE_WEIGHTS", help="the dense net's caffemodel")
     parser.add_argument("--original", metavar="W", help="the original's weights, for its fixed upsamplers")
     parser.add_argument("--size", type=size, metavar="HxW", help="the input size, if the net states none")
     parser.add_argument("--new", default="", metavar="A,B", help=new_help)
-    parser.add_argument("-o", "--out", required=True, metavar="WEIGHTS")
+    parser.add_argument("-o", "--out", required=True, metavar="WEIGHTS", help="the caffemodel to write")
 
     parser = command(
         commands, "export", _export, "ecaffe export dense.prototxt --weights weights.caffemodel -o dense.onnx"
     )
-    parser.add_argument("net")
-    parser.add_argument("--weights", required=True, metavar="W")
+    parser.add_argument("net", help="a prototxt")
+    parser.add_argument("--weights", required=True, metavar="W", help="its caffemodel")
     parser.add_argument(
         "--size", type=size, metavar="HxW", help="at which to check the ONNX file; default: the net's own"
     )
-    parser.add_argument("-o", "--out", required=True, metavar="MODEL.onnx|MODEL.safetensors")
+    parser.add_argument(
+        "-o", "--out", required=True, metavar="MODEL.onnx|MODEL.safetensors", help="its ending gives the format"
+    )

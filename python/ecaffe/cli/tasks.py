@@ -94,7 +94,9 @@ def _localize(args: Arguments) -> None:
 
 def _task_command(commands: Commands, name: str, run: Callable[[Arguments], None], example: str) -> Parser:
     parser = command(commands, name, run, f"ecaffe {name} segment {example}")
-    parser.add_argument("task", choices=("segment", "classify", "age"))
+    parser.add_argument(
+        "task", choices=("segment", "classify", "age"), help="a label for each pixel, a class, or a face's age"
+    )
     parser.set_defaults(parallel=name != "predict")
     add_bands(parser)
     add_face_options(parser)
@@ -125,7 +127,9 @@ def _add_data(parser: Parser) -> None:
 
 def _add_recipe(parser: Parser, stride_help: str) -> None:
     _add_data(parser)
-    parser.add_argument("-o", "--out", required=True, metavar="DIR")
+    parser.add_argument(
+        "-o", "--out", required=True, metavar="DIR", help="the run folder; the same command resumes in it"
+    )
     add_classes(parser)
     _add_backbone(parser)
     parser.add_argument("--new", metavar="A,B", help="layers that the weights are not meant to cover")
@@ -134,14 +138,16 @@ def _add_recipe(parser: Parser, stride_help: str) -> None:
         type=_head,
         choices=HEADS,
         metavar="32s|16s|8s",
-        help="segment: default: 32s",
+        help="segment: 16s and 8s add FCN's skips; default: 32s",
     )
     parser.add_argument("--output-stride", type=whole(), metavar="N", help=stride_help)
-    parser.add_argument("--steps", type=whole(), metavar="N", help="default: 1000 for segment, else 300")
+    parser.add_argument("--steps", type=whole(), metavar="N", help="of training; default: 1000 for segment, else 300")
     parser.add_argument("--batch", type=whole(), metavar="N", help="of each rank; default: 4 for segment, else 8")
-    parser.add_argument("--crop", type=whole(), metavar="N", help="default: 256 for segment, else 224")
-    parser.add_argument("--rate", type=float, metavar="R", help="Adam's; default: 1e-4")
-    parser.add_argument("--seed", type=whole(0), metavar="N", help="default: 0")
+    parser.add_argument(
+        "--crop", type=whole(), metavar="N", help="the side of a sample; default: 256 for segment, else 224"
+    )
+    parser.add_argument("--rate", type=float, metavar="R", help="Adam's learning rate; default: 1e-4")
+    parser.add_argument("--seed", type=whole(0), metavar="N", help="of the new weights and the batches; default: 0")
 
 
 def _add_model(parser: Parser) -> None:

@@ -2,6 +2,7 @@
 
 import hashlib
 import http.client
+import re
 import shutil
 import tarfile
 import urllib.error
@@ -49,15 +50,25 @@ def _matches(path: Path, checksum: str) -> bool:
     return digest.hexdigest() == wanted.lower()
 
 
+def _is_web_page(path: Path) -> bool:
+    with path.open("rb") as file:
+        return re.match(rb"(\xef\xbb\xbf)?\s*<(!doctype|!--|html|head|body|\?xml)", file.read(1024).lower()) is not None
+
+
 def fetch(source: Source, target: Path, advice: str, progress: Callable[[int, int], None]) -> Path:
     """`target` appears only when it is whole and checked. `advice` says how to do without the download."""
     partial = target.with_name(target.name + ".partial")
+    if target.is_file() and _is_web_page(target):  # 0.1.0 kept those
+        target.unlink()
     for attempt in range(1, _ATTEMPTS + 1):
         if target.exists():
             break
         try:
             target.parent.mkdir(parents=True, exist_ok=True)
             _continue(source.url, partial, progress)
+            if _is_web_page(partial):
+                partial.unlink()
+                raise EcaffeError(f"{source.url}: the server sent a web page in place of the file. {advice}")
             if source.checksum and not _matches(partial, source.checksum):
                 partial.unlink()
                 raise EcaffeError(f"{source.url}: the download does not have the checksum {source.checksum}. {advice}")

@@ -1,6 +1,6 @@
 """What the experiments share: their options, downloads and estimate of time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -31,6 +31,7 @@ class Experiment:
     weights: Path | None = None
     steps: int | None = None
     options: dict[str, object] = field(default_factory=dict)  # those of one experiment alone
+    without: Collection[str] = ()  # the rows to leave out
 
     def file(self, model: str, name: str) -> Path:
         return self.prototxts / model.lower() / f"{name}.prototxt"
@@ -51,12 +52,28 @@ class Experiment:
     def steps_of(self, model: str) -> int:
         return self.steps or int(prototxt.read_solver(self.file(model, "solver")).max_iter)
 
+    def flop(self, model: str, size: Size | None) -> int:
+        return sum(node.flop for node in graph.resolve(prototxt.read(self.file(model, "deploy")), size).nodes)
+
+    def with_total(self, costs: dict[str, float]) -> Progress:
+        """A progress that also counts, in thousandths, how far all these trainings are together."""
+        spent = dict.fromkeys(costs, 0.0)
+
+        def report(what: str, done: int, total: int) -> None:
+            self.progress(what, done, total)
+            name = what.removeprefix("training ")
+            if name in costs:
+                spent.update({earlier: costs[earlier] for earlier in list(costs)[: list(costs).index(name)]})
+                spent[name] = costs[name] * done / total
+                self.progress(
+                    "all trainings (thousandths)", round(1000 * sum(spent.values()) / sum(costs.values())), 1000
+                )
+
+        return report
+
     def forecast(self, passes: dict[str, int], size: Size | None, memory: int, disk: int) -> None:
         """`passes` counts each model's forward passes; a picture that is trained on takes three."""
-        flop = sum(
-            count * sum(node.flop for node in graph.resolve(prototxt.read(self.file(model, "deploy")), size).nodes)
-            for model, count in passes.items()
-        )
+        flop = sum(count * self.flop(model, size) for model, count in passes.items())
         hours = flop / _FLOPS_PER_THREAD / caffe.threads() / 3600
         gpu = "" if devices.current() == "cpu" else f" (it runs on {devices.current()}, for which there is no estimate)"
         self.say(

@@ -1,5 +1,6 @@
 """Scene classification on Indoor-67 and apparent age on ChaLearn: a baseline, the dense net from it, and dpoa."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -24,21 +25,30 @@ PAPER = {
 
 
 def _solvers(given: Experiment) -> dict[str, OwnSolver]:
+    """The control is the baseline's net under the dense net's solver."""
     solvers = {name: OwnSolver.read(given.file(name, "solver"), given.steps) for name in TRAINED}
     passes = {name: 3 * own.solver.max_iter * own.sampling.batch + 2000 for name, own in solvers.items()}
+    if "control" not in given.without:
+        solvers["control"] = replace(OwnSolver.read(given.file("baseline", "solver")), solver=solvers["dense"].solver)
+        solvers["control"].source.proto.python_param.param_str = solvers["dense"].source.proto.python_param.param_str
+        passes["baseline"] += passes["dense"]
     given.forecast(passes, None, memory=12, disk=16)
     return solvers
 
 
 def _run(given: Experiment, solvers: dict[str, OwnSolver], task: Task, source: Source, weights: Path) -> str:
-    trainer = Trainer(task, task.open(source, given.progress), source.folder, given.progress)
-    runs = {name: Run(given.out / name) for name in TRAINED}
+    costs: dict[str, float] = {
+        name: own.solver.max_iter * given.flop(name.replace("control", "baseline"), None)
+        for name, own in solvers.items()
+    }
+    trainer = Trainer(task, task.open(source, given.progress), source.folder, given.with_total(costs))
+    runs = {name: Run(given.out / name) for name in solvers}
     for name, own in solvers.items():
         last = [x for x in own.net.layers if x.proto.type in ("Convolution", "EConv", "InnerProduct")][-1]
         options = last.proto.inner_product_param if last.proto.type == "InnerProduct" else last.proto.convolution_param
         options.num_output = task.outputs(trainer.data)  # for another set in the same layout
         trainer.by_solver(runs[name], own, weights, [last.name] if name == "baseline" else [])
-        weights = runs[name].weights
+        weights = runs["baseline"].weights
     steps = {name: len(run.history()) for name, run in runs.items()}
     schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
     result = conclude(trainer, {0: runs}, given.out, {"steps": steps}, schedule.format(**steps))

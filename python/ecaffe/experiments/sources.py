@@ -5,20 +5,22 @@ import json
 from ecaffe import files
 from ecaffe.datasets.download import Source
 from ecaffe.errors import EcaffeError
-from ecaffe.models.fcn import HEADS
 
-_VOC = "http://thor.robots.ox.ac.uk/pascal/VOC"
+_VOC = "https://thor.robots.ox.ac.uk/pascal/VOC"
 _SBD = "https://www2.eecs.berkeley.edu/Research/Projects/CS/vision/grouping/semantic_contours/benchmark.tgz"
 _VGG = "https://www.robots.ox.ac.uk/~vgg/software"
-_INDOOR = "http://groups.csail.mit.edu/vision/LabelMe/NewImages/indoorCVPR_09.tar"
+_INDOOR = "https://groups.csail.mit.edu/vision/LabelMe/NewImages/indoorCVPR_09.tar"
+_FCN = "http://dl.caffe.berkeleyvision.org/fcn-{}s-pascal.caffemodel"  # not known to answer on https
 _CUB = "https://data.caltech.edu/records/65de6-vp158/files/CUB_200_2011.tgz"
 
 SOURCES = {
     "voc2011": Source(f"{_VOC}/voc2011/VOCtrainval_25-May-2011.tar", "md5:6c3384ef61512963050cb5d687e5bf1e"),
     "voc2012": Source(f"{_VOC}/voc2012/VOCtrainval_11-May-2012.tar", "md5:6cd6e144f989b92b3379bac3b3de84fd"),
     "sbd": Source(_SBD, "md5:82b4d87ceb2ed10f6038a1cba92111cb"),
-    # The paper's baselines. No checksum of them is published; they must parse, and fit their nets.
-    **{f"fcn-{n}s": Source(f"http://dl.caffe.berkeleyvision.org/fcn-{n}s-pascal.caffemodel") for n in HEADS},
+    # The paper's baselines. Only one has a published checksum; the others must parse, and fit their nets.
+    "fcn-32s": Source(_FCN.format(32), "sha1:9ef2dbc22768bd562ba5eec2ad6cae3f499141d0"),
+    "fcn-16s": Source(_FCN.format(16)),
+    "fcn-8s": Source(_FCN.format(8)),
     "vgg16": Source(
         f"{_VGG}/very_deep/caffe/VGG_ILSVRC_16_layers.caffemodel", "sha1:9363e1f6d65f7dba68c4f27a1e62105cdf6c4e24"
     ),

@@ -1,9 +1,10 @@
 """Segmentation on PASCAL VOC: the published FCNs, the chain of dense nets from them, and dpoa."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -24,6 +25,7 @@ from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.panels import panels as side_by_side
 from ecaffe.runtime.weights import fit
 from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.segment import recipes
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.fine_tuning import Trainer, copy_back
@@ -31,6 +33,8 @@ from ecaffe.training.own_solver import OwnSolver
 from ecaffe.training.run import Run
 
 TASK = Segment()
+RECIPE = "distil"
+_NEW_SKIPS = {32: [], 16: ["score_pool4"], 8: ["score_pool3"]}
 
 # The paper's figures: mean IoU on val and on test, and each class's IoU on the 2012 test set.
 PAPER_VAL = {
@@ -95,6 +99,7 @@ class Voc:
             for pattern in (f"fcn-{stride}s*", f"fcn{stride}s*")
             for path in self.given.weights.glob(f"{pattern}.caffemodel")
         )
+        found.sort(key=lambda path: "atonce" in path.name)  # another net, whose skips are scaled
         if not found:
             raise EcaffeError(
                 f"{self.given.weights}: it has no fcn-{stride}s*.caffemodel. Give the folder with all three FCN models."
@@ -106,26 +111,61 @@ class Voc:
         model = Run(self.given.out / f"fcn-{stride}s")
         if not model.weights.exists():
             net = prototxt.read(self.given.file(f"fcn-{stride}s", "deploy"))
-            weights, generation = published_fcn(net, caffemodel.read(self._weights_file(stride)))
-            net.records["published"] = {"generation": generation}
-            fitted = fit(Segmenter(net, weights).engine.nodes, weights).layers
+            weights, generation = published_fcn(net, caffemodel.read(path := self._weights_file(stride)))
+            if "scale_pool3" in weights.layers or "atonce" in path.name:
+                raise EcaffeError(
+                    f"{path}: the 'at once' model scales its skips, so it is not this FCN-8s. "
+                    "Put fcn-8s-pascal or fcn8s-heavy-pascal in the folder."
+                )
+            segmenter = Segmenter(net, weights)
+            net.records["published"] = {"generation": generation, "notes": segmenter.notes}
+            fitted = fit(segmenter.engine.nodes, weights).layers
             files.write(model.net, net.text())
             caffemodel.write(model.weights, fitted.items())
         return model
 
-    def _chain(self, data: Segmentations, start: Run) -> dict[str, Run]:
-        """Each dense net starts from the one before; a new skip's scores start at zero."""
-        runs, trainer = {}, Trainer(TASK, data, self.given.out / "split", self.given.progress)
+    def _trainings(self) -> dict[str, str]:
+        """Each run's name, and the folder of its prototxts."""
+        runs = {f"dense-{n}s": f"dense-{n}s" for n in HEADS}
+        runs |= {f"dense-8s-{RECIPE}": "dense-8s"} if RECIPE not in self.given.without else {}
+        return runs | {f"control-{n}s": f"fcn-{n}s" for n in HEADS if "control" not in self.given.without}
+
+    def _chain(self, trainer: Trainer[Segment], kind: str, start: Run) -> dict[str, Run]:
+        """Each net starts from the one before; a new skip's scores start at zero. A control has the original's net
+        and the dense net's solver."""
+        runs = {}
         for stride in HEADS:
-            run = runs[f"dense-{stride}s"] = Run(self.given.out / f"dense-{stride}s")
-            new = {32: [], 16: ["score_pool4"], 8: ["score_pool3"]}[stride]
-            own = OwnSolver.read(self.given.file(f"dense-{stride}s", "solver"), self.given.steps)
-            trainer.by_solver(run, own, start.weights, new)
-            start = run
-        runs["dpoa-8s"] = Run(self.given.out / "dpoa-8s")
-        if _stale(runs["dpoa-8s"].net, start.weights):
-            copy_back(start, self.given.file("fcn-8s", "deploy"), runs["dpoa-8s"])
+            name = f"{kind}-{stride}s"
+            own = OwnSolver.read(self.given.file(self._trainings()[name], "solver"))
+            own.solver = OwnSolver.read(self.given.file(f"dense-{stride}s", "solver"), self.given.steps).solver
+            runs[name] = Run(self.given.out / name)
+            trainer.by_solver(runs[name], own, start.weights, _NEW_SKIPS[stride])
+            start = runs[name]
         return runs
+
+    def _by_recipe(self, trainer: Trainer[Segment], start: Run) -> Run:
+        """The chain's last link again, with the default recipe in place of the paper's."""
+        own = OwnSolver.read(self.given.file("dense-8s", "solver"), self.given.steps)
+        original, dense = (prototxt.read(self.given.file(name, "deploy")) for name in ("fcn-8s", "dense-8s"))
+        training = recipes.training(original, dense, own.net, own.sampling, RECIPE)
+        run = Run(self.given.out / f"dense-8s-{RECIPE}")
+        trainer.by_solver(run, replace(own, net=training.train_net), start.weights, _NEW_SKIPS[8], training)
+        return run
+
+    def _dpoa(self, dense: Run) -> Run:
+        run = Run(dense.folder.with_name(dense.folder.name.replace("dense", "dpoa")))
+        if _stale(run.net, dense.weights):
+            copy_back(dense, self.given.file("fcn-8s", "deploy"), run)
+        return run
+
+    def _trained(self, data: Segmentations, start: Run, costs: dict[str, float]) -> dict[str, Run]:
+        trainer = Trainer(TASK, data, self.given.out / "split", self.given.with_total(costs))
+        runs = self._chain(trainer, "dense", start)
+        runs["dpoa-8s"] = self._dpoa(runs["dense-8s"])
+        if RECIPE not in self.given.without:
+            runs[f"dense-8s-{RECIPE}"] = dense = self._by_recipe(trainer, runs["dense-16s"])
+            runs[f"dpoa-8s-{RECIPE}"] = self._dpoa(dense)
+        return runs if "control" in self.given.without else runs | self._chain(trainer, "control", start)
 
     def _score(self, name: str, model: Run, data: Segmentations) -> scoring.Scores:
         if not _stale(path := self.given.out / "scores" / f"{name}.json", model.weights):
@@ -168,13 +208,20 @@ class Voc:
 
     def run(self) -> str:
         scored = 2 * voc.PAPER_SIZES[self.year][1]
-        passes = {f"dense-{n}s": 3 * self.given.steps_of(f"dense-{n}s") + scored for n in HEADS}
-        self.given.forecast(passes, TYPICAL_PICTURE, memory=8, disk=20)
+        passes: Counter[str] = Counter()
+        costs: dict[str, float] = {}
+        for name, folder in self._trainings().items():
+            count = 3 * self.given.steps_of(folder.replace("fcn", "dense"))
+            passes[folder] += count + scored
+            costs[name] = count * self.given.flop(folder, TYPICAL_PICTURE)
+        self.given.forecast(passes, TYPICAL_PICTURE, memory=8, disk=7 * len(costs))
         data, notes = self._split()
         models = {f"FCN-{stride}s": self._baseline(stride) for stride in HEADS}
         scores = {name: self._score(name, model, data) for name, model in models.items()}
-        generations = {prototxt.read(model.net).records["published"]["generation"] for model in models.values()}
-        for name, model in self._chain(data, models["FCN-32s"]).items():
+        published = [prototxt.read(model.net).records["published"] for model in models.values()]
+        generations = {record["generation"] for record in published}
+        notes += [note for record in published for note in record.get("notes", ())]
+        for name, model in self._trained(data, models["FCN-32s"], costs).items():
             models[name], scores[name] = model, self._score(name, model, data)
         self._figure(models, data)
         steps = ", ".join(f"{len(models[f'dense-{n}s'].history()):,}" for n in HEADS)

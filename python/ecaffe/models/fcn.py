@@ -71,7 +71,9 @@ def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, publis
         skip = features.at_stride(trunk, placed, int(step))
         coarse = head.upsample(upsampler, skip)
         fine = head.conv(f"score_{skip.name}", classes, Window(1), skip.name, filler=None, rate=rate)
-        if min(head.offsets(fine, coarse)) >= 0:
+        offsets = head.offsets(fine, coarse)
+        starts_alike = max(offsets) == min(offsets) == 0  # as with TensorFlow's padding; then the larger is cut
+        if min(offsets) >= 0 and not (starts_alike and head.blob(fine).size < head.blob(coarse).size):
             fine = head.crop(f"{fine}c", fine, coarse)
         else:
             coarse = head.crop(f"{coarse}c", coarse, fine)

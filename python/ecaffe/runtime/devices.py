@@ -46,6 +46,10 @@ def described() -> str:
     return f"{text}; not this machine's NVIDIA GPU, as {reason}" if has_nvidia_card() else text
 
 
+def build_described() -> str:
+    return f"with CUDA {caffe._caffe.cuda_version}" if caffe._caffe.cuda_version else f"for the CPU only; {gpus()[1]}"
+
+
 def has_nvidia_card() -> bool:
     """Whatever this build or the driver make of it. 0x10de is NVIDIA, and class 0x03 a display controller."""
     if Path("/dev/nvidiactl").exists():
@@ -60,8 +64,11 @@ def has_nvidia_card() -> bool:
 def set_device(device: str = "auto", threads: int | None = None) -> str:
     """Choose 'cpu', 'cuda:N', or 'auto' for a GPU if there is one; return the choice.
 
+    The environment variable ECAFFE_DEVICE takes the place of 'auto'.
     Under mpirun a machine's ranks take its GPUs in turn, from N on, and share its cores.
     """
+    if device == "auto":
+        device = os.environ.get("ECAFFE_DEVICE") or device
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
     if not match:
         raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
@@ -87,8 +94,8 @@ def set_device(device: str = "auto", threads: int | None = None) -> str:
 def memory() -> int:
     """The bytes that a net's blobs must fit in."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
-    if (index := caffe._caffe.current_device()) >= 0:
-        limits.append(gpus()[0][index][1])
+    if current() != "cpu":
+        limits.append(caffe._caffe.free_gpu_bytes())
     try:
         with open("/sys/fs/cgroup/memory.max") as file:  # a container's limit
             limits.append(int(file.read()))

@@ -25,7 +25,7 @@ from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.pictures import Preprocessing
 from ecaffe.runtime.weights import fit, picture_channels
 from ecaffe.training import loop
-from ecaffe.training.learner import Learner
+from ecaffe.training.learner import DenseTraining, Learner
 from ecaffe.training.own_solver import OwnSolver, for_training_alone
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
@@ -51,6 +51,12 @@ def copy_back(dense: Run, original: AnyPath, out: Run) -> None:
         files.write(out.net, net.text())
 
     ranks.by_first(write)
+
+
+def _start_copies(weights: Weights, copies: dict[str, str]) -> list[str]:
+    """Give each copy its source's weights. Returns those whose source has none."""
+    weights.layers |= {copy: weights.layers[source] for copy, source in copies.items() if source in weights.layers}
+    return [copy for copy, source in copies.items() if source not in weights.layers]
 
 
 def _require_same_start(run: Run, weights: Weights) -> None:
@@ -185,13 +191,12 @@ class Trainer(Generic[SomeTask]):
         if recipe.output_stride:
             original, dense = net, self.task.dense(net, recipe.output_stride)
             recipe = replace(recipe, recipe=self._dense_recipe(run, recipe, original))
+            own = self._for_this_data(sampling, dense)
+            if [(x.before, x.after) for x in own.framings] != [(x.before, x.after) for x in sampling.framings]:
+                sampling = own  # an unpadded net's dense form scores more of the picture
             training = self.task.dense_learning(original, dense, sampling, str(recipe.recipe))
             net, train_net = training.net, training.train_net
-            for copy, source in training.copies.items():
-                if source in weights.layers:
-                    weights.layers[copy] = weights.layers[source]
-                else:
-                    added.append(copy)
+            added += _start_copies(weights, training.copies)
         elif recipe.recipe:
             raise EcaffeError("--recipe says how a dense net learns. Add --output-stride N, or leave it out.")
         else:
@@ -226,9 +231,14 @@ class Trainer(Generic[SomeTask]):
         return self.task.deployed(net, trained.size[0])
 
     def by_solver(
-        self, run: Run, given: OwnSolver, weights_file: AnyPath | None, new: Sequence[str], net: NetFile | None = None
+        self,
+        run: Run,
+        given: OwnSolver,
+        weights_file: AnyPath | None,
+        new: Sequence[str],
+        dense: DenseTraining | None = None,
     ) -> None:
-        """With no weights, every layer starts from its filler. `net` is the one to deploy, if not the solver's own."""
+        """With no weights, every layer starts from its filler. `dense` is the recipe that wrote the net, if one did."""
         # The run has copies of the two files. Their digests keep a later edit of the originals from being ignored.
         settings = {
             "steps": given.solver.max_iter,
@@ -239,6 +249,8 @@ class Trainer(Generic[SomeTask]):
         }
         weights_file = weights_file or given.weights
         weights = caffemodel.read(weights_file) if weights_file else Weights()
+        new = [*new, *_start_copies(weights, dense.copies)] if dense else new
+        net = dense and dense.net
         source = given.source
         wanted = trainable.data_layer(self.task.name, {})["python_param"]["layer"]
         sampling = given.sampling

@@ -50,6 +50,11 @@ def _check(model: onnx.ModelProto, path: Path) -> list[onnx.TensorProto]:
             f"{path}: its opset is {versions[0]}, and {OLDEST_OPSET} to {onnx.defs.onnx_opset_version()} can be read. "
             "Export it again with one of those, or upgrade the package onnx."
         )
+    graph = model.graph
+    names = [x.name for x in (*graph.input, *graph.output, *graph.initializer)]
+    names += [text for node in graph.node for text in (node.op_type, node.domain, *node.input, *node.output)]
+    if any(isinstance(name, bytes) for name in names):  # as protobuf gives text that is not UTF-8
+        raise ValueError
     if len(model.graph.node) > MAX_LAYERS:
         raise EcaffeError(f"{path}: more nodes than the limit of {MAX_LAYERS:,}. Split the model.")
     attributes = (attribute for node in model.graph.node for attribute in node.attribute)

@@ -174,7 +174,7 @@ class Reader:
         ):
             return module
         scopes = next((x.value for x in node.metadata_props if x.key == "pkg.torch.onnx.name_scopes"), "")
-        if modules := re.findall(r"'([^']+)'", as_text(scopes))[:-1]:
+        if modules := [name for name in re.findall(r"'([^']*)'", as_text(scopes))[:-1] if name]:
             return (
                 f"{modules[-1]}.{op.type.lower()}" if modules[-1] in self.names or len(op.inputs) > 1 else modules[-1]
             )

@@ -1,0 +1,126 @@
+"""The predictor against the plain net, which is the reference."""
+
+import os
+import random
+
+import caffe
+import numpy as np
+import pytest
+
+import ecaffe
+from ecaffe.graph import graph, prototxt
+from ecaffe.models import fcn, mobile, resnet
+from ecaffe.runtime import caffemodel, devices, folding, network
+from ecaffe.runtime.planned import PlannedNet
+from ecaffe.runtime.predictor import Engine
+from nets import assert_close, conv, data, layer, noise, save, seed
+from test_random_graphs import RandomNet
+
+NETS = {
+    "ResNet": resnet.ResNet((1, 2, 1, 1), bottleneck=True, classes=5, width=8).net,
+    "EfficientNet": mobile.efficientnet_b0,
+    "FCN": lambda: fcn.voc_fcn(8, (4, 4, 8, 8, 64, 16)),
+}
+
+
+def plain(path, weights, batch):
+    net = caffe.Net(str(path), caffe.TEST, weights=str(weights))
+    net.blobs["data"].reshape(*batch.shape)
+    return {name: values.copy() for name, values in net.forward(data=batch).items()}
+
+
+def dense_net(name):
+    original = save(NETS[name]().text())
+    dense = ecaffe.densify(original, "dense.prototxt", output_stride=8).net
+    return dense, seed(dense, size=(224, 224))
+
+
+@pytest.mark.parametrize("name", NETS)
+@pytest.mark.parametrize("budget", [0, 20_000, 2**30])
+def test_it_takes_batches_and_changing_sizes_and_repeats_exactly(here, name, budget):
+    dense, weights = dense_net(name)
+    predictor = ecaffe.load(dense, weights, budget=budget)
+    batches = [noise(1, 3, 224, 224), noise(2, 3, 231, 250), noise(1, 3, 224, 224)]
+    results = list(map(predictor.run, batches))
+    for name, wanted in plain(dense, weights, batches[1]).items():
+        assert_close(results[1][name], wanted)
+        assert (results[0][name] == results[2][name]).all()
+
+
+def test_it_matches_the_plain_net_on_random_graphs(here):
+    checked = 0
+    for index in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 150))):
+        drawn = RandomNet(random.Random(index))
+        net = save(drawn.text)
+        if drawn.count == 0 or "ArgMax" in drawn.text or "Threshold" in drawn.text:
+            continue
+        weights, batch = seed(net), noise(1, 2, *drawn.size)
+        got = ecaffe.load(net, weights).run(batch)
+        for name, wanted in plain(net, weights, batch).items():
+            if np.isfinite(wanted).all():
+                assert np.abs(got[name] - wanted).max() <= 1e-4 * max(np.abs(wanted).max(), 1e-3), drawn.text
+                checked += 1
+    assert checked > 100
+
+
+def test_a_resnet_block_becomes_three_passes_and_packs_within_the_budget(here):
+    net = save(NETS["ResNet"]().text())
+    nodes, weights = network.predicting(graph.resolve(prototxt.read(net)).nodes), caffemodel.read(seed(net)).layers
+    packed = []
+    for budget in (20_000, 2**30):
+        planned = PlannedNet(nodes, weights, nodes[-1].tops, budget)
+        planned.run([noise(1, 3, 224, 224)])
+        packed.append(planned.packed_bytes)
+    assert not {"BatchNorm", "Scale", "ReLU", "Eltwise"} & {layer.type for layer in planned.net.layers}
+    assert 0 < packed[0] <= 20_000 < packed[1]
+
+
+def test_a_blob_that_two_layers_read_is_not_folded_away(here):
+    text = data(1, 2, 9, 9) + conv("a", "data", "kernel_size: 1") + layer("b", "ReLU", "a") + layer("c", "Scale", "a")
+    net = save(text + 'layer { name: "d" type: "Eltwise" bottom: "b" bottom: "b" top: "d" }')
+    weights, batch = seed(net), noise(1, 2, 9, 9)
+    for name, wanted in plain(net, weights, batch).items():
+        assert_close(ecaffe.load(net, weights).run(batch)[name], wanted)
+
+
+def test_real_weights_give_the_plain_nets_scores_and_verify_sees_a_wrong_fold(here, resnet18, monkeypatch):
+    dense = ecaffe.densify(resnet18.net, "dense.prototxt", output_stride=8).net
+    assert ecaffe.verify(resnet18.net, dense, weights=resnet18.weights, predictor=True).ok
+    fold = folding._fold
+    monkeypatch.setattr(folding, "_fold", lambda into, factor, shift: fold(into, factor, shift * 1.01))
+    assert "predictor differs" in ecaffe.verify(resnet18.net, dense, weights=resnet18.weights, predictor=True).summary()
+
+
+@pytest.mark.parametrize("batch", [noise(3, 224, 224), noise(1, 4, 224, 224), noise(0, 3, 9, 9), "x", {"y": 0}])
+def test_a_wrong_batch_is_refused_and_the_predictor_goes_on(here, batch):
+    net = save(NETS["ResNet"]().text())
+    predictor = ecaffe.load(net, seed(net))
+    with pytest.raises(ecaffe.EcaffeError, match="'data'"):
+        predictor.run(batch)
+    assert predictor(np.zeros((224, 224, 3), np.uint8))["prob"].shape == (5,)
+
+
+def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
+    monkeypatch.setattr(devices, "has_bfloat16", lambda: False)
+    net = save(NETS["ResNet"]().text())
+    predictor = ecaffe.load(net, seed(net), precision="bfloat16")
+    assert predictor.precision == "float32" and "AMX" in predictor.notes[0]
+    with pytest.raises(ecaffe.EcaffeError, match="float32 or bfloat16"):
+        ecaffe.load(net, "weights.caffemodel", precision="half")
+
+
+@pytest.mark.parametrize("name", NETS)
+@pytest.mark.parametrize("precision, tolerance", [("f32", 1e-4), ("bf16", 5e-2)])
+def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance):
+    pytest.importorskip("ecaffe.interop.openvino")
+    from ecaffe.runtime.reduced import ReducedNet, stays_ours
+
+    if precision == "bf16" and not devices.has_bfloat16():
+        pytest.skip("this processor has no bfloat16")
+    dense, weights = dense_net(name)
+    net, stored = prototxt.read(dense), caffemodel.read(weights)
+    engine = Engine(net, network.predicting(graph.resolve(net).nodes), stored)
+    assert [node.name for node in engine.nodes if stays_ours(node)] == ["fc6"] * (name == "FCN")
+    reduced = ReducedNet(engine.nodes_for, stored.layers, precision)
+    for batch in (noise(1, 3, 224, 224), noise(2, 3, 231, 250)):
+        assert_close(reduced.run([batch])[0], *plain(dense, weights, batch).values(), tolerance)

@@ -1,0 +1,21 @@
+#!/usr/bin/env bash
+# Runs GPU mode with no GPU: builds all of Caffe against caffe_ext/test/cuda_stand_in/, into build/stand-in/,
+# and runs the GPU's tests there. --quick leaves out Caffe's own C++ tests. Run scripts/test.sh first.
+set -euo pipefail
+# shellcheck source=scripts/setup.sh
+source "$(dirname "$0")/setup.sh"
+cd "$root"
+export PATH=$venv/bin:$PATH
+targets=(_caffe ecaffe_tests caffe_tests) chosen=gpu
+if [[ ${1:-} == --quick ]]; then targets=(_caffe ecaffe_tests) chosen="gpu and not (on_a_gpu and not ecaffe_tests and test_upstream)"; fi
+configure stand-in -DECAFFE_CUDA=stand-in -DECAFFE_TESTS=core
+cmake --build build/stand-in/tree --target "${targets[@]}"
+cmake --install build/stand-in/tree --prefix build/stand-in/site >/dev/null
+# A bare environment: the editable install's hook would send `import caffe` to the installed build.
+packages=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
+mkdir -p build/stand-in/site/ecaffe
+cp -r python/ecaffe/. build/stand-in/site/ecaffe
+[[ -x build/stand-in/python/bin/python ]] || python -m venv --without-pip build/stand-in/python
+export PYTHONPATH=$root/build/stand-in/site:$packages
+exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k "$chosen" \
+  python/tests/test_{devices,gpu_mode,upstream}.py
