@@ -1,4 +1,4 @@
-"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --tenfold --json`."""
+"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`."""
 
 import json
 import re
@@ -22,9 +22,9 @@ def seconds(timing: Record | None) -> str:
 
 
 def results(run: Record) -> str:
-    peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime")
+    peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO")
     table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "GB", "of peak")]
-    for row in run["rows"]:
+    for row in (row for row in run["rows"] if not row["name"].startswith("torch-")):
         target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}" if row["target"] else "-"
         times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
         costs = f"{row['peak_bytes'] / 1e9:.1f}", f"{row['share_of_peak']:.0%}" if row["gflop"] else "-"
@@ -42,36 +42,37 @@ def results(run: Record) -> str:
     )
 
 
-def tenfold(run: Record) -> str:
-    rows = [
-        (row["title"], *(f"{row['tenfold'][cost]:.1f}×" for cost in ("time", "memory")))
-        for row in run["rows"]
-        if row["tenfold"]
-    ]
-    return markdown([("work", "time", "memory"), *rows])
+def torch(run: Record) -> str:
+    table: list[tuple[str, ...]] = [("work", "ecaffe", "peer", "its seconds", "speed", "target", "memory")]
+    for row in (row for row in run["rows"] if row["name"].startswith("torch-")):
+        times = seconds(row["ours"]), row["best_peer"], seconds(row["peers"][row["best_peer"]])
+        target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}"
+        memory = f"{row['peak_bytes'] / row['peer_bytes']:.2f}×"
+        table.append((row["title"], *times, f"**{row['speed']:.2f}×**", target, memory))
+    return markdown(table)
 
 
 def profile(run: Record) -> str:
-    layers = next(row for row in run["rows"] if row["name"] == "fcn8s-dense-train")["profile"]
+    layers = next(row for row in run["rows"] if row["name"] == "fcn8s-dense")["profile"]
     groups = [(x["name"], x["kernel"], [x]) for x in layers if x["kernel"]]
-    groups += [(f"all {kind}", "", [x for x in layers if x["type"] == kind]) for kind in ("ReLU", "Pooling", "EPool")]
+    groups += [(f"all {kind}", "", [x for x in layers if x["type"] == kind]) for kind in ("Pooling", "EPool")]
     shown = [x for _, _, group in groups for x in group]
     groups.append(("the rest", "", [x for x in layers if x not in shown]))
-    units = {"gflop": 1, "forward": 1e3, "backward": 1e3}
+    units = {"gflop": 1, "forward": 1e3}
     rows = [
         (name, kernel, *(f"{unit * sum(x[key] for x in group):.0f}" for key, unit in units.items()))
         for name, kernel, group in groups
     ]
-    return markdown([("layer", "kernel", "GFLOP forward", "forward ms", "backward ms"), *rows])
+    return markdown([("layer", "kernel", "GFLOP", "ms"), *rows])
 
 
 def chart(run: Record) -> None:
-    rows = [row for row in run["rows"] if row["target"]][::-1]
+    rows = [row for row in run["rows"] if row["target"] and not row["name"].startswith("torch-")][::-1]
     figure = Figure((8, 3.6), layout="constrained")
     axes, titles = figure.subplots(), [row["title"] for row in rows]
     axes.bar_label(axes.barh(titles, [row["speed"] for row in rows], 0.6, color="#0072b2"), fmt="%.1f×", padding=4)
     axes.scatter([row["target"] for row in rows], titles, 250, "#d55e00", marker="|", label="target")
-    axes.set_xlabel("speed against the faster of PyTorch and ONNX Runtime")
+    axes.set_xlabel("speed against the fastest of PyTorch, ONNX Runtime and OpenVINO")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)
     with files.replacing(DOCS / "performance.png") as partial:
@@ -81,7 +82,7 @@ def chart(run: Record) -> None:
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
     page = (DOCS / "performance.md").read_text()
-    for part in (results, tenfold, profile):
+    for part in (results, torch, profile):
         name = part.__name__
         page = re.sub(rf"(?<=<!-- {name} -->\n).*(?=<!-- end of {name})", part(measured), page, flags=re.DOTALL)
     files.write(DOCS / "performance.md", page)

@@ -97,9 +97,10 @@ def test_the_memory_estimate_is_near_what_the_device_counts(here, stand_in, make
 
 
 def test_the_memory_check_counts_what_others_hold(here, stand_in, monkeypatch):
-    monkeypatch.setenv("ECAFFE_STAND_IN_BYTES", str(10**8))
-    nodes = graph.resolve(prototxt.read(save(data(1, 8, 1000, 1000) + layer("y", "TanH", "data")))).nodes
     gc.collect()
+    used = devices.gpus()[0][0][1] - caffe._caffe.free_gpu_bytes()
+    monkeypatch.setenv("ECAFFE_STAND_IN_BYTES", str(used + 10**8))
+    nodes = graph.resolve(prototxt.read(save(data(1, 8, 1000, 1000) + layer("y", "TanH", "data")))).nodes
     memory.require(nodes, "net", "")
     other = caffe.Net("net.prototxt", caffe.TEST)
     other.forward()

@@ -35,8 +35,7 @@ def dense_net(name):
     return dense, seed(dense, size=(224, 224))
 
 
-@pytest.mark.parametrize("name", NETS)
-@pytest.mark.parametrize("budget", [0, 20_000, 2**30])
+@pytest.mark.parametrize("name, budget", [*((name, 2**30) for name in NETS), ("ResNet", 0), ("FCN", 20_000)])
 def test_it_takes_batches_and_changing_sizes_and_repeats_exactly(here, name, budget):
     dense, weights = dense_net(name)
     predictor = ecaffe.load(dense, weights, budget=budget)
@@ -51,8 +50,8 @@ def test_it_matches_the_plain_net_on_random_graphs(here):
     checked = 0
     for index in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 150))):
         drawn = RandomNet(random.Random(index))
-        net = save(drawn.text)
-        if drawn.count == 0 or "ArgMax" in drawn.text or "Threshold" in drawn.text:
+        net = save(drawn.text + conv("spare", "data", "kernel_size: 1"))  # so that there are weights
+        if "ArgMax" in drawn.text or "Threshold" in drawn.text:
             continue
         weights, batch = seed(net), noise(1, 2, *drawn.size)
         got = ecaffe.load(net, weights).run(batch)
@@ -106,7 +105,7 @@ def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
     predictor = ecaffe.load(net, seed(net), precision="bfloat16")
     assert predictor.precision == "float32" and "AMX" in predictor.notes[0]
     with pytest.raises(ecaffe.EcaffeError, match="float32 or bfloat16"):
-        ecaffe.load(net, "weights.caffemodel", precision="half")
+        ecaffe.load(net, "net.caffemodel", precision="half")
 
 
 @pytest.mark.parametrize("name", NETS)

@@ -2,12 +2,11 @@
 
 from typing import Any
 
-from ecaffe.comparison import boxes
+from ecaffe.comparison import boxes, report
 from ecaffe.datasets.cub import open_boxes
 from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
 from ecaffe.graph import prototxt
 from ecaffe.runtime import caffemodel
-from ecaffe.tasks import report
 from ecaffe.tasks.localization import Localizer
 
 PAPER = {"baseline": "76.09", "dense": "79.06"}
