@@ -14,11 +14,12 @@ from PIL import Image, ImageFilter
 
 import ecaffe
 from ecaffe import files
-from ecaffe.datasets import masks
+from ecaffe.datasets import classes, masks
 from ecaffe.datasets.categories import open_categories
 from ecaffe.datasets.layouts import coco
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.runtime import pictures
+from nets import save
 
 CLASSES = ["background", "crate", "plank"]
 BOXES = {1: (4, 6, 20, 18), 2: (26, 2, 14, 30)}  # left, top, width, height
@@ -325,3 +326,14 @@ def test_a_huge_mask_is_refused_before_it_is_decoded(here, monkeypatch):
     monkeypatch.setattr(masks.decoding, "turned", lambda image: image if image.width < 100 else pytest.fail("decoded"))
     with pytest.raises(ecaffe.EcaffeError, match="d.png: it is 12000x12000, past the limit of 100 megapixels"):
         open_segmentations("set")
+
+
+@pytest.mark.parametrize("text", ["sep=;\nPixel Value;Class\n0;a\n1;b", "0.0, a\n1.0, b", "Class,Id\nb,1\na,0"])
+def test_a_table_of_classes_is_read_as_a_spreadsheet_saves_it(here, text):
+    assert classes.read(Path(save(text, "_classes.csv"))).names == ["a", "b"]
+
+
+@pytest.mark.parametrize("text", ["a\n1, b", "Value, Class, Remarks\n0, a, x\n1, b, y", "0, a\n0, b"])
+def test_a_table_of_classes_that_is_partly_numbered_is_refused(here, text):
+    with pytest.raises(ecaffe.EcaffeError, match="on every line"):
+        classes.read(Path(save(text, "_classes.csv")))

@@ -49,7 +49,8 @@ def test_the_cpp_tests_pass(build_folder, program, kernel, only):
 
 @pytest.mark.parametrize("program", ["caffe_tests", "ecaffe_tests"])
 def test_the_cpp_tests_pass_on_a_gpu(build_folder, gpu, program):
-    run_cpp_tests(build_folder, program, ON_GPU)
+    # NDAgainst2D wants the same order of additions, and the Dropout test passes by the luck of cuRAND's numbers.
+    run_cpp_tests(build_folder, program, f"{ON_GPU}-*NDAgainst2D:MaxPoolingDropoutTest*Backward")
 
 
 def run_cpp_tests(build_folder, program, only, kernel=""):

@@ -13,7 +13,9 @@ MOST_CLASSES = 65535  # a mask has 16 bits at most
 FILE_NAMES = ("classes.txt", "class_names.txt", "_classes.csv", "labelmap.txt", "labels.txt", "class_dict.csv")
 _RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
 _COLOUR = re.compile(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$|:{_RGB}:[^:]*:[^:]*$")  # the last is CVAT's
-_NUMBERED = re.compile(r"(\d{1,5})[\s,;:]+(.+)")
+_NUMBERED = re.compile(r"(\d{1,5})(?:\.0+)?[\s,;:]+(.+)")
+_NUMBER_LAST = re.compile(r"(.+?)\s*[,;\t]\s*(\d{1,5})$")
+_TABLE_ROW = re.compile(r"\d[\d.E+]*\s*[,;\t]")
 _HEADING = r"(pixel[ _]?values?|(class|label)[ _]?(name|id|index)?s?|ids?|index|names?|values?|[rgb]|red|green|blue)"
 _HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*{_HEADING})+", re.IGNORECASE)
 
@@ -30,6 +32,8 @@ def plain(name: str) -> str:
 
 
 def _numbered(names: list[str]) -> dict[int, str] | None:
+    if all(map(_NUMBER_LAST.fullmatch, names)) and not any(map(_NUMBERED.fullmatch, names)):
+        names = [_NUMBER_LAST.sub(r"\2,\1", name) for name in names]
     matches = [_NUMBERED.fullmatch(name) for name in names]
     found = {int(match[1]): match[2].strip() for match in matches if match}
     return found if len(found) == len(names) and min(found) <= 1 and max(found) <= MOST_CLASSES else None
@@ -38,13 +42,19 @@ def _numbered(names: list[str]) -> dict[int, str] | None:
 def read(path: Path) -> Classes:
     """A class a line: its name, perhaps after its label, and perhaps with a colour before or after it."""
     lines = [line.replace('"', "") for line in lists.words(path)]
-    lines = lines[1:] if lines and _HEADER.fullmatch(lines[0]) else lines
+    headers = [index for index, line in enumerate(lines[:3]) if _HEADER.fullmatch(line)]
+    lines = lines[headers[-1] + 1 :] if headers else lines  # and any title above
     if lines[:1] == ["__ignore__"]:  # labelme gives it the label -1
         lines = lines[1:]
     if not lines:
         raise EcaffeError(f"{path}: it names no class. Write a class on each line.")
     matches = [_COLOUR.search(line) for line in lines]
     names = [line.replace(match[0], "") if match else line for line, match in zip(lines, matches)]
+    if not _numbered(names) and (row := next(filter(_TABLE_ROW.match, names), None)):
+        raise EcaffeError(
+            f"{path}: {row!r} has a label before its name, but the rows do not all have one of their own, from 0 or 1 "
+            "on. Write 'LABEL, NAME' on every line, or the names alone."
+        )
     by_label = _numbered(names) or dict(enumerate(names))
     for name in names:
         if any("\ud800" <= char <= "\udfff" for char in name):
