@@ -11,7 +11,7 @@ import ecaffe
 import ecaffe.torch
 from ecaffe import files
 from ecaffe.cli import make_parser
-from ecaffe.runtime.predictor import Predictor
+from ecaffe.inference.predictor import Predictor
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 GENERAL = ("--json", "--device", "--threads")

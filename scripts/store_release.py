@@ -26,9 +26,9 @@ from ecaffe.cli import make_parser
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Window
 from ecaffe.graph.schema import LayerParameter
+from ecaffe.inference.predictor import Predictor
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import caffemodel, network, pictures, seeding
-from ecaffe.runtime.predictor import Predictor
 
 STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
 PICTURE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)

@@ -3,6 +3,7 @@
 import json
 
 import ecaffe
+from ecaffe.benchmark import measure
 from ecaffe.interop.onnx import writer
 from ecaffe.interop.onnx.forms import windows
 
@@ -11,8 +12,14 @@ def test_a_quick_run_reports_every_peer(cli):
     code, printed = cli("bench", "--quick", "--only", "fcn8s-dense,epool", "--json")
     rows = json.JSONDecoder().raw_decode(printed)[0]["rows"]
     assert code == 0 and [row["name"] for row in rows] == ["fcn8s-dense", "epool"]
-    assert list(rows[0]["peers"]) == ["PyTorch", "PyTorch channels-last", "ONNX Runtime"]
+    assert list(rows[0]["peers"]) == ["PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO"]
     assert rows[0]["error"] < 1e-4 and any(layer["kernel"].startswith("fft") for layer in rows[0]["profile"])
+
+
+def test_the_bfloat16_rows_run_with_float32_in_its_place():
+    bench = ecaffe.bench(only=["mobilenetv2-dense"], quick=True)
+    row = measure.measure_reduced(measure.WORKLOADS["mobilenetv2-dense"], bench, bench.rows[0], "f32")
+    assert row.peers.keys() == {"OpenVINO default", "PyTorch bfloat16"} and row.error < 1e-4
 
 
 def test_it_runs_without_peers_and_says_so(cli):

@@ -98,7 +98,7 @@ def test_each_other_layer_exports(here, kind, bottoms, options, tops):
 
 def test_a_failed_check_or_a_refusal_writes_nothing(cli, here, monkeypatch):
     command = ("export", save(SMALL), "--weights", seed("net.prototxt"), "-o", "m.onnx")
-    monkeypatch.setitem(writer.WRITERS, "ReLU", writer.WRITERS["TanH"])
+    monkeypatch.setitem(writer.WRITERS, "ReLU", writer.WRITERS["Dropout"])
     code, printed = cli(*command)
     assert code == 1 and "'fc' differs" in printed
     save(SMALL + layer("norm", "MVN", "fc"))

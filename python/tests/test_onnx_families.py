@@ -149,9 +149,8 @@ def test_a_bare_state_dict_is_known_by_its_tensors_with_a_note(here, suffix):
 
 def test_a_variant_with_the_same_tensors_is_not_taken_for_the_plain_net(here):
     safetensors.torch.save_file(small_resnet().state_dict(), "model.safetensors")
-    Path("config.json").write_text('{"architecture": "resnetblur18", "num_classes": 4}')
-    assert "fc1000" not in ecaffe.import_model("model.safetensors", "net", size=(64, 64)).net.read_text()
     for config, message in (
+        ('{"architecture": "resnetblur18", "num_classes": 4}', "pads with reflect"),
         ('{"architecture": "resnet19"}', "timm does not have"),
         ('{"architecture": "regnety_002"}', "do not fit"),
         ("{", "not valid JSON"),

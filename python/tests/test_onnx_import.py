@@ -156,9 +156,9 @@ def test_real_weights_go_out_to_onnx_and_come_back(here, test_data, name):
     picture = graph.resolve(prototxt.read(net)).nodes[0].tops[0]
     shape = (1, *picture.dims[1:])
     back, inputs = ecaffe.import_model("m.onnx", "back", size=shape[2:]), {picture.name: noise(*shape)}
-    original, imported = run(str(net), str(weights), **inputs), run(str(back.net), str(back.weights), **inputs)
-    for output in original.outputs:
-        assert_close(imported.blobs[output].data, original.blobs[output].data)
+    imported = run(str(back.net), str(back.weights), **inputs)
+    for output, wanted in ecaffe.load(net, weights).run(inputs).items():
+        assert_close(imported.blobs[output].data, wanted)
 
 
 def test_names_stay_text(here):

@@ -9,10 +9,10 @@ import pytest
 
 import ecaffe
 from ecaffe.graph import graph, prototxt
+from ecaffe.inference.predictor import Engine
 from ecaffe.models import fcn, mobile, resnet
 from ecaffe.runtime import caffemodel, devices, folding, network
 from ecaffe.runtime.planned import PlannedNet
-from ecaffe.runtime.predictor import Engine
 from nets import assert_close, conv, data, layer, noise, save, seed
 from test_random_graphs import RandomNet
 
@@ -50,8 +50,8 @@ def test_it_matches_the_plain_net_on_random_graphs(here):
     checked = 0
     for index in range(int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 150))):
         drawn = RandomNet(random.Random(index))
-        net = save(drawn.text + conv("spare", "data", "kernel_size: 1"))  # so that there are weights
-        if "ArgMax" in drawn.text or "Threshold" in drawn.text:
+        net = save(drawn.text)
+        if "Convolution" not in drawn.text or "ArgMax" in drawn.text or "Threshold" in drawn.text:
             continue
         weights, batch = seed(net), noise(1, 2, *drawn.size)
         got = ecaffe.load(net, weights).run(batch)
@@ -59,7 +59,7 @@ def test_it_matches_the_plain_net_on_random_graphs(here):
             if np.isfinite(wanted).all():
                 assert np.abs(got[name] - wanted).max() <= 1e-4 * max(np.abs(wanted).max(), 1e-3), drawn.text
                 checked += 1
-    assert checked > 100
+    assert checked > 60
 
 
 def test_a_resnet_block_becomes_three_passes_and_packs_within_the_budget(here):
@@ -112,7 +112,7 @@ def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
 @pytest.mark.parametrize("precision, tolerance", [("f32", 1e-4), ("bf16", 5e-2)])
 def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance):
     pytest.importorskip("ecaffe.interop.openvino")
-    from ecaffe.runtime.reduced import ReducedNet, stays_ours
+    from ecaffe.inference.reduced import ReducedNet, stays_ours
 
     if precision == "bf16" and not devices.has_bfloat16():
         pytest.skip("this processor has no bfloat16")

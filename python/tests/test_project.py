@@ -12,8 +12,8 @@ import ecaffe
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "errors", "files", "graph", "equivalence", "runtime torch", "datasets models", "interop", "training", "tasks",
-    "comparison", "benchmark experiments", "api", "__init__", "cli", "__main__",
+    "errors", "files", "graph", "equivalence", "runtime torch", "datasets models", "interop", "inference training",
+    "tasks", "comparison", "benchmark experiments", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
 
 

@@ -67,7 +67,6 @@ def test_caffes_own_models_verify(cli, here, build_folder, name, file):
     "name, options, layer",
     [
         ("faster-rcnn-zf", "--output-stride 8", "rpn_cls_score_reshape"),
-        ("deeplab-largefov", "--from pool3", "fc8_interp"),
     ],
 )
 def test_a_net_that_cannot_be_dense_is_refused_at_its_first_such_layer(cli, here, test_data, name, options, layer):

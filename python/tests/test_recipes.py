@@ -67,7 +67,7 @@ def test_each_phase_is_the_originals_own_head_on_the_shifted_picture(
         assert_close(phases[4 * row + col, :, 40:60, 40:60], original.blobs["score"].data[0, :, 160:240:4, 160:240:4])
 
 
-def test_distillation_is_cross_entropy_against_the_second_head_which_it_does_not_train(
+def test_distillation_is_cross_entropy_between_the_two_heads_and_trains_both(
     here, monkeypatch, shapes_data, tiny_backbone
 ):
     ecaffe.train("segment", shapes_data, "base", backbone=tiny_backbone, steps=10, **SMALL)
@@ -75,7 +75,8 @@ def test_distillation_is_cross_entropy_against_the_second_head_which_it_does_not
     monkeypatch.chdir("run")
     net = first_pass(".")
     assert (net.params["score_fr_dense"][0].data == net.params["score_fr"][0].data).all()
-    teacher = functional.pad(torch.tensor(net.blobs["score"].data).softmax(1), (0, 24, 0, 24))
+    scores = torch.tensor(net.blobs["score"].data, requires_grad=True)
+    teacher = functional.pad(scores.softmax(1), (0, 24, 0, 24))
     teacher = torch.cat(
         [teacher[..., row : row + 64 : 4, col : col + 64 : 4] for row in range(0, 32, 8) for col in range(0, 32, 8)]
     )
@@ -83,7 +84,9 @@ def test_distillation_is_cross_entropy_against_the_second_head_which_it_does_not
     assert float(net.blobs["loss_distil"].data) == pytest.approx(float(wanted), 1e-4)
     net.blobs["loss"].diff[...] = 0
     net.backward()
-    assert not net.params["score_fr_dense"][0].diff.any() and net.params["score_fr"][0].diff.any()
+    wanted.backward()
+    assert_close(net.blobs["score"].diff, scores.grad, 1e-3)
+    assert net.params["score_fr"][0].diff.any()
 
 
 @pytest.fixture(scope="module")
@@ -109,7 +112,7 @@ def test_seeds_and_stages_are_data_and_the_report_keeps_its_keys(compared, shape
     each = [ecaffe.evaluate("segment", folder / "dpoa", shapes_data).score for folder in (out, out / "seed-1")]
     assert each[0] != each[1] and result.nets["dpoa"].score == pytest.approx(np.mean(each))
     assert [scores["dpoa"] for scores in result.seeds.values()] == each
-    assert len(result.losses["control-same-time"]) > len(result.losses["control"])
+    assert len(result.losses["control-same-time"]) >= len(result.losses["control"])
     assert (out / "densities.png").exists()
 
 

@@ -29,6 +29,7 @@ def test_a_family_gives_the_originals_values_and_gradients_on_the_lattice(family
     output_stride = 7 if stride == 14 else 8
     density = stride // output_stride
     odd = (95, 63) if family == "hrnet_w18_small" else (97, 83)  # its branches must halve alike
+    odd = (100, 84) if family == "swin" else odd  # it takes whole patches only: 25 x 21 of them
     for size in ((96, 64) if family != "inception_v3" else (96, 76), odd):
         _, got = assert_equivalent(net, noise(1, 3, *size), output_stride, (density, density))
         assert not torch.allclose(got[..., 1::density, 1::density], got[..., ::density, ::density])

@@ -39,7 +39,7 @@ def test_training_the_dense_module_trains_the_original(resnet):
 
 def test_batch_norm_in_training_is_that_of_the_dilated_net():
     torch.manual_seed(0)
-    net, dilated = (timm.create_model("resnet18", output_stride=n, channels=(8,) * 4) for n in (32, 8))
+    net, dilated = (timm.create_model("resnet18", output_stride=n, channels=(8, 12, 16, 20)) for n in (32, 8))
     dilated.double().load_state_dict(disturbed(net).state_dict())
     for part in net.modules():
         part.momentum = 0.1

@@ -112,8 +112,10 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_snapshot(tr
 
 def test_batches_that_are_all_void_change_nothing(train):
     for name in "abc":
-        pictures.write(f"void/images/{name}.png", np.full((40, 40, 3), 9, np.uint8))
-        pictures.write(f"void/masks/{name}.png", np.full((40, 40), 255, np.uint8))
+        pictures.write(f"void/images/{name}.png", np.full((900, 900, 3), 9, np.uint8))
+        mask = np.full((900, 900), 255, np.uint8)
+        mask[0, :2] = 0, 1  # in a corner that these crops miss
+        pictures.write(f"void/masks/{name}.png", mask)
     run = train("void", classes=2)
     assert [entry["loss"] for entry in run.history()] == [0] * 4
     assert (caffemodel.read(run.weights).layers["conv1"][0] == caffemodel.read(run.start).layers["conv1"][0]).all()
@@ -123,7 +125,7 @@ def test_a_folder_is_not_reused_for_something_else(train):
     run = train()
     with pytest.raises(ecaffe.EcaffeError, match="head was 32"):
         train(head=8)
-    run.record.write_text(json.dumps(json.loads(run.record.read_text()) | {"format": 2}))
+    run.record.write_text(json.dumps(json.loads(run.record.read_text()) | {"format": 3}))
     with pytest.raises(ecaffe.EcaffeError, match="later ecaffe"):
         train()
     for damaged in ('{"format": 1e999}', "[" * 100_000):

@@ -76,7 +76,9 @@ def _trainer(task: Task, source: Source, first: Run, say: Say, progress: Progres
     data = task.open(source, progress)
 
     def report(run: Run) -> None:
-        draw_contact_sheet(task, data, run.contact_sheet)
+        if not run.contact_sheet.exists():
+            draw_contact_sheet(task, data, run.contact_sheet)
+        data.summary.contact_sheet = run.contact_sheet
         trainer.before_steps = lambda run: None
         say(data.summary.text())
         say(f"device: {devices.described()}")

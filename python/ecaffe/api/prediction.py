@@ -5,10 +5,10 @@ from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.geometry import Size
+from ecaffe.inference.predictor import Engine, Predictor
 from ecaffe.runtime import caffemodel, pictures
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.planned import WEIGHT_BUDGET
-from ecaffe.runtime.predictor import Engine, Predictor
 from ecaffe.runtime.weights import picture_channels
 
 

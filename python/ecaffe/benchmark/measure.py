@@ -67,7 +67,7 @@ def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], precision: 
 def reduced_runs(
     nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str], precision: str = "bf16"
 ) -> dict[str, Run]:
-    from ecaffe.runtime.reduced import ReducedNet
+    from ecaffe.inference.reduced import ReducedNet
 
     runs: dict[str, Run] = {"ecaffe": partial(ReducedNet(lambda _: nodes, weights, precision).run, [noise(nodes)])}
     runs["OpenVINO default"] = _openvino(nodes, weights, None)

@@ -59,7 +59,7 @@ def _steps_in_same_time(runs: dict[str, Run], run: Run) -> int:
     if run.is_started:
         return int(run.settings()["steps"])
     dense, control = (statistics.median(x["seconds"] for x in runs[name].history()) for name in ("dense", "control"))
-    return max(round(len(runs["dense"].history()) * dense / max(control, 1e-4)), 1)
+    return round(len(runs["dense"].history()) * max(dense / max(control, 1e-4), 1))
 
 
 def _train_seed(trainer: Trainer[Task], design: Design, folder: Path, seed: int) -> dict[str, Run]:

@@ -32,13 +32,13 @@ def magnified(nodes: list[Node]) -> list[Blob]:
     return [blob for blob in dict.fromkeys(found) if blob in made]
 
 
-def error_of(theirs: Array, ours: Array, steps: bool = False) -> float:
+def error_of(theirs: Array, ours: Array, steps: bool = False, least_range: float = 1e-30) -> float:
     if theirs.size != ours.size or not np.isfinite(ours).all() or not np.isfinite(theirs).all():
         return np.inf
     theirs = theirs.reshape(ours.shape)
     if steps:  # only exact ties are left to turn, and engines break those in their own ways
         return max(float(np.mean(theirs != ours)) - 0.01, 0.0)
-    return float(np.abs(theirs - ours).max() / max(np.ptp(ours), np.abs(ours).max(), 1e-30))
+    return float(np.abs(theirs - ours).max() / max(np.ptp(ours), np.abs(ours).max(), least_range))
 
 
 def widest_gap(network: Network, inputs: Mapping[str, Array], theirs: Mapping[Blob, Array]) -> Gap:
@@ -48,7 +48,8 @@ def widest_gap(network: Network, inputs: Mapping[str, Array], theirs: Mapping[Bl
         network.run_through(node)
         for blob in (top for top in node.tops if top in theirs):
             ours = network[blob.name]
-            gaps.append(Gap(blob.name, error_of(theirs[blob], ours, node.type in _STEPS)))
+            least_range = 1 if node.type == "Sigmoid" else 1e-30
+            gaps.append(Gap(blob.name, error_of(theirs[blob], ours, node.type in _STEPS, least_range)))
             if gaps[-1].error == np.inf:
                 return gaps[-1]
             ours[...] = theirs[blob].reshape(ours.shape)

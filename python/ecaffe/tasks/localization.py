@@ -12,10 +12,10 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.prototxt import NetFile
+from ecaffe.inference.predictor import Engine
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing
-from ecaffe.runtime.predictor import Engine
 
 Mask = NDArray[np.bool_]
 

@@ -8,11 +8,11 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.densify import Plan, densify
 from ecaffe.graph.prototxt import NetFile
+from ecaffe.inference.predictor import Engine
 from ecaffe.models import backbones, heads
 from ecaffe.runtime import network, pictures
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing, Reading
-from ecaffe.runtime.predictor import Engine
 from ecaffe.tasks.task import HEAD_RATE, Task
 from ecaffe.training.recipe import Recipe
 

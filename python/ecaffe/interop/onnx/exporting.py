@@ -58,6 +58,8 @@ def write(
     """Returns notes that say what was checked."""
     other = _at_other_size(net, nodes, channels)
     outputs, probes = list(network.outputs_of(nodes)), agreement.magnified(nodes)
+    # Near 0, ONNX Runtime's sigmoid has few true digits, which a gate passes on.
+    probes += [x.tops[0] for x in nodes if x.type == "Sigmoid" and x.tops[0] not in outputs + probes]
     metadata = {name: json.dumps(record) for name, record in net.records.items()}
     probed = serialized(nodes, weights, outputs, other is not None, metadata, probes)
     ours, worst = network.Network(nodes, weights), 0.0

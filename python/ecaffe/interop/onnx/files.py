@@ -52,7 +52,7 @@ def _check(model: onnx.ModelProto, path: Path) -> list[onnx.TensorProto]:
         )
     graph = model.graph
     names = [x.name for x in (*graph.input, *graph.output, *graph.initializer)]
-    names += [text for node in graph.node for text in (node.op_type, node.domain, *node.input, *node.output)]
+    names += [text for node in graph.node for text in (node.name, node.op_type, node.domain, *node.input, *node.output)]
     if any(isinstance(name, bytes) for name in names):  # as protobuf gives text that is not UTF-8
         raise ValueError
     if len(model.graph.node) > MAX_LAYERS:

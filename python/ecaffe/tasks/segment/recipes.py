@@ -148,9 +148,9 @@ def without_second_head(net: NetFile) -> NetFile:
 
 
 def _distil(net: _PhaseHead, teacher: str, thinned: dict[str, int], sampling: Sampling) -> None:
-    """Cross entropy against the dense head's probabilities."""
+    """Cross entropy against the dense head's probabilities. Its gradient reaches both heads."""
     student = net.top
-    net.add("teacher", "Softmax", [teacher], propagate_down=[False])
+    net.add("teacher", "Softmax", [teacher])
     net.deal("teacher", "teacher_phases", "what the dense head says of the labels' pixels", fill=0, **thinned)
     net.add("student", "Softmax", [student])
     net.add("student_log", "Log", log_param={"shift": 1e-8})

@@ -7,10 +7,10 @@ from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.graph import framing, graph
 from ecaffe.graph.geometry import size_text
 from ecaffe.graph.prototxt import NetFile
+from ecaffe.inference.predictor import Engine
 from ecaffe.runtime import network, tiling
 from ecaffe.runtime.caffemodel import Array, Weights
 from ecaffe.runtime.pictures import Picture, Preprocessing, Reading, mirrored, shown
-from ecaffe.runtime.predictor import Engine
 from ecaffe.runtime.weights import fit
 
 SUGGESTED_TILE = 512

@@ -38,7 +38,7 @@ class Engine:
             self._run = PlannedNet(nodes, fitted.layers, self.outputs, budget).run
             return
         with needing_extra("bfloat16", "bfloat16"):
-            from ecaffe.runtime.reduced import ReducedNet
+            from ecaffe.inference.reduced import ReducedNet
         self._run = ReducedNet(self.nodes_for, fitted.layers, "bf16").run
 
     def nodes_for(self, inputs: Sequence[Array]) -> list[Node]:

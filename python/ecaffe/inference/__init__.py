@@ -1,0 +1,1 @@
+"""Prediction with a net that is planned once, in float32 or bfloat16."""
