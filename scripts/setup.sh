@@ -70,6 +70,7 @@ setup_fastest() {
   setup ""
 }
 
+# shellcheck disable=SC2120 # build_cuda.sh names further system packages
 use_cuda_variant() {
   venv=$root/.venv-cuda
   make_venv "$@"
