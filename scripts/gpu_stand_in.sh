@@ -6,8 +6,8 @@ set -euo pipefail
 source "$(dirname "$0")/setup.sh"
 cd "$root"
 export PATH=$venv/bin:$PATH
-targets=(_caffe ecaffe_tests caffe_tests) chosen=gpu
-if [[ ${1:-} == --quick ]]; then targets=(_caffe ecaffe_tests) chosen="gpu and not (on_a_gpu and not ecaffe_tests and test_upstream)"; fi
+targets=(_caffe ecaffe_tests caffe_tests) programs=""
+if [[ ${1:-} == --quick ]]; then targets=(_caffe ecaffe_tests) programs="[ecaffe_tests]"; fi
 configure stand-in -DECAFFE_CUDA=stand-in -DECAFFE_TESTS=core
 cmake --build build/stand-in/tree --target "${targets[@]}"
 cmake --install build/stand-in/tree --prefix build/stand-in/site >/dev/null
@@ -17,5 +17,5 @@ mkdir -p build/stand-in/site/ecaffe
 cp -r python/ecaffe/. build/stand-in/site/ecaffe
 [[ -x build/stand-in/python/bin/python ]] || python -m venv --without-pip build/stand-in/python
 export PYTHONPATH=$root/build/stand-in/site:$packages
-exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k "$chosen" \
-  python/tests/test_{devices,gpu_mode,upstream}.py
+exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k gpu \
+  python/tests/test_{devices,gpu_mode}.py "python/tests/test_upstream.py::test_the_cpp_tests_pass_on_a_gpu$programs"

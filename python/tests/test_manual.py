@@ -73,7 +73,7 @@ def test_a_pages_long_commands_parse(page):
 
 @pytest.mark.parametrize("name", ["layer_table", "reference_page"])
 def test_a_generated_page_is_current(name):
-    script = runpy.run_path(ROOT / f"scripts/{name}.py")
+    script = runpy.run_path(str(ROOT / f"scripts/{name}.py"))
     assert script["PAGE"].read_text() == script["page"](), f"run: python scripts/{name}.py"
 
 

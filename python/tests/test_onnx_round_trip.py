@@ -8,8 +8,7 @@ import pytest
 import torch
 
 import ecaffe
-from ecaffe.datasets.masks import VOID
-from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.runtime.pictures import IMAGENET_RGB
 
 

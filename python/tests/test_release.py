@@ -13,7 +13,7 @@ import ecaffe
 from ecaffe.training.run import Run
 from nets import assert_close
 
-script = SimpleNamespace(**runpy.run_path(Path(__file__).parents[2] / "scripts/store_release.py"))
+script = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scripts/store_release.py")))
 
 
 @pytest.fixture(params=sorted(script.STORED.iterdir()), ids=lambda folder: folder.name)
