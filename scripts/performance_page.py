@@ -29,27 +29,14 @@ def results(run: Record) -> str:
         times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
         costs = f"{row['peak_bytes'] / 1e9:.1f}", f"{row['share_of_peak']:.0%}" if row["gflop"] else "-"
         table.append((row["title"], str(row["size"][0]), *times, f"**{row['speed']:.2f}×**", target, *costs))
-    ours = {row["name"]: row["ours"]["seconds"] for row in run["rows"]}
-    error = max(row["error"] for row in run["rows"])
+    error = max(row["error"] for row in run["rows"] if not row["name"].startswith("torch-"))
     versions = ", ".join(f"{name} {version}" for name, version in run["peers"].items())
     return (
         f"{run['processor']}, {run['threads']} threads, {run['instruction_set']}; measured GEMM peak "
         f"{run['gemm_peak']:.0f} GFLOP/s; {versions}. Seconds, with half the range of the runs:\n\n{markdown(table)}\n"
         + "".join(f"- {note}\n" for note in run["notes"])
         + f"- The largest difference from a peer's output was {error:.0e} of its range.\n"
-        f"- Dense VGG-16 takes {ours['vgg16-dense'] / ours['vgg16']:.1f} times the original's time; the paper's "
-        f"figure, on a GPU, is 3. Dense FCN-8s takes {ours['fcn8s-dense'] / ours['fcn8s']:.1f} times.\n"
     )
-
-
-def torch(run: Record) -> str:
-    table: list[tuple[str, ...]] = [("work", "ecaffe", "peer", "its seconds", "speed", "target", "memory")]
-    for row in (row for row in run["rows"] if row["name"].startswith("torch-")):
-        times = seconds(row["ours"]), row["best_peer"], seconds(row["peers"][row["best_peer"]])
-        target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}"
-        memory = f"{row['peak_bytes'] / row['peer_bytes']:.2f}×"
-        table.append((row["title"], *times, f"**{row['speed']:.2f}×**", target, memory))
-    return markdown(table)
 
 
 def profile(run: Record) -> str:
@@ -82,7 +69,7 @@ def chart(run: Record) -> None:
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
     page = (DOCS / "performance.md").read_text()
-    for part in (results, torch, profile):
+    for part in (results, profile):
         name = part.__name__
         page = re.sub(rf"(?<=<!-- {name} -->\n).*(?=<!-- end of {name})", part(measured), page, flags=re.DOTALL)
     files.write(DOCS / "performance.md", page)
