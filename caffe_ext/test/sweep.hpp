@@ -23,6 +23,14 @@ class KernelSweep : public ::testing::Test {
     return values;
   }
 
+  // As after a ReLU: from no zeros to nothing else.
+  Doubles SparseValues(int64_t count) {
+    Doubles values = Values(count);
+    const int zeros = Draw(0, 1) * Draw(0, 8);
+    for (double& value : values) value *= Draw(1, 8) > zeros;
+    return values;
+  }
+
   Window DrawWindow(bool strided) {
     Window w{0, Draw(1, 19), Draw(1, 3) == 1 ? Draw(1, 7) : 3, strided ? Draw(1, 4) : 1,
              0, Draw(1, 4)};
@@ -40,11 +48,16 @@ class KernelSweep : public ::testing::Test {
             Draw(1, 19)};
   }
 
+  static double Largest(const Doubles& values) {
+    double largest = 0;
+    for (double value : values) largest = std::max(largest, std::abs(value));
+    return largest;
+  }
+
   template <typename T>
-  static void ExpectClose(const std::vector<T>& got, const Doubles& wanted,
-                          const std::string& what) {
-    double range = 1;
-    for (double value : wanted) range = std::max(range, std::abs(value));
+  static void ExpectClose(const std::vector<T>& got, const Doubles& wanted, const std::string& what,
+                          double least_range = 1) {
+    const double range = std::max(least_range, Largest(wanted));
     const double tolerance = (sizeof(T) == 4 ? 5e-5 : 1e-12) * range;
     for (size_t i = 0; i < wanted.size(); ++i) {
       ASSERT_TRUE(std::abs(got[i] - wanted[i]) <= tolerance)
@@ -55,7 +68,8 @@ class KernelSweep : public ::testing::Test {
   // Outputs start as NaN, so that a cell left unwritten fails.
   template <typename T>
   void Check(const ConvShape& s, const ConvKernel<T>& kernel) {
-    const Doubles x = Values(s.InPlane(s.batch, 0)), dy = Values(s.OutPlane(s.batch, 0));
+    const Doubles x = SparseValues(s.InPlane(s.batch, 0));
+    const Doubles dy = SparseValues(s.OutPlane(s.batch, 0));
     const Doubles w = Values(s.groups * s.group_weights()), bias = Values(s.groups * s.outputs);
     Doubles y(dy.size()), dx(x.size()), dw = w;
     const auto reference = ReferenceConv<double>(s);
@@ -76,12 +90,20 @@ class KernelSweep : public ::testing::Test {
   }
 
   void CheckPrediction(const ConvShape& s, const ConvKernel<float>& kernel) {
-    const Doubles x = Values(s.InPlane(s.batch, 0)), residual = Values(s.OutPlane(s.batch, 0));
+    const Doubles x = SparseValues(s.InPlane(s.batch, 0));
+    const Doubles residual = Values(s.OutPlane(s.batch, 0));
     const Doubles w = Values(s.groups * s.group_weights()), bias = Values(s.groups * s.outputs);
     Doubles y(residual.size());
     ReferenceConv<double>(s)->Forward(x.data(), w.data(), bias.data(), y.data());
-    for (size_t i = 0; i < y.size(); ++i)
-      y[i] = std::max(y[i] + residual[i], (y[i] + residual[i]) / 4);
+    const double range = std::max(Largest(y), 1.0);  // a cap on the sums is none on their rounding
+    // Kernels may take a shorter way with an activation that only clamps.
+    const float slope = Draw(0, 1) * 0.25f;
+    const bool capped = Draw(0, 1);
+    const Activation activation{capped ? Activation::kRelu6 : Activation::kRelu, slope};
+    for (size_t i = 0; i < y.size(); ++i) {
+      const double sum = y[i] + residual[i];
+      y[i] = std::min(std::max(sum, sum * slope), capped ? 6 : HUGE_VAL);
+    }
 
     const auto as = [](const Doubles& values) {
       return std::vector<float>(values.begin(), values.end());
@@ -91,9 +113,8 @@ class KernelSweep : public ::testing::Test {
     for (const float* given : {prepared.data(), static_cast<float*>(nullptr)}) {
       std::vector<float> our_y(y.size(), NAN);
       kernel.Predict(as(x).data(), as(w).data(), given,
-                     {as(bias).data(), as(residual).data(), {Activation::kRelu, 0.25}},
-                     our_y.data());
-      ExpectClose(our_y, y, kernel.name() + " prediction");
+                     {as(bias).data(), as(residual).data(), activation}, our_y.data());
+      ExpectClose(our_y, y, kernel.name() + " prediction", range);
     }
   }
 

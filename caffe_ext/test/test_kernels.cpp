@@ -2,6 +2,7 @@
 #include <cstdlib>
 
 #include "caffe/kernels/product.hpp"
+#include "caffe/kernels/sparse_product.hpp"
 #include "caffe/kernels/tiling.hpp"
 #include "caffe/util/fatal.hpp"
 #include "sweep.hpp"
@@ -39,6 +40,56 @@ TEST_F(KernelTest, GemmMatchesTheReference) {
   Sweep<float>("gemm", true, 9);
   Sweep<double>("gemm", true, 9);
 }
+TEST_F(KernelTest, SparseGemmMatchesTheReference) { Sweep<float>("sparse", true, 9); }
+
+TEST_F(KernelTest, SparseGemmMatchesTheReferenceOverManyTilesAndBlocks) {
+  for (const InstructionSet& set : InstructionSets()) {
+    setenv("ECAFFE_ISA", set.name.c_str(), 1);
+    for (int i = 0; i < 24; ++i) {
+      SetThreads(Draw(1, 5));
+      const int height = Draw(1, 9), width = Draw(1, 40);
+      const ConvShape shape{{{height, height, 1, 1, 0, 1}, {width, width, 1, 1, 0, 1}},
+                            1,
+                            1,
+                            Draw(1, 280),
+                            1 + 16 * i + Draw(0, 15)};
+      const auto kernel = GemmConv<float>(shape, Zeros::kSkip);
+      Check(shape, *kernel);
+      CheckPrediction(shape, *kernel);
+    }
+  }
+}
+
+// An infinite weight shows whether a zero was multiplied.
+TEST_F(KernelTest, ZerosAreSkippedOnlyWhereMostValuesAreZeroAndNanIsNotOne) {
+  constexpr int kChannels = 256, kArea = 32 * 32;
+  const Window window{32, 32, 1, 1, 0, 1};
+  const ConvShape shape{{window, window}, 1, 1, kChannels, kChannels};
+  std::vector<float> w(kChannels * kChannels, 1), y(kChannels * kArea);
+  w[0] = INFINITY;
+  SetThreads(2);
+  for (int live_channels : {kChannels / 8, kChannels - 1}) {
+    std::vector<float> x(kChannels * kArea);
+    std::fill_n(x.rbegin(), live_channels * kArea, 1);
+    x.back() = NAN;
+    GemmConv<float>(shape)->Forward(x.data(), w.data(), nullptr, y.data());
+    EXPECT_NEAR(SampledDensity(x.data(), x.size()), 1.0 * live_channels / kChannels, 0.02);
+    EXPECT_EQ(std::isnan(y[0]), live_channels > kChannels / 2);
+    EXPECT_EQ(y[kArea], live_channels);
+    EXPECT_TRUE(std::isnan(y.back()));
+  }
+}
+
+TEST_F(KernelTest, ZerosAreNotSkippedWhereThreadsWouldIdleOrNeedMuchMemory) {
+  SetThreads(2);
+  EXPECT_GT(SparseBreakEven(256, 512, 4096), 0.3);
+  EXPECT_GT(SparseBreakEven(256, 8192, 65536), 0.3);
+  SetThreads(64);
+  EXPECT_LE(SparseBreakEven(256, 512, 4096), 0);
+  EXPECT_LE(SparseBreakEven(256, 8192, 65536), 0);
+  EXPECT_GT(SparseBreakEven(2048, 4096, 512), 0.3);
+}
+
 TEST_F(KernelTest, DepthwiseMatchesTheReference) {
   Sweep<float>("depthwise", true, 1);
   Sweep<double>("depthwise", true, 1);
@@ -82,8 +133,10 @@ TEST_F(KernelTest, StrassensProductsMatchThePlainSum) {
       const Product product(m, k, i % 3);
       std::vector<float> packed(product.packed_size(), NAN), c(m * n, NAN);
       product.Pack(as(a).data(), packed.data());
-      product.Multiply(packed.data(), n, as(b).data(), n, {as(bias).data(), as(added).data()},
-                       c.data(), n);
+      const std::vector<float> right = as(b);
+      const auto columns = [&](Range some, int) { return right.data() + some.begin; };
+      product.Multiply(packed.data(), n, columns, n, {as(bias).data(), as(added).data()}, c.data(),
+                       n);
       ExpectClose(c, wanted, "product");
     }
   }
@@ -97,21 +150,49 @@ TEST_F(KernelTest, EveryTileSizeMatchesTheReference) {
     for (int kernel : {1, 2, 3, 5, 7}) {
       const Window window{41, 45 - 2 * (kernel - 1), kernel, 1, 2, 2};
       const ConvShape shape{{window, window}, 1, 1, 3, 2};
-      for (TileSize size : TileSizes(family, kernel)) Check(shape, *TiledConv(shape, size, size));
+      for (TileSize size : TileSizes(family, window)) Check(shape, *TiledConv(shape, size, size));
     }
   }
+}
+
+// The last tile of a phase is short at most of these lengths, and a DFT wraps over the padding.
+TEST_F(KernelTest, EveryEndOfAPhaseMatchesTheReference) {
+  int wrapped = 0, shortened = 0;
+  for (TileFamily family : {TileFamily::kWinograd, TileFamily::kFft}) {
+    for (int i = 0; i < 150; ++i) {
+      const int kernel = 2 * Draw(1, 3) + 1, est = Draw(1, 3), reach = (kernel - 1) * est;
+      const int pad = Draw(0, reach), in = Draw(1, 24) + std::max(reach - 2 * pad, 0);
+      const Window window{in, in + 2 * pad - reach, kernel, 1, pad, est};
+      const ConvShape shape{{window, window}, Draw(1, 2), 1, 2, 3};
+      const TileSize size = TileSizes(family, window).back();
+      wrapped += size.lines < size.inputs();
+      shortened += LastTileSize(size, window).lines < size.lines;
+      Check(shape, *TiledConv(shape, size, size));
+    }
+  }
+  EXPECT_GT(wrapped, 20);
+  EXPECT_GT(shortened, 20);
 }
 
 TEST_F(KernelTest, ShapesPastOneBlockStripOrChunkMatchTheReference) {
   const ConvShape wide{{{50, 50, 3, 1, 1, 1}, {700, 700, 3, 1, 2, 2}}, 2, 1, 3, 2};
   const ConvShape deep{{{6, 6, 3, 1, 1, 1}, {7, 7, 3, 1, 1, 1}}, 1, 1, 40, 530};
+  const ConvShape many_terms{{{9, 9, 3, 1, 1, 1}, {8, 8, 3, 1, 1, 1}}, 1, 1, 530, 20};
   const ConvShape pointwise{{{300, 300, 1, 1, 0, 1}, {300, 300, 1, 1, 0, 1}}, 1, 1, 2, 40};
-  for (const char* name : {"gemm", "winograd", "fft"}) {
+  for (const char* name : {"gemm", "sparse", "winograd", "fft"}) {
     setenv("ECAFFE_CONV", name, 1);
-    for (const ConvShape& shape : {wide, deep, pointwise}) {
+    for (const ConvShape& shape : {wide, deep, many_terms, pointwise}) {
       Check(shape, *ChooseConvKernel<float>(shape));
       CheckPrediction(shape, *ChooseConvKernel<float>(shape));
     }
+  }
+}
+
+TEST_F(KernelTest, WholeRegisterTilesOfADeepProductMatchTheReference) {
+  const ConvShape shape{{{16, 16, 1, 1, 0, 1}, {32, 32, 1, 1, 0, 1}}, 1, 1, 600, 13};
+  for (const InstructionSet& set : InstructionSets()) {
+    setenv("ECAFFE_ISA", set.name.c_str(), 1);
+    for (int i = 0; i < 6; ++i) CheckPrediction(shape, *GemmConv<float>(shape));
   }
 }
 

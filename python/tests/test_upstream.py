@@ -33,13 +33,14 @@ ON_GPU = "*GPU*:*Gpu*:*Cublas*:*/2.*:*/3.*:Im2colKernel*:Platform*"  # typed tes
 @pytest.mark.parametrize(
     "program, kernel, only",
     [
-        ("caffe_tests", "", f"*-{ON_GPU}"),
-        ("ecaffe_tests", "", f"*-{ON_GPU}"),
-        # Caffe's test shapes are so small that the cost rule would always take GEMM.
+        ("caffe_tests", "", f"*-*NDAgainst2D:{ON_GPU}"),
         # NDAgainst2D wants the very bits of GEMM, which no other algorithm gives.
+        ("caffe_tests", "gemm", f"*NDAgainst2D-{ON_GPU}"),
+        ("ecaffe_tests", "", f"*-{ON_GPU}"),
+        # Caffe's other shapes are so small that the cost rule would always take GEMM.
         *(
             ("caffe_tests", kernel, f"*onvolutionLayerTest*-*NDAgainst2D:{ON_GPU}")
-            for kernel in ("winograd", "fft", "depthwise")
+            for kernel in ("sparse", "winograd", "fft", "depthwise")
         ),
     ],
 )

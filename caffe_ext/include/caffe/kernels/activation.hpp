@@ -29,8 +29,9 @@ ANY_DEVICE inline T Erf(T x) {
 // The C library's are not vectorised. This is 2^n * e^r for |r| <= ln(2) / 2, with Taylor's series.
 template <>
 ANY_DEVICE inline float Exp(float x) {
-  x = x < -87.f ? -87.f : x;  // in this order NaN stays NaN
-  x = x > 88.f ? 88.f : x;
+  // NaN stays NaN. Of a constant bound GCC would work out the result ahead, and multiply every lane
+  // by that denormal, which takes Intel's cores a hundred cycles.
+  x = std::abs(x) > 87.f ? std::copysign(87.f, x) : x;
   const float rounded = x * 1.44269504f + 12582912.f, n = rounded - 12582912.f;
   const float r = (x - n * 0.693359375f) + n * 2.12194440e-4f;
   float series = 1.f / 720;

@@ -80,15 +80,17 @@ class ConvKernel {
   virtual void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const = 0;
 };
 
-// The cheapest kernel for the shape. The environment variable ECAFFE_CONV (reference, gemm,
+// The cheapest kernel for the shape. The environment variable ECAFFE_CONV (reference, gemm, sparse,
 // depthwise, winograd or fft) forces one on every shape that it can do; gemm does the rest.
 template <typename T>
 std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape);
 
 template <typename T>
 std::unique_ptr<ConvKernel<T>> ReferenceConv(const ConvShape& shape);
+// What a product does with the zeros of x or dy. Only float32 can skip them.
+enum class Zeros { kAsIsFaster, kSkip, kMultiply };
 template <typename T>
-std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape);
+std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, Zeros zeros = Zeros::kAsIsFaster);
 template <typename T>
 std::unique_ptr<ConvKernel<T>> DepthwiseConv(const ConvShape& shape);
 // Null for a shape that it cannot do.

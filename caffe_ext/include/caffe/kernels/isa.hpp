@@ -9,9 +9,10 @@
 
 namespace caffe::kernels {
 
-using Float4 = float __attribute__((vector_size(16), aligned(4), may_alias));
-using Float8 = float __attribute__((vector_size(32), aligned(4), may_alias));
-using Float16 = float __attribute__((vector_size(64), aligned(4), may_alias));
+// They may lie at any float. Clang heeds that in a typedef, and not after `using`.
+typedef float Float4 __attribute__((vector_size(16), aligned(4), may_alias));
+typedef float Float8 __attribute__((vector_size(32), aligned(4), may_alias));
+typedef float Float16 __attribute__((vector_size(64), aligned(4), may_alias));
 
 // Template arguments lose their attributes, so the vector types travel inside a struct. A matrix
 // product keeps a tile of kRows x kVectors sums in registers, beside one row of its operand.
@@ -27,6 +28,8 @@ struct Avx512 {  // 32 registers
   using Vector = Float16;
   static constexpr int kLanes = 16, kRows = 6, kVectors = 4;
 };
+static_assert(alignof(Portable::Vector) == 4 && alignof(Avx2::Vector) == 4 &&
+              alignof(Avx512::Vector) == 4);
 
 // kWide runs AVX-512's types and tiles on whatever the processor has, so that any machine tests
 // them.

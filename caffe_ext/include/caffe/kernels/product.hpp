@@ -4,6 +4,7 @@
 #ifndef CAFFE_KERNELS_PRODUCT_HPP_
 #define CAFFE_KERNELS_PRODUCT_HPP_
 
+#include <functional>
 #include <vector>
 
 #include "caffe/kernels/conv.hpp"
@@ -21,8 +22,13 @@ class Product {
   int64_t packed_size() const { return int64_t(steps_.size()) * slivers_ * rows_ * depth_; }
   void Pack(const float* a, float* packed) const;
 
+  // Gives the first of some columns of b, most_columns() at most. It may make them just then, in
+  // memory of that thread.
+  using Columns = std::function<const float*(Range columns, int thread)>;
+  int most_columns() const;
+
   // c (m x n) = a * b (k x n), finished. The residual has c's row stride.
-  void Multiply(const float* packed, int n, const float* b, int64_t ldb, Finish<float> finish,
+  void Multiply(const float* packed, int n, const Columns& b, int64_t ldb, Finish<float> finish,
                 float* c, int64_t ldc) const;
 
  private:
@@ -43,6 +49,11 @@ class Product {
   template <typename Set>
   void MultiplySliver(const Share& share, const Step& step, const float* a, int sliver,
                       Range depth) const;
+  template <typename Set>
+  void Prefetch(const Share& share, const Step& step, int sliver, int col) const;
+  template <typename Set>
+  void WriteTile(const Share& share, const typename Set::Vector* sums, int top, int left,
+                 Range depth) const;
   void Write(const Share& share, const Term& to, int sliver, Range depth) const;
 
   Isa isa_;

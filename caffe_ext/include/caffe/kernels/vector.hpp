@@ -29,11 +29,14 @@ struct Packs {
   T* data;
   int64_t term_stride;
   int64_t item_stride = kPack;
+
+  T* At(int64_t term, int64_t item) const { return data + term * term_stride + item * item_stride; }
+  Packs<const T> ToRead() const { return {data, term_stride, item_stride}; }
 };
 
 // For each item: out[r] = sum over c of matrix[r][c] * in[c], added to out[r] if `accumulate`.
-void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
-         bool accumulate);
+void Mix(Isa isa, const Coefficients& matrix, const Packs<const float>& in, const Packs<float>& out,
+         int64_t items, bool accumulate);
 
 // out[c][r] = in[r][c], added to out[c][r] if `accumulate`.
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,

@@ -17,17 +17,25 @@ double GemmCost(const ConvShape& s) {
   return double(s.batch) * s.out_area() * s.taps() * s.inputs * (s.outputs + kMove);
 }
 
+// The lines of all the tiles along an axis.
+double LineCount(const Window& window, TileSize size) {
+  const double tiles = DivideUp(window.out, int64_t(window.est) * size.outputs);
+  return std::min(window.est, window.out) *
+         ((tiles - 1) * size.lines + LastTileSize(size, window).lines);
+}
+
 double TiledCost(const ConvShape& s, TileSize rows, TileSize cols) {
-  const double tiles = s.batch * TileCount(s.rows, rows.outputs) * TileCount(s.cols, cols.outputs);
-  const double points = rows.points() * cols.points();
-  const auto transform = [&](int height, int width) {
-    return kTransformSlowdown * (rows.points() * height + points) * width;
+  const double spread = rows.family == TileFamily::kFft ? kQuadPoints / 4.0 : 1;
+  // Of each crossing of two lines, from a tile of this height and width.
+  const auto transform = [&](double height, double width) {
+    return kTransformSlowdown * width * (height / cols.lines + 1);
   };
+  const double crossings = s.batch * LineCount(s.rows, rows) * LineCount(s.cols, cols);
   const double inputs = RoundUp(s.inputs, kPack), outputs = RoundUp(s.outputs, kPack);
-  return tiles * points * (s.inputs * outputs + kMove * (inputs + outputs)) +
-         tiles * inputs * transform(rows.inputs(), cols.inputs()) +
-         tiles * outputs * transform(rows.outputs, cols.outputs) +
-         inputs * s.outputs * transform(rows.kernel, cols.kernel);
+  return crossings * spread * (inputs * outputs + kMove * (inputs + outputs)) +
+         crossings * inputs * transform(rows.inputs(), cols.inputs()) +
+         crossings * outputs * transform(rows.outputs, cols.outputs) +
+         inputs * outputs * rows.lines * cols.lines * transform(rows.kernel, cols.kernel);
 }
 
 // The cheapest tiling that costs less than `limit`, if any.
@@ -38,8 +46,8 @@ std::optional<std::pair<TileSize, TileSize>> CheapestTiles(const ConvShape& shap
   for (const auto& [name, family] :
        {std::pair{"winograd", TileFamily::kWinograd}, std::pair{"fft", TileFamily::kFft}}) {
     if (!forced.empty() && forced != name) continue;
-    const std::vector<TileSize> col_sizes = TileSizes(family, shape.cols.kernel);
-    for (TileSize rows : TileSizes(family, shape.rows.kernel)) {
+    const std::vector<TileSize> col_sizes = TileSizes(family, shape.cols);
+    for (TileSize rows : TileSizes(family, shape.rows)) {
       for (TileSize cols : col_sizes) {
         const double cost = TiledCost(shape, rows, cols);
         if (cost < limit) {
@@ -55,11 +63,11 @@ std::optional<std::pair<TileSize, TileSize>> CheapestTiles(const ConvShape& shap
 std::string ForcedKernel() {
   const char* value = std::getenv("ECAFFE_CONV");
   const std::string name = value ? value : "";
-  for (const char* known : {"", "reference", "gemm", "depthwise", "winograd", "fft"}) {
+  for (const char* known : {"", "reference", "gemm", "sparse", "depthwise", "winograd", "fft"}) {
     if (name == known) return name;
   }
   LOG(FATAL) << "ECAFFE_CONV is '" << name
-             << "'; unset it, or give reference, gemm, depthwise, winograd or fft.";
+             << "'; unset it, or give reference, gemm, sparse, depthwise, winograd or fft.";
 }
 
 }  // namespace
@@ -83,7 +91,8 @@ std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape) {
       }
     }
   }
-  return GemmConv<T>(shape);
+  if (forced == "sparse") return GemmConv<T>(shape, Zeros::kSkip);
+  return GemmConv<T>(shape, forced == "gemm" ? Zeros::kMultiply : Zeros::kAsIsFaster);
 }
 
 template std::unique_ptr<ConvKernel<float>> ChooseConvKernel(const ConvShape&);

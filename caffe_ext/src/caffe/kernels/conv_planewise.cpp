@@ -21,6 +21,15 @@ Window Reversed(const Window& w) {
   return {(w.out - 1) * w.stride + 1, w.in, w.kernel, 1, (w.kernel - 1) * w.est - w.pad, w.est};
 }
 
+// A plane that will be needed next. It is fetched bit by bit, while another is summed.
+struct Ahead {
+  const float *next, *end;
+
+  INLINE void Fetch(int count) {
+    for (int i = 0; i < count && next < end; i += 16, next += 16) __builtin_prefetch(next, 0, 2);
+  }
+};
+
 // Where a plane lies in its border.
 struct Frame {
   explicit Frame(const Windows& windows)
@@ -63,10 +72,13 @@ struct Frame {
 
   // Sets rows.out x cols.out sums, and may write kSlack floats past them.
   template <typename Set>
-  INLINE void Correlate(const float* frame, const float* w, int w_step, float* sums) const {
+  INLINE void Correlate(const float* frame, const float* w, int w_step, float* sums, Ahead source,
+                        Ahead target) const {
     const int across = DivideUp(cols.out, Set::kLanes), taps = offsets.size();
     int row = 0, col = 0;
     while (row < rows.out) {
+      source.Fetch(kVectorsAtOnce * Set::kLanes * rows.stride * cols.stride);
+      target.Fetch(kVectorsAtOnce * Set::kLanes);
       const float* in[kVectorsAtOnce];
       float* out[kVectorsAtOnce];
       typename Set::Vector totals[kVectorsAtOnce];
@@ -138,7 +150,9 @@ class Planewise : public ConvKernel<float> {
     const Frame frame(s_);
     ForEachPlane(frame, [&](auto set, int n, int g, float* framed, float* sums) {
       frame.Fill(x + s_.InPlane(n, g), s_.rows.in, s_.cols.in, 1, 1, framed);
-      frame.Correlate<decltype(set)>(framed, w + g * s_.taps(), 1, sums);
+      frame.Correlate<decltype(set)>(framed, w + g * s_.taps(), 1, sums,
+                                     After(x, n, g, s_.in_area()),
+                                     {y + s_.OutPlane(n, g), y + s_.OutPlane(n, g + 1)});
       finish.Apply(isa_, g, s_.OutPlane(n, g), s_.out_area(), sums, y + s_.OutPlane(n, g));
     });
   }
@@ -148,7 +162,9 @@ class Planewise : public ConvKernel<float> {
     ForEachPlane(frame, [&](auto set, int n, int g, float* framed, float* sums) {
       frame.Fill(dy + s_.OutPlane(n, g), s_.rows.out, s_.cols.out, s_.rows.stride, s_.cols.stride,
                  framed);
-      frame.Correlate<decltype(set)>(framed, w + (g + 1) * s_.taps() - 1, -1, sums);
+      frame.Correlate<decltype(set)>(framed, w + (g + 1) * s_.taps() - 1, -1, sums,
+                                     After(dy, n, g, s_.out_area()),
+                                     {dx + s_.InPlane(n, g), dx + s_.InPlane(n, g + 1)});
       std::copy_n(sums, s_.in_area(), dx + s_.InPlane(n, g));
     });
   }
@@ -165,19 +181,28 @@ class Planewise : public ConvKernel<float> {
   }
 
  private:
+  // The plane that ForEachPlane visits after this one.
+  Ahead After(const float* maps, int n, int g, int64_t area) const {
+    const int64_t plane =
+        n + 1 < s_.batch ? int64_t(n + 1) * s_.groups + g : std::min(g + 1, s_.groups - 1);
+    return {maps + plane * area, maps + (plane + 1) * area};
+  }
+
   // Each thread takes whole groups.
   template <typename Visit>
   void ForEachPlane(const Frame& frame, Visit visit) const {
     const int64_t sums = int64_t(frame.rows.out) * frame.cols.out;
     const int64_t per_thread = frame.size + RoundUp(sums + kSlack, 16);
     float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
-    ForEachRange(s_.groups, s_.batch * sums, [&](int64_t begin, int64_t end, int thread) {
+    std::vector<char> cleared(Threads());
+    ForEach(s_.groups, s_.batch * sums, [&](int g, int thread) {
       float* framed = scratch + thread * per_thread;
-      std::fill_n(framed, frame.size, 0.f);
+      if (!cleared[thread]) {
+        std::fill_n(framed, frame.size, 0.f);
+        cleared[thread] = true;
+      }
       Vectorised(isa_, [&](auto set) {
-        for (int g = begin; g < end; ++g) {
-          for (int n = 0; n < s_.batch; ++n) visit(set, n, g, framed, framed + frame.size);
-        }
+        for (int n = 0; n < s_.batch; ++n) visit(set, n, g, framed, framed + frame.size);
       });
     });
   }

@@ -1,7 +1,10 @@
 // Each thread packs a panel of b that stays in its second cache, and passes all of a over it, one
-// sliver of rows at a time. A sliver's sums wait in the first cache until they are written.
+// sliver of rows at a time. A sliver's sums wait in the first cache until they are written,
+// unless they can be finished in their registers.
 #include "caffe/kernels/product.hpp"
 
+#include <cmath>
+#include <optional>
 #include <set>
 
 #include "caffe/kernels/threads.hpp"
@@ -11,14 +14,23 @@ namespace caffe::kernels {
 namespace {
 
 constexpr int kMostDepth = 512;
-constexpr int kMostColumns = 512;
+constexpr int kMostColumns = 256;
 constexpr int kPanel = 1 << 16;  // floats
+
+// The bounds of an activation that only clamps.
+std::optional<std::pair<float, float>> Bounds(Activation activation) {
+  if (activation.kind == Activation::kNone) return {{-INFINITY, INFINITY}};
+  if (activation.alpha != 0) return {};
+  if (activation.kind == Activation::kRelu) return {{0, INFINITY}};
+  if (activation.kind == Activation::kRelu6) return {{0, 6}};
+  return {};
+}
 
 }  // namespace
 
 // One thread's columns: `width` of them in each block, from `first` on.
 struct Product::Share {
-  const float* b;
+  const float* b;  // from column `first` on
   int64_t ldb;
   float* c;
   int64_t ldc;
@@ -67,8 +79,8 @@ std::vector<Product::Step> Product::Steps(int levels) {
 }
 
 int Product::LevelsFor(int m, int n, int k) {
-  const int least = std::min({m, n / 2, k});
-  return least >= 8192 ? 2 : least >= 512 ? 1 : 0;
+  const int side = std::min(m, k);
+  return side >= 4096 && n >= 768 ? 2 : side >= 320 && n >= 384 ? 1 : 0;
 }
 
 Product::Product(int m, int k, int levels)
@@ -113,7 +125,7 @@ void Product::PackColumns(const Share& share, const Step& step, Range depth) con
     for (int i = 0; i < depth.size(); ++i) {
       const int64_t row = term.row * depth_ + depth.begin + i;
       const int count = row < k_ ? share.Count(term) : 0;
-      const float* in = count ? share.b + row * share.ldb + share.Start(term) : share.b;
+      const float* in = count ? share.b + row * share.ldb + term.col * share.width : share.b;
       float* out = share.panel + i * kCols;
       int j = 0;
       for (; j + kCols <= count; j += kCols, out += tile_stride) {
@@ -134,23 +146,55 @@ void Product::PackColumns(const Share& share, const Step& step, Range depth) con
   }
 }
 
+// What the writing of a tile will touch arrives while that tile is summed.
+template <typename Set>
+INLINE void Product::Prefetch(const Share& share, const Step& step, int sliver, int col) const {
+  for (const Term& to : step.c) {
+    const int64_t at =
+        (to.row * slivers_ + sliver) * Set::kRows * share.ldc + share.Start(to) + col;
+    for (int r = 0; r < Set::kRows; ++r) {
+      for (int line = 0; line < Set::kVectors * Set::kLanes; line += 16) {
+        __builtin_prefetch(share.c + at + r * share.ldc + line, 0, 2);
+        if (!share.finish.residual || !to.last) continue;
+        __builtin_prefetch(share.finish.residual + at + r * share.ldc + line, 0, 2);
+      }
+    }
+  }
+}
+
+template <typename Set>
+INLINE void Product::WriteTile(const Share& share, const typename Set::Vector* sums, int top,
+                               int left, Range depth) const {
+  using Vector = typename Set::Vector;
+  const Finish<float> finish = depth.end == depth_ ? share.finish : Finish<float>{};
+  const auto bounds = *Bounds(finish.activation);
+  const Vector low = Vector{} + bounds.first, high = Vector{} + bounds.second;
+  const int64_t ldc = share.ldc;
+  float* const c = share.c;
+#pragma GCC unroll 32
+  for (int i = 0; i < Set::kRows * Set::kVectors; ++i) {
+    const int row = top + i / Set::kVectors;
+    const int64_t at = row * ldc + left + i % Set::kVectors * Set::kLanes;
+    Vector value = sums[i];
+    if (depth.begin > 0) value += *reinterpret_cast<const Vector*>(c + at);
+    if (finish.bias) value += finish.bias[row];
+    if (finish.residual) value += *reinterpret_cast<const Vector*>(finish.residual + at);
+    value = value < low ? low : value;  // in this order NaN stays NaN
+    *reinterpret_cast<Vector*>(c + at) = value > high ? high : value;
+  }
+}
+
 template <typename Set>
 void Product::MultiplySliver(const Share& share, const Step& step, const float* a, int sliver,
                              Range depth) const {
   using Vector = typename Set::Vector;
   constexpr int kRows = Set::kRows, kVectors = Set::kVectors, kCols = kVectors * Set::kLanes;
   const int count = depth.size();
+  const bool at_edge = (sliver + 1) * kRows > m_ || share.first + share.width > share.n;
+  const bool direct = parts_ == 1 && !at_edge && Bounds(share.finish.activation);
+  const bool only_stores = direct && depth.begin == 0 && !share.finish.residual;
   for (int j = 0; j < share.width; j += kCols) {
-    for (const Term& to : step.c) {  // what Write will touch arrives while this tile is summed
-      const int64_t at = (to.row * slivers_ + sliver) * kRows * share.ldc + share.Start(to) + j;
-      for (int r = 0; r < kRows; ++r) {
-        for (int line = 0; line < kCols; line += 16) {
-          __builtin_prefetch(share.c + at + r * share.ldc + line, 0, 2);
-          if (!share.finish.residual || !to.last) continue;
-          __builtin_prefetch(share.finish.residual + at + r * share.ldc + line, 0, 2);
-        }
-      }
-    }
+    if (!only_stores) Prefetch<Set>(share, step, sliver, j);
     const Vector* b = reinterpret_cast<const Vector*>(share.panel + int64_t(j) * (count + 1));
     Vector sums[kRows * kVectors];
 #pragma GCC unroll 32
@@ -162,12 +206,17 @@ void Product::MultiplySliver(const Share& share, const Step& step, const float* 
         sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
       }
     }
+    if (direct) {
+      WriteTile<Set>(share, sums, sliver * kRows, share.first + j, depth);
+      continue;
+    }
 #pragma GCC unroll 32
     for (int i = 0; i < kRows * kVectors; ++i) {
       reinterpret_cast<Vector*>(share.sums + i / kVectors * share.width + j)[i % kVectors] =
           sums[i];
     }
   }
+  if (direct) return;
   for (const Term& to : step.c) Write(share, to, sliver, depth);
 }
 
@@ -190,21 +239,27 @@ void Product::Write(const Share& share, const Term& to, int sliver, Range depth)
   }
 }
 
-void Product::Multiply(const float* packed, int n, const float* b, int64_t ldb,
+int Product::most_columns() const {
+  return parts_ * std::clamp(kPanel / depth_at_once_ / cols_ * cols_, cols_, kMostColumns);
+}
+
+void Product::Multiply(const float* packed, int n, const Columns& b, int64_t ldb,
                        Finish<float> finish, float* c, int64_t ldc) const {
-  const int widest = std::clamp(kPanel / depth_at_once_ / cols_ * cols_, cols_, kMostColumns);
   // With few columns the threads share out the rows.
   const int bands = n < 4 * cols_ * Threads() ? std::min(Threads(), slivers_) : 1;
-  const int wanted = RoundUp(DivideUp(n, parts_ * widest), bands > 1 ? 1 : Threads());
-  const int width = RoundUp(DivideUp(n, parts_ * wanted), cols_);
-  const int64_t panel = (depth_at_once_ + 1) * width,
-                per_thread = RoundUp(panel + rows_ * width, 16);
+  const int64_t units = DivideUp(n, parts_ * cols_);
+  const int64_t shares =
+      std::min(RoundUp(DivideUp(n, most_columns()), bands > 1 ? 1 : Threads()), units);
+  const int64_t widest = DivideUp(units, shares) * cols_, panel = (depth_at_once_ + 1) * widest;
+  const int64_t per_thread = RoundUp(panel + rows_ * widest, 16);
   float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
-  const int64_t cost = int64_t(m_) * k_ * width / 16;
-  ForEach(DivideUp(n, parts_ * width) * bands, cost, [&](int64_t item, int thread) {
+  ForEach(shares * bands, int64_t(m_) * k_ * widest / 16, [&](int64_t item, int thread) {
+    const auto start = [&](int64_t share) { return int(units * share / shares * cols_); };
+    const int width = start(item / bands + 1) - start(item / bands);
+    const int first = parts_ * start(item / bands), band = item % bands;
+    const float* columns = b({first, std::min(first + parts_ * width, n)}, thread);
     float* own = scratch + thread * per_thread;
-    const int first = item / bands * parts_ * width, band = item % bands;
-    const Share share{b, ldb, c, ldc, finish, n, first, width, own, own + panel};
+    const Share share{columns, ldb, c, ldc, finish, n, first, width, own, own + panel};
     const Range slivers{slivers_ * band / bands, slivers_ * (band + 1) / bands};
     const float* a = packed;
     for (const Step& step : steps_) {

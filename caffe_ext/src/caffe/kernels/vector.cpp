@@ -1,61 +1,28 @@
 #include "caffe/kernels/vector.hpp"
 
-#include <algorithm>
+#include <type_traits>
+
+#include "caffe/kernels/register_tile.hpp"
 
 namespace caffe::kernels {
 namespace {
 
-// As many rows of one pack as the instruction set's tile of sums has room for.
-template <typename Set>
-constexpr int kMostRows = std::min(Set::kRows * Set::kVectors * Set::kLanes / kPack, 14);
-
-// Mix for a matrix whose kRows results all stay in registers.
-template <typename Set, int kRows>
-INLINE void MixRows(Coefficients matrix, const float* in, int64_t in_stride, float* out,
-                    int64_t out_stride, bool accumulate) {
-  using Vector = typename Set::Vector;
-  constexpr int kParts = kPack * sizeof(float) / sizeof(Vector);
-  Vector sums[kRows * kParts];
-#pragma GCC unroll 16
-  for (int i = 0; i < kRows * kParts; ++i) sums[i] = Vector{};
-#pragma GCC unroll 4
-  for (int c = 0; c < matrix.cols; ++c) {
-    const Vector* term = reinterpret_cast<const Vector*>(in + c * in_stride);
-#pragma GCC unroll 16
-    for (int i = 0; i < kRows * kParts; ++i) {
-      sums[i] += matrix.data[i / kParts * matrix.row_stride + c] * term[i % kParts];
-    }
-  }
-#pragma GCC unroll 16
-  for (int i = 0; i < kRows * kParts; ++i) {
-    Vector* result = reinterpret_cast<Vector*>(out + i / kParts * out_stride) + i % kParts;
-    *result = accumulate ? *result + sums[i] : sums[i];
-  }
-}
-
-template <typename Set, int kRows = kMostRows<Set>>
+// kCols is the matrix's width, or 0 if that is not known when compiling.
+template <typename Tile, int kCols>
 INLINE void MixItems(Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
                      bool accumulate) {
-  // Shares of kRows or kRows - 1 rows: a last share of one row would wait on its own additions.
-  const int shares = (matrix.rows + kMostRows<Set> - 1) / kMostRows<Set>;
-  const int in_full_shares = (matrix.rows - shares * (kRows - 1)) * kRows;
-  if constexpr (kRows > 1) {
-    if (in_full_shares <= 0) return MixItems<Set, kRows - 1>(matrix, in, out, items, accumulate);
-  }
   for (int64_t item = 0; item < items; ++item) {
-    const float* terms = in.data + item * in.item_stride;
-    float* results = out.data + item * out.item_stride;
-    int row = 0;
-    for (; row < in_full_shares; row += kRows) {
-      MixRows<Set, kRows>(matrix.Rows(row, kRows), terms, in.term_stride,
-                          results + row * out.term_stride, out.term_stride, accumulate);
+    Tile sums;
+    const float* term = in.At(0, item);
+    if constexpr (kCols > 0) {
+#pragma GCC unroll 8
+      for (int c = 0; c < kCols; ++c, term += in.term_stride)
+        sums.Add(matrix.data + c, matrix.row_stride, term);
+    } else {
+      for (int c = 0; c < matrix.cols; ++c, term += in.term_stride)
+        sums.Add(matrix.data + c, matrix.row_stride, term);
     }
-    if constexpr (kRows > 1) {
-      for (; row < matrix.rows; row += kRows - 1) {
-        MixRows<Set, kRows - 1>(matrix.Rows(row, kRows - 1), terms, in.term_stride,
-                                results + row * out.term_stride, out.term_stride, accumulate);
-      }
-    }
+    sums.Write(out.At(0, item), out.term_stride, accumulate);
   }
 }
 
@@ -75,9 +42,21 @@ INLINE void Transpose4x4(const float* in, int64_t in_stride, Float4* out) {
 
 }  // namespace
 
-void Mix(Isa isa, Coefficients matrix, Packs<const float> in, Packs<float> out, int64_t items,
-         bool accumulate) {
-  Vectorised(isa, [&](auto set) { MixItems<decltype(set)>(matrix, in, out, items, accumulate); });
+void Mix(Isa isa, const Coefficients& matrix, const Packs<const float>& in, const Packs<float>& out,
+         int64_t items, bool accumulate) {
+  Vectorised(isa, [&](auto set) {
+    ForEachShareOfRows<decltype(set)>(matrix.rows, [&](auto* type, int first) {
+      using Tile = std::remove_pointer_t<decltype(type)>;
+      const Coefficients rows = matrix.Rows(first, Tile::kRows);
+      const Packs<float> results{out.At(first, 0), out.term_stride, out.item_stride};
+      if constexpr (Tile::kRows ==
+                    2) {  // a band of the usual filters, where a loop would cost most
+        if (rows.cols == 3) return MixItems<Tile, 3>(rows, in, results, items, accumulate);
+        if (rows.cols == 7) return MixItems<Tile, 7>(rows, in, results, items, accumulate);
+      }
+      MixItems<Tile, 0>(rows, in, results, items, accumulate);
+    });
+  });
 }
 
 void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
