@@ -1,5 +1,6 @@
 """Short ways to write and run nets in tests."""
 
+import json
 from pathlib import Path
 
 import caffe
@@ -7,6 +8,7 @@ import numpy as np
 
 from ecaffe.graph import graph, prototxt
 from ecaffe.runtime import caffemodel, network, seeding
+from ecaffe.runtime.pictures import IMAGENET_RGB
 
 
 def layer(name, kind, bottoms="", options="", top=None):
@@ -72,3 +74,9 @@ def assert_close(got, wanted, tolerance=1e-4):
     got, wanted = np.asarray(got), np.asarray(wanted)
     assert got.shape == wanted.shape
     assert np.abs(got - wanted).max() <= tolerance * max(np.ptp(wanted), np.abs(wanted).max())
+
+
+def segment_data(folder, rule="", **options):
+    fields = {"data": str(folder), "batch": 2, "crop": 32, "preprocessing": IMAGENET_RGB.record()} | options
+    python = f'module: "ecaffe.tasks.layers" layer: "SegmentData" param_str: {json.dumps(json.dumps(fields))}'
+    return layer("data", "Python", options=f"{rule} python_param {{ {python} }}", top="data label")

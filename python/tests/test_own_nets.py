@@ -20,7 +20,7 @@ from ecaffe.runtime import caffemodel, pictures
 from ecaffe.runtime.pictures import IMAGENET_RGB
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.training.run import Run
-from nets import assert_close, conv, data, layer, pool, run, save, seed
+from nets import assert_close, conv, data, layer, pool, run, save, seed, segment_data
 
 FILLED = 'weight_filler { type: "msra" }'
 RULES = ["", "include { phase: TRAIN }", "include { phase: TEST }", "exclude { phase: TRAIN }",
@@ -28,12 +28,6 @@ RULES = ["", "include { phase: TRAIN }", "include { phase: TEST }", "exclude { p
          "include { max_level: 0 phase: TRAIN }", "phase: TEST"]  # fmt: skip
 MIDDLES = [("Dropout", ""), ("Power", "power_param { scale: 2 shift: 1 }"), ("TanH", ""), ("ReLU", "")]
 STATES = ["", 'stage: "a"', "level: 1", 'stage: "b" level: 2']
-
-
-def feed(folder, rule="", **options):
-    fields = {"data": str(folder), "batch": 2, "crop": 32, "preprocessing": IMAGENET_RGB.record()} | options
-    python = f'module: "ecaffe.tasks.layers" layer: "SegmentData" param_str: {json.dumps(json.dumps(fields))}'
-    return layer("data", "Python", options=f"{rule} python_param {{ {python} }}", top="data label")
 
 
 def own_files(folder, text, more=""):
@@ -78,7 +72,7 @@ def test_the_losses_are_caffes_in_any_state(
 ):
     text = (
         f"state {{ {net_state} }}\n"
-        + feed(shapes_data, feed_rule)
+        + segment_data(shapes_data, feed_rule)
         + conv("conv", "data", f"kernel_size: 3 pad: 1 {FILLED}")
     )
     for stats, phase in (("false", "TRAIN"), ("true", "TEST")) * twice_normed:
@@ -182,7 +176,10 @@ def test_a_u_net_trains_and_predicts_at_any_size(here, shapes_data, pad, side):
     ecaffe.train("segment", shapes_data, "dense", backbone="run", steps=1, crop=37, output_stride=2)
     for crop in (0, 37):
         ecaffe.train(
-            "segment", shapes_data, f"own{crop}", solver=own_files(".", feed(shapes_data, crop=crop, batch=1) + body)
+            "segment",
+            shapes_data,
+            f"own{crop}",
+            solver=own_files(".", segment_data(shapes_data, crop=crop, batch=1) + body),
         )
     picture = np.tile(pictures.read(shapes_data / "JPEGImages/val_000.jpg"), (3, 3, 1))
     for size in ((1, 1), (63, 61), (5, 130)):
@@ -224,6 +221,6 @@ def test_an_unpadded_backbone_gets_a_head_that_reaches_the_edges(here, shapes_da
 
 def test_a_crop_with_no_offset_trains_as_caffe_runs_it_with_a_note(here, shapes_data):
     body = conv("wide", "data", f"kernel_size: 1 pad: 3 {FILLED}") + layer("score", "Crop", "wide data")
-    solver = own_files(".", feed(shapes_data) + body)
+    solver = own_files(".", segment_data(shapes_data) + body)
     assert "offset: 3 would align" in ecaffe.train("segment", shapes_data, "run", solver=solver).notes[0]
     assert_close(losses("run"), caffes_losses(solver), 1e-5)

@@ -1,7 +1,6 @@
 """The run folder: stopping, failing and going on."""
 
 import json
-import resource
 import shutil
 import signal
 import subprocess
@@ -70,10 +69,7 @@ def test_a_disk_that_fills_up_loses_no_snapshot(here, command, unbroken):
     stop_at(command, run := Run("run"), 20, signal.SIGINT)
     before = {path: path.read_bytes() for path in run.snapshots.iterdir()}
     limit = len(before[run.states()[0]]) - 1
-    done = subprocess.run(
-        [*command, "run"], capture_output=True, text=True,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (limit, limit)),
-    )  # fmt: skip
+    done = subprocess.run(["prlimit", f"--fsize={limit}", *command, "run"], capture_output=True, text=True)
     assert done.returncode == 2 and "Cannot write" in done.stderr
     assert all(path.read_bytes() == content for path, content in before.items())
     finish(command, run, unbroken)

@@ -3,7 +3,6 @@
 import itertools
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from caffe.proto import caffe_pb2
 from ecaffe import files
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import decoding
+from ecaffe.runtime import background, decoding
 
 Pixels = Any  # height x width x channels, BGR or grey
 Job = Callable[[], bytes]
@@ -96,7 +95,7 @@ def _batches(layer: Any, seed: int) -> Iterator[list[bytes]]:
     count = (layer.image_data_param if is_list else layer.data_param).batch_size
     if count < 1:
         raise EcaffeError("batch_size must be 1 or more.")
-    with ThreadPoolExecutor(2) as pool:
+    with background.workers(2) as pool:
         coming = [pool.submit(job) for job in itertools.islice(jobs, count)]
         while True:
             ready, coming = coming, [pool.submit(job) for job in itertools.islice(jobs, count)]

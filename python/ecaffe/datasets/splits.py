@@ -4,13 +4,13 @@ import hashlib
 import os
 import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
+from ecaffe.runtime import background
 
 Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is known of it
 Result = TypeVar("Result")
@@ -58,7 +58,7 @@ def survey(
         except EcaffeError as error:
             return error
 
-    with ThreadPoolExecutor(_READERS) as pool:
+    with background.workers(_READERS) as pool:
         for first in range(0, len(items), _AT_ONCE):
             some = items[first : first + _AT_ONCE]
             for item, result in zip(some, pool.map(attempt, some)):

@@ -9,7 +9,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from ecaffe import files
 from ecaffe.errors import EcaffeError
 from ecaffe.graph import graph
 from ecaffe.graph.schema import LayerParameter
-from ecaffe.runtime import caffemodel, memory, network, ranks
+from ecaffe.runtime import background, caffemodel, memory, network, ranks
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import fit
 from ecaffe.training import parallel
@@ -38,7 +38,7 @@ _AHEAD = 3
 
 def prefetched(batches: Batches, first: int) -> Generator[Batch, None, None]:
     """Batch `first` and those after it, made in the background."""
-    with ThreadPoolExecutor(1) as pool:
+    with background.workers(1) as pool:
         waiting: deque[Future[Batch]] = deque(pool.submit(batches, first + i) for i in range(_AHEAD))
         while True:
             waiting.append(pool.submit(batches, first + _AHEAD))
@@ -75,13 +75,13 @@ def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
 
 
 @contextmanager
-def _deferred_stop() -> Iterator[threading.Event]:
-    """Ctrl-C and SIGTERM set the event, so that the step in hand is finished and saved."""
-    stop = threading.Event()
+def _deferred_stop() -> Iterator[list[int]]:
+    """Ctrl-C and SIGTERM are only noted, so that the step in hand is finished and saved."""
+    received: list[int] = []  # not an Event: a second signal could interrupt the handler that holds its lock
     signals = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
-    previous = [signal.signal(number, lambda *_: stop.set()) for number in signals]
+    previous = [signal.signal(number, lambda got, _: received.append(got)) for number in signals]
     try:
-        yield stop
+        yield received
     finally:
         for number, handler in zip(signals, previous):
             signal.signal(number, handler)
@@ -161,7 +161,7 @@ def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> N
         return batches(number * ranks.count() + ranks.rank())
 
     try:
-        with network.caffe_errors(run.folder), _deferred_stop() as stop:
+        with network.caffe_errors(run.folder), _deferred_stop() as signals:
             caffe.set_random_seed(run.settings()["seed"] % 2**32)  # for the fillers of new layers
             ranks.by_first(lambda: run.snapshots.mkdir(exist_ok=True))
             solver = _make_solver(run, given, own(0))
@@ -171,7 +171,7 @@ def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> N
             with closing(prefetched(own, solver.iter * settings.iter_size)) as ahead:
                 started = time.perf_counter()
                 for part in _steps(run, solver, given, ahead):
-                    parts, stops = zip(*ranks.gather((part, stop.is_set())))
+                    parts, stops = zip(*ranks.gather((part, bool(signals))))
                     seconds, started = time.perf_counter() - started, time.perf_counter()
                     save = any(stops) or solver.iter == last or bool(every and solver.iter % every == 0)
                     ranks.by_first(partial(_record, run, solver, sum(parts), seconds, save))
