@@ -45,7 +45,7 @@ make_venv() {
 # `configure NAME OPTIONS` makes the CMake tree build/NAME/tree, for targets that pip does not build.
 configure() {
   cmake -S "$root" -B "$root/build/$1/tree" -G Ninja -DCMAKE_BUILD_TYPE=Release --log-level=WARNING \
-    -DPython_EXECUTABLE="$venv/bin/python" -Dpybind11_DIR="$(pybind11-config --cmakedir)" "${@:2}"
+    -DPython_EXECUTABLE="$venv/bin/python" "${@:2}"
 }
 
 # `run_tests BUILD_FOLDER [OPTIONS]`. Without options, two files run at a time: most tests use one core.

@@ -56,3 +56,19 @@ def test_long_jobs_take_the_cuda_variant_once_it_is_built(here):
     (here / ".venv-cuda").mkdir()
     (here / ".venv-cuda/built").touch()
     assert bash(command, dict(os.environ), here).split() == ["cuda", "built"]
+
+
+@pytest.mark.parametrize("build_status", [0, 3])
+def test_the_gpu_check_reports_every_step_even_after_a_failure(here, build_status):
+    environment = machine(here, "8.6")
+    programs = {"git": "", "scripts/build_cuda.sh": f"exit {build_status}", ".venv-cuda/bin/ecaffe": 'echo "ran $1"'}
+    for name, text in programs.items():
+        (here / name).parent.mkdir(parents=True, exist_ok=True)
+        (here / name).write_text(f"#!/bin/sh\n{text}\n")
+        (here / name).chmod(0o755)
+    done = subprocess.run(
+        [shutil.copy(ROOT / "scripts/check_gpu.sh", here / "scripts")], env=environment, capture_output=True
+    )
+    report = (here / "gpu-report.txt").read_text()
+    assert all(part in report for part in ("8.6", "ran doctor", "ran bench"))
+    assert ("FAILED with 3" in report) == bool(done.returncode) == bool(build_status)
