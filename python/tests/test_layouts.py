@@ -337,3 +337,27 @@ def test_a_table_of_classes_is_read_as_a_spreadsheet_saves_it(here, text):
 def test_a_table_of_classes_that_is_partly_numbered_is_refused(here, text):
     with pytest.raises(ecaffe.EcaffeError, match="on every line"):
         classes.read(Path(save(text, "_classes.csv")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "b,g,r,name\n3,2,1,a\n0,64,128,b",
+        "Colours\nName;Red;Green;Blue;Remarks\na;1,0;2,0;3,0;checked\nb;1.28E+02;64;0;",
+        "id,name,r,g,b\n0,a,1.0,2.0,3.0\n1,b,128.0,64.0,0.0",
+    ],
+)
+def test_colours_are_found_by_their_headings(here, text):
+    found = classes.read(Path(save(text, "class_dict.csv")))
+    assert (found.names, found.colours) == (["a", "b"], {(1, 2, 3): 0, (128, 64, 0): 1})
+
+
+@pytest.mark.parametrize("row", ["Total,320,192,384", "b,about 128,0,0", "b,0.5,0,0", "b,1,2"])
+def test_a_row_without_a_colour_is_named(here, row):
+    with pytest.raises(ecaffe.EcaffeError, match="class_dict.csv:3: the colour is not three numbers"):
+        classes.read(Path(save(f"name,r,g,b\na,1,2,3\n{row}", "class_dict.csv")))
+
+
+def test_names_under_an_unknown_heading_are_not_dropped(here):
+    with pytest.raises(ecaffe.EcaffeError, match="on every line"):
+        classes.read(Path(save("id,category,r,g,b\n0,a,1,2,3\n1,b,4,5,6", "class_dict.csv")))

@@ -1,10 +1,11 @@
 """Files that name a set's classes, as people and their tools write them."""
 
+import itertools
 import re
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ecaffe.datasets import lists
+from ecaffe.datasets import lists, tables
 from ecaffe.errors import EcaffeError
 
 Colour = tuple[int, ...]
@@ -39,9 +40,42 @@ def _numbered(names: list[str]) -> dict[int, str] | None:
     return found if len(found) == len(names) and min(found) <= 1 and max(found) <= MOST_CLASSES else None
 
 
+def _colour_columns(header: list[str]) -> list[int]:
+    headings = [cell.lower() for cell in header]
+    names = next((x for x in (("r", "g", "b"), ("red", "green", "blue")) if set(x) <= set(headings)), ())
+    return [headings.index(name) for name in names]
+
+
+def _colour_table(path: Path) -> list[str] | None:
+    """If headings say where the colours are, a line for each row: its label and name, and then its RGB."""
+    lines = lists.lines(path)
+    for top, delimiter in itertools.product(range(min(3, len(lines))), ",;\t"):
+        header = tables.cells_of(lines[top][1], delimiter)
+        if colours := _colour_columns(header):
+            break
+    else:
+        return None
+    others = [column for column in range(len(header)) if column not in colours]
+    kept = [column for column in others if re.fullmatch(_HEADING, header[column], re.IGNORECASE)]
+    rows = [(place, tables.cells_of(line, delimiter)) for place, line in lines[top + 1 :]]
+    texts = (cell for _, row in rows for column, cell in enumerate(row) if column in kept and cell)
+    if all(tables.number(text) is not None for text in texts):  # the names are under a heading unknown to us
+        return None
+    if any(len(row) > len(header) for _, row in rows):  # a name holds the delimiter
+        return None
+    found = []
+    for place, row in rows:
+        row += [""] * (len(header) - len(row))
+        levels = [tables.number(row[column]) for column in colours]
+        if not all(level in range(256) for level in levels):
+            raise EcaffeError(f"{path}:{place}: the colour is not three numbers from 0 to 255. Correct the line.")
+        found.append(",".join([*(row[column] for column in kept), *(f"{level:.0f}" for level in levels)]))
+    return found
+
+
 def read(path: Path) -> Classes:
     """A class a line: its name, perhaps after its label, and perhaps with a colour before or after it."""
-    lines = [line.replace('"', "") for line in lists.words(path)]
+    lines = [line.replace('"', "") for line in _colour_table(path) or lists.words(path)]
     headers = [index for index, line in enumerate(lines[:3]) if _HEADER.fullmatch(line)]
     lines = lines[headers[-1] + 1 :] if headers else lines  # and any title above
     if lines[:1] == ["__ignore__"]:  # labelme gives it the label -1

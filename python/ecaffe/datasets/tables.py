@@ -21,7 +21,7 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def _cells(line: str, delimiter: str) -> Row:
+def cells_of(line: str, delimiter: str) -> Row:
     try:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error:
@@ -34,7 +34,7 @@ def _cells(line: str, delimiter: str) -> Row:
 def _splittings(line: str) -> list[Row]:
     """By each delimiter; last by spaces, of a line that a spreadsheet has kept in one cell."""
     line = line.replace("\xa0", " ")
-    return [*(_cells(line, mark) for mark in "\t;,"), _cells(line, " "), line.strip(',;"\t ').split()]
+    return [*(cells_of(line, mark) for mark in "\t;,"), cells_of(line, " "), line.strip(',;"\t ').split()]
 
 
 def read(path: Path, is_data: Callable[[Row], bool], wanted: str) -> tuple[Row, list[tuple[int, Row]]]:
