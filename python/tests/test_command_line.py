@@ -1,6 +1,8 @@
 """Mistakes in the arguments, whatever the command."""
 
 import os
+import subprocess
+from importlib.metadata import version
 
 import pytest
 
@@ -29,3 +31,7 @@ def test_a_mistake_is_named_and_nothing_is_written(cli, here, shapes_data, tiny_
     code, printed = cli(*(word.format(**paths) for word in line.split(" ")))
     assert code == 2 and message in printed
     assert sorted(os.listdir()) == ["file", "loop"] and (here / "file").read_text() == "kept"
+
+
+def test_the_version_needs_no_command():
+    assert subprocess.check_output(["ecaffe", "--version"], text=True) == f"ecaffe {version('ecaffe')}\n"

@@ -7,6 +7,7 @@ import sys
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout
+from importlib.metadata import version
 
 import ecaffe
 from ecaffe.cli import experiments, machine, nets, tasks
@@ -21,6 +22,7 @@ def make_parser() -> Parser:
         description="Turn a trained CNN into an exactly equivalent dense one, train it, and copy the weights back.",
         epilog="example: ecaffe demo",
     )
+    parser.add_argument("--version", action="version", version=f"ecaffe {version('ecaffe')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for group in (experiments, nets, tasks, machine):
         group.add_commands(commands)
