@@ -33,3 +33,4 @@ nav:
   - docs/architecture.md
   - CONTRIBUTING.md
   - CHANGELOG.md
+extra_css: [docs/site.css]

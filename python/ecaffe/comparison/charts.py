@@ -38,8 +38,11 @@ def densities(lines: Mapping[str, Sequence[Point]], metric: str) -> Image.Image:
     for (name, points), colour in zip(lines.items(), _COLOURS[1:]):
         times, scores, _ = zip(*points)
         axes.plot(times, scores, "o-", color=colour, label=name)
+        axes.scatter(times, scores, color=colour, zorder=4)  # above the labels
+    backing = {"facecolor": "white", "edgecolor": "none", "pad": 1}  # a line may pass under a label
     for point in next(reversed(list(lines.values()))):
-        axes.annotate(f"stride {point.label}", point[:2], xytext=(0, 8), textcoords="offset points", ha="center")
+        label = f"stride {point.label}"
+        axes.annotate(label, point[:2], xytext=(0, 8), textcoords="offset points", ha="center", bbox=backing)
     axes.margins(0.12, 0.15)
     axes.set(xlabel="ms per picture", ylabel=metric, xlim=(0, None))
     axes.grid(alpha=0.3)

@@ -16,7 +16,9 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums }
 th, td { padding: .2em .9em; text-align: right; border-bottom: 1px solid #ddd }
 th:first-child, td:first-child { text-align: left; padding-left: 0 }
 figure { margin: 1em 0 } img { max-width: 100%; height: auto } figcaption { color: #666 }
-.scroll { overflow-x: auto } th, td { white-space: nowrap } h1, p, figcaption { overflow-wrap: anywhere }
+.scroll { overflow-x: auto } td { white-space: nowrap } th { vertical-align: bottom }
+h1, p, figcaption { overflow-wrap: anywhere }
+@media (max-width: 40em) { table { font-size: 12px } th, td { padding: .2em .4em } }
 """
 
 

@@ -76,7 +76,8 @@ def write_report(result: Comparison, out: Path, title: str, summary: str, figure
     if result.losses:
         start = len(result.losses.get("baseline", ()))
         curves = {name: (0 if name == "baseline" else start, values) for name, values in result.losses.items()}
-        drawn["Training loss"] = [(f"Averaged over {charts.SMOOTHING} steps.", charts.losses(curves))]
+        caption = f"Averaged over {charts.SMOOTHING} steps. Under the recipe distil, the dense net's has more terms."
+        drawn["Training loss"] = [(caption, charts.losses(curves))]
     files.write(out / "report.json", json.dumps(asdict(result), indent=1) + "\n")
     page = report.page(f"{title}: {result.data}", [summary, *result.notes], result.tables(), drawn | dict(figures))
     files.write(out / "report.html", page)
