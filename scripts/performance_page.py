@@ -1,4 +1,7 @@
-"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`."""
+"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`.
+
+A run replaces the table of its own instruction set. One that has dense FCN-8s replaces the profile and the chart too.
+"""
 
 import json
 import re
@@ -21,6 +24,10 @@ def seconds(timing: Record | None) -> str:
     return f"{timing['seconds']:.3g}" + (f" ±{50 * timing['spread']:.0f}%" if timing["runs"] > 1 else " (once)")
 
 
+def machine(run: Record) -> str:
+    return f"{run['processor']}, {run['threads']} threads, {run['instruction_set']}"
+
+
 def results(run: Record) -> str:
     peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO")
     table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "GB", "of peak")]
@@ -32,15 +39,14 @@ def results(run: Record) -> str:
     error = max(row["error"] for row in run["rows"] if not row["name"].startswith("torch-"))
     versions = ", ".join(f"{name} {version}" for name, version in run["peers"].items())
     return (
-        f"{run['processor']}, {run['threads']} threads, {run['instruction_set']}; measured GEMM peak "
-        f"{run['gemm_peak']:.0f} GFLOP/s; {versions}. Seconds, with half the range of the runs:\n\n{markdown(table)}\n"
+        f"{machine(run)}; measured GEMM peak {run['gemm_peak']:.0f} GFLOP/s; {versions}. "
+        f"Seconds, with half the range of the runs:\n\n{markdown(table)}\n"
         + "".join(f"- {note}\n" for note in run["notes"])
         + f"- The largest difference from a peer's output was {error:.0e} of its range.\n"
     )
 
 
-def profile(run: Record) -> str:
-    layers = next(row for row in run["rows"] if row["name"] == "fcn8s-dense")["profile"]
+def profile(run: Record, layers: list[Record]) -> str:
     groups = [(x["name"], x["kernel"], [x]) for x in layers if x["kernel"]]
     groups += [(f"all {kind}", "", [x for x in layers if x["type"] == kind]) for kind in ("Pooling", "EPool")]
     shown = [x for _, _, group in groups for x in group]
@@ -50,27 +56,36 @@ def profile(run: Record) -> str:
         (name, kernel, *(f"{unit * sum(x[key] for x in group):.0f}" for key, unit in units.items()))
         for name, kernel, group in groups
     ]
-    return markdown([("layer", "kernel", "GFLOP", "ms"), *rows])
+    return f"Dense FCN-8s at 500×500, on {machine(run)}:\n\n" + markdown([("layer", "kernel", "GFLOP", "ms"), *rows])
 
 
 def chart(run: Record) -> None:
     rows = [row for row in run["rows"] if row["target"] and not row["name"].startswith("torch-")][::-1]
-    figure = Figure((8, 3.6), layout="constrained")
+    figure = Figure((8, 4.2), layout="constrained")
     axes, titles = figure.subplots(), [row["title"] for row in rows]
-    axes.bar_label(axes.barh(titles, [row["speed"] for row in rows], 0.6, color="#0072b2"), fmt="%.1f×", padding=4)
+    axes.barh(titles, [row["speed"] for row in rows], 0.7, color="#0072b2")
+    for row in rows:  # at the foot of the bar, clear of the target's mark
+        axes.text(0.05, row["title"], f"{row['speed']:.2f}×", color="white", verticalalignment="center_baseline")
     axes.scatter([row["target"] for row in rows], titles, 250, "#d55e00", marker="|", label="target")
     axes.set_xlabel("speed against the fastest of PyTorch, ONNX Runtime and OpenVINO")
+    axes.set_title(machine(run), fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(loc="lower right", frameon=False)
     with files.replacing(DOCS / "performance.png") as partial:
         figure.savefig(partial, dpi=110)
 
 
+def with_part(page: str, name: str, text: str) -> str:
+    part = re.compile(rf"(?<=<!-- {name} -->\n).*(?=<!-- end of {name} -->)", re.DOTALL)
+    if not part.search(page):
+        sys.exit(f"error: performance.md has no place for {name}. Add <!-- {name} --> and <!-- end of {name} -->.")
+    return part.sub(lambda _: text, page)
+
+
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
-    page = (DOCS / "performance.md").read_text()
-    for part in (results, profile):
-        name = part.__name__
-        page = re.sub(rf"(?<=<!-- {name} -->\n).*(?=<!-- end of {name})", part(measured), page, flags=re.DOTALL)
+    page = with_part((DOCS / "performance.md").read_text(), measured["instruction_set"], results(measured))
+    if largest := next((row for row in measured["rows"] if row["name"] == "fcn8s-dense"), None):
+        page = with_part(page, "profile", profile(measured, largest["profile"]))
+        chart(measured)
     files.write(DOCS / "performance.md", page)
-    chart(measured)

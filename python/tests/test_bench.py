@@ -16,6 +16,11 @@ def test_a_quick_run_reports_every_peer(cli):
     assert rows[0]["error"] < 1e-4 and any(layer["kernel"].startswith("fft") for layer in rows[0]["profile"])
 
 
+def test_real_weights_whose_zeros_are_skipped_give_the_peers_outputs_and_gradients():
+    rows = ecaffe.bench(only=["resnet50-real", "resnet50-real-train"], quick=True).rows
+    assert [len(row.peers) for row in rows] == [4, 2] and all(row.error < 1e-4 for row in rows)
+
+
 def test_the_bfloat16_rows_run_with_float32_in_its_place():
     bench = ecaffe.bench(only=["mobilenetv2-dense"], quick=True)
     row = measure.measure_reduced(measure.WORKLOADS["mobilenetv2-dense"], bench, bench.rows[0], "f32")

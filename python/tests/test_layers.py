@@ -10,7 +10,6 @@ from torch.nn import functional
 
 from ecaffe.benchmark.torch_peer import TorchNet
 from ecaffe.benchmark.workloads import WORKLOADS, Ours
-from ecaffe.benchmark.workloads import noise as picture_for
 from ecaffe.runtime import seeding
 from nets import assert_close, conv, data, layer, noise, pool, save
 
@@ -34,7 +33,7 @@ def check(text, shape, reference):
         assert_close(blob.diff, tensor.grad, 2e-5)
 
 
-@pytest.mark.parametrize("kernel_name", ["", "gemm", "winograd", "fft", "depthwise", "reference"])
+@pytest.mark.parametrize("kernel_name", ["", "gemm", "sparse", "winograd", "fft", "depthwise", "reference"])
 def test_econv_and_deconvolution_equal_pytorch(here, monkeypatch, kernel_name):
     monkeypatch.setenv("ECAFFE_CONV", kernel_name)
     rng = random.Random(0)
@@ -123,4 +122,4 @@ def test_a_whole_net_stays_close_to_float64_and_repeats_exactly(name):
     assert all((a == b).all() for a, b in zip(first, second))
     reference = TorchNet(nodes, weights, dtype=torch.float64)
     with torch.no_grad():
-        assert_close(first[0], reference(reference.tensor(picture_for(nodes))))
+        assert_close(first[0], reference(reference.tensor(WORKLOADS[name].picture(nodes))))

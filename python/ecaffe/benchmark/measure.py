@@ -15,12 +15,12 @@ import numpy as np
 from ecaffe.benchmark.results import Benchmark, LayerTime, Row
 from ecaffe.benchmark.timing import Run, compare, first_runs, in_own_process, resident_bytes, take_turns, timed
 from ecaffe.benchmark.torch_workloads import TORCH_WORKLOADS
-from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload, noise
+from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.node import Node
-from ecaffe.runtime import caffemodel, devices, seeding
+from ecaffe.runtime import caffemodel, devices
 from ecaffe.runtime.caffemodel import Array
 
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
@@ -36,46 +36,49 @@ def _peers(
     workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str]
 ) -> dict[str, Run]:
     runs: dict[str, Run] = {}
+    picture = workload.picture(nodes)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
         for name, channels_last in (("PyTorch", False), ("PyTorch channels-last", True)):
             net = torch_peer.TorchNet(nodes, weights, channels_last, device=devices.current())
-            runs[name] = torch_peer.runner(
-                net, noise(nodes), caffe.threads(), workload.backward, RATE * workload.update
-            )
+            runs[name] = torch_peer.runner(net, picture, caffe.threads(), workload.backward, RATE * workload.update)
     if workload.backward:
         return runs
     if "ONNX Runtime" in installed:
         from ecaffe.interop.onnx import runtime, writer
 
         session = runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
-        runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: noise(nodes)})
+        runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: picture})
     if "OpenVINO" in installed:
-        runs["OpenVINO"] = _openvino(nodes, weights, "f32")
+        runs["OpenVINO"] = _openvino(nodes, weights, picture, "f32")
     return runs
 
 
-def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], precision: str | None) -> Run:
+def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, precision: str | None) -> Run:
     from ecaffe.interop import openvino
     from ecaffe.interop.onnx import writer
 
     model = writer.serialized(nodes, weights, nodes[-1].tops, free=False, batch=1)
-    return partial(openvino.compiled(model, caffe.threads(), precision), [noise(nodes)])
+    return partial(openvino.compiled(model, caffe.threads(), precision), [picture])
 
 
 def reduced_runs(
-    nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str], precision: str = "bf16"
+    nodes: list[Node],
+    weights: Mapping[str, list[Array]],
+    picture: Array,
+    installed: Sequence[str],
+    precision: str = "bf16",
 ) -> dict[str, Run]:
     from ecaffe.inference.reduced import ReducedNet
 
-    runs: dict[str, Run] = {"ecaffe": partial(ReducedNet(lambda _: nodes, weights, precision).run, [noise(nodes)])}
-    runs["OpenVINO default"] = _openvino(nodes, weights, None)
+    runs: dict[str, Run] = {"ecaffe": partial(ReducedNet(lambda _: nodes, weights, precision).run, [picture])}
+    runs["OpenVINO default"] = _openvino(nodes, weights, picture, None)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
         net = torch_peer.TorchNet(nodes, weights, channels_last=True, dtype=torch_peer.TYPES[precision])
-        runs["PyTorch bfloat16"] = torch_peer.runner(net, noise(nodes), caffe.threads(), False, None)
+        runs["PyTorch bfloat16"] = torch_peer.runner(net, picture, caffe.threads(), False, None)
     return runs
 
 
@@ -136,7 +139,7 @@ def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: b
 
 def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     nodes, size = workload.nodes(bench.quick), workload.size(bench.quick)
-    weights = seeding.seeded_weights(nodes).layers
+    weights = workload.weights(nodes)
     peak = _peak_bytes(workload, bench.quick, size, weights)
     ours = Ours(workload, nodes, weights)
     growth = _tenfold(ours, weights, peak, bench.quick) if tenfold and not workload.backward else None
@@ -157,9 +160,9 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
 def measure_reduced(workload: Workload, bench: Benchmark, plain: Row, precision: str = "bf16") -> Row:
     """The row's error is ours against float32."""
     nodes = workload.nodes(bench.quick)
-    weights = seeding.seeded_weights(nodes).layers
+    weights = workload.weights(nodes)
     wanted = Ours(workload, nodes, weights)()
-    runs = reduced_runs(nodes, weights, list(bench.peers), precision)
+    runs = reduced_runs(nodes, weights, workload.picture(nodes), list(bench.peers), precision)
     results, first = first_runs(runs)
     errors = {name: compare(wanted, results[name], f"{workload.name}, {name}", _BFLOAT16_TOLERANCE) for name in runs}
     peers = take_turns(runs, first, bench.quick)
@@ -209,7 +212,8 @@ def bench(
             "This processor has no bfloat16, so OpenVINO's default is float32, and no row is in bfloat16."
         )
     has_models = peers and all(map(importlib.util.find_spec, ("torch", "timm", "transformers")))
-    chosen = list(only or (known if has_models and not quick else WORKLOADS))
+    offline = [name for name, workload in WORKLOADS.items() if not workload.model]
+    chosen = list(only or ([*offline, *TORCH_WORKLOADS] if has_models and not quick else offline))
     for done, name in enumerate(chosen):
         progress("measuring", done, len(chosen))
         if name in WORKLOADS:

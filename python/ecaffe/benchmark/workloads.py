@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import caffe
 import numpy as np
@@ -15,7 +16,7 @@ from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import make_layer
 from ecaffe.models import fcn, mobile, resnet, vgg
-from ecaffe.runtime import network
+from ecaffe.runtime import network, seeding
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.planned import PlannedNet
 
@@ -36,6 +37,7 @@ class Workload:
     targets: tuple[float, ...]  # speed against the best peer: with AVX2, with AVX-512, and in bfloat16
     backward: bool = False
     update: bool = False
+    model: str = ""  # on the hub. Its weights and a photograph take the place of seeded ones and noise
 
     def target(self, precision: str) -> float | None:
         column = 2 if precision == "bfloat16" else int(caffe._caffe.instruction_set() == "avx512")
@@ -49,6 +51,21 @@ class Workload:
         net = self.make(tuple(width // 4 for width in vgg.WIDTHS) if quick else vgg.WIDTHS)
         nodes = network.predicting(graph.resolve(net, size or self.size(quick)).nodes)
         return [node for node in nodes if node.type != "Softmax"]
+
+    def weights(self, nodes: list[Node]) -> dict[str, list[Array]]:
+        if not self.model:
+            return seeding.seeded_weights(nodes).layers
+        from ecaffe.benchmark import real
+
+        return real.weights(self.model, nodes)
+
+    def picture(self, nodes: list[Node]) -> Array:
+        dims = nodes[0].input.dims
+        if not self.model:
+            return np.random.default_rng(2).standard_normal(dims, np.float32)
+        from ecaffe.benchmark import real
+
+        return real.picture(*dims[2:])
 
 
 def _dense_fcn(widths: tuple[int, ...]) -> NetFile:
@@ -73,7 +90,8 @@ def _at_stride_8(make: Callable[[], NetFile]) -> Callable[[tuple[int, ...]], Net
 _VGG16 = _vgg(Plan("pool4", same_padding=True))
 _RESNET18, _RESNET50 = _at_stride_8(resnet.RESNET18.net), _at_stride_8(resnet.RESNET50.net)
 _MOBILENET, _EFFICIENTNET = _at_stride_8(mobile.mobilenet_v2), _at_stride_8(mobile.efficientnet_b0)
-_STEP = {"backward": True, "update": True}
+_STEP: dict[str, Any] = {"backward": True, "update": True}
+_REAL: dict[str, Any] = {"model": "timm/resnet50.a1_in1k"}
 
 WORKLOADS = {
     workload.name: workload
@@ -85,6 +103,10 @@ WORKLOADS = {
         Workload("resnet18-dense-train", "dense ResNet-18, training step", _RESNET18, 512, (1.5, 1.5), **_STEP),
         Workload("resnet50-dense", "dense ResNet-50, forward", _RESNET50, 512, (1.7, 1.3, 1)),
         Workload("resnet50-dense-train", "dense ResNet-50, training step", _RESNET50, 512, (2, 2), **_STEP),
+        Workload("resnet50-real", "dense ResNet-50, real weights, forward", _RESNET50, 512, (), **_REAL),
+        Workload(
+            "resnet50-real-train", "dense ResNet-50, real weights, training step", _RESNET50, 512, (), **_REAL, **_STEP
+        ),
         Workload("mobilenetv2-dense", "dense MobileNetV2, forward", _MOBILENET, 512, (1, 1, 1)),
         Workload("mobilenetv2-dense-train", "dense MobileNetV2, training step", _MOBILENET, 512, (1, 1), **_STEP),
         Workload("efficientnetb0-dense", "dense EfficientNet-B0, forward", _EFFICIENTNET, 512, (1, 1, 1)),
@@ -93,10 +115,6 @@ WORKLOADS = {
         Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, (2, 2)),
     )
 }
-
-
-def noise(nodes: list[Node]) -> Array:
-    return np.random.default_rng(2).standard_normal(nodes[0].input.dims, np.float32)
 
 
 def _solver(nodes: list[Node]) -> caffe.SGDSolver:
@@ -120,7 +138,7 @@ def _solver(nodes: list[Node]) -> caffe.SGDSolver:
 
 class Ours:
     def __init__(self, workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
-        self.workload, self.nodes, self.picture = workload, nodes, noise(nodes)
+        self.workload, self.nodes, self.picture = workload, nodes, workload.picture(nodes)
         if workload.backward:
             self.solver = _solver(nodes)
             self.net = self.solver.net
