@@ -188,6 +188,22 @@ TEST_F(KernelTest, ShapesPastOneBlockStripOrChunkMatchTheReference) {
   }
 }
 
+// Wide tiles take several packs of results at once, and those that are left over singly.
+TEST_F(KernelTest, WholeRegisterTilesOfTheTransformedProductsMatchTheReference) {
+  for (const InstructionSet& set : InstructionSets()) {
+    setenv("ECAFFE_ISA", set.name.c_str(), 1);
+    for (int i = 0; i < 8; ++i) {
+      SetThreads(Draw(1, 3));
+      setenv("ECAFFE_CONV", i % 2 ? "fft" : "winograd", 1);
+      const int est = Draw(1, 3), height = Draw(1, 8), width = Draw(1, 20);
+      const Windows windows{{height, height, 3, 1, est, est}, {width, width, 3, 1, est, est}};
+      const ConvShape shape{windows, 1, 1, Draw(49, i < 4 ? 90 : 300), Draw(49, i < 4 ? 150 : 70)};
+      Check(shape, *ChooseConvKernel<float>(shape));
+      CheckPrediction(shape, *ChooseConvKernel<float>(shape));
+    }
+  }
+}
+
 TEST_F(KernelTest, WholeRegisterTilesOfADeepProductMatchTheReference) {
   const ConvShape shape{{{16, 16, 1, 1, 0, 1}, {32, 32, 1, 1, 0, 1}}, 1, 1, 600, 13};
   for (const InstructionSet& set : InstructionSets()) {

@@ -15,18 +15,19 @@ typedef float Float8 __attribute__((vector_size(32), aligned(4), may_alias));
 typedef float Float16 __attribute__((vector_size(64), aligned(4), may_alias));
 
 // Template arguments lose their attributes, so the vector types travel inside a struct. A matrix
-// product keeps a tile of kRows x kVectors sums in registers, beside one row of its operand.
+// product keeps a tile of kRows x kVectors sums in registers, beside one row of its operand. In
+// the transformed domain the tile is kPacks cache lines wide, and as high as then fits.
 struct Portable {  // SSE2 on x86, NEON on ARM
   using Vector = Float4;
-  static constexpr int kLanes = 4, kRows = 3, kVectors = 4;
+  static constexpr int kLanes = 4, kRows = 3, kVectors = 4, kPacks = 1;
 };
 struct Avx2 {  // 16 registers
   using Vector = Float8;
-  static constexpr int kLanes = 8, kRows = 6, kVectors = 2;
+  static constexpr int kLanes = 8, kRows = 6, kVectors = 2, kPacks = 1;
 };
 struct Avx512 {  // 32 registers
   using Vector = Float16;
-  static constexpr int kLanes = 16, kRows = 6, kVectors = 4;
+  static constexpr int kLanes = 16, kRows = 6, kVectors = 4, kPacks = 4;
 };
 static_assert(alignof(Portable::Vector) == 4 && alignof(Avx2::Vector) == 4 &&
               alignof(Avx512::Vector) == 4);

@@ -44,6 +44,7 @@ class Product {
   struct Share;
 
   static std::vector<Step> Steps(int levels);
+  int Deeper() const;  // how many times as deep as usual a panel is
   template <typename Set>
   void PackColumns(const Share& share, const Step& step, Range depth) const;
   template <typename Set>

@@ -27,12 +27,17 @@ struct Slice {
   const float* next;  // the data of the slice that follows, to be fetched ahead
 };
 
-// results[tile] = sum over the channels c of slice[tile][c] * weights[c], all of them packs.
-void SumOverChannels(Isa isa, const Slice& slice, const float* weights, float* results,
-                     bool accumulate);
+// A product takes one pack of results, or this many: as its register tile is wide.
+int PacksAtOnce(Isa isa);
 
-// weights[c] = sum over the tiles of slice[tile][c] * results[tile].
-void SumOverTiles(Isa isa, const Slice& slice, const float* results, float* weights);
+// For each of `packs` items: results[tile] = sum over the channels c of slice[tile][c] *
+// weights[c]. The terms of both are consecutive packs.
+void SumOverChannels(Isa isa, const Slice& slice, int packs, const Packs<const float>& weights,
+                     const Packs<float>& results, bool accumulate);
+
+// Likewise, weights[c] = sum over the tiles of slice[tile][c] * results[tile].
+void SumOverTiles(Isa isa, const Slice& slice, int packs, const Packs<const float>& results,
+                  const Packs<float>& weights);
 
 }  // namespace caffe::kernels
 

@@ -3,74 +3,87 @@
 namespace caffe::kernels {
 namespace {
 
-constexpr int kCachedPacks = 4096;  // half of a small second cache
-constexpr int kTermsAtOnce = 8;     // whose steps in between stay in the first cache
+// About half of the second cache, which is at least twice as large where register tiles are wide.
+constexpr int kCachedPacks = 4096, kCachedWidePacks = 10240;
+constexpr int kTermsAtOnce = kPack;  // whose steps in between stay in the first cache
 constexpr int64_t kRun = kTermsAtOnce * kPack;
+
+int PacksOfATerm(const Tiling& tiling) {
+  return BandWeights::StagePoints(tiling) + 2 * tiling.rows.full.size.kernel;
+}
 
 }  // namespace
 
+int BandWeights::StagePoints(const Tiling& tiling) {
+  return tiling.fft ? kQuadPoints : tiling.rows.full.size.lines;
+}
+
 int BandWeights::MostTerms(const Tiling& tiling) {
-  return RoundUp(kCachedPacks / tiling.band_points, kPack);
+  const int at_once = PacksAtOnce(tiling.isa);
+  const int cached = at_once > 1 ? kCachedWidePacks : kCachedPacks;
+  return RoundUp(DivideUp(cached, at_once * PacksOfATerm(tiling)), kPack);
 }
 
 int64_t BandWeights::Size(const Tiling& tiling) {
-  const TileSize rows = tiling.rows.full.size;
-  return tiling.band_points * (MostTerms(tiling) + 1) * kPack +
-         2 * (rows.kernel + rows.lines) * kRun;
+  return (PacksOfATerm(tiling) * (MostTerms(tiling) + 1) | 1) * kPack + 4 * kRun;
 }
 
-BandWeights::BandWeights(const Tiling& tiling, int band, float* memory)
+BandWeights::BandWeights(const Tiling& tiling, int band, int terms, float* memory)
     : tiling_(tiling),
       down_(tiling.rows.full.weight),
       across_(tiling.cols.full.weight),
       band_(band),
-      panel_((MostTerms(tiling) + 1) * kPack),
+      terms_(terms),
+      panel_((terms + 1) * kPack),
       panels_(memory),
-      half_done_(panels_ + tiling.band_points * panel_),
-      quads_(half_done_ + 2 * down_.cells() * kRun) {}
+      quad_(panels_ + StagePoints(tiling) * panel_),
+      half_done_(quad_ + 4 * kRun) {}
 
-// Half done, the weights are laid out as column line x term x row of taps.
-void BandWeights::Make(const float* filters, int terms) const {
-  const Isa isa = tiling_.isa;
+// Half done, each kTermsAtOnce terms are laid out as column line x term x row of taps.
+void BandWeights::Begin(const float* filters) const {
   const int64_t height = down_.cells(), width = across_.cells();
-  for (int first = 0; first < terms; first += kTermsAtOnce, filters += height * width * kRun) {
-    Mix(isa, across_.matrix().Rows(2 * band_, 2), {filters, kPack, width * kPack},
-        {half_done_, height * kRun}, height * kTermsAtOnce, false);
-    if (!tiling_.fft) {
-      for (int line : {0, 1}) {
-        down_.Forward(isa, {half_done_ + line * height * kRun, kPack, height * kPack},
-                      {At(line * down_.lines()) + first * kPack, panel_}, kTermsAtOnce);
-      }
-      continue;
-    }
-    down_.Forward(isa, {half_done_, kPack, height * kPack}, {quads_, 2 * kRun}, 2 * kTermsAtOnce);
-    for (int pair = 0; pair < down_.lines() / 2; ++pair) {
-      QuadTransform(Role::kWeight, pair, band_)
-          .Forward(isa, {quads_ + 4 * pair * kRun, kRun},
-                   {At(pair * kQuadPoints) + first * kPack, panel_}, kTermsAtOnce);
-    }
+  for (int first = 0; first < terms_; first += kTermsAtOnce, filters += height * width * kRun) {
+    Mix(tiling_.isa, across_.matrix().Rows(2 * band_, 2), {filters, kPack, width * kPack},
+        {HalfDone(first), height * kRun}, height * kTermsAtOnce, false);
   }
 }
 
-void BandWeights::TakeBack(float* filters, int terms) const {
+void BandWeights::Make(int stage) const {
   const Isa isa = tiling_.isa;
-  const int64_t height = down_.cells(), width = across_.cells();
-  for (int first = 0; first < terms; first += kTermsAtOnce, filters += height * width * kRun) {
-    if (tiling_.fft) {
-      for (int pair = 0; pair < down_.lines() / 2; ++pair) {
-        QuadTransform(Role::kWeight, pair, band_)
-            .Backward(isa, {At(pair * kQuadPoints) + first * kPack, panel_},
-                      {quads_ + 4 * pair * kRun, kRun}, kTermsAtOnce);
-      }
-      down_.Backward(isa, {quads_, 2 * kRun}, {half_done_, kPack, height * kPack},
-                     2 * kTermsAtOnce);
-    } else {
-      for (int line : {0, 1}) {
-        down_.Backward(isa, {At(line * down_.lines()) + first * kPack, panel_},
-                       {half_done_ + line * height * kRun, kPack, height * kPack}, kTermsAtOnce);
-      }
+  const int64_t height = down_.cells();
+  for (int first = 0; first < terms_; first += kTermsAtOnce) {
+    const Packs<float> points{At(0) + first * kPack, panel_};
+    if (!tiling_.fft) {
+      down_.Forward(isa, {HalfDone(first) + stage * height * kRun, kPack, height * kPack}, points,
+                    kTermsAtOnce);
+      continue;
     }
-    Mix(isa, across_.transposed().Cols(2 * band_, 2), {half_done_, height * kRun},
+    Mix(isa, down_.matrix().Rows(2 * stage, 2), {HalfDone(first), kPack, height * kPack},
+        {quad_, 2 * kRun}, 2 * kTermsAtOnce, false);
+    QuadTransform(Role::kWeight, stage, band_).Forward(isa, {quad_, kRun}, points, kTermsAtOnce);
+  }
+}
+
+void BandWeights::TakeBack(int stage) const {
+  const Isa isa = tiling_.isa;
+  const int64_t height = down_.cells();
+  for (int first = 0; first < terms_; first += kTermsAtOnce) {
+    const Packs<const float> points{At(0) + first * kPack, panel_};
+    if (!tiling_.fft) {
+      down_.Backward(isa, points, {HalfDone(first) + stage * height * kRun, kPack, height * kPack},
+                     kTermsAtOnce);
+      continue;
+    }
+    QuadTransform(Role::kWeight, stage, band_).Backward(isa, points, {quad_, kRun}, kTermsAtOnce);
+    Mix(isa, down_.transposed().Cols(2 * stage, 2), {quad_, 2 * kRun},
+        {HalfDone(first), kPack, height * kPack}, 2 * kTermsAtOnce, stage > 0);
+  }
+}
+
+void BandWeights::End(float* filters) const {
+  const int64_t height = down_.cells(), width = across_.cells();
+  for (int first = 0; first < terms_; first += kTermsAtOnce, filters += height * width * kRun) {
+    Mix(tiling_.isa, across_.transposed().Cols(2 * band_, 2), {HalfDone(first), height * kRun},
         {filters, kPack, width * kPack}, height * kTermsAtOnce, band_ > 0);
   }
 }

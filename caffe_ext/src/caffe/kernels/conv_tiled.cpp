@@ -29,6 +29,8 @@ class Tiled : public ConvKernel<float> {
       : s_(shape),
         tiling_(shape, rows, cols),
         chunk_(std::min<int>(shape.outputs, tiling_.fft ? kFftChunk : kWinogradChunk)),
+        at_once_(PacksAtOnce(tiling_.isa)),
+        stage_points_(BandWeights::StagePoints(tiling_)),
         filter_(shape.taps() * kPack) {}
 
   std::string name() const override {
@@ -172,30 +174,51 @@ class Tiled : public ConvKernel<float> {
     return runs;
   }
 
+  // The packs of these channels, as the products take them: singly if there are too few to give
+  // each thread a whole set, when a set makes so many `items` of work.
+  std::vector<Range> SetsOfPacks(int channels, int items) const {
+    const int packs = DivideUp(channels, kPack), whole = packs / at_once_;
+    const int wide = whole * items >= Threads() ? whole * at_once_ : 0;
+    std::vector<Range> sets;
+    for (int first = 0; first < packs; first = sets.back().end) {
+      sets.push_back({first, first + (first < wide ? at_once_ : 1)});
+    }
+    return sets;
+  }
+
   // to[point] = from[point] * W[point] for every point, added to it if `accumulate`. `sorted` may
   // be null.
   void Multiply(const Block& block, const Spectrum& from, Filters filters, const float* sorted,
                 const Spectrum& to, bool accumulate) const {
-    const int packs = DivideUp(filters.results, kPack);
     const std::vector<Range> runs = RunsOfTerms(filters.terms);
-    const int64_t terms = runs.back().end, per_thread = BandWeights::Size(tiling_);
+    const std::vector<Range> sets = SetsOfPacks(filters.results, tiling_.bands);
+    const int64_t terms = runs.back().end, per_pack = BandWeights::Size(tiling_);
     if (!sorted) {
-      float* memory = Workspace<float>(Slot::kWeights, packs * terms * filter_);
+      float* memory = Workspace<float>(Slot::kWeights, sets.back().end * terms * filter_);
       Sort(filters, memory);
       sorted = memory;
     }
+    const int64_t per_thread = per_pack * at_once_;
     float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
-    const int parts = DivideUp(Threads(), tiling_.bands * packs);
+    const int parts = DivideUp(Threads(), tiling_.bands * sets.size());
     const int64_t cost = terms * tiling_.band_points * block.tiles * kPack / parts;
-    ForEach(tiling_.bands * packs * parts, cost, [&](int64_t item, int thread) {
-      const int part = item % parts, pack = item / parts % packs, band = item / parts / packs;
-      const BandWeights weights(tiling_, band, scratch + thread * per_thread);
+    ForEach(tiling_.bands * sets.size() * parts, cost, [&](int64_t item, int thread) {
+      const int part = item % parts, band = item / parts / sets.size();
+      const Range packs = sets[item / parts % sets.size()];
       for (Range run : runs) {
-        weights.Make(sorted + (pack * terms + run.begin) * filter_, run.size());
+        const auto weights = [&](int i) {
+          return BandWeights(tiling_, band, run.size(),
+                             scratch + thread * per_thread + i * per_pack);
+        };
+        for (int i = 0; i < packs.size(); ++i) {
+          weights(i).Begin(sorted + ((packs.begin + i) * terms + run.begin) * filter_);
+        }
         ForEachSlice(block, from, band, run, part, parts, [&](int i, int tile, const Slice& slice) {
-          SumOverChannels(tiling_.isa, slice, weights.At(i),
-                          to.At(band * tiling_.band_points + i, pack * kPack, tile),
-                          accumulate || run.begin > 0);
+          const int stage = i / stage_points_, place = i % stage_points_;
+          for (int pack = 0; place == 0 && pack < packs.size(); ++pack) weights(pack).Make(stage);
+          float* results = to.At(band * tiling_.band_points + i, packs.begin * kPack, tile);
+          SumOverChannels(tiling_.isa, slice, packs.size(), {weights(0).At(place), kPack, per_pack},
+                          {results, kPack, to.pack_stride}, accumulate || run.begin > 0);
         });
       }
     });
@@ -204,35 +227,45 @@ class Tiled : public ConvKernel<float> {
   // dW[point] = dY[point]^T * X[point], taken back to taps band by band.
   void AddWeightGradient(const Block& block, const Spectrum& in, const Spectrum& out, int count,
                          float* dw) const {
-    const int packs = DivideUp(count, kPack);
-    const std::vector<Range> runs = RunsOfTerms(s_.inputs);
-    const int64_t terms = runs.back().end, per_thread = BandWeights::Size(tiling_);
-    float* sorted = Workspace<float>(Slot::kWeights, packs * terms * filter_);
+    const std::vector<Range> runs = RunsOfTerms(s_.inputs), sets = SetsOfPacks(count, runs.size());
+    const int64_t terms = runs.back().end, per_pack = BandWeights::Size(tiling_);
+    const int64_t per_thread = per_pack * at_once_;
+    float* sorted = Workspace<float>(Slot::kWeights, sets.back().end * terms * filter_);
     float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
     const int64_t cost = int64_t(runs[0].size()) * tiling_.band_points * block.tiles * kPack;
     for (int band = 0; band < tiling_.bands; ++band) {
-      ForEach(runs.size() * packs, cost, [&](int64_t item, int thread) {
-        const Range run = runs[item / packs];
-        const int pack = item % packs;
-        const BandWeights weights(tiling_, band, scratch + thread * per_thread);
+      ForEach(runs.size() * sets.size(), cost, [&](int64_t item, int thread) {
+        const Range run = runs[item / sets.size()], packs = sets[item % sets.size()];
+        const auto weights = [&](int i) {
+          return BandWeights(tiling_, band, run.size(),
+                             scratch + thread * per_thread + i * per_pack);
+        };
         ForEachSlice(block, in, band, run, 0, 1, [&](int i, int tile, const Slice& slice) {
-          SumOverTiles(tiling_.isa, slice,
-                       out.At(band * tiling_.band_points + i, pack * kPack, tile), weights.At(i));
+          const int stage = i / stage_points_, place = i % stage_points_;
+          const float* results = out.At(band * tiling_.band_points + i, packs.begin * kPack, tile);
+          SumOverTiles(tiling_.isa, slice, packs.size(), {results, kPack, out.pack_stride},
+                       {weights(0).At(place), kPack, per_pack});
+          if (place + 1 < stage_points_) return;
+          for (int pack = 0; pack < packs.size(); ++pack) weights(pack).TakeBack(stage);
         });
-        float* filters = sorted + (pack * terms + run.begin) * filter_;
-        weights.TakeBack(filters, run.size());
-        if (band + 1 < tiling_.bands) return;
-        Transpose((std::min(run.end, s_.inputs) - run.begin) * s_.taps(),
-                  std::min(kPack, count - pack * kPack), filters, kPack,
-                  dw + FirstWeight(0, pack * kPack) + run.begin * s_.taps(), s_.inputs * s_.taps(),
-                  true);
+        for (int pack = packs.begin; pack < packs.end; ++pack) {
+          float* filters = sorted + (pack * terms + run.begin) * filter_;
+          weights(pack - packs.begin).End(filters);
+          if (band + 1 < tiling_.bands) continue;
+          Transpose((std::min(run.end, s_.inputs) - run.begin) * s_.taps(),
+                    std::min(kPack, count - pack * kPack), filters, kPack,
+                    dw + FirstWeight(0, pack * kPack) + run.begin * s_.taps(),
+                    s_.inputs * s_.taps(), true);
+        }
       });
     }
   }
 
   ConvShape s_;
   Tiling tiling_;
-  int chunk_;       // outputs handled together
+  int chunk_;    // outputs handled together
+  int at_once_;  // packs of them in one product
+  int stage_points_;
   int64_t filter_;  // floats in a pack of filters
 };
 

@@ -17,6 +17,10 @@ constexpr int kMostDepth = 512;
 constexpr int kMostColumns = 256;
 constexpr int kPanel = 1 << 16;  // floats
 
+// Products are then so fast that Strassen's additions pay only in deep ones, and the second cache
+// holds a panel twice as deep.
+bool IsWide(Isa isa) { return isa == Isa::kAvx512 || isa == Isa::kWide; }
+
 // The bounds of an activation that only clamps.
 std::optional<std::pair<float, float>> Bounds(Activation activation) {
   if (activation.kind == Activation::kNone) return {{-INFINITY, INFINITY}};
@@ -80,8 +84,11 @@ std::vector<Product::Step> Product::Steps(int levels) {
 
 int Product::LevelsFor(int m, int n, int k) {
   const int side = std::min(m, k);
-  return side >= 4096 && n >= 768 ? 2 : side >= 320 && n >= 384 ? 1 : 0;
+  const int shortest = IsWide(ChosenInstructionSet().isa) ? 1024 : 320;
+  return side >= 4096 && n >= 768 ? 2 : side >= shortest && n >= 384 ? 1 : 0;
 }
+
+int Product::Deeper() const { return parts_ > 1 && IsWide(isa_) ? 2 : 1; }
 
 Product::Product(int m, int k, int levels)
     : isa_(ChosenInstructionSet().isa), m_(m), k_(k), parts_(1 << levels), steps_(Steps(levels)) {
@@ -91,7 +98,7 @@ Product::Product(int m, int k, int levels)
   });
   slivers_ = DivideUp(DivideUp(m, parts_), rows_);
   depth_ = DivideUp(k, parts_);
-  depth_at_once_ = DivideUp(depth_, DivideUp(depth_, kMostDepth));
+  depth_at_once_ = DivideUp(depth_, DivideUp(depth_, kMostDepth * Deeper()));
 }
 
 // For each step, run of depth and sliver: the sliver's columns, one after the other.
@@ -240,7 +247,8 @@ void Product::Write(const Share& share, const Term& to, int sliver, Range depth)
 }
 
 int Product::most_columns() const {
-  return parts_ * std::clamp(kPanel / depth_at_once_ / cols_ * cols_, cols_, kMostColumns);
+  return parts_ *
+         std::clamp(kPanel * Deeper() / depth_at_once_ / cols_ * cols_, cols_, kMostColumns);
 }
 
 void Product::Multiply(const float* packed, int n, const Columns& b, int64_t ldb,

@@ -47,15 +47,15 @@ class Multiplication {
     widest_ = DivideUp(groups_, shares_) * lanes_;
   }
 
-  // Fitted to timings with AVX2. With wider vectors the moving of values is taken to cost the same,
-  // against products that cost less.
+  // Fitted to timings with AVX2 and AVX-512.
   double BreakEven() const {
     const int64_t workspace = k_ * (m_ + widest_ * Threads());
     if (vectors_ < kFewestVectors || workspace > kMostWorkspace) return 0;
     const double slots = DivideUp(tiles_, bands_) * RoundUp(shares_ * bands_, Threads());
     const double busy = shares_ * tiles_ / slots;
     const double packing_a = 2.4 / n_, packing_b = 1.75 * bands_ / m_, writing_c = 1.25 / k_;
-    return 0.83 * busy - 0.13 - lanes_ * (packing_a + packing_b + writing_c);
+    const double of_dense_speed = lanes_ > 8 ? 0.71 : 0.83;
+    return of_dense_speed * busy - 0.13 - lanes_ * (packing_a + packing_b + writing_c);
   }
 
   void Run(Operand<float> a, Operand<float> b, Finish<float> finish, float* c, int64_t ldc) const {
