@@ -47,8 +47,9 @@ class PlannedNet {
  public:
   // `activations` has a serialized layer for each convolution that ends in one.
   PlannedNet(shared_ptr<Net<float>> net, const std::map<string, string>& activations,
-             const vector<string>& outputs, int64_t budget)
+             const vector<string>& outputs, int64_t budget, bool bfloat16)
       : net_(net), budget_(std::make_shared<int64_t>(budget)) {
+    const auto precision = bfloat16 ? kernels::Precision::kBfloat16 : kernels::Precision::kFull;
     for (int i = 0; i < net->layers().size(); ++i) {
       for (Blob<float>* blob : net->bottom_vecs()[i]) last_reader_[blob] = i;
       auto* conv = dynamic_cast<PlannedConvLayer*>(net->layers()[i].get());
@@ -56,7 +57,7 @@ class PlannedNet {
       LayerParameter activation;
       const auto found = activations.find(net->layer_names()[i]);
       if (found != activations.end()) CHECK(activation.ParseFromString(found->second));
-      conv->Plan(ActivationOf(activation), budget_);
+      conv->Plan(ActivationOf(activation), precision, budget_);
     }
     for (const string& name : outputs) last_reader_[net->blob_by_name(name).get()] = INT_MAX;
   }
@@ -111,7 +112,7 @@ void BindPlannedNet(py::module_& m) {
   });
   py::class_<PlannedNet>(m, "PlannedNet")
       .def(py::init<shared_ptr<Net<float>>, const std::map<string, string>&, const vector<string>&,
-                    int64_t>())
+                    int64_t, bool>())
       .def("run", &PlannedNet::Run, WithoutGil())
       .def_property_readonly("budget_left", &PlannedNet::budget_left);
 }

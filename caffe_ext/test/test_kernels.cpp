@@ -1,6 +1,7 @@
 // Every CPU kernel over the sweep, under each instruction set.
 #include <cstdlib>
 
+#include "caffe/kernels/bfloat16.hpp"
 #include "caffe/kernels/product.hpp"
 #include "caffe/kernels/sparse_product.hpp"
 #include "caffe/kernels/tiling.hpp"
@@ -139,6 +140,53 @@ TEST_F(KernelTest, StrassensProductsMatchThePlainSum) {
                        n);
       ExpectClose(c, wanted, "product");
     }
+  }
+}
+
+// Values of 8 bits are their own bfloat16, and the same with a little added are rounded back.
+TEST_F(KernelTest, Bfloat16ProductsMatchTheReferenceOnRoundedFactors) {
+  const auto draw = [&](int64_t count) {
+    std::pair<Doubles, std::vector<float>> rounded_and_not;
+    for (int64_t i = 0; i < count; ++i) {
+      const double value = Draw(-255, 255) / 256.0;
+      rounded_and_not.first.push_back(value);
+      rounded_and_not.second.push_back(value * (1 + Draw(-1, 1) / 1024.0));
+    }
+    return rounded_and_not;
+  };
+  const auto check = [&](const ConvShape& s) {
+    SetThreads(Draw(1, 3));
+    const auto kernel = GemmConv<float>(s, Zeros::kMultiply, Precision::kBfloat16);
+    std::vector<float> prepared(kernel->preparation().size, NAN);
+    if (prepared.empty()) return;
+    const auto [x, our_x] = draw(s.InPlane(s.batch, 0));
+    const auto [w, our_w] = draw(s.groups * s.group_weights());
+    const Doubles bias = Values(s.groups * s.outputs);
+    const std::vector<float> our_bias(bias.begin(), bias.end());
+    Doubles y(s.OutPlane(s.batch, 0));
+    std::vector<float> our_y(y.size(), NAN);
+    ReferenceConv<double>(s)->Forward(x.data(), w.data(), bias.data(), y.data());
+    kernel->Prepare(our_w.data(), prepared.data());
+    kernel->Predict(our_x.data(), our_w.data(), prepared.data(), {our_bias.data()}, our_y.data());
+    ExpectClose(our_y, y, "bfloat16 " + kernel->name());
+  };
+  for (const InstructionSet& set : InstructionSets()) {
+    setenv("ECAFFE_ISA", set.name.c_str(), 1);
+    SweepConv(true, 9, check);
+    for (int inputs : {1, 64, 1025, 2100}) {
+      check({{{16, 16, 1, 1, 0, 1}, {35, 35, 1, 1, 0, 1}}, 1, 1, inputs, 13});
+    }
+  }
+}
+
+TEST_F(KernelTest, RoundingToBfloat16TakesTheEvenOfTwoAndKeepsNan) {
+  const auto rounded = [](float value) { return BitCast<float>(RoundedBits(value)); };
+  EXPECT_EQ(rounded(257), 256);
+  EXPECT_EQ(rounded(-259), -260);
+  EXPECT_EQ(rounded(257.01f), 258);
+  EXPECT_EQ(rounded(-INFINITY), -INFINITY);
+  for (uint32_t nan : {0x7F800001u, 0x7FFFFFFFu, 0xFFFFFFFFu}) {
+    EXPECT_TRUE(std::isnan(rounded(BitCast<float>(nan))));
   }
 }
 

@@ -36,7 +36,10 @@ def _new_name(name: str, taken: set[str]) -> str:
 
 
 class PlannedNet:
-    """Blobs that the nodes read but do not make are its inputs."""
+    """Blobs that the nodes read but do not make are its inputs.
+
+    With `bfloat16`, 1x1 and strided convolutions round their factors to it.
+    """
 
     def __init__(
         self,
@@ -44,6 +47,7 @@ class PlannedNet:
         weights: Mapping[str, list[Array]],
         outputs: Sequence[Blob],
         budget: int = WEIGHT_BUDGET,
+        bfloat16: bool = False,
     ) -> None:
         self.inputs, self.outputs, self.source = network.inputs_of(nodes), list(outputs), nodes[0].layer.source
         for node in nodes:
@@ -72,7 +76,7 @@ class PlannedNet:
             step.weights = []
         activations = {x.proto.name: x.activation.SerializeToString() for x in self.steps if x.activation is not None}
         kept = [self._names[blob] for blob in outputs]
-        self._runner = caffe._caffe.PlannedNet(self.net, activations, kept, budget)
+        self._runner = caffe._caffe.PlannedNet(self.net, activations, kept, budget, bfloat16)
         self._budget = budget
 
     @property

@@ -80,17 +80,23 @@ class ConvKernel {
   virtual void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const = 0;
 };
 
+// In bfloat16, gemm rounds both factors when it predicts with prepared weights. All else stays as
+// it is: Winograd would lose too many digits.
+enum class Precision { kFull, kBfloat16 };
+
 // The cheapest kernel for the shape. The environment variable ECAFFE_CONV (reference, gemm, sparse,
 // depthwise, winograd or fft) forces one on every shape that it can do; gemm does the rest.
 template <typename T>
-std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape);
+std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape,
+                                                Precision precision = Precision::kFull);
 
 template <typename T>
 std::unique_ptr<ConvKernel<T>> ReferenceConv(const ConvShape& shape);
 // What a product does with the zeros of x or dy. Only float32 can skip them.
 enum class Zeros { kAsIsFaster, kSkip, kMultiply };
 template <typename T>
-std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, Zeros zeros = Zeros::kAsIsFaster);
+std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, Zeros zeros = Zeros::kAsIsFaster,
+                                        Precision precision = Precision::kFull);
 template <typename T>
 std::unique_ptr<ConvKernel<T>> DepthwiseConv(const ConvShape& shape);
 // Null for a shape that it cannot do.

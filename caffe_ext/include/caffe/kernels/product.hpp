@@ -14,7 +14,9 @@ namespace caffe::kernels {
 class Product {
  public:
   // For a of m x k, halved `levels` times.
-  Product(int m, int k, int levels);
+  Product(int m, int k, int levels) : Product(m, k, levels, false) {}
+  // Both operands are rounded as they are packed. Strassen's sums would lose more digits.
+  static Product InBfloat16(int m, int k) { return {m, k, 0, true}; }
 
   // The levels that pay for their additions.
   static int LevelsFor(int m, int n, int k);
@@ -43,11 +45,18 @@ class Product {
   };
   struct Share;
 
+  Product(int m, int k, int levels, bool paired);
   static std::vector<Step> Steps(int levels);
   int Deeper() const;  // how many times as deep as usual a panel is
   template <typename Set>
   void PackColumns(const Share& share, const Step& step, Range depth) const;
+  void PackPairs(const float* a, int sliver, Range depth, float* out) const;
   template <typename Set>
+  void PackPairedColumns(const Share& share, Range depth) const;
+  template <bool kPaired>
+  void MultiplyPanel(const Share& share, const Step& step, const float* a, Range slivers,
+                     Range depth) const;
+  template <typename Set, bool kPaired>
   void MultiplySliver(const Share& share, const Step& step, const float* a, int sliver,
                       Range depth) const;
   template <typename Set>
@@ -58,6 +67,7 @@ class Product {
   void Write(const Share& share, const Term& to, int sliver, Range depth) const;
 
   Isa isa_;
+  bool paired_;  // in bfloat16, where depth is counted in pairs
   int m_, k_, parts_;
   int rows_, cols_;      // of the register tile
   int slivers_, depth_;  // of one block of a: runs of rows_ rows, and columns

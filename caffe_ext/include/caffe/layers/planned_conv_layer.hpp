@@ -23,8 +23,10 @@ class PlannedConvLayer : public EConvLayer<float> {
   void Reshape(const Blobs& bottom, const Blobs& top) override;
 
   // `budget` holds the bytes that the net's layers may still spend on prepared weights.
-  void Plan(kernels::Activation activation, std::shared_ptr<int64_t> budget) {
+  void Plan(kernels::Activation activation, kernels::Precision precision,
+            std::shared_ptr<int64_t> budget) {
     activation_ = activation;
+    precision_ = precision;
     budget_ = std::move(budget);
   }
 
@@ -36,6 +38,7 @@ class PlannedConvLayer : public EConvLayer<float> {
   void ChooseKernel();
 
   kernels::Activation activation_;
+  kernels::Precision precision_ = kernels::Precision::kFull;
   std::shared_ptr<int64_t> budget_ = std::make_shared<int64_t>(0);
   vector<int> planned_shape_;
   std::unique_ptr<kernels::ConvKernel<float>> kernel_;

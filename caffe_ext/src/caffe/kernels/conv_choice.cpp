@@ -73,7 +73,7 @@ std::string ForcedKernel() {
 }  // namespace
 
 template <typename T>
-std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape) {
+std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape, Precision precision) {
   const std::string forced = ForcedKernel();
   if (forced == "reference") return ReferenceConv<T>(shape);
   const bool thin = forced.empty() && shape.groups > 1 && shape.outputs <= kFewOutputs;
@@ -92,10 +92,10 @@ std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape) {
     }
   }
   if (forced == "sparse") return GemmConv<T>(shape, Zeros::kSkip);
-  return GemmConv<T>(shape, forced == "gemm" ? Zeros::kMultiply : Zeros::kAsIsFaster);
+  return GemmConv<T>(shape, forced == "gemm" ? Zeros::kMultiply : Zeros::kAsIsFaster, precision);
 }
 
-template std::unique_ptr<ConvKernel<float>> ChooseConvKernel(const ConvShape&);
-template std::unique_ptr<ConvKernel<double>> ChooseConvKernel(const ConvShape&);
+template std::unique_ptr<ConvKernel<float>> ChooseConvKernel(const ConvShape&, Precision);
+template std::unique_ptr<ConvKernel<double>> ChooseConvKernel(const ConvShape&, Precision);
 
 }  // namespace caffe::kernels

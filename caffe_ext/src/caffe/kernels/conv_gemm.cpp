@@ -20,8 +20,12 @@ constexpr int64_t kFewestPackedCells = 4;  // with fewer, most of a register til
 template <typename T>
 class Im2colGemm : public ConvKernel<T> {
  public:
-  Im2colGemm(const ConvShape& shape, Zeros zeros)
-      : s_(shape), zeros_(zeros), depth_(shape.inputs * shape.taps()), area_(shape.out_area()) {
+  Im2colGemm(const ConvShape& shape, Zeros zeros, Precision precision)
+      : s_(shape),
+        zeros_(zeros),
+        precision_(precision),
+        depth_(shape.inputs * shape.taps()),
+        area_(shape.out_area()) {
     pointwise_ =
         s_.taps() == 1 && s_.rows.stride * s_.cols.stride == 1 && !s_.rows.pad && !s_.cols.pad;
     const int64_t wanted = std::max(
@@ -52,7 +56,8 @@ class Im2colGemm : public ConvKernel<T> {
 
   Preparation preparation() const override {
     if (!std::is_same_v<T, float> || area_ < kFewestPackedCells) return {};
-    return {"packed " + ChosenInstructionSet().name + std::to_string(Levels()),
+    return {"packed " + ChosenInstructionSet().name +
+                (IsRounded() ? " pairs" : std::to_string(Levels())),
             s_.groups * Packing().packed_size()};
   }
 
@@ -111,7 +116,7 @@ class Im2colGemm : public ConvKernel<T> {
     if constexpr (std::is_same_v<T, float>) {
       if (zeros_ != Zeros::kAsIsFaster) return zeros_ == Zeros::kSkip;
       const double most = count > 0 ? SparseBreakEven(m, n, k) : 0;
-      return most > 0 && SampledDensity(values, count) < most;
+      return most > 0 && SampledDensity(values, count) < (IsRounded() ? most / 2 : most);
     }
     return false;
   }
@@ -134,8 +139,12 @@ class Im2colGemm : public ConvKernel<T> {
     });
   }
 
+  bool IsRounded() const { return precision_ == Precision::kBfloat16; }
   int Levels() const { return pointwise_ ? Product::LevelsFor(s_.outputs, area_, depth_) : 0; }
-  Product Packing() const { return {s_.outputs, int(depth_), Levels()}; }
+  Product Packing() const {
+    return IsRounded() ? Product::InBfloat16(s_.outputs, depth_)
+                       : Product(s_.outputs, depth_, Levels());
+  }
 
   // Each thread makes its own columns just before it packs them, so they never leave its cache.
   void PredictPacked(const T* x, const T* packed, Finish<T> finish, T* y) const {
@@ -230,6 +239,7 @@ class Im2colGemm : public ConvKernel<T> {
 
   ConvShape s_;
   Zeros zeros_;
+  Precision precision_;
   int64_t depth_, area_, run_, stride_;
   bool pointwise_;
 };
@@ -237,11 +247,11 @@ class Im2colGemm : public ConvKernel<T> {
 }  // namespace
 
 template <typename T>
-std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, Zeros zeros) {
-  return std::make_unique<Im2colGemm<T>>(shape, zeros);
+std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, Zeros zeros, Precision precision) {
+  return std::make_unique<Im2colGemm<T>>(shape, zeros, precision);
 }
 
-template std::unique_ptr<ConvKernel<float>> GemmConv(const ConvShape&, Zeros);
-template std::unique_ptr<ConvKernel<double>> GemmConv(const ConvShape&, Zeros);
+template std::unique_ptr<ConvKernel<float>> GemmConv(const ConvShape&, Zeros, Precision);
+template std::unique_ptr<ConvKernel<double>> GemmConv(const ConvShape&, Zeros, Precision);
 
 }  // namespace caffe::kernels

@@ -7,6 +7,7 @@
 #include <optional>
 #include <set>
 
+#include "caffe/kernels/bfloat16.hpp"
 #include "caffe/kernels/threads.hpp"
 #include "caffe/kernels/workspace.hpp"
 
@@ -15,6 +16,7 @@ namespace {
 
 constexpr int kMostDepth = 512;
 constexpr int kMostColumns = 256;
+constexpr int kRowsAhead = 4;    // of b, for prefetching
 constexpr int kPanel = 1 << 16;  // floats
 
 // Products are then so fast that Strassen's additions pay only in deep ones, and the second cache
@@ -90,14 +92,19 @@ int Product::LevelsFor(int m, int n, int k) {
 
 int Product::Deeper() const { return parts_ > 1 && IsWide(isa_) ? 2 : 1; }
 
-Product::Product(int m, int k, int levels)
-    : isa_(ChosenInstructionSet().isa), m_(m), k_(k), parts_(1 << levels), steps_(Steps(levels)) {
+Product::Product(int m, int k, int levels, bool paired)
+    : isa_(ChosenInstructionSet().isa),
+      paired_(paired),
+      m_(m),
+      k_(k),
+      parts_(1 << levels),
+      steps_(Steps(levels)) {
   Vectorised(isa_, [&](auto set) {
     rows_ = set.kRows;
     cols_ = set.kVectors * set.kLanes;
   });
   slivers_ = DivideUp(DivideUp(m, parts_), rows_);
-  depth_ = DivideUp(k, parts_);
+  depth_ = DivideUp(k, paired ? 2 : parts_);
   depth_at_once_ = DivideUp(depth_, DivideUp(depth_, kMostDepth * Deeper()));
 }
 
@@ -109,6 +116,10 @@ void Product::Pack(const float* a, float* packed) const {
       const int count = std::min(depth_at_once_, depth_ - begin);
       float* out = packed + ((int64_t(step) * depth_ + begin) * slivers_ + sliver * count) * rows_;
       std::fill_n(out, count * rows_, 0.f);
+      if (paired_) {
+        PackPairs(a, sliver, {begin, begin + count}, out);
+        continue;
+      }
       for (const Term& term : steps_[step].a) {
         const int64_t row = (term.row * slivers_ + sliver) * rows_, col = term.col * depth_ + begin;
         for (int r = 0; r < rows_ && row + r < m_; ++r) {
@@ -121,10 +132,46 @@ void Product::Pack(const float* a, float* packed) const {
   });
 }
 
+void Product::PackPairs(const float* a, int sliver, Range depth, float* out) const {
+  for (int r = 0; r < rows_ && sliver * rows_ + r < m_; ++r) {
+    const float* row = a + int64_t(sliver * rows_ + r) * k_;
+    for (int i = depth.begin; i < depth.end; ++i) {
+      out[(i - depth.begin) * rows_ + r] = Pair(row[2 * i], 2 * i + 1 < k_ ? row[2 * i + 1] : 0);
+    }
+  }
+}
+
+template <typename Set>
+void Product::PackPairedColumns(const Share& share, Range depth) const {
+  constexpr int kCols = Set::kVectors * Set::kLanes;
+  static constexpr float kZeros[kMostColumns] = {};
+  const int64_t tile_stride = (depth.size() + 1) * kCols, ldb = share.ldb;
+  const int width = share.width, count = std::min(width, share.n - share.first);
+  for (int i = depth.begin; i < depth.end; ++i) {
+    const float* first = share.b + 2 * i * ldb;
+    const float* second = 2 * i + 1 < k_ ? first + ldb : kZeros;
+    float* out = share.panel + (i - depth.begin) * kCols;
+    int j = 0;
+    for (; j + kCols <= count; j += kCols, out += tile_stride) {
+      for (int line = j; line < j + kCols; line += 16) {
+        __builtin_prefetch(first + kRowsAhead * ldb + line, 0, 2);
+        __builtin_prefetch(second + kRowsAhead * ldb + line, 0, 2);
+      }
+#pragma omp simd
+      for (int lane = 0; lane < kCols; ++lane) out[lane] = Pair(first[j + lane], second[j + lane]);
+    }
+    for (; j < width; j += kCols, out += tile_stride) {
+      std::fill_n(out, kCols, 0.f);
+      for (int lane = 0; j + lane < count; ++lane)
+        out[lane] = Pair(first[j + lane], second[j + lane]);
+    }
+  }
+}
+
 template <typename Set>
 void Product::PackColumns(const Share& share, const Step& step, Range depth) const {
   using Vector = typename Set::Vector;
-  constexpr int kCols = Set::kVectors * Set::kLanes, kRowsAhead = 4;
+  constexpr int kCols = Set::kVectors * Set::kLanes;
   const int64_t tile_stride = (depth.size() + 1) * kCols;
   for (const Term& term : step.b) {
     const bool adds = &term != &step.b[0];
@@ -191,7 +238,7 @@ INLINE void Product::WriteTile(const Share& share, const typename Set::Vector* s
   }
 }
 
-template <typename Set>
+template <typename Set, bool kPaired>
 void Product::MultiplySliver(const Share& share, const Step& step, const float* a, int sliver,
                              Range depth) const {
   using Vector = typename Set::Vector;
@@ -202,15 +249,20 @@ void Product::MultiplySliver(const Share& share, const Step& step, const float* 
   const bool only_stores = direct && depth.begin == 0 && !share.finish.residual;
   for (int j = 0; j < share.width; j += kCols) {
     if (!only_stores) Prefetch<Set>(share, step, sliver, j);
-    const Vector* b = reinterpret_cast<const Vector*>(share.panel + int64_t(j) * (count + 1));
-    Vector sums[kRows * kVectors];
+    const float* panel = share.panel + int64_t(j) * (count + 1);
+    alignas(64) Vector sums[kRows * kVectors];
+    if constexpr (kPaired) {
+      SumPairs(isa_, count, a, panel, reinterpret_cast<float*>(sums));
+    } else {
+      const Vector* b = reinterpret_cast<const Vector*>(panel);
 #pragma GCC unroll 32
-    for (int i = 0; i < kRows * kVectors; ++i) sums[i] = Vector{};
+      for (int i = 0; i < kRows * kVectors; ++i) sums[i] = Vector{};
 #pragma GCC unroll 4
-    for (int p = 0; p < count; ++p) {
+      for (int p = 0; p < count; ++p) {
 #pragma GCC unroll 32
-      for (int i = 0; i < kRows * kVectors; ++i) {
-        sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
+        for (int i = 0; i < kRows * kVectors; ++i) {
+          sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
+        }
       }
     }
     if (direct) {
@@ -225,6 +277,24 @@ void Product::MultiplySliver(const Share& share, const Step& step, const float* 
   }
   if (direct) return;
   for (const Term& to : step.c) Write(share, to, sliver, depth);
+}
+
+template <bool kPaired>
+void Product::MultiplyPanel(const Share& share, const Step& step, const float* a, Range slivers,
+                            Range depth) const {
+  Vectorised(isa_, [&](auto set) {
+    if constexpr (kPaired) {
+      PackPairedColumns<decltype(set)>(share, depth);
+    } else {
+      PackColumns<decltype(set)>(share, step, depth);
+    }
+  });
+  const int64_t sliver_size = rows_ * depth.size();
+  Vectorised(isa_, [&](auto set) {
+    for (int sliver = slivers.begin; sliver < slivers.end; ++sliver) {
+      MultiplySliver<decltype(set), kPaired>(share, step, a + sliver * sliver_size, sliver, depth);
+    }
+  });
 }
 
 void Product::Write(const Share& share, const Term& to, int sliver, Range depth) const {
@@ -273,14 +343,12 @@ void Product::Multiply(const float* packed, int n, const Columns& b, int64_t ldb
     for (const Step& step : steps_) {
       for (int begin = 0; begin < depth_; begin += depth_at_once_) {
         const Range depth{begin, std::min(begin + depth_at_once_, depth_)};
-        const int64_t sliver_size = rows_ * depth.size();
-        Vectorised(isa_, [&](auto set) { PackColumns<decltype(set)>(share, step, depth); });
-        Vectorised(isa_, [&](auto set) {
-          for (int sliver = slivers.begin; sliver < slivers.end; ++sliver) {
-            MultiplySliver<decltype(set)>(share, step, a + sliver * sliver_size, sliver, depth);
-          }
-        });
-        a += slivers_ * sliver_size;
+        if (paired_) {
+          MultiplyPanel<true>(share, step, a, slivers, depth);
+        } else {
+          MultiplyPanel<false>(share, step, a, slivers, depth);
+        }
+        a += int64_t(slivers_) * rows_ * depth.size();
       }
     }
   });

@@ -10,7 +10,7 @@ void PlannedConvLayer::Reshape(const Blobs& bottom, const Blobs& top) {
 }
 
 void PlannedConvLayer::ChooseKernel() {
-  kernel_ = kernels::ChooseConvKernel<float>(PlanarShape());
+  kernel_ = kernels::ChooseConvKernel<float>(PlanarShape(), precision_);
   const kernels::Preparation wanted = kernel_->preparation();
   if (prepared_ && wanted.form == prepared_as_.form) return;
   if (prepared_) *budget_ += prepared_as_.size * sizeof(float);
