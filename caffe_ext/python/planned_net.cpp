@@ -32,6 +32,11 @@ class Buffers {
     if (blob->count()) blob->ShareData(Blob<float>(blob->shape()));  // which is never allocated
   }
 
+  bool IsOnlyBorrower(const Blob<float>& blob) const {
+    const auto lends = [&](const auto& buffer) { return buffer->data() == blob.data(); };
+    return blob.data().use_count() == 2 && std::any_of(buffers_.begin(), buffers_.end(), lends);
+  }
+
   void ForgetHeld() {
     const auto is_held = [](const auto& buffer) { return !IsFree(*buffer); };
     buffers_.erase(std::remove_if(buffers_.begin(), buffers_.end(), is_held), buffers_.end());
@@ -81,11 +86,21 @@ class PlannedNet {
   int64_t budget_left() const { return *budget_; }
 
  private:
+  // That halves the traffic with memory, which is what a depthwise layer waits for.
+  bool CanOverwriteInput(int index) {
+    auto* conv = dynamic_cast<PlannedConvLayer*>(net_->layers()[index].get());
+    Blob<float>* input = net_->bottom_vecs()[index][0];
+    const bool is_spent = lent_.count(input) && last_reader_[input] == index;
+    return conv && is_spent && buffers_.IsOnlyBorrower(*input) && conv->MayOverwrite(*input);
+  }
+
   void LendTops(int index) {
     const vector<Blob<float>*>&bottom = net_->bottom_vecs()[index], &top = net_->top_vecs()[index];
     Layer<float>& layer = *net_->layers()[index];
+    bool in_place = false;
     try {
       layer.Reshape(bottom, top);
+      in_place = CanOverwriteInput(index);
     } catch (const Error&) {
       net_->ForwardFromTo(index, index);  // which fails again, and names the layer
       throw;
@@ -93,7 +108,11 @@ class PlannedNet {
     for (Blob<float>* blob : top) {
       if (std::count(bottom.begin(), bottom.end(), blob) || blob->count() == 0) continue;
       lent_.insert(blob);
-      if (layer.type() != string("Split")) buffers_.Lend(blob);
+      if (in_place) {
+        blob->ShareData(*bottom[0]);
+      } else if (layer.type() != string("Split")) {
+        buffers_.Lend(blob);
+      }
     }
   }
 

@@ -78,6 +78,8 @@ class ConvKernel {
   virtual Preparation preparation() const { return {}; }
   virtual void Prepare(const T* w, T* prepared) const {}
   virtual void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const = 0;
+  // Whether Predict's y may be its x.
+  virtual bool predicts_in_place() const { return false; }
 };
 
 // In bfloat16, gemm rounds both factors when it predicts with prepared weights. All else stays as

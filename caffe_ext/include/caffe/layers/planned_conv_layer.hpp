@@ -30,11 +30,15 @@ class PlannedConvLayer : public EConvLayer<float> {
     budget_ = std::move(budget);
   }
 
+  // After Reshape: whether the top may take the memory of this, its first bottom.
+  bool MayOverwrite(const Blob<float>& input) { return KernelFor(input).predicts_in_place(); }
+
  protected:
   void Forward_cpu(const Blobs& bottom, const Blobs& top) override;
   void Forward_gpu(const Blobs& bottom, const Blobs& top) override { Forward_cpu(bottom, top); }
 
  private:
+  const kernels::ConvKernel<float>& KernelFor(const Blob<float>& input);
   void ChooseKernel();
 
   kernels::Activation activation_;

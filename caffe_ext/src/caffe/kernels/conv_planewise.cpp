@@ -157,6 +157,8 @@ class Planewise : public ConvKernel<float> {
     });
   }
 
+  bool predicts_in_place() const override { return s_.in_area() == s_.out_area(); }
+
   void BackwardData(const float* dy, const float* w, float* dx) const override {
     const Frame frame({Reversed(s_.rows), Reversed(s_.cols)});
     ForEachPlane(frame, [&](auto set, int n, int g, float* framed, float* sums) {

@@ -24,17 +24,22 @@ void PlannedConvLayer::ChooseKernel() {
   *budget_ -= bytes;
 }
 
-void PlannedConvLayer::Forward_cpu(const Blobs& bottom, const Blobs& top) {
-  if (bottom[0]->shape() != planned_shape_) {
+const kernels::ConvKernel<float>& PlannedConvLayer::KernelFor(const Blob<float>& input) {
+  if (input.shape() != planned_shape_) {
     planned_shape_.clear();  // in case this fails
     ChooseKernel();
-    planned_shape_ = bottom[0]->shape();
+    planned_shape_ = input.shape();
   }
+  return *kernel_;
+}
+
+void PlannedConvLayer::Forward_cpu(const Blobs& bottom, const Blobs& top) {
+  const kernels::ConvKernel<float>& kernel = KernelFor(*bottom[0]);
   const kernels::Finish<float> finish{bias_term_ ? blobs_[1]->cpu_data() : nullptr,
                                       bottom.size() > 1 ? bottom[1]->cpu_data() : nullptr,
                                       activation_};
-  kernel_->Predict(bottom[0]->cpu_data(), blobs_[0]->cpu_data(),
-                   prepared_ ? prepared_->cpu_data() : nullptr, finish, top[0]->mutable_cpu_data());
+  kernel.Predict(bottom[0]->cpu_data(), blobs_[0]->cpu_data(),
+                 prepared_ ? prepared_->cpu_data() : nullptr, finish, top[0]->mutable_cpu_data());
 }
 
 }  // namespace caffe
