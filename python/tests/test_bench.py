@@ -2,16 +2,27 @@
 
 import json
 
+import pytest
+
 import ecaffe
 from ecaffe.benchmark import measure
 from ecaffe.interop.onnx import writer
 from ecaffe.interop.onnx.forms import windows
+from ecaffe.runtime import devices
 
 
-def test_a_quick_run_reports_every_peer(cli):
+@pytest.mark.parametrize("has_bfloat16", [False, True])
+def test_a_quick_run_reports_every_peer(cli, monkeypatch, has_bfloat16):
+    if has_bfloat16 and not devices.has_bfloat16():
+        pytest.skip("this processor has no bfloat16")
+    monkeypatch.setattr(devices, "has_bfloat16", lambda: has_bfloat16)
     code, printed = cli("bench", "--quick", "--only", "fcn8s-dense,epool", "--json")
     rows = json.JSONDecoder().raw_decode(printed)[0]["rows"]
-    assert code == 0 and [row["name"] for row in rows] == ["fcn8s-dense", "epool"]
+    assert code == 0 and [row["name"] for row in rows] == [
+        "fcn8s-dense",
+        *["fcn8s-dense-bfloat16"] * has_bfloat16,
+        "epool",
+    ]
     assert list(rows[0]["peers"]) == ["PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO"]
     assert rows[0]["error"] < 1e-4 and any(layer["kernel"].startswith("fft") for layer in rows[0]["profile"])
 
@@ -21,10 +32,10 @@ def test_real_weights_whose_zeros_are_skipped_give_the_peers_outputs_and_gradien
     assert [len(row.peers) for row in rows] == [4, 2] and all(row.error < 1e-4 for row in rows)
 
 
-def test_the_bfloat16_rows_run_with_float32_in_its_place():
+def test_the_bfloat16_rows_run_on_any_processor():
     bench = ecaffe.bench(only=["mobilenetv2-dense"], quick=True)
-    row = measure.measure_reduced(measure.WORKLOADS["mobilenetv2-dense"], bench, bench.rows[0], "f32")
-    assert row.peers.keys() == {"OpenVINO default", "PyTorch bfloat16"} and row.error < 1e-4
+    row = measure.measure_reduced(measure.WORKLOADS["mobilenetv2-dense"], bench, bench.rows[0])
+    assert row.peers.keys() == {"OpenVINO default", "PyTorch bfloat16"} and 1e-4 < row.error < 5e-2
 
 
 def test_it_runs_without_peers_and_says_so(cli):

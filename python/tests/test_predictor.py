@@ -2,6 +2,7 @@
 
 import os
 import random
+import sys
 
 import caffe
 import numpy as np
@@ -82,6 +83,21 @@ def test_a_blob_that_two_layers_read_is_not_folded_away(here):
         assert_close(ecaffe.load(net, weights).run(batch)[name], wanted)
 
 
+@pytest.mark.parametrize("also_read", ["nothing", "data", "a", "view"])
+def test_a_depthwise_layer_overwrites_only_what_is_not_needed_again(here, also_read):
+    depthwise = "convolution_param { num_output: 2 group: 2 kernel_size: 3 pad: 1 }"
+    text = data(2, 2, 9, 9) + layer("a", "Convolution", "data", depthwise)
+    text += layer("view", "Flatten", "a") if also_read == "view" else ""
+    text += layer("b", "Convolution", "a", depthwise)
+    if also_read in ("data", "a"):
+        text += f'layer {{ name: "both" type: "Concat" bottom: "b" bottom: "{also_read}" top: "both" }}'
+    net = save(text)
+    weights, batch = seed(net), noise(2, 2, 9, 9)
+    got = ecaffe.load(net, weights).run(batch)
+    for name, wanted in plain(net, weights, batch).items():
+        assert_close(got[name], wanted)
+
+
 def test_real_weights_give_the_plain_nets_scores_and_verify_sees_a_wrong_fold(here, resnet18, monkeypatch):
     dense = ecaffe.densify(resnet18.net, "dense.prototxt", output_stride=8).net
     assert ecaffe.verify(resnet18.net, dense, weights=resnet18.weights, predictor=True).ok
@@ -109,6 +125,36 @@ def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
 
 
 @pytest.mark.parametrize("name", NETS)
+def test_our_own_bfloat16_is_near_the_plain_net_and_needs_no_extra(here, monkeypatch, name):
+    monkeypatch.setattr(devices, "has_bfloat16", lambda: True)  # plain loops stand in for its instructions
+    monkeypatch.setattr(devices, "has_amx", lambda: False)
+    monkeypatch.setitem(sys.modules, "ecaffe.inference.reduced", None)
+    dense, weights = dense_net(name)
+    predictor = ecaffe.load(dense, weights, precision="bfloat16")
+    for batch in (noise(1, 3, 224, 224), noise(2, 3, 231, 250)):
+        ((output, wanted),) = plain(dense, weights, batch).items()
+        got = predictor.run(batch)[output]
+        assert 1e-4 < np.abs(got - wanted).max() / np.ptp(wanted) < 5e-2
+        assert (predictor.run(batch)[output] == got).all()
+
+
+def test_with_amx_bfloat16_goes_to_openvino(here, monkeypatch):
+    openvino = pytest.importorskip("ecaffe.interop.openvino")
+    compiled, asked = openvino.compiled, []
+
+    def in_float32(model, threads, precision):
+        asked.append(precision)
+        return compiled(model, threads, "f32")
+
+    monkeypatch.setattr(devices, "has_amx", lambda: True)
+    monkeypatch.setattr(openvino, "compiled", in_float32)
+    (dense, weights), batch = dense_net("ResNet"), noise(1, 3, 224, 224)
+    got = ecaffe.load(dense, weights, precision="bfloat16").run(batch)
+    assert set(asked) == {"bf16"}
+    assert_close(got["prob"], plain(dense, weights, batch)["prob"])
+
+
+@pytest.mark.parametrize("name", NETS)
 @pytest.mark.parametrize("precision, tolerance", [("f32", 1e-4), ("bf16", 5e-2)])
 def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance):
     pytest.importorskip("ecaffe.interop.openvino")
@@ -119,7 +165,8 @@ def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance
     dense, weights = dense_net(name)
     net, stored = prototxt.read(dense), caffemodel.read(weights)
     engine = Engine(net, network.predicting(graph.resolve(net).nodes), stored)
-    assert [node.name for node in engine.nodes if stays_ours(node)] == ["fc6"] * (name == "FCN")
+    ours = [node.name for node in engine.nodes if stays_ours(node)]
+    assert ours == ["pool5", "fc6"] * (name == "FCN")
     reduced = ReducedNet(engine.nodes_for, stored.layers, precision)
     for batch in (noise(1, 3, 224, 224), noise(2, 3, 231, 250)):
         assert_close(reduced.run([batch])[0], *plain(dense, weights, batch).values(), tolerance)

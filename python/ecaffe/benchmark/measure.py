@@ -20,11 +20,12 @@ from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.graph.geometry import Size
 from ecaffe.graph.node import Node
+from ecaffe.inference.predictor import in_bfloat16
 from ecaffe.runtime import caffemodel, devices
 from ecaffe.runtime.caffemodel import Array
 
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
-_BFLOAT16_TOLERANCE = 5e-2  # of the range; it has 8 bits
+_BFLOAT16_TOLERANCE = 0.1  # of the range; with its 8 bits, OpenVINO's EfficientNet is 0.04 off
 
 
 def _gemm_peak() -> float:
@@ -64,20 +65,14 @@ def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Ar
 
 
 def reduced_runs(
-    nodes: list[Node],
-    weights: Mapping[str, list[Array]],
-    picture: Array,
-    installed: Sequence[str],
-    precision: str = "bf16",
+    nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, installed: Sequence[str]
 ) -> dict[str, Run]:
-    from ecaffe.inference.reduced import ReducedNet
-
-    runs: dict[str, Run] = {"ecaffe": partial(ReducedNet(lambda _: nodes, weights, precision).run, [picture])}
+    runs: dict[str, Run] = {"ecaffe": partial(in_bfloat16(nodes, lambda _: nodes, weights), [picture])}
     runs["OpenVINO default"] = _openvino(nodes, weights, picture, None)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
-        net = torch_peer.TorchNet(nodes, weights, channels_last=True, dtype=torch_peer.TYPES[precision])
+        net = torch_peer.TorchNet(nodes, weights, channels_last=True, dtype=torch_peer.BFLOAT16)
         runs["PyTorch bfloat16"] = torch_peer.runner(net, picture, caffe.threads(), False, None)
     return runs
 
@@ -157,12 +152,12 @@ def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     )  # fmt: skip
 
 
-def measure_reduced(workload: Workload, bench: Benchmark, plain: Row, precision: str = "bf16") -> Row:
+def measure_reduced(workload: Workload, bench: Benchmark, plain: Row) -> Row:
     """The row's error is ours against float32."""
     nodes = workload.nodes(bench.quick)
     weights = workload.weights(nodes)
     wanted = Ours(workload, nodes, weights)()
-    runs = reduced_runs(nodes, weights, workload.picture(nodes), list(bench.peers), precision)
+    runs = reduced_runs(nodes, weights, workload.picture(nodes), list(bench.peers))
     results, first = first_runs(runs)
     errors = {name: compare(wanted, results[name], f"{workload.name}, {name}", _BFLOAT16_TOLERANCE) for name in runs}
     peers = take_turns(runs, first, bench.quick)

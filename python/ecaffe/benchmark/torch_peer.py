@@ -10,7 +10,7 @@ from ecaffe.graph.node import Node
 from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import batch_norm_statistics
 
-TYPES = {"f32": torch.float32, "bf16": torch.bfloat16}
+BFLOAT16 = torch.bfloat16
 
 
 def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:

@@ -1,6 +1,6 @@
 """What ecaffe.load returns, and what every verb that predicts runs on."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
@@ -16,6 +16,20 @@ from ecaffe.runtime.planned import WEIGHT_BUDGET, PlannedNet
 from ecaffe.runtime.weights import fit
 
 PRECISIONS = ("float32", "bfloat16")
+
+
+def in_bfloat16(
+    nodes: list[Node],
+    nodes_for: Callable[[Sequence[Array]], list[Node]],
+    weights: Mapping[str, list[Array]],
+    budget: int = WEIGHT_BUDGET,
+) -> Callable[[Sequence[Array]], list[Array]]:
+    """AVX-512 BF16 only doubles a product's speed, which Winograd does too. AMX is far past both."""
+    if not devices.has_amx():
+        return PlannedNet(nodes, weights, list(network.outputs_of(nodes)), budget, bfloat16=True).run
+    with needing_extra("bfloat16", "bfloat16 on a processor with AMX"):
+        from ecaffe.inference.reduced import ReducedNet
+    return ReducedNet(nodes_for, weights, "bf16").run
 
 
 class Engine:
@@ -34,12 +48,11 @@ class Engine:
             self.notes.append(f"bfloat16 needs a processor with AMX or AVX-512 BF16; {devices.current()} runs float32.")
             self.precision = "float32"
         self._most_values = 0  # of an input that is known to fit
+        self._run: Callable[[Sequence[Array]], list[Array]]
         if self.precision == "float32":
             self._run = PlannedNet(nodes, fitted.layers, self.outputs, budget).run
-            return
-        with needing_extra("bfloat16", "bfloat16"):
-            from ecaffe.inference.reduced import ReducedNet
-        self._run = ReducedNet(self.nodes_for, fitted.layers, "bf16").run
+        else:
+            self._run = in_bfloat16(nodes, self.nodes_for, fitted.layers, budget)
 
     def nodes_for(self, inputs: Sequence[Array]) -> list[Node]:
         maps = [values for blob, values in zip(self.inputs, inputs) if blob.axes and values.ndim == 4]

@@ -1,4 +1,4 @@
-"""Prediction in bfloat16. OpenVINO runs the net but for its large kernels, where an FFT in float32 saves more."""
+"""bfloat16 with AMX. OpenVINO runs the net but for its large kernels, where an FFT in float32 saves more."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -29,7 +29,14 @@ class _Part:
     run: Runner
 
 
+def _is_spread_maximum(node: Node) -> bool:
+    pooling = node.layer.proto.pooling_param
+    return node.type == "EPool" and pooling.pool == pooling.MAX and any(window.spacing > 1 for window in node.windows)
+
+
 def stays_ours(node: Node) -> bool:
+    if _is_spread_maximum(node):
+        return True  # OpenVINO takes a hundred times as long
     if node.type not in ("Convolution", "EConv") or not node.weights or len(node.weights[0]) != 4:
         return node.type not in writer.WRITERS or not all(top.shape for top in node.tops)
     _, channels, height, width = node.weights[0]

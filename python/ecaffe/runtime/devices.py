@@ -25,8 +25,16 @@ def processor() -> str:
     return str(named[0]) if named else platform.machine()
 
 
+def _has_flag(flag: str) -> bool:
+    return flag in Path("/proc/cpuinfo").read_text().split()
+
+
+def has_amx() -> bool:
+    return _has_flag("amx_bf16")
+
+
 def has_bfloat16() -> bool:
-    return bool(re.search(r"\b(amx_bf16|avx512_bf16)\b", Path("/proc/cpuinfo").read_text()))
+    return has_amx() or _has_flag("avx512_bf16")
 
 
 def current() -> str:
