@@ -190,6 +190,25 @@ TEST_F(KernelTest, RoundingToBfloat16TakesTheEvenOfTwoAndKeepsNan) {
   }
 }
 
+TEST_F(KernelTest, ATransposeMovesEachValueAndTouchesNoOther) {
+  for (const InstructionSet& set : InstructionSets()) {
+    for (int i = 0; i < 200; ++i) {
+      const int rows = Draw(1, 50), cols = Draw(1, 50);
+      const int in_stride = cols + Draw(0, 3), out_stride = rows + Draw(0, 3);
+      const bool accumulate = Draw(0, 1);
+      const Doubles in = Values(rows * in_stride);
+      Doubles wanted = Values(cols * out_stride);
+      std::vector<float> our_in(in.begin(), in.end()), out(wanted.begin(), wanted.end());
+      for (int cell = 0; cell < rows * cols; ++cell) {
+        double& result = wanted[cell % cols * out_stride + cell / cols];
+        result = accumulate * result + in[cell / cols * in_stride + cell % cols];
+      }
+      Transpose(set.isa, rows, cols, our_in.data(), in_stride, out.data(), out_stride, accumulate);
+      ExpectClose(out, wanted, "transpose");
+    }
+  }
+}
+
 TEST_F(KernelTest, WinogradMatchesTheReference) { Sweep<float>("winograd", false, 19); }
 TEST_F(KernelTest, FftMatchesTheReference) { Sweep<float>("fft", false, 19); }
 

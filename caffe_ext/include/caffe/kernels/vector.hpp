@@ -39,7 +39,7 @@ void Mix(Isa isa, const Coefficients& matrix, const Packs<const float>& in, cons
          int64_t items, bool accumulate);
 
 // out[c][r] = in[r][c], added to out[c][r] if `accumulate`.
-void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
+void Transpose(Isa isa, int rows, int cols, const float* in, int64_t in_stride, float* out,
                int64_t out_stride, bool accumulate = false);
 
 }  // namespace caffe::kernels

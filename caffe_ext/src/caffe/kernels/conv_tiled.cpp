@@ -135,7 +135,7 @@ class Tiled : public ConvKernel<float> {
       float* out = sorted + pack * size;
       std::fill(out + (lanes < kPack ? 0 : filters.terms * filter_), out + size, 0.f);
       for (int term = 0; term < filters.terms; term += at_once) {
-        Transpose(lanes, std::min(at_once, filters.terms - term) * s_.taps(),
+        Transpose(tiling_.isa, lanes, std::min(at_once, filters.terms - term) * s_.taps(),
                   in + term * filters.term_stride, filters.result_stride, out + term * filter_,
                   kPack);
       }
@@ -252,7 +252,7 @@ class Tiled : public ConvKernel<float> {
           float* filters = sorted + (pack * terms + run.begin) * filter_;
           weights(pack - packs.begin).End(filters);
           if (band + 1 < tiling_.bands) continue;
-          Transpose((std::min(run.end, s_.inputs) - run.begin) * s_.taps(),
+          Transpose(tiling_.isa, (std::min(run.end, s_.inputs) - run.begin) * s_.taps(),
                     std::min(kPack, count - pack * kPack), filters, kPack,
                     dw + FirstWeight(0, pack * kPack) + run.begin * s_.taps(),
                     s_.inputs * s_.taps(), true);

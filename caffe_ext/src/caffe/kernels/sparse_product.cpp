@@ -115,7 +115,7 @@ class Multiplication {
       const float* in = a.From(rows.begin, first).data;
       float* out = packed + int64_t(rows.begin) * k_ + int64_t(first) * height;
       if (inside < height) std::fill_n(out, count * height, 0.f);
-      if (!a.transposed) return Transpose(inside, count, in, a.row_stride, out, height);
+      if (!a.transposed) return Transpose(isa_, inside, count, in, a.row_stride, out, height);
       for (int i = 0; i < count; ++i) std::copy_n(in + i * a.row_stride, inside, out + i * height);
     });
     return packed;
@@ -133,7 +133,7 @@ class Multiplication {
       if (depth < kDepth || count < share.width) std::fill_n(panel, kDepth * share.width, 0.f);
       if (b.transposed) {
         for (int j = 0; j < count; j += kLanes) {
-          Transpose(std::min(kLanes, count - j), depth, in + j * b.row_stride, b.row_stride,
+          Transpose(isa_, std::min(kLanes, count - j), depth, in + j * b.row_stride, b.row_stride,
                     panel + j * kDepth, kLanes);
         }
       } else {
@@ -205,8 +205,8 @@ class Multiplication {
   void Write(Range rows, const Share& share, Finish<float> finish, float* c, int64_t ldc) const {
     const int count = share.columns.size();
     for (int top = rows.begin; top < std::min(rows.end, m_); top += kRowsAtOnce) {
-      Transpose(share.width, kRowsAtOnce, share.sums + top - rows.begin, rows.size(), share.lines,
-                share.width);
+      Transpose(isa_, share.width, kRowsAtOnce, share.sums + top - rows.begin, rows.size(),
+                share.lines, share.width);
       for (int row = top; row < std::min(top + kRowsAtOnce, m_); ++row) {
         const int64_t at = row * ldc + share.columns.begin, ahead = at + kRowsAhead * ldc;
         Prefetch(c + ahead, count);

@@ -251,7 +251,7 @@ void Tiling::Load(const Block& block, Maps<const float> maps, const Spectrum& sp
       std::fill(line, line + kept.begin * kPack, 0.f);
       std::fill(line + kept.end * kPack, line + p.width * kPack, 0.f);
       if (inside) {
-        Transpose(p.channels, p.cols_inside.size(), maps.data + p.InMaps(row), p.area,
+        Transpose(isa, p.channels, p.cols_inside.size(), maps.data + p.InMaps(row), p.area,
                   p.InCells(row), kPack);
       }
     }
@@ -276,11 +276,11 @@ void Tiling::Store(const Block& block, const Spectrum& spectrum, Maps<float> map
     const int count = p.cols_inside.size();
     for (int row = p.rows_inside.begin; row < p.rows_inside.end; ++row) {
       if (overlap) {
-        Transpose(count, p.channels, p.InCells(row), kPack, maps.data + p.InMaps(row), p.area,
+        Transpose(isa, count, p.channels, p.InCells(row), kPack, maps.data + p.InMaps(row), p.area,
                   true);
         continue;
       }
-      Transpose(count, p.channels, p.InCells(row), kPack, p.lines, count);
+      Transpose(isa, count, p.channels, p.InCells(row), kPack, p.lines, count);
       for (int c = 0; c < p.channels; ++c) {
         const int64_t at = p.InMaps(row) + c * p.area;
         finish.Apply(isa, p.channel + c, at, count, p.lines + c * count, maps.data + at);

@@ -26,20 +26,6 @@ INLINE void MixItems(Coefficients matrix, Packs<const float> in, Packs<float> ou
   }
 }
 
-INLINE void Transpose4x4(const float* in, int64_t in_stride, Float4* out) {
-  const auto row = [&](int r) -> Float4 {
-    return *reinterpret_cast<const Float4*>(in + r * in_stride);
-  };
-  const auto low = [](Float4 a, Float4 b) { return Float4{a[0], b[0], a[1], b[1]}; };
-  const auto high = [](Float4 a, Float4 b) { return Float4{a[2], b[2], a[3], b[3]}; };
-  const Float4 a = low(row(0), row(2)), b = low(row(1), row(3));
-  const Float4 c = high(row(0), row(2)), d = high(row(1), row(3));
-  out[0] = low(a, b);
-  out[1] = high(a, b);
-  out[2] = low(c, d);
-  out[3] = high(c, d);
-}
-
 }  // namespace
 
 void Mix(Isa isa, const Coefficients& matrix, const Packs<const float>& in, const Packs<float>& out,
@@ -57,35 +43,6 @@ void Mix(Isa isa, const Coefficients& matrix, const Packs<const float>& in, cons
       MixItems<Tile, 0>(rows, in, results, items, accumulate);
     });
   });
-}
-
-void Transpose(int rows, int cols, const float* in, int64_t in_stride, float* out,
-               int64_t out_stride, bool accumulate) {
-  const auto block = [&](int r, int c) {
-    Float4 turned[4];
-    Transpose4x4(in + r * in_stride + c, in_stride, turned);
-    for (int i = 0; i < 4; ++i) {
-      Float4* result = reinterpret_cast<Float4*>(out + (c + i) * out_stride + r);
-      *result = accumulate ? *result + turned[i] : turned[i];
-    }
-  };
-  const int whole_rows = rows / 4 * 4, whole_cols = cols / 4 * 4;
-  // Four long lines at a time: more would evict each other when their stride is a power of two.
-  if (cols > rows) {
-    for (int r = 0; r < whole_rows; r += 4) {
-      for (int c = 0; c < whole_cols; c += 4) block(r, c);
-    }
-  } else {
-    for (int c = 0; c < whole_cols; c += 4) {
-      for (int r = 0; r < whole_rows; r += 4) block(r, c);
-    }
-  }
-  for (int c = 0; c < cols; ++c) {
-    for (int r = c < whole_cols ? whole_rows : 0; r < rows; ++r) {
-      float& result = out[c * out_stride + r];
-      result = in[r * in_stride + c] + (accumulate ? result : 0);
-    }
-  }
 }
 
 }  // namespace caffe::kernels
