@@ -1,6 +1,7 @@
 """Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`.
 
-A run replaces the table of its own instruction set. One that has dense FCN-8s replaces the profile and the chart too.
+A run replaces the table of its own instruction set and, if it has such rows, that of bfloat16. One that has dense
+FCN-8s replaces the profile and the chart too.
 """
 
 import json
@@ -28,15 +29,25 @@ def machine(run: Record) -> str:
     return f"{run['processor']}, {run['threads']} threads, {run['instruction_set']}"
 
 
+def rows_of(run: Record, bfloat16: bool = False) -> list[Record]:
+    """The Caffe engine's."""
+    rows = [row for row in run["rows"] if not row["name"].startswith("torch-")]
+    return [row for row in rows if row["name"].endswith("-bfloat16") == bfloat16]
+
+
+def compared(row: Record, peers: tuple[str, ...]) -> tuple[str, ...]:
+    times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
+    target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}" if row["target"] else "-"
+    return row["title"].removesuffix(", bfloat16"), str(row["size"][0]), *times, f"**{row['speed']:.2f}×**", target
+
+
 def results(run: Record) -> str:
     peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO")
     table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "GB", "of peak")]
-    for row in (row for row in run["rows"] if not row["name"].startswith("torch-")):
-        target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}" if row["target"] else "-"
-        times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
+    for row in rows_of(run):
         costs = f"{row['peak_bytes'] / 1e9:.1f}", f"{row['share_of_peak']:.0%}" if row["gflop"] else "-"
-        table.append((row["title"], str(row["size"][0]), *times, f"**{row['speed']:.2f}×**", target, *costs))
-    error = max(row["error"] for row in run["rows"] if not row["name"].startswith("torch-"))
+        table.append((*compared(row, peers), *costs))
+    error = max(row["error"] for row in rows_of(run))
     versions = ", ".join(f"{name} {version}" for name, version in run["peers"].items())
     return (
         f"{machine(run)}; measured GEMM peak {run['gemm_peak']:.0f} GFLOP/s; {versions}. "
@@ -44,6 +55,13 @@ def results(run: Record) -> str:
         + "".join(f"- {note}\n" for note in run["notes"])
         + f"- The largest difference from a peer's output was {error:.0e} of its range.\n"
     )
+
+
+def bfloat16_results(run: Record) -> str:
+    peers = ("PyTorch bfloat16", "OpenVINO default")
+    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "our error")]
+    table += [(*compared(row, peers), f"{row['error']:.1%}") for row in rows_of(run, bfloat16=True)]
+    return f"{machine(run)}. The error is the largest against float32, of the output's range:\n\n{markdown(table)}"
 
 
 def profile(run: Record, layers: list[Record]) -> str:
@@ -60,7 +78,7 @@ def profile(run: Record, layers: list[Record]) -> str:
 
 
 def chart(run: Record) -> None:
-    rows = [row for row in run["rows"] if row["target"] and not row["name"].startswith("torch-")][::-1]
+    rows = [row for row in rows_of(run) if row["target"]][::-1]
     figure = Figure((8, 4.2), layout="constrained")
     axes, titles = figure.subplots(), [row["title"] for row in rows]
     axes.barh(titles, [row["speed"] for row in rows], 0.7, color="#0072b2")
@@ -85,6 +103,8 @@ def with_part(page: str, name: str, text: str) -> str:
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
     page = with_part((DOCS / "performance.md").read_text(), measured["instruction_set"], results(measured))
+    if rows_of(measured, bfloat16=True):
+        page = with_part(page, "bfloat16", bfloat16_results(measured))
     if largest := next((row for row in measured["rows"] if row["name"] == "fcn8s-dense"), None):
         page = with_part(page, "profile", profile(measured, largest["profile"]))
         chart(measured)
