@@ -86,7 +86,7 @@ set_source_files_properties(${CAFFE}/src/caffe/layers/sigmoid_layer.cpp  # clash
 file(GLOB KERNEL_SOURCES CONFIGURE_DEPENDS ${EXT}/src/caffe/kernels/*.cpp ${EXT}/src/caffe/util/fatal.cpp)
 add_library(caffe_kernels OBJECT ${KERNEL_SOURCES})
 target_link_libraries(caffe_kernels PUBLIC caffe_settings)
-target_compile_options(caffe_kernels PRIVATE -O3 -Wall -Wno-sign-compare -Wno-psabi -ffp-contract=fast)
+target_compile_options(caffe_kernels PRIVATE -O3 -Wall -Wno-sign-compare -ffp-contract=fast)
 set_source_files_properties(${EXT}/src/caffe/kernels/blas.cpp PROPERTIES INCLUDE_DIRECTORIES ${OPENBLAS}/include)
 
 file(GLOB LAYER_SOURCES CONFIGURE_DEPENDS ${EXT}/src/caffe/layers/*.cpp ${EXT}/src/caffe/util/layer_options.cpp)

@@ -62,7 +62,8 @@ __attribute__((flatten, target("avx512f,fma"))) void CompiledForAvx512(const Bod
 }
 #endif
 
-// Calls body(set), with it and all that it calls compiled for that instruction set.
+// Calls body(set), with it and all that it calls compiled for that instruction set. Never pass or
+// return a vector by value there: a call that Clang does not inline would look in other registers.
 template <typename Body>
 void Vectorised(Isa isa, const Body& body) {
 #ifdef __x86_64__

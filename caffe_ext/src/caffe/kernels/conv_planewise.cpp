@@ -113,15 +113,15 @@ struct Frame {
     Vector totals[4] = {};
     float total = 0;
     for (int i = 0; i < rows.out; ++i, cells += rows.stride * length, dy += width) {
-      const auto product = [&](int j) -> Vector {
-        return *reinterpret_cast<const Vector*>(cells + j) *
-               *reinterpret_cast<const Vector*>(dy + j);
+      const auto add_product = [&](int j, int v) {
+        totals[v] +=
+            *reinterpret_cast<const Vector*>(cells + j) * *reinterpret_cast<const Vector*>(dy + j);
       };
       int j = 0;
       for (; j + 4 * kLanes <= width; j += 4 * kLanes) {
-        for (int v = 0; v < 4; ++v) totals[v] += product(j + v * kLanes);
+        for (int v = 0; v < 4; ++v) add_product(j + v * kLanes, v);
       }
-      for (; j + kLanes <= width; j += kLanes) totals[0] += product(j);
+      for (; j + kLanes <= width; j += kLanes) add_product(j, 0);
       float rest = 0;
       for (; j < width; ++j) rest += cells[j] * dy[j];
       total += rest;
