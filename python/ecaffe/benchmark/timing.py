@@ -37,11 +37,11 @@ def compare(ours: list[Array], theirs: list[Array], what: str, most: float = OUT
 def take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
     best = min((seconds for name, seconds in first.items() if not name.startswith("ecaffe")), default=0)
     budget, fewest, long_seconds = (1, 1, 0.3) if quick else (40, 3 if best < 60 else 2, 10)
-    long = best > long_seconds  # then warming up is negligible, so the first run counts and picks the peer
-    times = {
-        name: [first[name]] * long for name in runs if name.startswith("ecaffe") or not long or first[name] == best
+    long = best > long_seconds  # then the first run picks the one peer that goes on
+    times: dict[str, list[float]] = {
+        name: [] for name in runs if name.startswith("ecaffe") or not long or first[name] == best
     }
-    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), fewest, 20)) - long):
+    for _ in range(int(np.clip(budget / sum(first[name] + 0.05 for name in times), fewest, 20))):
         for name, spent in times.items():
             time.sleep(0.05)  # until the last contender's threads stop spinning
             spent.append(timed(runs[name]))
