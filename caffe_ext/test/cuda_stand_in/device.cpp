@@ -1,8 +1,10 @@
 // The stand-in's memory and errors. Tests set ECAFFE_STAND_IN_BYTES, the device's memory, and
 // ECAFFE_STAND_IN_OLD_DRIVER.
+#include <signal.h>
 #include <sys/mman.h>
 #include <unistd.h>
 
+#include <atomic>
 #include <chrono>
 #include <cstdlib>
 #include <cstring>
@@ -20,14 +22,19 @@ struct Block {
   size_t bytes;
   char* pages;
   size_t usable;
+  std::atomic<bool> is_open = false;
+  Block* opened_before = nullptr;
 };
 
 struct Device {
   std::mutex busy;
   std::map<const void*, Block> blocks;
   size_t used = 0;
-  // A protection key opens all blocks at once. Without one, each is opened by itself.
+  // A protection key opens all blocks at once. Without one, a call opens each block as it first
+  // touches it: to open them all for every call would take hours.
   const int key = pkey_alloc(0, PKEY_DISABLE_ACCESS);
+  std::atomic<Block*> last_opened = nullptr;
+  struct sigaction hosts_handler;
 };
 
 Device& TheDevice() {
@@ -43,14 +50,41 @@ size_t TotalBytes() {
   return given ? std::atoll(given) : size_t(8) << 30;
 }
 
+Block* BlockHolding(const char* address) {
+  auto& blocks = TheDevice().blocks;
+  const auto holds = [&](const Block& block) {
+    return block.pages <= address && address < block.pages + block.usable;
+  };
+  auto found = blocks.upper_bound(address);
+  if (found != blocks.end() && holds(found->second)) return &found->second;
+  return found != blocks.begin() && holds((--found)->second) ? &found->second : nullptr;
+}
+
+void OpenTouchedBlock(int, siginfo_t* fault, void*) {
+  Device& device = TheDevice();
+  Block* block = BlockHolding(static_cast<char*>(fault->si_addr));
+  if (!block || mprotect(block->pages, block->usable, PROT_READ | PROT_WRITE) != 0) {
+    sigaction(SIGSEGV, &device.hosts_handler, nullptr);  // which gets the same fault next
+  } else if (!block->is_open.exchange(true)) {
+    block->opened_before = device.last_opened.exchange(block);
+  }
+}
+
 void SetOpen(bool open) {
-  const Device& device = TheDevice();
+  Device& device = TheDevice();
   if (device.key >= 0) {
     pkey_set(device.key, open ? 0 : PKEY_DISABLE_ACCESS);
-    return;
-  }
-  for (const auto& [_, block] : device.blocks) {
-    mprotect(block.pages, block.usable, open ? PROT_READ | PROT_WRITE : PROT_NONE);
+  } else if (open) {
+    struct sigaction handler = {};
+    handler.sa_sigaction = OpenTouchedBlock;
+    handler.sa_flags = SA_SIGINFO;
+    sigaction(SIGSEGV, &handler, &device.hosts_handler);
+  } else {
+    for (Block* block = device.last_opened.exchange(nullptr); block; block = block->opened_before) {
+      mprotect(block->pages, block->usable, PROT_NONE);
+      block->is_open = false;
+    }
+    sigaction(SIGSEGV, &device.hosts_handler, nullptr);
   }
 }
 
@@ -87,7 +121,11 @@ cudaError_t cudaMalloc(void** pointer, size_t bytes) {
   if (pages == MAP_FAILED) return Fail(cudaErrorMemoryAllocation);
   pkey_mprotect(pages, usable, PROT_READ | PROT_WRITE, device.key);
   *pointer = memset(static_cast<char*>(pages) + usable - aligned, 0xff, bytes);
-  device.blocks[*pointer] = {bytes, static_cast<char*>(pages), usable};
+  if (device.key < 0) mprotect(pages, usable, PROT_NONE);
+  Block& block = device.blocks[*pointer];
+  block.bytes = bytes;
+  block.pages = static_cast<char*>(pages);
+  block.usable = usable;
   device.used += bytes;
   return cudaSuccess;
 }
