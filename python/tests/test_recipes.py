@@ -186,3 +186,12 @@ def test_a_run_of_the_first_release_keeps_its_recipe(here):
     caffemodel.write("weights.caffemodel", (layers | {"conv1": [2 * x for x in layers["conv1"]]}).items())
     with pytest.raises(ecaffe.EcaffeError, match="start weights changed"):
         ecaffe.train("segment", "data/segment", "segment", **options)
+
+
+def test_a_net_with_a_second_head_verifies_against_itself_made_denser(here):
+    folder = Path(__file__).parent / "stored" / "0.2.0" / "segment"
+    trained = folder / "deploy.prototxt"
+    assert "second_head" in prototxt.read(trained).records
+    denser = ecaffe.densify(trained, "denser.prototxt", output_stride=1).net
+    report = ecaffe.verify(trained, denser, weights=folder / "weights.caffemodel", predictor=True)
+    assert report.ok and not any("second head" in note for note in report.notes)

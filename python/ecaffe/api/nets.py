@@ -93,7 +93,9 @@ def verify(
     `load` makes of the dense net is held against the plain dense net too.
     """
     original, densified = prototxt.read(net), prototxt.read(dense)
-    densified = without_second_head(densified)
+    has_extra_head = "second_head" in densified.records and "second_head" not in original.records
+    if has_extra_head:
+        densified = without_second_head(densified)
     picture = None if image is None else pictures.given(image, pictures.Reading.of(original))
     size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
     stored = caffemodel.read(weights) if weights else None
@@ -120,7 +122,7 @@ def verify(
     if predictor and report:
         verifier.check_predictor(report, home, dense_graph, fitted, make_input)
     report.notes[:0] = notes + fitted.notes
-    if "second_head" in densified.records:
+    if has_extra_head:
         report.notes.append("The dense net's second head has no counterpart in the original, and is left out.")
     return report
 
