@@ -25,7 +25,7 @@ from ecaffe.runtime import caffemodel, devices
 from ecaffe.runtime.caffemodel import Array
 
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
-_BFLOAT16_TOLERANCE = 0.1  # of the range; with its 8 bits, OpenVINO's EfficientNet is 0.04 off
+_BFLOAT16_TOLERANCE = 5e-2  # of the range; with its 8 bits, OpenVINO's EfficientNet is 0.04 off
 
 
 def _gemm_peak() -> float:

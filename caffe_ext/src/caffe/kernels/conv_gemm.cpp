@@ -116,6 +116,7 @@ class Im2colGemm : public ConvKernel<T> {
     if constexpr (std::is_same_v<T, float>) {
       if (zeros_ != Zeros::kAsIsFaster) return zeros_ == Zeros::kSkip;
       const double most = count > 0 ? SparseBreakEven(m, n, k) : 0;
+      // Skipping stays in float32, so it must beat a product that is twice as fast in bfloat16.
       return most > 0 && SampledDensity(values, count) < (IsRounded() ? most / 2 : most);
     }
     return false;
