@@ -1,4 +1,4 @@
-"""Make the smallest model of every timm family dense, and count: exact, refused or wrong; timm's own beside it.
+"""Make the smallest model of every timm family dense, and count: exact, refused or wrong; and so after torch.export.
 
 python scripts/timm_sweep.py [MODEL ...]
 """
@@ -14,6 +14,7 @@ import timm
 import torch
 
 import ecaffe.torch
+from ecaffe.torch.trees import named_tensors
 
 MOST_PARAMETERS = 150e6  # a family whose smallest model is larger is left out
 TRIED_FOR_SIZE = 6  # models of each family, by the hints in their names
@@ -26,6 +27,7 @@ class Outcome:
     ours: str
     timms: str
     remark: str = ""
+    exported: str = "-"
 
 
 def _likely_size(name: str) -> tuple[int, int, int]:
@@ -73,6 +75,20 @@ def _timms_own(name: str, model: torch.nn.Module, picture: torch.Tensor) -> str:
     return "exact" if same else "wrong"
 
 
+def _exported(dense: torch.nn.Module, picture: torch.Tensor) -> str:
+    """Exported with a free batch, and run at another batch size than the example's."""
+    free_batch = (({0: torch.export.Dim.DYNAMIC},),)
+    with torch.no_grad():
+        try:
+            program = torch.export.export(dense, (picture.repeat(2, 1, 1, 1),), dynamic_shapes=free_batch)
+            got = named_tensors(program.module()(picture))
+        except Exception as error:  # the exporter fails in many ways
+            return f"failed ({type(error).__name__})"
+        wanted = named_tensors(dense(picture))
+    gaps = [(got[name] - values).abs().max() / values.abs().max() for name, values in wanted.items()]
+    return "exact" if all(gap <= TOLERANCE for gap in gaps) else "wrong"
+
+
 def outcome(name: str) -> Outcome:
     torch.manual_seed(0)
     model = timm.create_model(name)
@@ -85,25 +101,26 @@ def outcome(name: str) -> Outcome:
     try:
         report = ecaffe.torch.verify(model, dense, picture)
         if not report.ok:  # random weights can magnify float32's rounding
-            report = ecaffe.torch.verify(model.double(), dense, picture.double())
+            picture = picture.double()
+            report = ecaffe.torch.verify(model.double(), dense, picture)
     except ecaffe.EcaffeError as error:
         return Outcome("refused", timms, str(error).splitlines()[0])
     if not report.ok:
-        return Outcome("wrong", timms, report.summary())
+        return Outcome("undecided" if report.undecided else "wrong", timms, report.summary())
     # The report takes the stride on trust. Apart from unpadded borders, the map must have a cell every 8 pixels.
     widths = [check.dense[-1] for check in report.blobs if len(check.dense) == 4]
     is_dense = all(min(check.est) > 1 for check in report.blobs) or bool(widths)
     if not is_dense or not all(0.7 < width * output_stride / picture.shape[-1] < 1.3 for width in widths):
         return Outcome("wrong", timms, f"the dense outputs are {[check.dense for check in report.blobs]}")
-    return Outcome(
-        "exact", timms, " ".join(note for note in report.notes if "share no work" in note).split(" tells")[0]
-    )
+    remark = " ".join(note for note in report.notes if "share no work" in note).split(" tells")[0]
+    return Outcome("exact", timms, remark, _exported(dense, picture))
 
 
 def main(names: list[str]) -> int:
     warnings.simplefilter("ignore")
     ours: Counter[str] = Counter()
     timms: Counter[str] = Counter()
+    exported: Counter[str] = Counter()
     for family in names or timm.list_modules():
         name = family if names else smallest_model(family)
         if name is None:
@@ -112,11 +129,11 @@ def main(names: list[str]) -> int:
         found = outcome(name)
         ours[found.ours] += 1
         timms[found.timms] += 1
-        print(f"{name:34}{found.ours:9}timm: {found.timms:9}{found.remark}", flush=True)
-    print(
-        f"timm {timm.__version__}, {ours.total()} models. ecaffe: {dict(ours)}; timm's output_stride=8: {dict(timms)}"
-    )
-    return int(ours["wrong"] > 0)
+        exported[found.exported] += found.ours == "exact"
+        print(f"{name:34}{found.ours:10}exported: {found.exported:7} timm: {found.timms:9}{found.remark}", flush=True)
+    print(f"timm {timm.__version__}, {ours.total()} models. ecaffe: {dict(ours)}; exported: {dict(+exported)}")
+    print(f"timm's output_stride=8: {dict(timms)}")
+    return int(ours["wrong"] + exported["wrong"] > 0)
 
 
 if __name__ == "__main__":

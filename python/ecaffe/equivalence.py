@@ -29,6 +29,7 @@ class Verification:
     notes: list[str] = field(default_factory=list)
     layer: str | None = None  # the first that differs
     difference: str | None = None
+    undecided: bool = False  # nothing differs, but `difference` names what could not be compared
 
     @property
     def ok(self) -> bool:
@@ -42,6 +43,8 @@ class Verification:
         return max((check.error for check in self.blobs), default=0.0)
 
     def summary(self) -> str:
+        if self.undecided:
+            return f"NOT shown to be equivalent: {self.difference}"
         if not self.ok:
             where = f"the first layer that differs is '{self.layer}': " if self.layer else ""
             return f"NOT equivalent: {where}{self.difference}"

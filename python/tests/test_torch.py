@@ -1,12 +1,15 @@
 """What ecaffe.torch returns, and what it refuses."""
 
+import copy
 import dataclasses
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 import timm
 import torch
+import torchvision
 import transformers
 from hypothesis import assume, given, settings
 from hypothesis import strategies as st
@@ -15,20 +18,12 @@ from torch.nn import functional
 
 import ecaffe
 from ecaffe.torch import densify, phases_loss, verify
-from torch_nets import Calling, assert_equivalent, assert_same, disturbed, noise, shifted
+from torch_nets import Calling, assert_equivalent, assert_same, conv, disturbed, noise, shifted, small
 
 
 @pytest.fixture(autouse=True)
 def seeded():
     torch.manual_seed(0)
-
-
-def conv(inputs=4, stride=2, kernel=3):
-    return nn.Conv2d(inputs, 4, kernel, stride, kernel // 2).double()
-
-
-def small():
-    return nn.Sequential(conv(3), nn.ReLU(inplace=True), conv(), nn.Tanh(), conv())
 
 
 def focus(x):
@@ -190,7 +185,6 @@ def into_plain(x):
             lambda: Calling(lambda x: x * x.sum().item()),
             r"'1' \(Calling\) dense: what item gives depends on the values",
         ),
-        (lambda: nn.Upsample(scale_factor=8), r"'1' \(Upsample\) upsamples.*\n.*the encoder"),
         (lambda: nn.AdaptiveAvgPool2d(5), r"cannot be told, after adaptive_avg_pool2d in '1'.*\n.*stride=32"),
         (lambda: Calling(lambda x: "nothing"), "no tensor that depends on the picture"),
     ],
@@ -222,6 +216,8 @@ def test_a_hint_settles_a_stride_that_the_sizes_leave_open():
             lambda: densify(small(), 3)(noise(1, 3, 16, 16)),
             "stride 8, which output stride 3 does not divide.\n.*4, 2, 1",
         ),
+        (lambda: densify(small(), 4, density=2), "both output_stride and density"),
+        (lambda: densify(small(), density=3)(noise(1, 3, 16, 16)), "stride 8, which density 3 does not divide"),
         (lambda: densify(small(), 0), "output_stride is 0"),
         (lambda: densify(small(), method="foward"), "Did you mean 'forward'"),
         (lambda: densify(small().state_dict()), "Give a torch.nn.Module"),
@@ -233,17 +229,6 @@ def test_a_hint_settles_a_stride_that_the_sizes_leave_open():
 def test_a_wrong_argument_is_named(call, message):
     with pytest.raises(ecaffe.EcaffeError, match=message):
         call()
-
-
-def test_verify_fails_other_weights_swapped_phases_and_nan():
-    net, x = small(), noise(1, 3, 96, 96)
-    assert "equivalent at 96x96" in verify(net, densify(net, 2), x).summary()
-    assert "on the original's lattice" in verify(small(), densify(net, 2), x).summary()
-    swapped = densify(net, 2)
-    swapped.register_forward_hook(lambda _, __, y: y.unflatten(3, (-1, 4))[..., [0, 2, 1, 3]].flatten(3))
-    assert "shifted by 0x2" in verify(net, swapped, x).summary()
-    net[4].bias.data[0] = torch.nan
-    assert "NaN" in verify(net, densify(net, 2), x).summary()
 
 
 def test_the_phases_loss_is_the_originals_loss_on_each_shift():
@@ -258,6 +243,121 @@ def test_the_phases_loss_is_the_originals_loss_on_each_shift():
             moved = functional.interpolate(padded, scale_factor=4, mode="bilinear")[..., 4 - 2 * row :, 4 - 2 * col :]
             losses.append(functional.cross_entropy(moved[..., :20, :24], labels))
     assert_same(phases_loss(scores, labels, stride=4, output_stride=2), sum(losses) / 4, 1e-6)
+
+
+@pytest.mark.parametrize("align", [False, True])
+def test_the_phases_loss_takes_the_strides_from_the_dense_module_and_any_criterion(align):
+    net, x, wanted = conv(3, 16, 16), noise(1, 3, 64, 64), noise(1, 4, 64, 64)
+    net.padding = (0, 0)
+    scores = densify(net, 8, align=align)(x)
+    losses = []
+    for row, down in enumerate((-4, 4) if align else (0, 8)):
+        for col, across in enumerate((-4, 4) if align else (0, 8)):
+            padded = functional.pad(scores[..., row::2, col::2], (1, 1, 1, 1), "replicate")
+            spread = functional.interpolate(padded, scale_factor=16, mode="bilinear")
+            losses.append(functional.l1_loss(spread[..., 16 - down :, 16 - across :][..., :64, :64], wanted))
+    assert_same(phases_loss(scores, wanted, criterion=functional.l1_loss), sum(losses) / 4, 1e-6)
+
+
+def test_the_phases_loss_does_not_take_coarser_scores_for_those_of_stride_8():
+    with pytest.raises(ecaffe.EcaffeError, match="output_stride="):
+        phases_loss(noise(1, 3, 14, 14), torch.zeros(1, 224, 224, dtype=torch.long))
+
+
+class Queries(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.patches, self.queries = nn.Conv2d(3, 8, 8, 8), nn.Parameter(torch.randn(1, 100, 8))
+
+    def forward(self, x):
+        tokens = self.patches(x).flatten(2).mT
+        return (self.queries @ tokens.mT).softmax(-1) @ tokens
+
+
+@pytest.mark.parametrize("side", [64, 80, 160])
+def test_queries_are_no_map_even_where_a_map_has_as_many_cells(side):
+    net, x = Queries().double(), noise(1, 3, side, side)
+    got = densify(net, 4)(x)
+    assert got.shape == (1, 100, 8, 2, 2)
+    assert_same(got[..., 1, 0], net(shifted(x, 4, 0)))
+
+
+@pytest.mark.parametrize("side", [64, 224])
+def test_attention_weights_are_no_map(side):
+    sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
+    config = transformers.ViTConfig(**sizes, image_size=side, attn_implementation="eager")
+    net, x = transformers.ViTModel(config).double().eval(), noise(1, 3, side, side)
+    (got,) = densify(net, 8)(x, output_attentions=True).attentions
+    assert_same(got[..., 0, 1], net(shifted(x, 0, 8), output_attentions=True).attentions[0])
+
+
+def test_a_map_that_was_transposed_while_its_order_was_lost_is_told_at_a_second_size():
+    def forward(x, a):
+        y = a(x)
+        return y.flatten(2).softmax(2).view_as(y).transpose(2, 3)
+
+    net, x = Calling(forward, conv(3)), noise(1, 3, 16, 16)
+    assert_same(densify(net, 1)(x)[..., 1::2, ::2], net(shifted(x, 0, 1)))
+
+
+class Masked(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.patches = nn.Conv2d(3, 4, 8, 8).double()
+
+    def forward(self, x, mask):
+        return self.patches(x * mask[:, None])
+
+
+def test_a_mask_with_no_channel_axis_moves_with_the_picture():
+    net, x, mask = Masked(), noise(2, 3, 32, 40), torch.rand(2, 32, 40) > 0.5
+    dense = densify(net, 4)
+    assert_same(dense(x, mask=mask)[..., 1::2, ::2], net(shifted(x, 4, 0), shifted(mask, 4, 0)))
+    assert verify(net, dense, (x, mask))
+
+
+def test_a_stride_along_one_axis_is_refused_and_not_called_dense():
+    net = Calling(lambda x, sound: sound(x[:, :, 0]).mT, nn.Conv1d(3, 4, 10, 5).double())
+    with pytest.raises(ecaffe.EcaffeError, match=r"conv1d in 'parts.0'.*1-D and 3-D nets.*\n.*1 x k"):
+        densify(net, (1, 2))(noise(1, 3, 1, 200))
+
+
+def test_a_detector_a_3d_net_and_a_loss_are_refused_as_such():
+    detector = torchvision.models.detection.ssdlite320_mobilenet_v3_large(weights_backbone=None).eval()
+    for pictures in ([torch.rand(3, 64, 64)], torch.rand(1, 3, 64, 64)):
+        with pytest.raises(ecaffe.EcaffeError, match="whole detector.*\n.*backbone"):
+            densify(detector)(pictures)
+    with pytest.raises(ecaffe.EcaffeError, match="3-D net.*\n.*frames"):
+        densify(nn.Conv3d(3, 3, 2, 2))(torch.rand(1, 3, 8, 8, 8))
+    loss = Calling(lambda x, a: functional.conv2d(functional.interpolate(a(x), (11, 9)), a[2].weight).sum(), small())
+    with pytest.raises(ecaffe.EcaffeError, match="one number.*\n.*without labels"):
+        densify(loss, 2)(noise(1, 3, 32, 32))
+
+
+def test_the_dense_module_tells_its_own_strides_and_follows_the_original():
+    encoder, x = timm.create_model("resnet10t", features_only=True).eval(), torch.randn(1, 3, 64, 64)
+    for dense in (densify(encoder, 8), densify(encoder, density=2)):
+        assert dense.feature_info.reduction() == [64 // level.shape[-1] for level in dense(x)]
+    assert encoder.feature_info.reduction() == [2, 4, 8, 16, 32]
+
+    net = timm.create_model("resnet10t").eval()
+    dense = densify(net, 16)
+    dense(x)
+    dense.fc = nn.Linear(dense.fc.in_features, 2)
+    assert dense(x).shape == (1, 2, 2, 2) and net(x).shape == (1, 2)
+    net.layer4.append(nn.Conv2d(512, 512, 1, 2))
+    assert dense(x).shape == (1, 2, 4, 4)
+
+
+def test_modules_and_state_dicts_that_0_2_0_saved_give_their_values():
+    saved = torch.load(Path(__file__).parent / "saved_modules/0.2.0.pt", weights_only=False)
+    for name, dense in saved["modules"].items():
+        assert_same(dense(saved["picture"]), saved["outputs"][name], 1e-5)
+    original = copy.deepcopy(saved["modules"]["map"].module)
+    nn.init.zeros_(original[0].weight)
+    fresh = densify(original, 4)
+    fresh.load_state_dict(saved["state_dict"])
+    assert_same(fresh(saved["picture"]), saved["outputs"]["map"], 1e-5)
 
 
 def test_it_needs_no_caffe_and_a_verb_that_does_says_how_to_get_it():

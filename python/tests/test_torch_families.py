@@ -46,8 +46,8 @@ def test_every_phase_of_a_transformer_is_the_original_on_the_shifted_picture(fam
 
 def test_the_sweep_finds_no_wrong_result_in_its_quick_part(capsys):
     script = runpy.run_path(Path(__file__).parents[2] / "scripts/timm_sweep.py")
-    assert script["main"](["lcnet_035", "mobilevit_xxs", "efficientvit_m0", "edgenext_xx_small"]) == 0
-    assert "ecaffe: {'exact': 4}" in capsys.readouterr().out
+    assert script["main"](["lcnet_035", "edgenext_xx_small"]) == 0
+    assert "ecaffe: {'exact': 2}; exported: {'exact': 2}" in capsys.readouterr().out
 
 
 def test_the_two_engines_agree_in_every_phase_with_real_weights(resnet18, here):

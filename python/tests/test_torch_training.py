@@ -4,8 +4,8 @@ import copy
 import io
 import subprocess
 import sys
+import threading
 
-import onnxruntime
 import pytest
 import timm
 import torch
@@ -14,7 +14,7 @@ from torch.utils.checkpoint import checkpoint
 
 import ecaffe
 from ecaffe.torch import densify
-from torch_nets import Calling, assert_same, disturbed, gradients, noise
+from torch_nets import Calling, assert_same, conv, disturbed, gradients, noise, small
 
 
 @pytest.fixture
@@ -87,7 +87,7 @@ def test_gradient_checkpointing_gives_the_same_gradients(name):
 
 
 def test_reentrant_checkpointing_is_refused_before_it_loses_a_gradient():
-    net = Calling(lambda x, conv: checkpoint(conv, x, use_reentrant=True), nn.Conv2d(3, 3, 3, 2))
+    net = Calling(lambda x, layer: checkpoint(layer, x, use_reentrant=True), nn.Conv2d(3, 3, 3, 2))
     with pytest.warns(UserWarning), pytest.raises(ecaffe.EcaffeError, match="use_reentrant=False"):
         densify(net, 1)(torch.randn(1, 3, 8, 8))
 
@@ -129,13 +129,37 @@ def test_two_ranks_get_the_gradient_of_the_whole_batch(tmp_path, monkeypatch):
     assert [rank.wait(200) for rank in ranks] == [0, 0]
 
 
-def test_it_runs_inside_a_compiled_model(resnet):
-    model, x = nn.Sequential(features(resnet), nn.Tanh()), noise(1, 3, 64, 64)
-    assert_same(torch.compile(model, backend="aot_eager")(x), model(x))
+def test_two_threads_that_make_their_first_call_leave_the_mode_alone():
+    modes = []
+    net = Calling(lambda x, a: modes.append(net.training) or a(x), small()).train()
+    dense = densify(net, 2)
+    threads = [threading.Thread(target=dense, args=(noise(1, 3, 32, 32),)) for _ in range(2)]
+    for thread in threads:
+        thread.start()
+    for thread in threads:
+        thread.join()
+    assert len(modes) >= 3 and all(modes) and net.training
 
 
-def test_it_exports_to_onnx_at_one_size(resnet, tmp_path):
-    dense, x = features(resnet.float()), noise(1, 3, 64, 96).float()
-    torch.onnx.export(dense, (x,), tmp_path / "dense.onnx", input_names=["x"], verbose=False)
-    (got,) = onnxruntime.InferenceSession(tmp_path / "dense.onnx").run(None, {"x": x.numpy()})
-    assert_same(torch.from_numpy(got), dense(x), 1e-4)
+def test_running_statistics_move_once_a_call():
+    net = nn.Sequential(conv(3), nn.BatchNorm2d(4), nn.InstanceNorm2d(4, track_running_stats=True), conv()).double()
+    dense = densify(net, 1, align=True)
+    for calls in (1, 2, 3):
+        dense(noise(2, 3, 16, 16))
+        assert net[1].num_batches_tracked == calls
+    net[1].eval()
+    with pytest.raises(ecaffe.EcaffeError, match="InstanceNorm in training mode"):
+        densify(net, 1, phases_at_once=1)(noise(2, 3, 16, 16))
+
+
+def test_an_output_that_only_training_has_is_dense_too():
+    class Auxiliary(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.body, self.extra = small(), conv()
+
+        def forward(self, x):
+            y = self.body(x)
+            return (y, self.extra(y)) if self.training else y
+
+    assert [y.shape[2:] for y in densify(Auxiliary(), 4)(noise(1, 3, 64, 64))] == [(16, 16)] * 2

@@ -80,6 +80,22 @@ def shifted(x, rows, cols):
     return functional.pad(x[..., rows:, cols:], (0, cols, 0, rows))
 
 
+def reflected(x, rows, cols):
+    """Shifted within its own size, as an aligned phase sees it."""
+    reach, (height, width) = max(abs(rows), abs(cols)), x.shape[2:]
+    framed = functional.pad(x, (reach,) * 4, "reflect")
+    return framed[..., reach + rows : reach + rows + height, reach + cols : reach + cols + width]
+
+
+def conv(inputs=4, stride=2, kernel=3):
+    return nn.Conv2d(inputs, 4, kernel, stride, kernel // 2).double()
+
+
+def small():
+    """Stride 8."""
+    return nn.Sequential(conv(3), nn.ReLU(inplace=True), conv(), nn.Tanh(), conv())
+
+
 def assert_same(got, wanted, tolerance=1e-9):
     """Within a share of the largest value; NaN fails."""
     assert got.shape == wanted.shape

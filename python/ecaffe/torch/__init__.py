@@ -4,7 +4,8 @@ from ecaffe.errors import needing_extra
 
 with needing_extra("torch", "ecaffe.torch"):
     from ecaffe.torch.dense import Dense, densify
+    from ecaffe.torch.layouts import dense_of
     from ecaffe.torch.loss import phases_loss
     from ecaffe.torch.verification import verify
 
-__all__ = ["Dense", "densify", "phases_loss", "verify"]
+__all__ = ["Dense", "dense_of", "densify", "phases_loss", "verify"]

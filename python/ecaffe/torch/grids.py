@@ -1,5 +1,6 @@
 """Tells a map's stride from its size, where reshapes and attention have hidden the way there."""
 
+import copy
 from dataclasses import dataclass
 from fractions import Fraction
 from operator import truediv
@@ -20,6 +21,11 @@ class Grid:
     @property
     def cells(self) -> int:
         return self.size[0] * self.size[1]
+
+    @property
+    def stride(self) -> Pair:
+        """The step in whole pixels; 1 for a map that is finer than the picture."""
+        return max(int(self.step[0]), 1), max(int(self.step[1]), 1)
 
     def scaled(self, size: Pair, factors: tuple[int | Fraction, int | Fraction]) -> "Grid":
         return Grid(size, (self.step[0] * factors[0], self.step[1] * factors[1]))
@@ -46,13 +52,34 @@ class Atlas:
         self._stride = stride  # the module's total, if its user has told it
         self.leading_tokens = 0  # class and register tokens before the map's
         self.extra_tokens = 0  # those, and any after it
+        self.has_guessed = False  # whether some tensor was taken for a map by its size alone
+        self._bins: set[Pair] = set()
 
     def add(self, grid: Grid) -> Grid:
         self._grids[grid] = None
         return grid
 
-    def has_step_above(self, limit: Pair) -> bool:
-        return any(grid.step[0] > limit[0] or grid.step[1] > limit[1] for grid in self._grids)
+    def copy(self) -> "Atlas":
+        """One in which a guess leaves no trace."""
+        other = copy.copy(self)
+        other._grids = dict(self._grids)
+        return other
+
+    def note_bins(self, size: Pair) -> None:
+        """Adaptive pooling gave this size, which therefore shows no stride."""
+        if not self.known_map(size, None):
+            self._bins.add(size)
+
+    def coarsest(self) -> Pair:
+        steps = [grid.step for grid in self._grids if grid.size not in self._bins]
+        return int(max(step[0] for step in steps)), int(max(step[1] for step in steps))
+
+    def token_counts(self) -> set[int]:
+        return {grid.cells + extra for grid in self._grids for extra in (0, self.extra_tokens)}
+
+    def lengths(self) -> set[int]:
+        """Of every axis that runs over the cells of a known grid."""
+        return self.token_counts() | {length for grid in self._grids for length in grid.size}
 
     def _known(self, latest: Grid | None) -> list[Grid]:
         return [latest, *reversed(self._grids)] if latest else list(reversed(self._grids))
@@ -62,6 +89,7 @@ class Atlas:
 
     def of_map(self, size: Pair, latest: Grid | None) -> Grid | None:
         """The grid of this size: a known one, or the `latest` after a stride that leaves no doubt."""
+        self.has_guessed = True
         if known := self.known_map(size, latest):
             return known
         if latest is None or min(size) < 1:
@@ -79,6 +107,7 @@ class Atlas:
 
     def of_tokens(self, count: int, latest: Grid | None) -> Grid | None:
         """The grid that has this many tokens: a known one, or the `latest` after merging blocks of cells."""
+        self.has_guessed = True
         counts = (count, count - self.extra_tokens)
         if known := next((grid for grid in self._known(latest) if grid.cells in counts), None):
             return known

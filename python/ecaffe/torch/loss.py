@@ -1,10 +1,33 @@
 """The all-phases loss: the original's own head, trained on every phase of the dense scores at once."""
 
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
 import torch
 from torch.nn import functional
 
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import size_text
+from ecaffe.torch.plans import Plan
+from ecaffe.torch.shifts import axis_shifts
+from ecaffe.torch.trees import named_tensors
+
+Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
+MARK = "_ecaffe_lattice"
+_USUAL = (32, 8, False)
+
+
+def marked(result: Any, plan: Plan) -> Any:
+    """Leaves each dense output's stride, output stride and alignment on it, for `phases_loss`."""
+    for name, output in named_tensors(result).items():
+        layout = plan.layouts.get(name)
+        if layout is None or layout.averaged:
+            continue
+        stride, step = layout.form.grid.stride, layout.step
+        if stride[0] == stride[1] and step[0] == step[1]:
+            setattr(output, MARK, (stride[0], min(step[0], stride[0]), plan.aligned))
+    return result
 
 
 def _interpolation(cells: int, pixels: int, first: float, step: int, like: torch.Tensor) -> torch.Tensor:
@@ -14,46 +37,65 @@ def _interpolation(cells: int, pixels: int, first: float, step: int, like: torch
     return (1 - distances.abs()).clamp(min=0).to(like.dtype)
 
 
+def _check_sizes(scores: torch.Tensor, labels: torch.Tensor, stride: int, output_stride: int, is_told: bool) -> None:
+    if min(stride, output_stride) < 1 or stride % output_stride:
+        raise EcaffeError(f"Output stride {output_stride} does not divide the stride, {stride}. Give the modules' own.")
+    opening = f"Scores of {size_text(scores.shape)} at output stride {output_stride} do not fit labels of"
+    opening += f" {size_text(labels.shape)}."
+    fits = scores.dim() == 4 and labels.dim() in (3, 4) and min(scores.shape[2:]) >= stride // output_stride
+    covered = [(cells * output_stride, pixels) for cells, pixels in zip(scores.shape[2:], labels.shape[-2:])]
+    if not fits or any(length > pixels + 2 * stride for length, pixels in covered):
+        raise EcaffeError(f"{opening} Give the scores before any upsampling, and batch x height x width labels.")
+    if not is_told and not all(
+        0.5 * pixels < length - output_stride < 1.5 * pixels + stride for length, pixels in covered
+    ):
+        raise EcaffeError(f"{opening} Give the original's stride= and the dense module's output_stride=.")
+
+
 def phases_loss(
     scores: torch.Tensor,
     labels: torch.Tensor,
     *,
-    stride: int = 32,
-    output_stride: int = 8,
+    stride: int | None = None,
+    output_stride: int | None = None,
+    align: bool | None = None,
     center: float | None = None,
     ignore_index: int = 255,
+    criterion: Criterion | None = None,
 ) -> torch.Tensor:
-    """The mean, over the phases, of the cross entropy that the original would have with that phase's scores.
+    """The mean, over the phases, of the loss that the original would have with that phase's scores.
+
+    What a dense module returns tells its own `stride`, `output_stride` and `align`. For any other scores, as after a
+    head that follows the module, they are 32, 8 and False unless given.
 
     Args:
         scores: the dense module's, batch x classes x rows x columns.
-        labels: batch x height x width, at the picture's size.
+        labels: batch x height x width, at the picture's size; or with a channel axis, if the criterion takes one.
         stride: the original's.
         output_stride: the dense module's.
+        align: whether the dense module is aligned.
         center: the pixel on which the original's head puts its first cell. The default, (stride - 1) / 2, is
             that of `interpolate(scores, scale_factor=stride, mode="bilinear")`.
-        ignore_index: the label that counts for nothing.
+        ignore_index: the label that counts for nothing in the default criterion.
+        criterion: takes scores at the labels' size, and the labels. The default is the cross entropy.
 
     Example:
-        ecaffe.torch.phases_loss(dense(pictures), masks).backward()
+        ecaffe.torch.phases_loss(dense(pictures), masks, criterion=torch.nn.CrossEntropyLoss(weights)).backward()
     """
-    if min(stride, output_stride) < 1 or stride % output_stride:
-        raise EcaffeError(f"Output stride {output_stride} does not divide the stride, {stride}. Give the modules' own.")
-    count = stride // output_stride
-    fits = scores.dim() == 4 and labels.dim() == 3 and min(scores.shape[2:]) >= count
-    if not fits or any(
-        n * output_stride > pixels + 2 * stride for n, pixels in zip(scores.shape[2:], labels.shape[1:])
-    ):
-        raise EcaffeError(
-            f"Scores of {size_text(scores.shape)} at output stride {output_stride} do not fit labels of "
-            f"{size_text(labels.shape)}. Give the scores before any upsampling, and batch x height x width labels."
-        )
+    is_told = output_stride is not None or hasattr(scores, MARK)
+    known = getattr(scores, MARK, _USUAL)
+    stride = known[0] if stride is None else stride
+    output_stride = known[1] if output_stride is None else output_stride
+    _check_sizes(scores, labels, stride, output_stride, is_told)
+    criterion = criterion or partial(functional.cross_entropy, ignore_index=ignore_index)
     center = (stride - 1) / 2 if center is None else center
+    count, (height, width) = stride // output_stride, labels.shape[-2:]
+    shifts = axis_shifts(count, output_stride, known[2] if align is None else align)
     losses = []
     for row in range(count):
         for col in range(count):
             phase = scores[..., row::count, col::count]
-            down = _interpolation(phase.shape[2], labels.shape[1], center + row * output_stride, stride, scores)
-            across = _interpolation(phase.shape[3], labels.shape[2], center + col * output_stride, stride, scores)
-            losses.append(functional.cross_entropy(down @ phase @ across.T, labels, ignore_index=ignore_index))
+            down = _interpolation(phase.shape[2], height, center + shifts[row], stride, scores)
+            across = _interpolation(phase.shape[3], width, center + shifts[col], stride, scores)
+            losses.append(criterion(down @ phase @ across.T, labels))
     return torch.stack(losses).mean()

@@ -1,100 +1,76 @@
-"""Turns the phases of what a module returns into dense tensors."""
+"""Tells how a tensor lies on the picture: as a map, as tokens, or as scores that have no positions."""
 
-import copy
-import dataclasses
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 
-from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import pair_text, size_text
-from ecaffe.torch.grids import Grid, Pair
-from ecaffe.torch.phases import Phases
+from ecaffe.torch.grids import Atlas, Grid, Pair, Steps
+from ecaffe.torch.phases import MAP_AXES, Phases
+from ecaffe.torch.shifts import APART
 
-_TRAILING = (2, 3)
 _CHANNELS_LAST = (1, 2)
+Kind = Literal["map", "tokens", "scores"]
 
 
-def mapped(result: Any, change: Callable[[str, Any], Any], name: str = "output") -> Any:
-    """The same lists, tuples, dicts and dataclasses, with change(name, tensor) for each tensor."""
-    if isinstance(result, torch.Tensor):
-        return change(name, result)
-    if isinstance(result, list | tuple):
-        items = [mapped(item, change, f"{name}[{index}]") for index, item in enumerate(result)]
-        return type(result)(*items) if hasattr(result, "_fields") else type(result)(items)
-    if isinstance(result, dict):  # transformers' outputs too
-        changed = copy.copy(result)
-        for key, item in result.items():
-            changed[key] = mapped(item, change, f"{name}[{key!r}]")
-        return changed
-    if dataclasses.is_dataclass(result) or any(isinstance(x, Phases) for x in getattr(result, "__dict__", {}).values()):
-        changed = copy.copy(result)
-        fields = dataclasses.fields(result) if dataclasses.is_dataclass(result) else ()
-        for key in [field.name for field in fields] or vars(result):
-            object.__setattr__(changed, key, mapped(getattr(result, key), change, f"{name}.{key}"))
-        return changed
-    return result
+@dataclass(frozen=True)
+class Reading:
+    """What a form says at every picture size."""
 
-
-def named_tensors(result: Any) -> dict[str, torch.Tensor]:
-    found: dict[str, torch.Tensor] = {}
-    mapped(result, found.setdefault)
-    return found
+    kind: Kind
+    step: Steps
+    axes: Pair
 
 
 @dataclass(frozen=True)
 class Form:
     """How one output of the original lies on the picture."""
 
-    kind: Literal["map", "tokens", "scores"]
+    kind: Kind
     grid: Grid
-    axes: Pair = _TRAILING  # of a map's rows and columns
+    axes: Pair = MAP_AXES  # of a map's rows and columns
     leading: int = 0  # the tokens before the map's
 
-    def density(self, output_stride: Pair) -> Pair:
-        """Its phases, down and across."""
-        rows, cols = (max(int(step // wanted), 1) for step, wanted in zip(self.grid.step, output_stride))
-        return rows, cols
+    @property
+    def reading(self) -> Reading:
+        return Reading(self.kind, self.grid.step, self.axes)
+
+    def denser(self, density: Pair) -> "Form":
+        size = self.grid.size[0] * density[0], self.grid.size[1] * density[1]
+        return replace(self, grid=replace(self.grid, size=size))
 
     def as_map(self, values: torch.Tensor) -> torch.Tensor:
-        """One phase with its rows and columns last. Scores are one cell."""
-        if self.kind == "map":
-            return values.movedim(self.axes, (-2, -1))
+        """With the rows and columns last. Scores are one cell."""
         if self.kind == "tokens":
             return values[:, self.leading : self.leading + self.grid.cells].mT.unflatten(2, self.grid.size)
-        return values if values.dim() == 4 and values.shape[2:] == (1, 1) else values[..., None, None]
+        if self.kind == "scores":
+            return values if values.dim() == 4 and values.shape[2:] == (1, 1) else values[..., None, None]
+        is_last = self.axes == (values.dim() - 2, values.dim() - 1)
+        return values if is_last else values.movedim(self.axes, (-2, -1))
 
-    def interleaved(self, phases: list[torch.Tensor], density: Pair, maps: bool) -> torch.Tensor:
-        """The dense output, from its phases in row order."""
-        if len(phases) == 1 and not maps and self.kind != "scores":
-            return phases[0]
-        cells = [self.as_map(phase) for phase in phases]
-        if cells[0].dim() == 4 and cells[0].stride(1) == 1:  # keep the channels last in memory
-            stacked = torch.stack([cell.permute(0, 2, 3, 1) for cell in cells]).unflatten(0, density)
-            dense = stacked.permute(2, 3, 0, 4, 1, 5).flatten(3, 4).flatten(1, 2).permute(0, 3, 1, 2)
-        else:
-            stacked = torch.stack(cells).unflatten(0, density)
-            dense = stacked.movedim((0, 1), (-3, -1)).flatten(-2).flatten(-3, -2)
-        if maps or self.kind == "scores":
-            return dense
+    def from_map(self, cells: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+        """Undoes `as_map`. Class and register tokens are those of `like`."""
+        if self.kind == "tokens":
+            before, after = like[:, : self.leading], like[:, self.leading + self.grid.cells :]
+            return torch.cat([before, cells.flatten(2).mT, after], 1)
+        is_last = self.kind == "scores" or self.axes == (cells.dim() - 2, cells.dim() - 1)
+        return cells if is_last else cells.movedim((-2, -1), self.axes)
+
+    def grown(self, shape: torch.Size, pixels: Pair) -> list[int]:
+        """The shape on a picture that is so many pixels larger, which must be whole strides."""
+        rows, cols = (int(count / step) for count, step in zip(pixels, self.grid.step))
+        grown = list(shape)
         if self.kind == "map":
-            return dense.movedim((-2, -1), self.axes)
-        before, after = phases[0][:, : self.leading], phases[0][:, self.leading + self.grid.cells :]
-        return torch.cat([before, dense.flatten(2).mT, after], 1)
-
-    def of_dense(self, values: torch.Tensor, density: Pair, maps: bool) -> torch.Tensor:
-        """A dense output with its rows and columns last."""
-        if maps or self.kind == "scores":
-            return values
-        size = self.grid.size[0] * density[0], self.grid.size[1] * density[1]
-        return dataclasses.replace(self, grid=dataclasses.replace(self.grid, size=size)).as_map(values)
+            grown[self.axes[0]] += rows
+            grown[self.axes[1]] += cols
+        elif self.kind == "tokens":
+            grown[1] += (self.grid.size[0] + rows) * (self.grid.size[1] + cols) - self.grid.cells
+        return grown
 
 
-def _form_of_four_axes(tensor: Phases, channels_last: bool | None) -> Form | None:
-    atlas, latest = tensor.run.atlas, tensor.place.grid
-    layouts = {None: (_TRAILING, _CHANNELS_LAST), False: (_TRAILING,), True: (_CHANNELS_LAST,)}[channels_last]
+def _maps_of_four_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
+    latest, channels_last = tensor.place.grid, tensor.run.request.channels_last
+    layouts = {None: (MAP_AXES, _CHANNELS_LAST), False: (MAP_AXES,), True: (_CHANNELS_LAST,)}[channels_last]
     sizes = {axes: (tensor.extent[axes[0]], tensor.extent[axes[1]]) for axes in layouts}
     for find in (atlas.known_map, atlas.of_map):
         forms = [Form("map", grid, axes) for axes, size in sizes.items() if (grid := find(size, latest))]
@@ -103,56 +79,73 @@ def _form_of_four_axes(tensor: Phases, channels_last: bool | None) -> Form | Non
             aspect = latest.step[0] / latest.step[1]
             forms = [form for form in forms if form.grid.step[0] / form.grid.step[1] == aspect]
         if forms:
-            return forms[0] if len(forms) == 1 else None
-    return None
+            return forms
+    return []
 
 
-def _form(tensor: Phases, output_stride: Pair, channels_last: bool | None) -> Form | None:
-    place, extent, atlas = tensor.place, tensor.extent, tensor.run.atlas
-    if place.axes:
-        return Form("map", place.grid, place.axes) if place.grid else None
-    one_cell = len(extent) == 4 and extent[2:] == (1, 1) and bool(place.grid and place.grid.cells > 1)
-    if len(extent) >= 4 and not (one_cell or (place.pooled and extent[2:] == (1, 1))):
-        return _form_of_four_axes(tensor, channels_last) if len(extent) == 4 and not place.pooled else None
-    if len(extent) == 3 and not place.pooled:
-        if grid := atlas.of_tokens(extent[1], place.grid):
-            return Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.cells))
-        if grid := atlas.known_map((extent[1], extent[2]), place.grid):
-            return Form("map", grid, (1, 2))
-    grid = atlas.of_scores(place.grid)
-    # What has lost its order and shows no stride beyond the last map's may well hide one.
-    if grid is None or (not place.pooled and grid is place.grid and max(grid.step) < min(output_stride)):
-        return None
-    return Form("scores", grid)
-
-
-def forms_of(result: Any, output_stride: Pair, channels_last: bool | None) -> dict[str, Form]:
-    """Each output that depends on the picture, or an error if one cannot have the stride that is asked for."""
-    forms = {}
-    for name, tensor in named_tensors(result).items():
-        if not isinstance(tensor, Phases):
-            continue
-        owner = type(tensor.run.module).__name__
-        form = _form(tensor, output_stride, channels_last)
-        if form is None:
-            causes = "".join(f", after {obstacle.cause}" for obstacle in list(tensor.run.obstacles.values())[-1:])
-            raise EcaffeError(
-                f"cannot make {owner} dense: how its {name}, of shape {size_text(tensor.extent)}, lies on the picture "
-                f"cannot be told{causes}.\nGive its stride (stride=32) or its layout (channels_last=True or False), "
-                "use a larger picture, or make the part before it dense."
-            )
-        if any(step > wanted and step % wanted for step, wanted in zip(form.grid.step, output_stride)):
-            step = int(min(form.grid.step))
-            divisors = ", ".join(str(n) for n in range(step - 1, 0, -1) if step % n == 0)
-            raise EcaffeError(
-                f"cannot make {owner} dense: its {name} has stride {pair_text(form.grid.step)}, which output stride "
-                f"{pair_text(output_stride)} does not divide.\nGive one of {divisors}."
-            )
-        forms[name] = form
+def _forms_of_three_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
+    extent, latest, forms = tensor.extent, tensor.place.grid, []
+    if grid := atlas.of_tokens(extent[1], latest):
+        forms.append(Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.cells)))
+    if grid := atlas.known_map((extent[1], extent[2]), latest):
+        forms.append(Form("map", grid, (1, 2)))
     return forms
 
 
-def phases_by_shift(tensor: Phases) -> Mapping[tuple[int, ...], torch.Tensor]:
-    """The shifts that the tensor holds as they are, not as the residue of a larger one."""
-    held = zip(tensor.run.held(tensor.place.period), tensor.stacked().unbind())
-    return dict(held)
+def _is_attention(tensor: Phases) -> bool:
+    """Whether its last two axes both run over the tokens."""
+    grid, extra = tensor.place.grid, tensor.run.atlas.extra_tokens
+    return grid is not None and grid.cells > 1 and tensor.extent[-2:] == (grid.cells + extra,) * 2
+
+
+def as_scores(tensor: Phases) -> Form | None:
+    place, request = tensor.place, tensor.run.request
+    grid = tensor.run.atlas.of_scores(place.grid)
+    if grid is None:
+        return None
+    # What has lost its order and shows no stride beyond the last map's may well hide one.
+    wanted = request.output_stride or (2, 1)
+    is_finer = grid.step != wanted and grid.step[0] <= wanted[0] and grid.step[1] <= wanted[1]
+    may_hide_a_stride = not place.pooled and grid is place.grid and is_finer
+    return None if may_hide_a_stride else Form("scores", grid)
+
+
+def likeliest_form(tensor: Phases) -> Form | None:
+    """None if nothing fits, or two forms fit equally well."""
+    place, extent, atlas = tensor.place, tensor.extent, tensor.run.atlas.copy()
+    if place.axes:
+        return Form("map", place.grid, place.axes) if place.grid else None
+    one_cell = len(extent) == 4 and extent[2:] == (1, 1) and bool(place.grid and place.grid.cells > 1)
+    is_statistic = one_cell or (place.pooled and extent[2:] == (1, 1))
+    if len(extent) >= 4 and not is_statistic and not _is_attention(tensor):
+        forms = _maps_of_four_axes(tensor, atlas) if len(extent) == 4 and not place.pooled else []
+        return forms[0] if len(forms) == 1 else None
+    forms = _forms_of_three_axes(tensor, atlas) if len(extent) == 3 and not place.pooled else []
+    return forms[0] if forms else as_scores(tensor)
+
+
+def possible_maps(tensor: Phases) -> list[Form]:
+    """Every form with positions that fits the tensor's shape, the likeliest first."""
+    atlas, likeliest = tensor.run.atlas.copy(), likeliest_form(tensor)
+    forms = [likeliest] if likeliest and likeliest.kind != "scores" else []
+    if not tensor.place.axes and len(tensor.extent) in (3, 4):
+        forms += (_forms_of_three_axes if len(tensor.extent) == 3 else _maps_of_four_axes)(tensor, atlas)
+    layouts = [form.axes for form in forms if form.kind == "map"] or [MAP_AXES, _CHANNELS_LAST]
+    for cols, rows in layouts if len(tensor.extent) == 4 else ():
+        if grid := atlas.known_map((tensor.extent[rows], tensor.extent[cols]), tensor.place.grid):
+            forms.append(Form("map", grid, (rows, cols)))  # transposed
+    return forms
+
+
+def is_guess(tensor: Phases) -> bool:
+    """Whether its form rests on sizes, and not on the operations that led to it."""
+    place = tensor.place
+    if place.period != APART or place.pooled:
+        return False
+    return not place.axes or tensor.run.atlas.has_guessed
+
+
+def form_with(tensor: Phases, reading: Reading) -> Form | None:
+    if reading.kind == "scores":
+        return Form("scores", Grid((1, 1), reading.step))
+    return next((form for form in possible_maps(tensor) if form.reading == reading), None)

@@ -10,71 +10,34 @@ from typing import Any
 
 import torch
 
-from ecaffe.torch import views, windows
+from ecaffe.torch import gradients, pointwise, products, resampling, views, windows
 from ecaffe.torch.calls import Call
-from ecaffe.torch.phases import Phases, Place, substituted, tensors_in
+from ecaffe.torch.phases import Phases, Place
+from ecaffe.torch.trees import found_in
 
-_OF_THE_WRAPPER = """
+Rule = Callable[[Call], Any]
+
+# Questions whose answers do not depend on a tensor's values.
+FACTS = frozenset(
+    """
     __hash__ __len__ device dim dtype element_size get_device is_complex is_contiguous is_cpu is_cuda
     is_floating_point is_meta is_mkldnn is_mps is_nested is_quantized is_sparse is_xpu layout names ndim
     ndimension nelement numel shape size stride
-""".split()
-_OF_THE_VALUES = {"_version", "grad_fn", "is_leaf", "register_hook", "requires_grad", "requires_grad_", "retain_grad"}
-# Pointwise, though PyTorch does not tag them so.
-_POINTWISE = """
-    alpha_dropout bfloat16 bool celu contiguous cpu cuda data detach double dropout elu float gelu half hardshrink
-    hardsigmoid hardswish hardtanh int leaky_relu log_sigmoid long mish ones_like prelu rdiv relu6 rpow rsub
-    rtruediv selu silu softplus softshrink softsign tanhshrink threshold _threshold to truediv type zeros_like
+    """.split()
+)
+_REDUCTIONS = """
+    amax amin argmax argmin linalg_norm linalg_vector_norm logsumexp max mean min norm prod std std_mean sum var
+    var_mean
 """
-_REDUCTIONS = "amax amin argmax argmin linalg_norm linalg_vector_norm logsumexp max mean min norm prod std sum var"
-_REDUCTIONS += " std_mean var_mean"
-
-
-def _keeps_order(call: Call, shapes: list[torch.Size]) -> Place:
-    """The place of a result whose every cell comes from that cell of the inputs, which broadcast to the `shapes`."""
-    maps = [tensor for tensor in call.inputs if not tensor.place.pooled]
-    if not maps or not all(tensor.place.axes for tensor in maps):
-        return call.unordered()
-    rank = max(map(len, shapes))
-    axes = {tuple(axis + rank - len(x.extent) for axis in x.place.axes or ()) for x in maps}
-    steps = {x.place.grid and x.place.grid.step for x in maps}
-    sizes = {tuple(x.extent[axis] for axis in x.place.axes or ()) for x in maps}
-    rows, cols = min(axes)
-    plain = [x for x in tensors_in((call.args, call.kwargs), torch.Tensor) if not isinstance(x, Phases)]
-    by_position = any(x.dim() >= rank - axis and x.shape[axis - rank] > 1 for x in plain for axis in (rows, cols))
-    if by_position or len(axes) > 1 or len(steps) > 1 or len(sizes) > 1:
-        return call.unordered()
-    return Place(call.period, maps[0].place.grid, (rows, cols))
-
-
-def pointwise(call: Call) -> Any:
-    tensors = tensors_in((call.args, call.kwargs), torch.Tensor)
-    if len(tensors) == 1 or (call.name in ("prelu", "to", "type_as") and call.on_first_argument):
-        return (call.folded if call.input.extent else call.mapped)(call.input.place)
-    shapes = [x.extent if isinstance(x, Phases) else x.shape for x in tensors]
-    place, rank = _keeps_order(call, shapes), max(map(len, shapes))
-    first_axes = {len(shape) == rank and shape[:1] for x, shape in zip(tensors, shapes) if isinstance(x, Phases)}
-    plain_fit = all(
-        len(shape) < rank or shape[:1] == (1,) for x, shape in zip(tensors, shapes) if type(x) is not Phases
-    )
-    folds = rank and plain_fit and len(first_axes) == 1 and False not in first_axes
-    return (call.folded if folds else call.mapped)(place)
-
-
-def like_another(call: Call) -> Any:
-    """`to` and `type_as` take only the type and device of a second tensor."""
-    others = substituted(call.args[1:], lambda other: other.values)
-    if not isinstance(call.args[0], Phases):
-        return call.function(call.args[0], *others, **call.kwargs)
-    return pointwise(replace(call, args=(call.args[0], *others), inputs=call.inputs[:1]))
+_KEEP_STATISTICS = {"batch_norm": "BatchNorm", "instance_norm": "InstanceNorm"}
 
 
 def _touches_positions(call: Call, dims: Any) -> bool:
     place, rank = call.input.place, len(call.input.extent)
-    return not place.axes or dims is None or any(dim % rank in place.axes for dim in tensors_in(dims, int))
+    return not place.axes or dims is None or any(dim % rank in place.axes for dim in found_in(dims, int))
 
 
-def _along(index: int, default: int | None = None) -> Callable[[Call], Any]:
+def _along(index: int, default: int | None = None) -> Rule:
     """For an operation along the axis that its argument number `index` names."""
 
     def rule(call: Call) -> Any:
@@ -87,63 +50,34 @@ def _along(index: int, default: int | None = None) -> Callable[[Call], Any]:
 def reduction(call: Call) -> Any:
     """Over channels it leaves a map; over all positions it is a statistic of each phase."""
     place, rank = call.input.place, len(call.input.extent)
-    dims = call.argument(2 if call.name.endswith("norm") else 1, "dim", call.kwargs.get("axis"))
-    if isinstance(dims, torch.Tensor):  # max(a, b)
-        return pointwise(call)
+    if call.name in ("max", "min") and len(call.tensors) == 2:
+        return pointwise.pointwise(call)
     if not place.axes or not call.on_first_argument:
         return call.mapped(call.unordered())
-    over_all = dims is None or isinstance(dims, bool)
-    reduced = set(range(rank)) if over_all else {dim % rank for dim in tensors_in(dims, int)}
-    if reduced >= set(place.axes) and not call.name.startswith("arg"):
+    dims = call.argument(2 if call.name.endswith("norm") else 1, "dim", call.kwargs.get("axis"))
+    over_all = dims is None or isinstance(dims, bool) or not found_in(dims, int)
+    reduced = set(range(rank)) if over_all else {dim % rank for dim in found_in(dims, int)}
+    gives_positions = call.name.startswith("arg") or (call.name in ("max", "min") and not over_all)
+    if reduced >= set(place.axes) and not gives_positions:
         return call.mapped(Place(place.period, place.grid, pooled=True))
     if reduced & set(place.axes):
         return call.mapped(call.unordered())
     results = call.mapped(place)
-    for result in tensors_in(results):
+    for result in found_in(results, Phases):
         if len(result.extent) < rank:
             rows, cols = (axis - sum(dim < axis for dim in reduced) for axis in place.axes)
             result.place = replace(place, axes=(rows, cols))
     return results
 
 
-def concatenate(call: Call) -> Any:
-    parts, dim = call.argument(0, "tensors"), call.argument(1, "dim", call.kwargs.get("axis", 0))
-    shapes = [part.extent if isinstance(part, Phases) else part.shape for part in parts]
-    dim %= len(shapes[0])
-    place = _keeps_order(call, shapes)
-    if place.axes and dim in place.axes:
-        place = call.unordered()
-    if len(shapes[0]) == 3 and dim == 1:
-        place = _note_extra_tokens(call, parts, place)
-    return (call.folded if dim and len(call.inputs) == len(parts) else call.mapped)(place)
-
-
-def _note_extra_tokens(call: Call, parts: list[torch.Tensor], place: Place) -> Place:
-    """Where a transformer joins its class or register tokens to the map's."""
-    atlas, lengths = call.run.atlas, [part.shape[1] for part in parts]
-    for index, part in enumerate(parts):
-        grid = part.place.grid if isinstance(part, Phases) else None
-        if grid and lengths[index] == grid.cells and (grid.cells > 1 or index == len(parts) - 1):
-            atlas.leading_tokens, atlas.extra_tokens = sum(lengths[:index]), sum(lengths) - grid.cells
-            return replace(place, grid=grid)
-    return place
-
-
-def stack(call: Call) -> Any:
-    shapes = [part.shape for part in call.argument(0, "tensors")]
-    place, dim = _keeps_order(call, shapes), call.argument(1, "dim", 0) % (len(shapes[0]) + 1)
-    if place.axes:
-        rows, cols = (axis + (axis >= dim) for axis in place.axes)
-        place = replace(place, axes=(rows, cols))
-    return call.mapped(place)
-
-
 def on_last_axes(call: Call) -> Any:
     """Linear and the layer norms work on channels, so the axes before show the grid that tokens now have."""
     x, place, atlas = call.input, call.input.place, call.run.atlas
     count = 1 if call.name == "linear" else len(call.argument(1, "normalized_shape"))
-    if not call.on_first_argument or len(x.extent) <= count:
-        return call.mapped(call.unordered())
+    if not call.on_first_argument:
+        return call.one_by_one(call.unordered())
+    if len(x.extent) <= count:
+        return call.broadcast(call.unordered(), 0)
     if _touches_positions(call, list(range(-count, 0))):
         place = call.unordered()
     if not place.axes and not place.pooled and x.extent[0] == call.run.batch:
@@ -154,83 +88,94 @@ def on_last_axes(call: Call) -> Any:
     return call.folded(place)
 
 
+def _uses_own_statistics(call: Call) -> bool:
+    if call.name == "instance_norm":
+        return bool(call.argument(5, "use_input_stats", True))
+    return call.name == "group_norm" or (call.name == "batch_norm" and bool(call.argument(5, "training")))
+
+
 def on_channels(call: Call) -> Any:
     """Norms with their channels second. BatchNorm in training takes its statistics over all phases, once."""
-    if call.name == "batch_norm" and call.argument(5, "training") and call.run.partial:
+    uses_own = _uses_own_statistics(call)
+    keeps_them = call.name == "batch_norm" or (
+        call.name == "instance_norm" and call.argument(1, "running_mean") is not None
+    )
+    if uses_own and keeps_them and call.run.partial:
         raise call.run.refusal(
-            "BatchNorm in training mode needs all phases at once for its statistics",
+            f"{_KEEP_STATISTICS[call.name]} in training mode needs all phases at once for its statistics",
             "Put it in eval mode, or leave out phases_at_once.",
         )
     if not call.on_first_argument:
-        return call.mapped(call.unordered())
-    return call.folded(call.unordered() if _touches_positions(call, [0, 1]) else call.input.place)
+        return call.one_by_one(call.unordered())
+    if _touches_positions(call, [0, 1]):
+        return call.folded(call.unordered())
+    if uses_own and not (call.name == "batch_norm" and call.argument(1, "running_mean") is not None):
+        call.note_whole_maps(call.input.place)
+    return call.folded(call.input.place)
 
 
 def pad(call: Call) -> Any:
-    x, place = call.input, call.recognised()
-    result = (call.folded if len(call.argument(1, "pad")) < 2 * len(x.extent) else call.mapped)(place)
+    x, place = call.input, replace(call.recognised(), uniform=frozenset())
+    result = (call.folded if len(call.argument(1, "pad")) < 2 * len(x.extent) else call.one_by_one)(place)
     if place.axes and place.grid:
         size = result.extent[place.axes[0]], result.extent[place.axes[1]]
         result.place = replace(place, grid=replace(place.grid, size=size))
     return result
 
 
-def attention(call: Call) -> Any:
-    """Folded, as vmap has no fast form of it."""
-    place, query, mask = call.unordered(), call.argument(0, "query"), call.argument(3, "attn_mask")
-    if len(call.inputs) < 3 or {(len(x.extent), x.extent[0]) for x in call.inputs} != {(query.dim(), len(query))}:
-        return call.mapped(place)
-    if type(mask) is not Phases and mask is not None and mask.dim() == query.dim() and len(mask) > 1:
-        mask = torch.cat([mask] * len(call.run.held(place.period)))
-        if len(call.args) > 3:
-            call = replace(call, args=(*call.args[:3], mask, *call.args[4:]))
-        else:
-            call = replace(call, kwargs=call.kwargs | {"attn_mask": mask})
-    return call.folded(place)
+def _other_dimensions(rank: int, stride_at: int) -> Rule:
+    """For windows along one axis or three. Their strides cannot be removed, so they are noted."""
 
+    def rule(call: Call) -> Any:
+        is_pool = "pool" in call.name
+        stride = call.argument(stride_at, "stride") or (call.argument(1, "kernel_size") if is_pool else 1)
+        if max(found_in(stride, int), default=1) > 1 and not call.input.place.pooled:
+            call.run.foreign_stride = f"{call.name} in {call.run.submodule()}"
+        is_batch = call.on_first_argument and len(call.input.extent) == rank
+        return (call.folded if is_batch else call.one_by_one)(call.unordered())
 
-def same_for_each_phase(call: Call) -> Any:
-    return call.mapped(call.input.place)
-
-
-def new_tensor(call: Call) -> Any:
-    return call.mapped(Place(call.input.place.period, call.input.place.grid, pooled=True))
+    return rule
 
 
 def _unknown(call: Call) -> Any:
     return call.mapped(call.unordered())
 
 
-_RULES: dict[str, Callable[[Call], Any]] = {
-    **dict.fromkeys(_POINTWISE.split(), pointwise),
+_RULES: dict[str, Rule] = {
     **dict.fromkeys(_REDUCTIONS.split(), reduction),
-    **dict.fromkeys(("to", "type_as"), like_another),
-    **dict.fromkeys(("cat", "concat", "concatenate"), concatenate),
     **dict.fromkeys(("layer_norm", "linear", "rms_norm"), on_last_axes),
     **dict.fromkeys(("batch_norm", "channel_shuffle", "group_norm", "instance_norm"), on_channels),
-    **dict.fromkeys(("bernoulli", "dropout2d", "empty_like", "rand_like", "randn_like"), same_for_each_phase),
-    **dict.fromkeys(("new_empty", "new_full", "new_ones", "new_zeros"), new_tensor),
     **dict.fromkeys(("cumsum", "glu", "log_softmax", "softmax"), _along(1)),
+    **dict.fromkeys(("avg_pool1d", "max_pool1d"), _other_dimensions(3, stride_at=2)),
+    **dict.fromkeys(("avg_pool3d", "max_pool3d"), _other_dimensions(5, stride_at=2)),
+    "conv1d": _other_dimensions(3, stride_at=3),
+    "conv3d": _other_dimensions(5, stride_at=3),
     "local_response_norm": on_channels,
     "normalize": _along(2, 1),
     "pad": pad,
-    "scaled_dot_product_attention": attention,
-    "stack": stack,
+    **pointwise.RULES,
+    **products.RULES,
+    **resampling.RULES,
     **views.RULES,
     **windows.RULES,
 }
 
 
+def _is_tagged_pointwise(name: str) -> bool:
+    packet = getattr(torch.ops.aten, name, None) if not name.startswith("_") else None
+    return bool(packet) and any(torch.Tag.pointwise in getattr(packet, form).tags for form in packet.overloads())
+
+
 @cache
-def _rule(name: str) -> Callable[[Call], Any]:
+def _rule(name: str) -> Rule:
     """`add`, `add_`, `__add__`, `__radd__` and `__iadd__` are one operation."""
     stem = name.strip("_")
-    for spelling in (name, stem, *[stem[1:]] * name.startswith(("__i", "__r"))):
+    spellings = [name, stem, stem[1:]] if name.startswith(("__i", "__r")) else [name, stem]
+    for spelling in spellings:
         if spelling in _RULES:
             return _RULES[spelling]
-        packet = getattr(torch.ops.aten, spelling, None) if not spelling.startswith("_") else None
-        if packet and any(torch.Tag.pointwise in getattr(packet, form).tags for form in packet.overloads()):
-            return pointwise
+        if _is_tagged_pointwise(spelling):
+            return pointwise.pointwise
     return _unknown
 
 
@@ -242,30 +187,81 @@ def _check(call: Call) -> None:
             "a custom autograd.Function, or checkpointing with use_reentrant=True, would lose its gradient",
             "Use the plain operations, or use_reentrant=False. Under torch.no_grad() it runs as it is.",
         )
-    if "out" in call.kwargs and call.kwargs["out"] is not None:
+    if call.kwargs.get("out") is not None:
         raise run.refusal(f"{call.name} writes to out=", "Use the tensor that it returns.")
-    if not call.in_place:
-        return
-    if call.argument(0, "input") is not call.input:
+    if any(tensor.run is not run for tensor in call.inputs):
+        raise run.refusal(
+            f"{call.name} joins tensors of two calls, whose phases need not match",
+            "Keep ecaffe.torch.dense_of(tensor), and not the tensor, from one call to the next.",
+        )
+    if call.name == "as_strided" and call.argument(3, "storage_offset") is not None:
+        raise run.refusal("as_strided is given a place in memory, which differs from phase to phase", "Use slices.")
+    if call.in_place:
+        _check_write(call)
+
+
+def _check_write(call: Call) -> None:
+    run, x = call.run, call.input
+    if call.argument(0, "input") is not x:
         raise run.refusal(
             f"{call.name} writes a map into a tensor that was not made from the picture",
             "Make that tensor with x.new_zeros(...), or do not work in place.",
         )
     if _rule(call.name) in (views.view, views.reshape):
         raise run.refusal(f"{call.name} changes a tensor's shape in place", f"Use {call.name.rstrip('_')}.")
-    run.obstruct(call.name, call.input.copied_at)  # the tensor that it is a view of would not change
+    if x.memory.copied_by:
+        raise run.refusal(
+            f"{call.name} writes to memory that {x.memory.copied_by} has made a view of", "Do not work in place there."
+        )
+    run.obstruct_write(call.name, x.memory.copied_at)  # the change would not reach the copy, or its source
+    if x.is_part:
+        run.obstruct_write(call.name, x.place.period)
+    if x.place.pooled and x.memory.has_views:
+        x.memory.was_written = True
+
+
+def _fact(name: str, function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    x: Phases = args[0] if args else kwargs["input"]
+    axis = args[1] if len(args) > 1 else kwargs.get("dim")
+    if name in ("shape", "size"):
+        return x.sizes if axis is None else x.sizes[axis]
+    if name == "stride":
+        strides = x.values.stride()[0 if x.is_folded else 1 :]
+        return strides if axis is None else strides[axis]
+    if name in ("numel", "nelement"):
+        return x.values.numel() // x.count
+    if name == "__len__" and x.extent:
+        return len(x.values) // x.count if x.is_folded else int(x.sizes[0])
+    with torch._C.DisableTorchFunction():
+        return function(*args, **kwargs)
+
+
+def name_of(function: Any) -> str:
+    name: str = getattr(function, "__name__", "")
+    return function.__self__.__name__ if name == "__get__" else name
+
+
+def _set(function: Any, x: Any, value: Any) -> None:
+    attribute = function.__self__.__name__
+    if attribute != "requires_grad":
+        raise found_in((x, value), Phases)[0].run.refusal(
+            f"it assigns to a tensor's .{attribute}",
+            "Make a new tensor. For a straight-through gradient, write x + (y - x).detach().",
+        )
+    x.values.requires_grad = value
 
 
 def apply_rule(function: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    name = getattr(function, "__name__", "")
-    if name == "__get__":
-        name = function.__self__.__name__
-    if name in _OF_THE_WRAPPER:
-        with torch._C.DisableTorchFunctionSubclass():
-            return function(*args, **kwargs)
-    if name in _OF_THE_VALUES:
-        result = function(args[0].values, *args[1:], **kwargs)
-        return args[0] if result is args[0].values else result
-    call = Call(function, name, tuple(args), kwargs, tensors_in((args, kwargs)))
+    name = name_of(function)
+    if name in FACTS:
+        return _fact(name, function, args, kwargs)
+    if name == "__set__":
+        return _set(function, *args)
+    call = Call(function, name, tuple(args), kwargs, found_in((args, kwargs), Phases))
+    if name in gradients.RULES:
+        return gradients.RULES[name](call)
     _check(call)
     return _rule(name)(call)
+
+
+Phases.apply_rule = staticmethod(apply_rule)

@@ -1,0 +1,71 @@
+"""How torch.compile sees a dense module: as one call, which its back end then follows down to plain operations."""
+
+from typing import Any
+
+import torch
+
+from ecaffe.torch.loss import MARK, marked
+from ecaffe.torch.passes import picture_in
+from ecaffe.torch.stand_ins import has_users_hooks, stand_in, without_data
+from ecaffe.torch.symbols import example_shape, is_traced, untraced, with_examples
+from ecaffe.torch.trees import Arguments, substituted
+from ecaffe.torch.watch import Watch, random_state
+
+_SETTINGS = (bool, int, float, str)
+
+
+def _why_not_captured(dense: Any, arguments: Arguments) -> str:
+    """A graph runs none of the module's Python again, so that must not matter."""
+    if has_users_hooks(dense.module):
+        return "has hooks"
+
+    def blank(tensor: torch.Tensor) -> torch.Tensor:
+        return without_data(tensor, example_shape(tensor.shape))
+
+    with untraced():
+        module = stand_in(dense.module, change=blank)
+        arguments = with_examples(substituted(arguments, blank))
+        try:
+            dense._engine.run(module, arguments)  # it may fill caches
+            watch, drawn = Watch(module, dense._request.method), random_state()
+            dense._engine.run(module, arguments)
+        except Exception as error:  # the eager call raises it again, if it is the user's fault
+            return f"does not run without data ({type(error).__name__})"
+        is_pure = watch.is_complete and watch.is_unchanged() and drawn == random_state()
+    return "" if is_pure else "has Python with a state of its own"
+
+
+@torch.compiler.disable
+def _call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    if not is_traced(picture_in((args, kwargs))):
+        return dense._eager((args, kwargs))
+    if cause := _why_not_captured(dense, (args, kwargs)):
+        raise NotImplementedError(f"this dense module stays eager, as it {cause}")  # which breaks the graph
+    # Caches that the module fills here must not keep tensors without data.
+    return marked(*dense._engine.run(stand_in(dense.module), (args, kwargs)))
+
+
+def _opaque(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any], settings: list[Any]) -> Any:
+    result = _call(dense, args, kwargs)
+    return result, getattr(result, MARK, ())
+
+
+# Where PyTorch lacks nonstrict_trace, the graph breaks around the module.
+_in_graph = getattr(torch.compiler, "nonstrict_trace", lambda function: function)(_opaque)
+
+
+def captured_call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+    """The compiler reads every part's mode and settings here, and so compiles again when one changes."""
+    settings = []
+    for part in dense.module.modules():
+        settings += [len(part._forward_hooks), len(part._forward_pre_hooks)]
+        for value in part.__dict__.values():
+            if isinstance(value, _SETTINGS):
+                settings.append(value)
+            elif isinstance(value, tuple):
+                settings += [item for item in value if isinstance(item, int)]
+    result, mark = _in_graph(dense, args, kwargs, settings)
+    if mark:
+        result = result.view_as(result)  # the compiler lets only its own tensors take an attribute
+        setattr(result, MARK, mark)
+    return result

@@ -1,0 +1,28 @@
+"""What a dense module was asked for."""
+
+from dataclasses import dataclass
+
+from ecaffe.torch.grids import Pair
+
+
+@dataclass(frozen=True)
+class Request:
+    """It has an `output_stride` or a `density`, never both. The rest are `densify`'s options."""
+
+    output_stride: Pair | None = None
+    density: Pair | None = None
+    align: bool = False
+    method: str = "forward"
+    maps: bool = False
+    phases_at_once: int | None = None
+    stride: Pair | None = None
+    channels_last: bool | None = None
+    trace: bool = True
+    share: bool = True  # else every phase runs from the picture on, and so is exact at the border too
+
+    def step_for(self, stride: Pair) -> Pair:
+        """The stride that a map of this one is to have. It may not divide it."""
+        if self.output_stride:
+            return self.output_stride
+        assert self.density
+        return max(stride[0] // self.density[0], 1), max(stride[1] // self.density[1], 1)

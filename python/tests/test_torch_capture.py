@@ -1,0 +1,220 @@
+"""A dense module that is replayed, compiled or exported gives what its Python would."""
+
+import random
+import sys
+import types
+
+import onnxruntime
+import pytest
+import timm
+import torch
+import transformers
+from torch import nn
+from torch.nn import functional
+
+import ecaffe
+from ecaffe.torch import densify, phases_loss
+from torch_nets import Calling, assert_same, conv, disturbed, gradients, noise, small
+
+SCALE = 1.0
+
+
+@pytest.fixture(autouse=True)
+def seeded():
+    torch.manual_seed(0)
+    torch.compiler.reset()
+
+
+def resnet(**options):
+    return disturbed(timm.create_model("resnet10t", channels=(8, 8, 16, 16), stem_width=8, **options))
+
+
+def dinov2():
+    return transformers.Dinov2Model(
+        transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2)
+    )
+
+
+def forwards_run_by(call):
+    """How many `forward` methods, beside the dense module's own, a call runs."""
+    names = []
+    sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
+    try:
+        call()
+    finally:
+        sys.setprofile(None)
+    return names.count("forward") - 1
+
+
+@pytest.mark.parametrize("training", [False, True])
+@pytest.mark.parametrize("align", [False, True])
+def test_a_second_call_runs_none_of_the_modules_python_and_gives_the_same_values_and_gradients(training, align):
+    net, x = resnet(drop_path_rate=0.5).train(training), noise(4, 3, 64, 64)
+    dense, eager = (densify(net, 8, method="forward_features", align=align, trace=trace) for trace in (True, False))
+    dense(x * 2)
+    assert forwards_run_by(lambda: dense(x)) == 0 < forwards_run_by(lambda: eager(x))
+    torch.manual_seed(1)
+    got = dense(x)
+    torch.manual_seed(1)
+    wanted = eager(x)
+    assert torch.equal(got, wanted) and torch.equal(gradients(net, got), gradients(net, wanted))
+
+
+def test_a_transformer_is_replayed_with_one_call_for_all_phases_of_each_layer():
+    net, x = dinov2().eval(), noise(1, 3, 28, 42).float()
+    dense = densify(net, 7, maps=True)
+    first = dense(x).last_hidden_state
+    assert forwards_run_by(lambda: dense(x)) == 0
+    assert torch.equal(dense(x).last_hidden_state, first) and not torch.equal(dense(-x).last_hidden_state, first)
+
+    def products(call):
+        with torch.profiler.profile() as profile:
+            call()
+        return sum(event.name in ("aten::linear", "aten::scaled_dot_product_attention") for event in profile.events())
+
+    assert products(lambda: dense(x)) == products(lambda: net(x)) > 0
+
+
+class Tunable(nn.Module):
+    FACTOR = 1.0
+
+    def __init__(self):
+        super().__init__()
+        self.body, self.config, self.gains = small(), types.SimpleNamespace(gain=1.0), [1.0]
+        self.slope, enclosed = nn.LeakyReLU(), 1.0
+
+        def enclose(value):
+            nonlocal enclosed
+            enclosed = value
+
+        self.enclose, self.scaled = enclose, lambda x: x * enclosed
+
+    def forward(self, x):
+        return self.scaled(self.slope(self.body(x))) * self.config.gain * self.gains[0] * self.FACTOR * SCALE
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda net, _: setattr(net.slope, "negative_slope", 0.5),
+        lambda net, _: setattr(net.config, "gain", 2.0),
+        lambda net, _: net.gains.insert(0, 2.0),
+        lambda net, _: net.enclose(2.0),
+        lambda net, patch: patch.setattr(Tunable, "FACTOR", 2.0),
+        lambda net, patch: patch.setitem(globals(), "SCALE", 2.0),
+        lambda net, _: setattr(net.body[0], "weight", nn.Parameter(-net.body[0].weight)),
+        lambda net, _: net.body[0].weight.data.neg_(),
+        lambda net, _: net.body.__setitem__(3, nn.Sigmoid()),
+        lambda net, _: net.body[2].register_forward_hook(lambda _, __, y: -y),
+    ],
+)
+def test_an_edit_after_the_recording_is_followed(edit, monkeypatch):
+    net, x = Tunable(), noise(1, 3, 32, 32)
+    dense = densify(net, 4)
+    before = dense(x)
+    assert forwards_run_by(lambda: dense(x)) == 0
+    edit(net, monkeypatch)
+    assert_same(dense(x)[..., ::2, ::2], net(x))
+    assert not torch.allclose(dense(x), before)
+
+
+class Counting(nn.Module):
+    calls = 0
+
+    def forward(self, x):
+        self.calls += 1
+        return x * self.calls
+
+
+def frozen(x, layer):
+    with torch.no_grad():
+        return layer(x)
+
+
+@pytest.mark.parametrize(
+    "last",
+    [
+        Counting,
+        lambda: Calling(lambda x: x * random.random()),
+        lambda: Calling(lambda x: x * torch.rand(()).item()),
+        lambda: Calling(lambda x: x[:, torch.rand(4) < 2]),
+        lambda: Calling(frozen, conv(4, 1)),
+    ],
+)
+def test_python_that_has_a_state_or_looks_at_values_runs_every_time(last):
+    dense, x = densify(nn.Sequential(small(), last()), 4), noise(1, 3, 32, 32)
+    assert all(forwards_run_by(lambda: dense(x)) for _ in range(6))
+
+
+def test_a_compiled_module_is_one_graph_with_the_same_gradients_that_follows_modes_and_settings():
+    net, x = nn.Sequential(conv(3), nn.BatchNorm2d(4).double(), nn.Softmax(1), conv()).eval(), noise(2, 3, 32, 32)
+    dense, labels = densify(net, 2, align=True), torch.randint(4, (2, 32, 32))
+    compiled = torch.compile(dense, backend="aot_eager", fullgraph=True)
+    assert_same(gradients(net, compiled(x)), gradients(net, dense(x)))
+    assert_same(phases_loss(compiled(x), labels), phases_loss(dense(x), labels))
+    compiled.train()
+    net[1].eps = 0.5
+    assert_same(compiled(x), dense(x))
+    assert net[1].num_batches_tracked == 2
+    assert_same(compiled(larger := noise(3, 3, 41, 50)), dense(larger))
+
+
+def test_a_compiled_transformer_returns_its_own_kind_of_output():
+    dense, x = densify(dinov2().eval(), 7), noise(1, 3, 28, 42).float()
+    got, wanted = torch.compile(dense, backend="aot_eager", fullgraph=True)(pixel_values=x), dense(x)
+    assert type(got) is type(wanted)
+    assert_same(got.last_hidden_state, wanted.last_hidden_state, 1e-5)
+
+
+def test_under_the_compiler_a_module_with_hooks_or_a_state_stays_eager():
+    net, x, seen = nn.Sequential(small(), Counting()), noise(1, 3, 32, 32), []
+    compiled = torch.compile(nn.Sequential(densify(net, 4), nn.Identity()), backend="aot_eager")
+    assert_same(2 * compiled(x), compiled(x))
+    hooked = small()
+    hooked[0].register_forward_hook(lambda *_: seen.append(1))
+    compiled = torch.compile(densify(hooked, 4), backend="aot_eager")
+    compiled(x), compiled(x)
+    assert len(seen) == 2
+
+
+def excited():
+    gate = Calling(lambda x: x * x.mean((2, 3), keepdim=True).sigmoid())
+    turned = Calling(lambda x, norm: norm(x.permute(0, 2, 3, 1)).permute(0, 3, 1, 2), nn.LayerNorm(4))
+    pools = nn.MaxPool2d(3, 2, 1), nn.AvgPool2d(3, 2, 1, count_include_pad=False)
+    return nn.Sequential(conv(3), gate, *pools, turned, conv(), nn.Softmax(1))
+
+
+def plain():
+    return nn.Sequential(small(), nn.MaxPool2d(2))
+
+
+def segmenter():
+    return Calling(lambda x, body: functional.interpolate(body(x), x.shape[2:], mode="bilinear"), plain())
+
+
+@pytest.mark.parametrize("make, options", [(excited, {}), (plain, {"align": True}), (segmenter, {})])
+def test_a_cnn_exports_with_a_free_batch_height_and_width(make, options, tmp_path):
+    dense, free = densify(make().float().eval(), 8, **options), torch.export.Dim.DYNAMIC
+    example, shapes = noise(2, 3, 96, 128).float(), (({0: torch.export.Dim("batch"), 2: free, 3: free},),)
+    program = torch.export.export(dense, (example,), dynamic_shapes=shapes)
+    torch.onnx.export(dense, (example,), tmp_path / "dense.onnx", dynamic_shapes=shapes, verbose=False)
+    session = onnxruntime.InferenceSession(tmp_path / "dense.onnx")
+    for x in (noise(1, 3, 101, 75).float(), noise(3, 3, 64, 160).float()):
+        assert_same(program.module()(x), dense(x), 1e-5)
+        (got,) = session.run(None, {session.get_inputs()[0].name: x.numpy()})
+        assert_same(torch.from_numpy(got), dense(x), 1e-4)
+
+
+def test_a_transformer_exports_to_onnx_with_a_free_batch(tmp_path):
+    net = timm.create_model("test_vit", img_size=32, depth=1).eval()
+    dense, x = densify(net, 8, method="forward_features", maps=True, align=True), noise(3, 3, 32, 32).float()
+    shapes = (({0: torch.export.Dim("batch")},),)
+    torch.onnx.export(dense, (x[:2],), tmp_path / "dense.onnx", input_names=["x"], dynamic_shapes=shapes, verbose=False)
+    (got,) = onnxruntime.InferenceSession(tmp_path / "dense.onnx").run(None, {"x": x.numpy()})
+    assert_same(torch.from_numpy(got), dense(x), 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
+def test_torchscripts_tracer_is_sent_to_the_exporter():
+    with pytest.raises(ecaffe.EcaffeError, match="torch.export"):
+        torch.jit.trace(densify(small(), 2), noise(1, 3, 32, 32))
