@@ -25,7 +25,16 @@ def excited():
     return nn.Sequential(conv(3), gate, conv(), nn.GroupNorm(2, 4).double(), conv())
 
 
+def of_one_size(side):
+    def forward(x, body):
+        assert x.shape[2:] == (side, side)
+        return body(x)
+
+    return Calling(forward, deep())
+
+
 NETS = {
+    "of one size": lambda: of_one_size(64),
     "deep": deep,
     "excited": excited,
     "classifier": lambda: nn.Sequential(deep(), nn.AdaptiveAvgPool2d(1), nn.Flatten(), nn.Linear(4, 3).double()),
@@ -37,7 +46,7 @@ NETS = {
 @pytest.mark.parametrize("align", [False, True])
 @pytest.mark.parametrize("name", NETS)
 def test_a_fault_in_any_one_phase_is_found(name, align):
-    net, x = NETS[name](), noise(1, 3, 32, 32)
+    net, x = NETS[name](), noise(1, 3, 32, 32) if name != "of one size" else noise(1, 3, 64, 64)
     report = verify(net, densify(net, 4, align=align), x)
     assert report.ok and report.blobs[0].shifted_positions, report.summary()
     for row, col in itertools.product(range(2), repeat=2):
@@ -68,13 +77,12 @@ def test_the_example_is_enlarged_until_some_cells_are_beyond_the_borders_reach_a
     assert report.ok and "enlarged to" in report.notes[0] and len(seen) > 16 and not any(seen)
 
 
-def test_phases_that_could_not_be_compared_are_not_called_equivalent():
-    def of_one_size(x, body):
-        assert x.shape[2:] == (32, 32)
-        return body(x)
-
-    net = Calling(of_one_size, deep())
-    report = verify(net, densify(net, 2), noise(1, 3, 32, 32))
+def test_a_module_of_one_size_is_checked_layer_by_layer_and_is_not_called_equivalent_if_that_fails_too():
+    net, x = of_one_size(48), noise(1, 3, 48, 48)
+    report = verify(net, densify(net, 2), x)
+    assert report.ok and "every layer was checked" in report.notes[0]
+    net = of_one_size(16)
+    report = verify(net, densify(net, 2), x[..., :16, :16])
     assert not report and report.summary().startswith("NOT shown to be equivalent: the border reaches every cell")
 
 

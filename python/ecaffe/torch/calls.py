@@ -81,7 +81,7 @@ class Call:
             if tensor.place.period != APART and not tensor.place.pooled:
                 self.run.statistic = self.run.statistic or f"{self.name} in {self.run.submodule()}"
                 if self.run.observer:
-                    self.run.observer(self, tensor, place)
+                    self.run.observer.observe(self, tensor, place)
 
     def spread(self, place: Place) -> list[Phases]:
         """The inputs, with the phases that a result of this place has."""

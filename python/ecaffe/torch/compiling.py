@@ -56,7 +56,7 @@ _in_graph = getattr(torch.compiler, "nonstrict_trace", lambda function: function
 
 def captured_call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """The compiler reads every part's mode and settings here, and so compiles again when one changes."""
-    settings = []
+    settings: list[Any] = []
     for part in dense.module.modules():
         settings += [len(part._forward_hooks), len(part._forward_pre_hooks)]
         for value in part.__dict__.values():

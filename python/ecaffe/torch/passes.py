@@ -11,7 +11,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import size_text
 from ecaffe.torch import rules  # noqa: F401  it gives Phases their operations
 from ecaffe.torch.grids import Atlas, Grid, Pair
-from ecaffe.torch.phases import Phases, Place, Run
+from ecaffe.torch.phases import Observer, Phases, Place, Run
 from ecaffe.torch.request import Request
 from ecaffe.torch.shifts import Need, Shifts
 from ecaffe.torch.symbols import example_shape
@@ -83,7 +83,7 @@ def run_pass(
     request: Request,
     arguments: Arguments,
     shifts: Pass = Pass(),  # noqa: B008  it is frozen
-    observer: Callable[[Any, Phases, Place], None] | None = None,
+    observer: Observer | None = None,
 ) -> Outcome:
     picture = picture_in(arguments)
     batch, _, height, width = example_shape(picture.shape)

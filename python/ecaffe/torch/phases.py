@@ -6,7 +6,7 @@ Phase (i, j) is what the original computes on the picture shifted by (i, j) pixe
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Protocol
 
 import torch
 
@@ -50,6 +50,14 @@ class Storage:
     was_written: bool = False  # through a view, so that no axis is known to be uniform
 
 
+class Observer(Protocol):
+    """It is told of each shared map that goes into an operation on all of it, and the place of the result."""
+
+    stepwise: bool  # and of each that goes into any window
+
+    def observe(self, call: Any, tensor: "Phases", place: Place) -> None: ...
+
+
 @dataclass
 class Run:
     """One pass of a module over some shifts of a picture."""
@@ -67,8 +75,7 @@ class Run:
     upsamples: bool = False
     statistic: str = ""  # the first operation that takes a whole shared map into account
     foreign_stride: str = ""  # the last stride that is not over rows and columns
-    # It is told of each shared map that goes into such an operation: the call, the map, and the result's place.
-    observer: Callable[[Any, "Phases", Place], None] | None = None
+    observer: Observer | None = None
 
     def submodule(self) -> str:
         """The innermost one that is running."""

@@ -2,7 +2,8 @@
 
 Phases that share their early layers differ from the shifted original near the border. An operation on a whole
 map, such as global pooling, would spread that to every cell. So each map that goes into one is compared too, and
-the original then goes on from the dense module's map.
+the original then goes on from the dense module's map. A *stepwise* check does so at every window, which keeps the
+border's reach to one layer's.
 """
 
 from collections import Counter
@@ -104,8 +105,9 @@ class _Counting(TorchFunctionMode):
 
 
 class _Observing(_Counting):
-    def __init__(self) -> None:
+    def __init__(self, stepwise: bool) -> None:
         super().__init__()
+        self.stepwise = stepwise
         self.whole_maps: list[WholeMap] = []
         self._name: Hashable = None
         self._tensors: list[torch.Tensor] = []
@@ -128,24 +130,28 @@ class _Observing(_Counting):
             )
 
 
-def whole_maps_of(module: torch.nn.Module, request: Request, arguments: Arguments, shifts: Pass) -> list[WholeMap]:
-    with _Observing() as mode:
-        run_pass(module, request, arguments, shifts, mode.observe)
+def whole_maps_of(
+    module: torch.nn.Module, request: Request, arguments: Arguments, shifts: Pass, stepwise: bool
+) -> list[WholeMap]:
+    with _Observing(stepwise) as mode:
+        run_pass(module, request, arguments, shifts, mode)
     return mode.whole_maps
 
 
 class _GoingOnFromDenseMaps(_Counting):
     def __init__(self, whole_maps: list[WholeMap], shift: Pair) -> None:
         super().__init__()
-        self._whole_maps, self._shift = whole_maps, shift
+        self._shift = shift
+        self._by_call: dict[Hashable, list[tuple[int, WholeMap]]] = {}
+        for number, whole in enumerate(whole_maps):
+            self._by_call.setdefault(whole.call, []).append((number, whole))
         self.met: dict[int, torch.Tensor] = {}  # the original's own maps, by their numbers
 
     def call(self, name: Hashable, tensors: list[torch.Tensor], function: Any, arguments: Arguments) -> Any:
-        for number, whole in enumerate(self._whole_maps):
-            if whole.call == name:
-                own, given = tensors[whole.position], whole.as_given(self._shift)
-                self.met[number] = own.clone()
-                tensors[whole.position] = own.copy_(given) if whole.is_written else given.clone()
+        for number, whole in self._by_call.get(name, ()):
+            own, given = tensors[whole.position], whole.as_given(self._shift)
+            self.met[number] = own.clone()
+            tensors[whole.position] = own.copy_(given) if whole.is_written else given.clone()
         remaining = iter(tensors)
         args, kwargs = substituted(arguments, lambda _: next(remaining))
         return function(*args, **kwargs)

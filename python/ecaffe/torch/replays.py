@@ -19,7 +19,7 @@ _RETRY_EVERY = 100
 _PLAIN = (type(None), bool, int, float, str, torch.dtype, torch.device)
 
 
-def _described(value: Any) -> Hashable:
+def _described(value: Any) -> tuple[Any, ...]:
     """Raises TypeError for what could change while it stays the same object."""
     if type(value) in (torch.Tensor, torch.nn.Parameter):
         return value.shape, value.stride(), value.dtype, value.device, value.requires_grad

@@ -163,7 +163,7 @@ _RULES: dict[str, Rule] = {
 
 def _is_tagged_pointwise(name: str) -> bool:
     packet = getattr(torch.ops.aten, name, None) if not name.startswith("_") else None
-    return bool(packet) and any(torch.Tag.pointwise in getattr(packet, form).tags for form in packet.overloads())
+    return packet is not None and any(torch.Tag.pointwise in getattr(packet, form).tags for form in packet.overloads())
 
 
 @cache

@@ -35,6 +35,7 @@ def stand_in(
     change: Callable[[torch.Tensor], torch.Tensor] | None = None,
 ) -> torch.nn.Module:
     """`hooks` keeps the user's hooks. `change` is applied to every tensor."""
+    module = module.get_base() if hasattr(type(module), "get_base") else module  # torch.export's proxy of it
     parts = {id(part): part for part in module.modules()}
     copies: dict[int, torch.nn.Module] = {}
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -24,7 +24,7 @@ from ecaffe.torch.trees import Arguments, found_in, named_tensors, substituted
 _TOLERANCES = {torch.float64: 1e-9, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 _BORDERS_SHARE = 0.25  # of the tolerance: a cell that the border moves by less is out of its reach
 _GROWTH = 1.4
-_LARGEST_SIDE = 2560
+_LARGEST_SIDE = 1024
 Region = tuple[slice, slice]
 _EVERYWHERE: Region = (slice(None), slice(None))
 
@@ -81,7 +81,8 @@ class _Case:
 
     arguments: Arguments
     plan: Plan
-    regions: dict[str | int, Region]  # by an output's name, or a whole map's number
+    stepwise: bool = False
+    regions: dict[str | int, Region] = field(default_factory=dict)  # by an output's name, or a whole map's number
 
     @property
     def size(self) -> Pair:
@@ -150,12 +151,12 @@ class _Verifier:
         if self.report.ok and all(check.constant for check in self.checks.values()):
             self.report.difference = "every output is constant, so nothing was shown; check the weights and the picture"
 
-    def find_regions(self, arguments: Arguments, plan: Plan) -> _Case:
+    def find_regions(self, arguments: Arguments, plan: Plan, stepwise: bool) -> _Case:
         """A shift by the original's stride changes nothing but what the border reaches."""
-        case = _Case(arguments, plan, {})
+        case = _Case(arguments, plan, stepwise)
         if plan.apart or all(len(layout.shifts) == 1 for layout in plan.layouts.values()):
             return case
-        whole_maps = whole_maps_of(self.dense.module, self.request, arguments, Pass())
+        whole_maps = whole_maps_of(self.dense.module, self.request, arguments, Pass(), stepwise)
         forms: dict[str | int, Form] = {number: whole.form for number, whole in enumerate(whole_maps)}
         forms |= {
             name: layout.form
@@ -178,7 +179,7 @@ class _Verifier:
         return case
 
     def enlarged(self, case: _Case) -> _Case | None:
-        """The example, continued by its reflections. None if the module, or the memory, takes no larger one."""
+        """The example, continued by its reflections. None if that is too large, or the module takes no such size."""
         strides = common_period(*(layout.form.grid.stride for layout in case.plan.layouts.values()))
         size = list(case.size)
         for axis in case.covered_axes:
@@ -190,7 +191,7 @@ class _Verifier:
             arguments = substituted(arguments, lambda pictures: pictures[:1])
         arguments = window_of(arguments, (0, 0), (size[0], size[1]), reflect=True)
         try:
-            return self.find_regions(arguments, self.dense._engine.plan(self.dense.module, arguments))
+            return self.find_regions(arguments, self.dense._engine.plan(self.dense.module, arguments), case.stepwise)
         except (RuntimeError, AssertionError, ValueError, EcaffeError):
             return None
 
@@ -227,11 +228,13 @@ class _Verifier:
         shifts = sorted({shift for layout in plan.layouts.values() for shift in layout.shifts})
         if any(isinstance(key, int) for key in case.regions):
             (all_at_once,) = plan.passes(None, hooked=False)
-            whole_maps = whole_maps_of(self.dense.module, self.request, case.arguments, all_at_once)
+            whole_maps = whole_maps_of(self.dense.module, self.request, case.arguments, all_at_once, case.stepwise)
+            cause = f"As {whole_maps[0].phases.run.statistic} takes in a whole map, the border touches every cell"
+            if case.stepwise:
+                cause = "The border reaches every cell of the largest picture that was run, so every layer was checked"
             self.report.notes.append(
-                f"As {whole_maps[0].phases.run.statistic} takes in a whole map, the border touches every cell of a "
-                "shifted phase. Such maps were compared away from the border, and the original went on from the dense "
-                "module's."
+                f"{cause}. The maps that go in were compared away from the border, and the original went on from the "
+                "dense module's."
             )
         for shift in shifts:
             if self.report.ok:
@@ -255,18 +258,21 @@ class _Verifier:
             wanted_mean, where = totals[name] / counts[name].clamp(min=1), "from the mean over the shifted pictures"
             self.checks[name].shifted_positions = self.compare(name, mean, wanted_mean, _EVERYWHERE, where)
 
+    def large_enough(self, first: _Case, stepwise: bool) -> _Case | None:
+        case: _Case | None = self.find_regions(first.arguments, first.plan, stepwise)
+        while case and case.covered_axes:
+            case = self.enlarged(case)
+        return case
+
     def check_new_cells(self, first: _Case, got: dict[str, torch.Tensor]) -> None:
-        case = self.find_regions(first.arguments, first.plan)
-        while case.covered_axes:
-            larger = self.enlarged(case)
-            if larger is None:
-                self.report.undecided = True
-                self.report.difference = (
-                    f"the border reaches every cell at {size_text(case.size)}, and no larger picture could be run, so "
-                    "no new cell was compared"
-                )
-                return
-            case = larger
+        case = self.large_enough(first, stepwise=False) or self.large_enough(first, stepwise=True)
+        if case is None:
+            self.report.undecided = True
+            self.report.difference = (
+                f"the border reaches every cell at {size_text(first.size)}, and at every larger size that could be "
+                "run, so no new cell was compared"
+            )
+            return
         if case.size != first.size:
             self.report.notes.append(
                 f"The border reaches every cell at {size_text(first.size)}, so the new cells were compared on the "
@@ -278,7 +284,7 @@ class _Verifier:
 
     def check(self, arguments: Arguments) -> None:
         got, plan = self.run_dense(arguments)
-        case, layouts = _Case(arguments, plan, {}), plan.layouts.values()
+        case, layouts = _Case(arguments, plan), plan.layouts.values()
         self.check_shapes(case, got)
         if not self.report.ok:
             return

@@ -50,7 +50,9 @@ class Watch:
         self._keys: list[str] = []
         self._cells: list[types.CellType] = []
         self._arrays: list[np.ndarray] = []
-        self._explore(module, {method, "forward", "__call__", "__getattr__", "__getattribute__"})
+        self._names = {method, "forward", "__call__", "__getattr__", "__getattribute__"}
+        self._namespaces: list[Mapping[str, Any]] = []
+        self._explore(module)
         self._values, self._facts = self._current_values(), self._current_facts()
 
     def _current_values(self) -> list[Any]:
@@ -69,10 +71,9 @@ class Watch:
         is_same = len(values) == len(self._values) and all(map(operator.is_, values, self._values))
         return is_same and not any(self._empty) and self._current_facts() == self._facts
 
-    def _explore(self, module: torch.nn.Module, names: set[str]) -> None:
+    def _explore(self, module: torch.nn.Module) -> None:
         """Classes and Python modules are large, so only those of their attributes count that some code names."""
         seen: dict[int, Any] = {}
-        self._names, self._namespaces = names, []
         unwatched: list[tuple[Mapping[str, Any], set[str]]] = []
         waiting: list[Any] = [module]
         while waiting and len(seen) < _MOST_VALUES:

@@ -77,6 +77,9 @@ def on_maps(rule: Callable[[Call, Place], Any]) -> Callable[[Call], Any]:
     def checked(call: Call) -> Any:
         if not call.on_first_argument or len(call.input.extent) != 4:
             return call.one_by_one(call.unordered())
+        x, observer = call.input, call.run.observer
+        if observer and observer.stepwise and x.place.period != APART:
+            observer.observe(call, x, x.place)
         return rule(call, as_map(call))
 
     return checked
