@@ -7,6 +7,7 @@ import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from ecaffe.benchmark.results import Timing
 from ecaffe.errors import CheckFailed
 from ecaffe.runtime.caffemodel import Array
 
+Result = TypeVar("Result")
 Run = Callable[[], list[Array]]
 
 OUTPUT_TOLERANCE = 1e-4  # of the range
@@ -67,7 +69,7 @@ def resident_bytes(kind: str = "VmHWM") -> int:
     return 1024 * int(re.findall(rf"{kind}:\s*(\d+)", Path("/proc/self/status").read_text())[0])
 
 
-def in_own_process(measure: Callable[[], int]) -> int:
+def in_own_process(measure: Callable[[], Result]) -> Result:
     """So that a peak of memory is one contender's alone."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(measure).result()

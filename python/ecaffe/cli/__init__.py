@@ -10,7 +10,7 @@ from contextlib import redirect_stdout
 from importlib.metadata import version
 
 import ecaffe
-from ecaffe.cli import experiments, machine, nets, tasks
+from ecaffe.cli import backbones, experiments, machine, nets, tasks
 from ecaffe.cli.options import Arguments, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
 from ecaffe.runtime import ranks
@@ -24,7 +24,7 @@ def make_parser() -> Parser:
     )
     parser.add_argument("--version", action="version", version=f"ecaffe {version('ecaffe')}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
-    for group in (experiments, nets, tasks, machine):
+    for group in (experiments, nets, tasks, backbones, machine):
         group.add_commands(commands)
     return parser
 
@@ -32,7 +32,8 @@ def make_parser() -> Parser:
 def _run(args: Arguments) -> int:
     if ranks.launched() > 1 and not args.parallel:
         raise EcaffeError("Only train, evaluate and compare run under mpirun. Start this command without it.")
-    ecaffe.set_device(args.device, args.threads)
+    if args.needs_caffe:
+        ecaffe.set_device(args.device, args.threads)
     with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if ranks.rank() else sys.stdout):
         code = int(args.run(args) or 0)
         sys.stdout.flush()

@@ -38,7 +38,7 @@ def command(
     """Add a command, described by `about` or else by the docstring of `run`."""
     about = about or run.__doc__
     parser: Parser = commands.add_parser(name, help=about, description=about, epilog=f"example: {example}")
-    parser.set_defaults(run=run, parallel=False)
+    parser.set_defaults(run=run, parallel=False, needs_caffe=True)
     general = parser.add_argument_group("general")
     general.add_argument("--json", action="store_true", help="print the result as JSON")
     general.add_argument(

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,10 +14,12 @@ from PIL import Image
 from ecaffe import files
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Size
-from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import decoding
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.decoding import Embedded, Page, Samples, Stored
+
+if TYPE_CHECKING:  # reading pictures needs no Caffe
+    from ecaffe.graph.prototxt import NetFile
+    from ecaffe.runtime.caffemodel import Array
 
 Picture = NDArray[Any]  # height x width x RGB or more bands, from 0 to 255; float32 if it was scaled
 
@@ -36,7 +38,7 @@ class Reading:
     high: tuple[float, ...] = ()
 
     @classmethod
-    def of(cls, net: NetFile) -> "Reading":
+    def of(cls, net: "NetFile") -> "Reading":
         return cls.parse(net.records.get("pictures", {}), net.source)
 
     @classmethod
@@ -146,7 +148,7 @@ class Preprocessing:
     std: tuple[float, ...] = (1.0, 1.0, 1.0)
 
     @classmethod
-    def of(cls, net: NetFile) -> "Preprocessing":
+    def of(cls, net: "NetFile") -> "Preprocessing":
         return cls.parse(net.records.get("preprocessing", {}), net.source)
 
     @classmethod
@@ -171,11 +173,11 @@ class Preprocessing:
     def record(self) -> dict[str, Any]:
         return asdict(self)
 
-    def of_noise(self, rng: np.random.Generator, size: Size, channels: int) -> Array:
+    def of_noise(self, rng: np.random.Generator, size: Size, channels: int) -> "Array":
         """An input of the usual range, whatever the pictures are."""
         return self(rng.integers(0, 256, (*size, 3), np.uint8), channels)
 
-    def __call__(self, picture: Picture, channels: int = 3) -> Array:
+    def __call__(self, picture: Picture, channels: int = 3) -> "Array":
         """1 x channels x height x width."""
         bands = picture.shape[2]
         if bands > 3 and channels != bands:

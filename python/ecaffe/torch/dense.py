@@ -116,7 +116,7 @@ class Dense(torch.nn.Module):
             return self._engine.run(self.module, arguments)
 
         request = self._request
-        if request.trace and request.phases_at_once is None:
+        if request.trace:
             return marked(*self._replays.call(self.module, request.method, arguments, run))
         return marked(*run())
 

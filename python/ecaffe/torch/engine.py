@@ -128,8 +128,10 @@ class Engine:
         """The dense result, and the plan that it followed."""
         _check_module(module)
         plan = self.plan(module, arguments)
+        batch, _, height, width = example_shape(picture_in(arguments).shape)
+        at_once = self.request.at_once(batch * height * width, module.training)
         for _ in range(3):  # a pass that meets what its plan did not foresee is run again
-            passes = plan.passes(self.request.phases_at_once, has_users_hooks(module))
+            passes = plan.passes(at_once, has_users_hooks(module))
             if len(passes) == 1:
                 result, plan = self._in_one_pass(module, arguments, plan, passes[0])
             else:

@@ -46,7 +46,7 @@ def _gives_its_mean(layouts: dict[str, Layout], phases: dict[str, Phases], run: 
     """Whether the module upsamples to what was asked for, so that interleaving has nothing to add."""
     maps = {name: layout for name, layout in layouts.items() if layout.form.kind != "scores"}
     counted = maps if run.request.align else layouts
-    if not maps or any(len(layout.shifts) > 1 for layout in counted.values()):
+    if not maps or not run.request.average or any(len(layout.shifts) > 1 for layout in counted.values()):
         return False
     last_grids = [(phases[name].place.grid, layout.form.grid) for name, layout in maps.items()]
     upsamples = run.upsamples or any(last and last.step > own.step for last, own in last_grids)

@@ -19,6 +19,14 @@ class Request:
     channels_last: bool | None = None
     trace: bool = True
     share: bool = True  # else every phase runs from the picture on, and so is exact at the border too
+    average: bool = True  # a module that upsamples gives the mean of its phases
+    pixels_at_once: int | None = None  # bounds the phases of a pass, where `phases_at_once` does not
+
+    def at_once(self, pixels: int, training: bool) -> int | None:
+        """The phases of one pass over pictures of so many pixels in all; None for all of them."""
+        if self.phases_at_once or not self.pixels_at_once or training:  # BatchNorm may need them all
+            return self.phases_at_once
+        return max(self.pixels_at_once // max(pixels, 1), 1)
 
     def step_for(self, stride: Pair) -> Pair:
         """The stride that a map of this one is to have. It may not divide it."""

@@ -3,7 +3,8 @@
 import copy
 import types
 from collections import OrderedDict, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
@@ -22,6 +23,18 @@ def has_users_hooks(module: torch.nn.Module) -> bool:
         return True
     hooks = (hook for part in module.modules() for name in _HOOKS for hook in vars(part).get(name, {}).values())
     return any(map(_is_users, hooks))
+
+
+@contextmanager
+def in_eval_mode(module: torch.nn.Module) -> Iterator[None]:
+    modes = {part: part.training for part in module.modules()}
+    try:
+        for part in modes:
+            part.training = False
+        yield
+    finally:
+        for part, mode in modes.items():
+            part.training = mode
 
 
 def without_data(tensor: torch.Tensor, shape: torch.Size | None = None) -> torch.Tensor:

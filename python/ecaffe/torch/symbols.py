@@ -43,11 +43,25 @@ def is_traced(tensor: torch.Tensor) -> bool:
 
 
 @contextmanager
+def plain_module_calls() -> Iterator[None]:
+    """torch.export wraps every module's call to keep a stack of them, which an exception that we catch would upset."""
+    wrapped = torch.nn.Module.__call__
+    if wrapped is torch.nn.Module._wrapped_call_impl:
+        yield
+        return
+    torch.nn.Module.__call__ = torch.nn.Module._wrapped_call_impl
+    try:
+        yield
+    finally:
+        torch.nn.Module.__call__ = wrapped
+
+
+@contextmanager
 def untraced() -> Iterator[None]:
     """What runs inside is no part of any graph or recording."""
     modes = [torch._C._pop_torch_function_stack() for _ in range(torch._C._len_torch_function_stack())]
     try:
-        with _disable_current_modes():
+        with _disable_current_modes(), plain_module_calls():
             yield
     finally:
         for mode in reversed(modes):

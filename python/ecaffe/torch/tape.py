@@ -58,10 +58,11 @@ def _shape_may_depend_on_values(name: str, args: Sequence[Any], kwargs: dict[str
     return is_a_size or (name == "where" and len(args) + len(kwargs) == 1) or _is_tagged_as_value_dependent(name)
 
 
-def _is_checkpointed() -> bool:
+def _is_in_turns() -> bool:
+    """Checkpoints and partial passes keep memory and random numbers by means that no step shows."""
     frame: Any = sys._getframe()
     while frame and frame.f_code is not Recorder.record.__code__:
-        if frame.f_globals is vars(checkpoint):
+        if frame.f_globals is vars(checkpoint) or frame.f_code.co_name == "_partial_passes":
             return True
         frame = frame.f_back
     return False
@@ -141,7 +142,7 @@ class Recorder(TorchFunctionMode):
         made = found_in(result)
         if (result is not None and not made) or _shape_may_depend_on_values(name, args, kwargs):
             self.obstacle = f"what {name} gives depends on values"
-        elif ambient_state(self._device) != self._state or _is_checkpointed():
+        elif ambient_state(self._device) != self._state or _is_in_turns():
             self.obstacle = "a part runs under no_grad, autocast or checkpointing of its own"
         args, kwargs = substituted((list(args), kwargs), self._slot_of)
         direct = [(position, arg.number) for position, arg in enumerate(args) if isinstance(arg, Slot)]

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -19,6 +18,7 @@ from ecaffe.torch.passes import Pass, called, picture_axes, picture_in
 from ecaffe.torch.plans import Plan
 from ecaffe.torch.reference import Reference, WholeMap, original_on, whole_maps_of, window_of
 from ecaffe.torch.shifts import APART, common_period
+from ecaffe.torch.stand_ins import in_eval_mode
 from ecaffe.torch.trees import Arguments, found_in, named_tensors, substituted
 
 _TOLERANCES = {torch.float64: 1e-9, torch.float16: 1e-2, torch.bfloat16: 5e-2}
@@ -27,20 +27,6 @@ _GROWTH = 1.4
 _LARGEST_SIDE = 1024
 Region = tuple[slice, slice]
 _EVERYWHERE: Region = (slice(None), slice(None))
-
-
-@contextmanager
-def evaluating(module: torch.nn.Module) -> Iterator[None]:
-    modes = {part: part.training for part in module.modules()}
-    try:
-        for part in modes:
-            part.training = False
-        with torch.no_grad():
-            yield
-    finally:
-        for part, mode in modes.items():
-            part.training = mode
-        torch.clear_autocast_cache()  # it would hand the next pass weights that have no gradient
 
 
 def _tolerance(values: torch.Tensor) -> float:
@@ -349,7 +335,10 @@ def verify(module: torch.nn.Module, dense: Dense, example: Any) -> Verification:
         arguments = ((), dict(example))
     height, width = picture_in(arguments).shape[2:]
     verifier = _Verifier(module, dense, (height, width))
-    with evaluating(module), evaluating(dense):
-        verifier.check(_with_a_telling_picture(arguments, verifier.report.notes))
+    try:
+        with in_eval_mode(module), in_eval_mode(dense), torch.no_grad():
+            verifier.check(_with_a_telling_picture(arguments, verifier.report.notes))
+    finally:
+        torch.clear_autocast_cache()  # it would hand the next pass weights that have no gradient
     verifier.report.notes += _notes_on_guesses(dense, arguments)
     return verifier.report
