@@ -29,7 +29,7 @@ from ecaffe.runtime import pictures
 from ecaffe.torch import pretrained
 from ecaffe.torch.refinement import Refinement
 
-PIXELS, HEAD_STEPS, HEAD_BATCH, VOID = 100_000, 500, 4096, 255
+PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 4096
 REFINE_BATCH, REFINE_CROP = 4, 224
 
 
@@ -86,7 +86,7 @@ class Probe:
         self.sets = {}
         for given in args.data:
             folder, _, void = given.partition(":")
-            self.sets[Path(folder).name] = open_segmentations(folder, void=int(void or VOID))
+            self.sets[Path(folder).name] = open_segmentations(folder, void=int(void) if void else None)
 
     def input(self, picture: pictures.Picture, times: int = 1) -> torch.Tensor:
         return self.model.normalised(pictures.resized(picture, (times * self.args.side,) * 2)[None])
@@ -148,7 +148,7 @@ class Probe:
                 torch.tensor(labels)[None, None].float(), values.shape[1:], mode="nearest-exact"
             )
             wanted = wanted.flatten().long().to(values.device)
-            known = (wanted != VOID).nonzero()[:, 0]
+            known = (wanted >= 0).nonzero()[:, 0]
             chosen = known[torch.randperm(len(known))[: PIXELS // len(samples)]]
             yield values.flatten(1)[:, chosen].T, wanted[chosen]
 
@@ -179,7 +179,7 @@ class Probe:
             scores = functional.interpolate(
                 upsampled(cells(picture), self.input(picture)), labels.shape, mode="bilinear"
             )
-            guess, known = scores[0].max(0).indices.cpu().numpy(), labels != VOID
+            guess, known = scores[0].max(0).indices.cpu().numpy(), labels >= 0
             confusion += np.bincount(labels[known].astype(int) * count + guess[known], minlength=count * count)
         matrix = confusion.reshape(count, count)
         unions = matrix.sum(0) + matrix.sum(1) - matrix.diagonal()

@@ -75,7 +75,7 @@ def _peak_bytes(workload: TorchWorkload, name: str, side: int, device: str, thre
 
 def measure(workload: TorchWorkload, quick: bool, threads: int, device: str) -> Row:
     torch.set_num_threads(threads)
-    side = workload.side // 4 if quick else workload.side
+    side = max(workload.side // 4, 32) if quick else workload.side
     names = ["ecaffe", "four shifted passes"]
     if workload.model != "dinov2":
         names = ["ecaffe", f"ecaffe{_LAST}", "timm", f"timm{_LAST}"]
