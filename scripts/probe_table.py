@@ -2,8 +2,8 @@
 
     python scripts/probe_table.py facebook/dinov2-small --data VOCdevkit/VOC2007 --data camvid:11 --side 448
 
-Every row has the same probe: softmax regression on the features of 100,000 labelled pixels of the training pictures,
-scored on the validation pictures at their labels' own size.
+Every row has the same probe: softmax regression on the standardised features of 100,000 labelled pixels of the training
+pictures, scored on the validation pictures at their labels' own size.
 """
 
 import argparse
@@ -29,7 +29,8 @@ from ecaffe.runtime import pictures
 from ecaffe.torch import pretrained
 from ecaffe.torch.refinement import Refinement
 
-PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 4096
+PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 2048
+PENALTY = 2e-3  # on the squared weights; about the best for the original, on held-out training pictures
 REFINE_BATCH, REFINE_CROP = 4, 224
 
 
@@ -158,12 +159,13 @@ class Probe:
         mean, spread = values.mean(0), values.std(0) + 1e-6
         values = (values - mean) / spread
         linear = torch.nn.Linear(values.shape[1], len(data.classes), device=values.device)
-        adam = torch.optim.AdamW(linear.parameters(), 1e-2, weight_decay=0.1)
+        adam = torch.optim.AdamW(linear.parameters(), 1e-2, weight_decay=0)
         schedule = torch.optim.lr_scheduler.PolynomialLR(adam, HEAD_STEPS)
         for _ in range(HEAD_STEPS):
             chosen = torch.randint(len(values), (HEAD_BATCH,))
             adam.zero_grad()
-            functional.cross_entropy(linear(values[chosen]), labels[chosen]).backward()
+            loss = functional.cross_entropy(linear(values[chosen]), labels[chosen])
+            (loss + PENALTY * linear.weight.square().sum()).backward()
             adam.step()
             schedule.step()
         head = torch.nn.Conv2d(values.shape[1], len(data.classes), 1, device=values.device)

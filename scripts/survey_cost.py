@@ -1,32 +1,55 @@
-"""Measure the time and memory that checking a data set takes, at 2,000 and 20,000 pictures."""
+"""Measure how the time of reading and checking a data set grows, in every layout.
 
-import os
+python scripts/survey_cost.py [PICTURES]
+"""
+
+import json
+import runpy
+import sys
 import tempfile
 import time
-from functools import partial
+from collections.abc import Callable
 from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
-import numpy as np
-
-from ecaffe.benchmark.timing import in_own_process, resident_bytes
-from ecaffe.datasets import shapes
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.runtime import pictures
+
+sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/data_sets.py")))
 
 
-def peak_of_checking(folder: str) -> int:
-    started = time.perf_counter()
-    open_segmentations(folder)
-    print(f"{time.perf_counter() - started:.1f} s", end=", ", flush=True)
-    return resident_bytes()
+def with_more_objects(writer: Callable[[Any], None]) -> Callable[[Any], None]:
+    """Five pictures, whose annotations are repeated as often as there would be pictures."""
+
+    def write(described: Any) -> None:
+        times, described.count = described.count, 5
+        writer(described)
+        for path in described.root.rglob("*.json"):
+            content = json.loads(path.read_text())
+            content["shapes" if "shapes" in content else "annotations"] *= times
+            path.write_text(json.dumps(content))
+        for path in described.root.glob("*/labels/*.txt"):
+            path.write_text(path.read_text() * times)
+
+    write.__name__ = f"{writer.__name__}, annotations"
+    return write
+
+
+def seconds(writer: Callable[[Any], None], count: int) -> float:
+    """Of the processor, in all threads."""
+    with tempfile.TemporaryDirectory() as folder:
+        writer(sets.Described(Path(folder), count=count))
+        started = time.process_time()
+        open_segmentations(folder)
+        return time.process_time() - started
 
 
 if __name__ == "__main__":
-    for count in (2_000, 20_000):
-        with tempfile.TemporaryDirectory() as folder:
-            for kind, image in zip(("images", "masks"), shapes.draw(np.random.default_rng(0), 128)):
-                pictures.write(first := Path(folder, kind, "0.png"), image)
-                for index in range(1, count):
-                    os.link(first, first.with_stem(str(index)))
-            print(f"{count:,} pictures of 128x128", end=": ", flush=True)
-            print(f"{in_own_process(partial(peak_of_checking, folder)) / 1e6:.0f} MB at the peak")
+    few = int(sys.argv[1]) if len(sys.argv) > 1 else 200
+    for writer in [*sets.WRITERS, *map(with_more_objects, (sets.coco, sets.labelme, sets.yolo))]:
+        seconds(writer, 5)  # loads the libraries
+        small, large = seconds(writer, few), seconds(writer, 10 * few)
+        print(
+            f"{writer.__name__:22}{few:,}: {small:.2f} s, {10 * few:,}: {large:.2f} s, {large / small:.1f} times",
+            flush=True,
+        )

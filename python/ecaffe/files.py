@@ -3,6 +3,7 @@
 import codecs
 import hashlib
 import os
+import re
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -12,6 +13,7 @@ from ecaffe.errors import EcaffeError
 AnyPath = str | os.PathLike[str]
 Progress = Callable[[str, int, int], None]  # what is being done, how much of it is done, and of how much
 
+_UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -60,6 +62,11 @@ def decode(data: bytes) -> str:
     text = data.decode(encoding, "replace") if encoding else data.decode("utf-8", "surrogateescape")
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a")  # the end-of-file mark of DOS tools
+
+
+def printable(text: str) -> str:
+    """With control codes, and the bytes of another encoding, spelled out. Line ends and tabs stay."""
+    return _UNPRINTABLE.sub(lambda match: f"\\x{ord(match[0]) & 0xFF:02x}", text)
 
 
 def digest(text: str) -> str:

@@ -16,7 +16,7 @@ import ecaffe
 from ecaffe import files
 from ecaffe.datasets import classes, masks
 from ecaffe.datasets.categories import open_categories
-from ecaffe.datasets.layouts import coco
+from ecaffe.datasets.layouts import outlines
 from ecaffe.datasets.segmentation import VOID, open_segmentations
 from ecaffe.runtime import pictures
 from nets import save
@@ -244,7 +244,7 @@ def test_caffes_lists_are_a_classification_set(here, saved):
 @given(st.integers(1, 40), st.integers(1, 40), st.integers(0, 2**32 - 1), st.floats(0, 1))
 def test_run_lengths_as_text_are_read_as_pycocotools_wrote_them(height, width, seed, share):
     inside = np.asfortranarray(np.random.default_rng(seed).random((height, width)) < share)
-    runs = coco._run_lengths(pycocotools.mask.encode(inside)["counts"].decode())
+    runs = outlines.run_lengths(pycocotools.mask.encode(inside)["counts"].decode())
     assert np.array_equal(np.repeat(np.arange(len(runs)) % 2, runs), inside.ravel("F"))
 
 

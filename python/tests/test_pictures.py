@@ -137,8 +137,8 @@ def test_every_page_of_a_stack_is_a_picture(train, by_pillow):
         "stack-1.png",
         "stack-4.png",
     ]
-    with pytest.raises(ecaffe.EcaffeError, match="4 pages"):
-        ecaffe.forward("run/deploy.prototxt", "run/weights.caffemodel", "set/images/stack.tif")
+    with pytest.warns(UserWarning, match="only the first of its 4 pages"):
+        assert (pictures.given("set/images/stack.tif", data.reading)[..., 1] == FULL[0, ..., 0]).all()
 
 
 def test_a_picture_past_the_limit_is_refused_from_its_header(here):

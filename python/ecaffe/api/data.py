@@ -1,21 +1,19 @@
 """The verbs that work on data: train, evaluate, predict, compare and localize."""
 
-import json
-from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import numpy as np
-
 from ecaffe import files
 from ecaffe.api.arguments import Bands, Say, Written, band_numbers, checked_size, names, silently
-from ecaffe.api.inspection import draw_contact_sheet
+from ecaffe.api.each_picture import Images, Predictions, for_each
+from ecaffe.api.inspection import draw_contact_sheet, layout_choices
 from ecaffe.comparison import bootstrap, boxes, stages
 from ecaffe.comparison.results import Comparison
-from ecaffe.datasets import lists, tables
 from ecaffe.datasets.cub import open_boxes
+from ecaffe.datasets.layouts.layout import Choices, TwoReadings
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.graph import prototxt
@@ -23,29 +21,16 @@ from ecaffe.graph.densify import Plan, densify
 from ecaffe.graph.geometry import Size
 from ecaffe.interop import pretrained
 from ecaffe.models import backbones
-from ecaffe.runtime import caffemodel, decoding, devices, pictures
-from ecaffe.runtime.pictures import Picture, Reading
+from ecaffe.runtime import caffemodel, devices
+from ecaffe.runtime.pictures import Reading
 from ecaffe.tasks import localization
 from ecaffe.tasks.registry import task_named
 from ecaffe.tasks.scores import Scores
-from ecaffe.tasks.task import Model, Row, Source, Task
+from ecaffe.tasks.task import Model, Source, Task
 from ecaffe.training.fine_tuning import Trainer
 from ecaffe.training.own_solver import OwnSolver
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
-
-Images = AnyPath | Picture | Sequence[AnyPath | Picture]
-
-
-@dataclass
-class Predictions:
-    """A row for each picture: its `file`, and what the task says of it."""
-
-    rows: list[Row] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
-
-    def csv(self) -> str:
-        return tables.csv_text(list(self.rows[0]), (list(row.values()) for row in self.rows))
 
 
 def _given(**options: Any) -> dict[str, Any]:
@@ -73,7 +58,13 @@ def _trainer(task: Task, source: Source, first: Run, say: Say, progress: Progres
         source = replace(
             source, reading=Reading(), classes=stored.get("classes") if source.classes is None else source.classes
         )
-    data = task.open(source, progress)
+    try:
+        data = task.open(source, progress)
+    except TwoReadings:
+        if not first.is_started or source.choices.record():
+            raise
+        # The run may be older than that error. Its digest of the labels shows whether this reading is its own.
+        data = task.open(replace(source, choices=Choices(first_that_fits=True)), progress)
 
     def report(run: Run) -> None:
         if not run.contact_sheet.exists():
@@ -130,6 +121,10 @@ def train(
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
     bands: Bands = (),
+    layout: str | None = None,
+    picture_folder: AnyPath | None = None,
+    mask_folder: AnyPath | None = None,
+    mask_ending: str | None = None,
     solver: AnyPath | None = None,
     say: Say = silently,
     progress: Progress = quietly,
@@ -155,6 +150,8 @@ def train(
         raise EcaffeError("--solver may take --weights, --steps and --new. Set all else in its files.")
     own = OwnSolver.read(solver, steps) if solver else None
     source = replace(Source.of(own.sampling) if own else Source(data), folder=data, **of_data)
+    choices = layout_choices(task, layout, picture_folder, mask_folder, mask_ending)
+    source = replace(source, choices=choices) if choices.record() else source
     trainer = _trainer(chosen, replace(source, bands=band_numbers(bands)), run, say, progress)
     if own:
         trainer.by_solver(run, own, weights, how.new)
@@ -178,50 +175,21 @@ def evaluate(
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
     bands: Bands = (),
+    layout: str | None = None,
+    picture_folder: AnyPath | None = None,
+    mask_folder: AnyPath | None = None,
+    mask_ending: str | None = None,
     progress: Progress = quietly,
 ) -> Scores:
     """Score a run folder, or a prototxt with `weights`, on the val pictures of `data`."""
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, void=void, **options)
     loaded = _model(chosen, model, weights, output_stride, bands, precision=precision, **options)
-    found = chosen.open(Source(data, None, void, aligned, mtcnn), progress, loaded)
+    choices = layout_choices(task, layout, picture_folder, mask_folder, mask_ending)
+    found = chosen.open(Source(data, None, void, aligned, mtcnn, choices=choices), progress, loaded)
     scores = bootstrap.scored(chosen, loaded, found, partial(progress, "evaluating"))[0]
     scores.notes = loaded.notes + found.notes
     return scores
-
-
-def _each(
-    images: Images,
-    out: AnyPath | None,
-    endings: Sequence[str],
-    table: str,
-    describe: Callable[[Picture, Path | None], Row],
-    reading: Reading,
-    progress: Progress,
-) -> Predictions:
-    """A picture's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json."""
-    given = [images] if isinstance(images, str) or not isinstance(images, Sequence) else images
-    named: list[tuple[Any, Path]] = []
-    for index, image in enumerate(given):
-        if isinstance(image, np.ndarray):
-            named.append((image, Path(str(index))))
-            continue
-        for path, name in lists.named_pictures([image]).items():
-            named += [(page, name.with_name(page.name)) for page in decoding.pages(path)]
-    if not named:
-        raise EcaffeError("No picture was given. Give picture files, folders of them, or arrays.")
-    targets = [Path(out, name.with_suffix("")) if out else None for _, name in named]
-    paths = [source for source, _ in named if isinstance(source, Path)]
-    files.refuse_overwriting((f"{target}{ending}" for target in targets if target for ending in endings), paths)
-    result = Predictions()
-    for (source, name), target in zip(named, targets):
-        file = str(name if isinstance(source, np.ndarray) else source)
-        result.rows.append({"file": file} | describe(pictures.given(source, reading), target))
-        progress("predicting", len(result.rows), len(named))
-    if out:
-        tables.write(Path(out, f"{table}.csv"), result.csv())
-        files.write(Path(out, f"{table}.json"), json.dumps(result.rows, indent=1, default=str) + "\n")
-    return result
 
 
 @verb
@@ -244,15 +212,15 @@ def predict(
     """Predict for picture files, folders of them, or height x width x RGB arrays.
 
     The folder `out` gets predictions.csv and .json and, for segment, NAME.png and NAME.overlay.jpg.
-    Without it, segment's rows hold the `labels` themselves.
+    Without it, segment's rows hold the `labels` themselves. A picture that cannot be read is listed in `failed`.
     """
     options = {"tile": tile, "crf": crf, "aligned": aligned, "mtcnn": mtcnn}
     chosen = task_named(task, **options)
     loaded = _model(chosen, model, weights, output_stride, bands, precision=precision, **options)
-    result = _each(
+    result = for_each(
         images, out, chosen.writes, "predictions", partial(chosen.describe, loaded), loaded.reading, progress
     )
-    return replace(result, notes=loaded.notes)
+    return replace(result, notes=loaded.notes + result.notes)
 
 
 @verb
@@ -280,6 +248,10 @@ def compare(
     aligned: bool = False,
     mtcnn: AnyPath | None = None,
     bands: Bands = (),
+    layout: str | None = None,
+    picture_folder: AnyPath | None = None,
+    mask_folder: AnyPath | None = None,
+    mask_ending: str | None = None,
     say: Say = silently,
     progress: Progress = quietly,
 ) -> Comparison:
@@ -313,7 +285,8 @@ def compare(
         seeds=seeds,
         same_time=same_time,
     )
-    source = Source(data, classes, void, aligned, mtcnn, band_numbers(bands))
+    choices = layout_choices(task, layout, picture_folder, mask_folder, mask_ending)
+    source = Source(data, classes, void, aligned, mtcnn, band_numbers(bands), choices=choices)
     trainer = _trainer(chosen, source, Run(Path(out, "baseline")), say, progress)
     return stages.compare(trainer, Path(out), design)
 
@@ -349,8 +322,8 @@ def localize(
     )
     dense = make(densify(trunk, Plan(output_stride=output_stride))[0])
     if dataset is None:
-        found = _each(images, out, [".overlay.jpg"], "boxes", dense.describe, Reading.of(net), progress)
-        return replace(found, notes=dense.engine.notes)
+        found = for_each(images, out, [".overlay.jpg"], "boxes", dense.describe, Reading.of(net), progress)
+        return replace(found, notes=dense.engine.notes + found.notes)
     data = boxes.Boxes(files.real(dataset).name, open_boxes(dataset, progress))
     result = boxes.compare({"baseline": make(trunk), "dense": dense}, data, Path(out) if out else None, progress)
     result.notes += dense.engine.notes

@@ -11,6 +11,7 @@ from ecaffe import files
 from ecaffe.api.arguments import Bands, band_numbers, checked_size, stated_size
 from ecaffe.datasets import label_lists, layouts, lists
 from ecaffe.datasets.layouts import NoDataSet
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.splits import SPLIT_NAMES
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, verb
@@ -115,9 +116,18 @@ def draw_contact_sheet(task: Task, data: Data, path: AnyPath) -> None:
             title: pictures.resized(part, (160, max(160 * part.shape[1] // len(part), 1))) if len(part) > 640 else part
             for title, part in parts.items()
         }
-        examples.append((caption.removeprefix("truth: ") or items[index][0].name, small))
+        examples.append((caption.removeprefix("truth: ") or files.printable(items[index][0].name), small))
     pictures.write(path, panels.contact_sheet(examples))
     data.summary.contact_sheet = Path(path)
+
+
+def layout_choices(
+    task: str, layout: str | None, picture_folder: AnyPath | None, mask_folder: AnyPath | None, mask_ending: str | None
+) -> Choices:
+    pictures, masks = (None if folder is None else str(folder) for folder in (picture_folder, mask_folder))
+    choices = Choices(layout=layout, picture_folder=pictures, mask_folder=masks, mask_ending=mask_ending)
+    task_named(task, **choices.record())
+    return choices
 
 
 def _task_of(folder: AnyPath) -> str:
@@ -139,14 +149,22 @@ def inspect_data(
     classes: int | AnyPath | None = None,
     void: int | None = None,
     bands: Bands = (),
+    layout: str | None = None,
+    picture_folder: AnyPath | None = None,
+    mask_folder: AnyPath | None = None,
+    mask_ending: str | None = None,
     progress: Progress = quietly,
 ) -> DataSummary:
     """Read and check a data set as `train` would, and train nothing."""
     if plot and Path(plot).suffix.lower() not in (".png", ".jpg", ".jpeg"):
         raise EcaffeError(f"{plot}: cannot tell the format. End the name in .png or .jpg.")
+    choices = layout_choices(task or "segment", layout, picture_folder, mask_folder, mask_ending)
+    task = task or ("segment" if choices.record() else None)
     chosen = task_named(task or _task_of(data), classes=classes, void=void)
     try:
-        found = chosen.open(Source(data, classes, void, aligned=True, bands=band_numbers(bands)), progress)
+        found = chosen.open(
+            Source(data, classes, void, aligned=True, bands=band_numbers(bands), choices=choices), progress
+        )
     except NoDataSet:
         if not task:
             layouts.find(Path(data))  # its message names most layouts

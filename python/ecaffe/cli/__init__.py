@@ -10,6 +10,7 @@ from contextlib import redirect_stdout
 from importlib.metadata import version
 
 import ecaffe
+from ecaffe import files
 from ecaffe.cli import backbones, experiments, machine, nets, tasks
 from ecaffe.cli.options import Arguments, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
@@ -43,7 +44,10 @@ def _run(args: Arguments) -> int:
 def main(argv: Sequence[str] | None = None) -> int:
     parser, words = make_parser(), sys.argv[1:] if argv is None else argv
     for before, word in itertools.pairwise(words):
-        if not word and before != "--new":  # it would pass for the current folder, or for no option at all
+        if not word and before not in (
+            "--new",
+            "--mask-ending",
+        ):  # it would pass for the current folder, or for no option at all
             parser.exit(2, f"error: the argument after '{before}' is empty. Is a shell variable not set?\n")
     args = parser.parse_args(words)
     for stream in (sys.stdout, sys.stderr):
@@ -64,5 +68,5 @@ def main(argv: Sequence[str] | None = None) -> int:
         if ranks.launched() == 1:
             raise
         code, message = 1, traceback.format_exc()
-    ranks.fail(message, code)
+    ranks.fail(files.printable(message), code)
     return code

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import ecaffe
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, add_bands, add_classes, add_void, command, size, whole
+from ecaffe.cli.options import Arguments, Commands, add_bands, add_classes, add_layout, add_void, command, size, whole
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import pair_text, size_text
 
@@ -42,7 +42,10 @@ class _InPlaceOfNet(argparse.Action):
 def _inspect_data(args: Arguments) -> None:
     if args.net or args.size or args.dense:
         raise EcaffeError("--data takes no net, --size or --dense. Inspect the net in a command of its own.")
-    options = {name: getattr(args, name) for name in ("task", "classes", "void")}
+    options = {
+        name: getattr(args, name)
+        for name in ("task", "classes", "void", "layout", "picture_folder", "mask_folder", "mask_ending")
+    }
     plot = "data.png" if args.plot in (None, _NET_PLOT) else args.plot
     with show.progress() as progress:
         summary = ecaffe.inspect_data(args.data, plot=plot, bands=args.bands or (), progress=progress, **options)
@@ -151,7 +154,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--task", choices=("segment", "classify", "age"), help="of the data set; default: by its layout"
     )
-    for add in (add_classes, add_void, add_bands):
+    for add in (add_classes, add_void, add_layout, add_bands):
         add(parser)
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the net's own")
     parser.add_argument(

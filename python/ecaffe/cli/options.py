@@ -70,6 +70,15 @@ def add_void(parser: Parser) -> None:
     )
 
 
+def add_layout(parser: Parser) -> None:
+    group = parser.add_argument_group("for segment, where the files fit two readings or none")
+    group.add_argument("--layout", metavar="NAME", help="folders, per-class, lists, voc, sbd, coco, yolo, cityscapes, "
+                       "pets, roboflow, supervisely, labelme or cvat")  # fmt: skip
+    group.add_argument("--picture-folder", metavar="DIR", help="the pictures' folder, in the set or in each split")
+    group.add_argument("--mask-folder", metavar="DIR", help="the masks' folder, likewise")
+    group.add_argument("--mask-ending", metavar="TEXT", help="what a mask's name has after its picture's, such as _lab")
+
+
 def add_bands(parser: Parser) -> None:
     parser.add_argument("--bands", metavar="A,B,C", help="the pictures' bands to use, counted from 1; default: all")
 

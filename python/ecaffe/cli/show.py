@@ -8,7 +8,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from ecaffe.files import Progress, duration, quietly
+from ecaffe.files import Progress, duration, printable, quietly
 from ecaffe.runtime import ranks
 
 SECONDS_BETWEEN_LINES = 30
@@ -21,12 +21,12 @@ def as_json(result: Any, **extra: object) -> None:
 
 def notes(lines: Iterable[str]) -> None:
     for line in () if ranks.rank() else lines:
-        print(f"note: {line}", file=sys.stderr)
+        print(f"note: {printable(line)}", file=sys.stderr)
 
 
 def say(line: str) -> None:
     if not ranks.rank():
-        print(line, file=sys.stderr, flush=True)
+        print(printable(line), file=sys.stderr, flush=True)
 
 
 def device() -> None:
@@ -45,7 +45,7 @@ def table(header: Sequence[str], rows: Iterable[Sequence[object]], text_columns:
     for index, title in enumerate(header):
         grid.add_column(title, justify="left" if index < text_columns else "right")
     for row in rows:
-        grid.add_row(*(Text(str(cell)) for cell in row))
+        grid.add_row(*(Text(printable(str(cell))) for cell in row))
     Console(width=1000, highlight=False).print(grid)  # a wrapped or shortened name cannot be copied
 
 

@@ -1,6 +1,7 @@
 """Commands on data: train, evaluate, predict, compare, localize."""
 
 import inspect
+import sys
 from argparse import ArgumentTypeError
 from collections.abc import Callable
 from pathlib import Path
@@ -16,16 +17,22 @@ from ecaffe.cli.options import (
     add_bands,
     add_classes,
     add_face_options,
+    add_layout,
     add_precision,
     add_scda_options,
     add_void,
     command,
     whole,
 )
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, listing
 
 HEADS = (32, 16, 8)
 RECIPES = "distil (default), phases or paper"
+
+
+def _require_every_picture(result: Any) -> None:
+    if failed := getattr(result, "failed", None):
+        raise EcaffeError("These pictures were left out:\n  " + listing(failed, "\n  ", 100))
 
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:
@@ -44,6 +51,7 @@ def _call(verb: Callable[..., Any], args: Arguments) -> Any:
     show.notes(result.notes)
     if args.json:
         show.as_json(result)
+        _require_every_picture(result)
     return None if args.json else result
 
 
@@ -62,8 +70,9 @@ def _evaluate(args: Arguments) -> None:
 
 
 def _show_predictions(args: Arguments, predictions: Any) -> None:
-    print(predictions.csv(), end="")
+    print(files.printable(predictions.csv()) if sys.stdout.isatty() else predictions.csv(), end="")
     show.notes([f"The results are in {args.out}."] * bool(args.out))
+    _require_every_picture(predictions)
 
 
 def _show_comparison(args: Arguments, result: Any) -> None:
@@ -123,6 +132,7 @@ def _add_data(parser: Parser) -> None:
         help="a data set's folder; 'ecaffe inspect --data DIR' shows how it is read",
     )
     add_void(parser)
+    add_layout(parser)
 
 
 def _add_recipe(parser: Parser, stride_help: str) -> None:

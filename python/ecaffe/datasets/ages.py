@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from ecaffe.datasets import lists, splits, tables
+from ecaffe.datasets import accounts, lists, splits, tables
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 
@@ -61,12 +61,16 @@ def read_ages(path: Path, folder: Path) -> list[Aged]:
     return found
 
 
-def _split(root: Path, names: tuple[str, ...]) -> list[Aged]:
+def _table(root: Path, names: tuple[str, ...]) -> Path | None:
     found = {path.name.lower(): path for path in sorted(root.iterdir()) if path.is_file()}
     spellings = (
         f"{name}{ending}.{suffix}" for name in names for ending in ("", "_gt") for suffix in ("csv", "tsv", "txt")
     )
-    table = next((found[name] for name in spellings if name in found), None)
+    return next((found[name] for name in spellings if name in found), None)
+
+
+def _split(root: Path, names: tuple[str, ...]) -> list[Aged]:
+    table = _table(root, names)
     return read_ages(table, lists.subfolder(root, table.stem, *names, "images") or root) if table else []
 
 
@@ -80,6 +84,8 @@ def open_ages(folder: AnyPath, val_only: bool = False) -> tuple[list[Aged], list
             f"{folder}: no data set found. It should hold Train.csv and Validation.csv, with a picture's file "
             "name and its age on each line, and the pictures in Train/ and Validation/."
         )
+    read = filter(None, (_table(Path(folder), names) for names in splits.SPLIT_NAMES))
+    account = accounts.unused_files(Path(folder), [*(each.picture for each in train + val), *read])
     train, val = splits.settled(train, val, Path(folder), notes)
     train = [] if val_only else train
-    return train, val, notes
+    return train, val, notes + account

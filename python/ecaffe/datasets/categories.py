@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecaffe.datasets import label_lists, lists, ranges, splits
+from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
+from ecaffe.datasets import classes as class_files
 from ecaffe.datasets.layouts import NoDataSet
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
@@ -70,6 +71,15 @@ def _find(folder: Path, notes: list[str]) -> tuple[str, Named, Named, list[str]]
     return "a folder for each class", _by_folder(train if train or val else folder, notes), _by_folder(val, notes), []
 
 
+def _lists_in(folder: Path) -> list[Path]:
+    """Those that any of the layouts reads."""
+    names = [f"{split}.txt" for split in ("train", "training", "val", "valid", "validation")]
+    names += ["synset_words.txt", "synsets.txt", *class_files.FILE_NAMES]
+    indoor = lists.find_root(folder, INDOOR_LISTS[0]) or folder
+    read = [lists.child(folder, name) for name in names] if label_lists.find(folder) else []
+    return list(filter(None, [*read, *(lists.child(indoor, name) for name in INDOOR_LISTS)]))
+
+
 def open_categories(
     folder: AnyPath,
     classes: list[str] | None = None,
@@ -83,7 +93,8 @@ def open_categories(
     with lists.reading_folders():
         layout, all_train, all_val, own_classes = _find(Path(folder), notes)
     train, val = (
-        [(page, name) for path, name in part for page in decoding.pages(path)] for part in (all_train, all_val)
+        [(page, class_files.plain(name)) for path, name in part for page in decoding.pages(path)]
+        for part in (all_train, all_val)
     )
     if classes is None and len({name for _, name in train + val}) < 2:
         raise NoDataSet(
@@ -91,8 +102,11 @@ def open_categories(
             "class (or train/ and val/, with such folders), or train.txt with a picture and its class number on "
             f"each line, or Images/ beside {' and '.join(INDOOR_LISTS)}."
         )
+    account = accounts.unused_files(
+        Path(folder), [*(path for path, _ in all_train + all_val), *_lists_in(Path(folder))]
+    )
     train, val = splits.settled(train, val, Path(folder), notes)
-    names = classes or own_classes or sorted({name for _, name in train + val})
+    names = list(map(class_files.plain, classes or own_classes)) or sorted({name for _, name in train + val})
     label = {name: index for index, name in enumerate(names)}
     train = [] if val_only else train
     if strange := sorted({name for _, name in train + val} - label.keys()):
@@ -107,4 +121,4 @@ def open_categories(
         layout, len(train), len(val), described, names, [100 * counts[x] / counts.total() for x in names]
     )
     first, second = ([(picture, label[name]) for picture, name in part] for part in (train, val))
-    return Categories(first, second, names, notes, reading, summary)
+    return Categories(first, second, names, notes + account, reading, summary)

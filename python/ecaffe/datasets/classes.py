@@ -2,9 +2,11 @@
 
 import itertools
 import re
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from ecaffe import files
 from ecaffe.datasets import lists, tables
 from ecaffe.errors import EcaffeError
 
@@ -14,21 +16,38 @@ MOST_CLASSES = 65535  # a mask has 16 bits at most
 FILE_NAMES = ("classes.txt", "class_names.txt", "_classes.csv", "labelmap.txt", "labels.txt", "class_dict.csv")
 _RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
 _COLOUR = re.compile(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$|:{_RGB}:[^:]*:[^:]*$")  # the last is CVAT's
-_NUMBERED = re.compile(r"(\d{1,5})(?:\.0+)?[\s,;:]+(.+)")
+_NUMBERED = re.compile(r'"?([0-9]{1,5})(?:\.0+)?"?[\s,;:]+(.+)')
 _NUMBER_LAST = re.compile(r"(.+?)\s*[,;\t]\s*(\d{1,5})$")
 _TABLE_ROW = re.compile(r"\d[\d.E+]*\s*[,;\t]")
 _HEADING = r"(pixel[ _]?values?|(class|label)[ _]?(name|id|index)?s?|ids?|index|names?|values?|[rgb]|red|green|blue)"
 _HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*{_HEADING})+", re.IGNORECASE)
+_LONE_HEADING = re.compile(r"(class|label|category)[ _]?names?|names?|class(es)?|labels|categor(y|ies)", re.IGNORECASE)
+_COMMENT = re.compile(r"#+(\s.*)?|#label:color.*")
+_ADE = "objectInfo150.txt"
 
 
 @dataclass
 class Classes:
     names: list[str] = field(default_factory=list)  # in the order of their labels
     colours: dict[Colour, int] = field(default_factory=dict)
-    source: str = ""
+    path: Path | None = None
+    void: int | None = None
+    is_numbered: bool = False  # the file gives each name's label
+    note: str = ""  # on what was guessed of the file
+    other: "Classes | None" = None  # a reading of the file that may fit the masks better
+
+    @property
+    def source(self) -> str:
+        return self.path.name if self.path else ""
+
+    def fitted_to(self, count: int) -> "Classes":
+        """The reading for masks that hold so many labels."""
+        return self.other if self.other and len(self.other.names) == count != len(self.names) else self
 
 
 def plain(name: str) -> str:
+    """As text that any file or terminal can take, with no stray spaces."""
+    name = files.printable(" ".join(name.split()))
     return "background" if name.lower() == "_background_" else name
 
 
@@ -36,7 +55,7 @@ def _numbered(names: list[str]) -> dict[int, str] | None:
     if all(map(_NUMBER_LAST.fullmatch, names)) and not any(map(_NUMBERED.fullmatch, names)):
         names = [_NUMBER_LAST.sub(r"\2,\1", name) for name in names]
     matches = [_NUMBERED.fullmatch(name) for name in names]
-    found = {int(match[1]): match[2].strip() for match in matches if match}
+    found = {int(match[1]): lists.bare(match[2]) for match in matches if match}
     return found if len(found) == len(names) and min(found) <= 1 and max(found) <= MOST_CLASSES else None
 
 
@@ -73,35 +92,83 @@ def _colour_table(path: Path) -> list[str] | None:
     return found
 
 
-def read(path: Path) -> Classes:
-    """A class a line: its name, perhaps after its label, and perhaps with a colour before or after it."""
-    lines = [line.replace('"', "") for line in _colour_table(path) or lists.words(path)]
-    headers = [index for index, line in enumerate(lines[:3]) if _HEADER.fullmatch(line)]
+def _without_header(lines: list[str]) -> list[str]:
+    headers = [index for index, line in enumerate(lines[:3]) if _HEADER.fullmatch(line.replace('"', ""))]
     lines = lines[headers[-1] + 1 :] if headers else lines  # and any title above
-    if lines[:1] == ["__ignore__"]:  # labelme gives it the label -1
-        lines = lines[1:]
+    return lines[1:] if lines[:1] == ["__ignore__"] else lines  # labelme gives it the label -1
+
+
+def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Classes:
     if not lines:
         raise EcaffeError(f"{path}: it names no class. Write a class on each line.")
+    lines = [re.sub(r'"([0-9]{1,3})"', r"\1", line) for line in lines]
     matches = [_COLOUR.search(line) for line in lines]
-    names = [line.replace(match[0], "") if match else line for line, match in zip(lines, matches)]
-    if not _numbered(names) and (row := next(filter(_TABLE_ROW.match, names), None)):
+    names = [lists.bare(line.replace(match[0], "")) if match else line for line, match in zip(lines, matches)]
+    numbered = _numbered(names) if may_be_numbered else None
+    if not numbered and (row := next(filter(_TABLE_ROW.match, names), None)):
         raise EcaffeError(
             f"{path}: {row!r} has a label before its name, but the rows do not all have one of their own, from 0 or 1 "
             "on. Write 'LABEL, NAME' on every line, or the names alone."
         )
-    by_label = _numbered(names) or dict(enumerate(names))
+    by_label = numbered or dict(enumerate(names))
     for name in names:
         if any("\ud800" <= char <= "\udfff" for char in name):
             raise EcaffeError(f"{path}: the name {name!a} is not UTF-8. Save the file as UTF-8.")
     colours = {tuple(int(n) for n in match.groups() if n): label for label, match in zip(by_label, matches) if match}
-    if colours and len(colours) != len(names):
-        raise EcaffeError(f"{path}: give every class a colour of its own, or none.")
+    if colours and (len(colours) != len(names) or max(map(max, colours)) > 255):
+        raise EcaffeError(f"{path}: give every class a colour of its own, of three numbers from 0 to 255; or none.")
     last = max(label for label in by_label if label != 255 or len(by_label) > 128 or len(by_label) == 1)  # 255 is void
     named = [plain(by_label.get(label, f"class {label}" if label else "background")) for label in range(last + 1)]
-    return Classes(named, colours, path.name)
+    return Classes(named, colours, path, is_numbered=bool(numbered))
+
+
+def _with_numbers_in_doubt(path: Path, lines: list[str]) -> Classes:
+    """'1 lane' may be a label and its name, or just a name."""
+    found = _parsed(path, lines)
+    if not found.is_numbered or not all(re.match(r"[0-9]+ [^\s,;:]", line) for line in lines):
+        return found
+    whole = _parsed(path, lines, may_be_numbered=False)
+    whole.note = f"The numbers in {path} are read as part of the names. If they are labels, write 'LABEL, NAME'."
+    if len(set(found.names)) < len(found.names):
+        return whole
+    note = f"The numbers in {path} are read as labels. If they are part of the names, write 'LABEL, NAME'."
+    return replace(found, other=whole, note=note if len(whole.names) != len(found.names) else "")
+
+
+def _of_ade(path: Path) -> Classes:
+    """ADE20K's table, whose names start at 1."""
+    rows = [line.split("\t") for _, line in lists.lines(path)[1:]]
+    if not rows or [row[0].strip() for row in rows] != [str(label) for label in range(1, len(rows) + 1)]:
+        raise EcaffeError(f"{path}: its rows are not numbered from 1 on. Unpack the set again.")
+    names = [plain(re.split("[,;]", row[-1])[0]) for row in rows]
+    return Classes(["void", *names], path=path, void=0, is_numbered=True)
+
+
+def read(path: Path) -> Classes:
+    """A class a line: its name, perhaps after its label, and perhaps with a colour before or after it."""
+    if path.name.lower() == _ADE.lower():
+        return _of_ade(path)
+    if table := _colour_table(path):
+        return _parsed(path, table)
+    written = [line for _, line in lists.lines(path, comments=False) if not _COMMENT.fullmatch(line)]
+    lines = _without_header([lists.bare(line) for line in written])
+    if len(lines) > 2 and _LONE_HEADING.fullmatch(written[0].strip(",;\t ")) and len(lines) == len(written):
+        note = f"The first line of {path}, '{lines[0]}', is read as a heading. If it is a class, put it in quotes."
+        return replace(_with_numbers_in_doubt(path, lines[1:]), note=note)
+    marked = [line for line in written if line.startswith("#")]
+    if not marked:
+        return _with_numbers_in_doubt(path, lines)
+    readings = []
+    for kept, role in ((lines, "a class"), ([line for line in lines if line not in marked], "a comment")):
+        with suppress(EcaffeError):
+            note = f"In {path}, '{plain(marked[0])}' is read as {role}. Start a comment with '# ', or quote a name."
+            readings.append(replace(_parsed(path, kept), note=note))
+    if marked == written[: len(marked)] and not re.match("#[0-9]", marked[0]):  # lines at the top are likelier remarks
+        readings.reverse()
+    return replace(readings[0], other=next(iter(readings[1:]), None)) if readings else _parsed(path, lines)
 
 
 def beside(*folders: Path) -> Classes:
     """Those of the first such file in these folders, if there is one."""
-    found = (path for folder in folders for name in FILE_NAMES if (path := lists.child(folder, name)))
+    found = (path for folder in folders for name in (*FILE_NAMES, _ADE) if (path := lists.child(folder, name)))
     return next(map(read, found), Classes())

@@ -24,23 +24,35 @@ _PAIR = re.compile(
 )
 
 
-def lines(path: Path) -> list[tuple[int, str]]:
-    """The numbered lines that are neither blank nor comments."""
+def lines(path: Path, comments: bool = True) -> list[tuple[int, str]]:
+    """The numbered lines that are not blank, nor start with '#' if there are `comments`."""
     text = files.decode(files.read_bytes(path, "a list", MAX_BYTES))
     if "\0" in text:
         raise EcaffeError(f"{path}: this is a binary file, not a list. Save it as plain text.")
     numbered = enumerate((line.strip() for line in text.split("\n")), 1)
-    return [(number, line) for number, line in numbered if line.strip(',;"\t ') and not line.startswith("#")]
+    filled = [(number, line) for number, line in numbered if line.strip(',;"\t ')]
+    return [(number, line) for number, line in filled if not (comments and line.startswith("#"))]
 
 
 def bare(line: str) -> str:
     """Without the quotes and empty cells that a spreadsheet adds."""
-    return line.strip(",;\t ").strip('"').strip()
+    line = line.strip(",;\t ")
+    is_quoted = len(line) > 1 and line[0] == line[-1] == '"' and '"' not in line[1:-1].replace('""', "")
+    return line[1:-1].replace('""', '"').strip() if is_quoted else line
 
 
-def words(path: Path) -> list[str]:
+def words(path: Path, comments: bool = True) -> list[str]:
     """One name a line."""
-    return [bare(line) for _, line in lines(path)]
+    return [bare(line) for _, line in lines(path, comments)]
+
+
+def is_blank(path: Path) -> bool:
+    return os.path.isfile(path) and (not path.stat().st_size or not lines(path))
+
+
+def listed_names(path: Path) -> list[str]:
+    """Of a split. One that is empty is named in a note, as the others may still serve."""
+    return [] if is_blank(path) else words(path)
 
 
 def is_picture_name(name: str) -> bool:
@@ -66,7 +78,7 @@ def locate(written: str, root: Path) -> Path:
                 if os.path.isfile(spelled):
                     return Path(spelled)
     in_other_case = (child(root, "/".join(parts[first:])) for first in range(len(parts)))  # Windows does not mind
-    return next((found for found in in_other_case if found and found.is_file()), root / path)
+    return next((found for found in in_other_case if found and os.path.isfile(found)), root / path)
 
 
 def pairs(path: Path) -> list[tuple[Path, Path]]:
@@ -99,6 +111,20 @@ def read_json(path: Path) -> Any:
     except (ValueError, RecursionError) as error:
         line = f":{error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
         raise EcaffeError(f"{path}{line}: it is cut off, or not valid JSON. Export it again.") from None
+
+
+def json_files(folder: Path) -> list[Path]:
+    found = (path for path in sorted(folder.iterdir()) if path.suffix.lower() == ".json" and path.name[0] != ".")
+    return [path for path in found if path.is_file()]
+
+
+def has_key(path: Path, keys: str) -> bool:
+    """Whether a JSON file has one of the keys, 'a|b', near either end. The whole may be large."""
+    with path.open("rb") as file:
+        start = file.read(2**16)
+        file.seek(max(path.stat().st_size - 2**16, 0) // 4 * 4)
+        text = (start + file.read()).replace(b"\0", b"")
+    return bool(re.search(rf'"({keys})"\s*:'.encode(), text))
 
 
 def pictures_in(folder: Path, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> list[Path]:
@@ -147,12 +173,16 @@ def subfolders(parent: Path) -> list[Path]:
     return sorted(Path(x.path) for x in os.scandir(parent) if x.is_dir() and not x.name.startswith((".", "__MACOSX")))
 
 
-def folders_from(top: Path, depth: int = 3) -> Iterator[Path]:
+def levels_from(top: Path, depth: int = 3) -> Iterator[list[Path]]:
     """The folder, and then those a few levels down, where archives unpack."""
     level = [top]
-    for _ in range(depth + 1):
-        yield from level
-        level = [below for folder in level for below in subfolders(folder)]
+    yield level
+    for _ in range(depth):
+        yield (level := [below for folder in level for below in subfolders(folder)])
+
+
+def folders_from(top: Path, depth: int = 3) -> Iterator[Path]:
+    return (folder for level in levels_from(top, depth) for folder in level)
 
 
 def find_root(folder: Path, *evidence: str) -> Path | None:

@@ -1,6 +1,6 @@
 """Label masks in the forms that tools save them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from PIL import Image
 from ecaffe.datasets import sbd
 from ecaffe.datasets.classes import Colour
 from ecaffe.errors import EcaffeError
+from ecaffe.graph.geometry import Size, size_text
 from ecaffe.runtime import decoding
 from ecaffe.runtime.decoding import Stored
 
@@ -20,6 +21,11 @@ Labels = NDArray[np.integer]
 MOST_PIXELS = 100_000_000  # of a picture or a mask in a data set
 _MOST_COLOURS = 4096
 _GREY_NOISE = 24
+_FLAT, _MOST_LABELS_IN_ONE = 0.75, 64  # in a mask, so many pixels are as their neighbours
+
+
+class UnknownColour(EcaffeError):
+    """A mask has colours that stand for no class."""
 
 
 def _voc_palette() -> NDArray[np.uint8]:
@@ -45,11 +51,11 @@ def _from_colours(path: object, image: Image.Image, colours: Mapping[Colour, int
     if used and all(len(set(colour)) == 1 for colour in used) and not colours:
         return np.ascontiguousarray(rgb[..., 0])
     if not used:
-        raise EcaffeError(
+        raise UnknownColour(
             f"{path}: it has over {_MOST_COLOURS} colours. Is it a photograph, or was it resized smoothly?"
         )
     strange = next(colour for colour in used if colour not in known)
-    raise EcaffeError(f"{path}: no class has the colour {strange}. List each class as 'NAME R G B' in classes.txt.")
+    raise UnknownColour(f"{path}: no class has the colour {strange}. List each class as 'NAME R G B' in classes.txt.")
 
 
 def _from_palette(path: object, image: Image.Image, colours: Mapping[Colour, int]) -> Labels:
@@ -83,11 +89,33 @@ def jpeg_fault(path: object) -> str:
     return f"{path}: JPEG blurs labels into each other. Save the masks as PNG, from their source."
 
 
-def read(stored: Stored, colours: Mapping[Colour, int]) -> Labels:
-    """A palette's index, a grey value of 8 or 16 bits, or the class of a colour: VOC's, or those given."""
+def size_fault(mask: object, size: Sequence[int], wanted: Sequence[int]) -> EcaffeError:
+    return EcaffeError(
+        f"{mask}: the mask is {size_text(size)} but its picture is {size_text(wanted)}. Save both at one size."
+    )
+
+
+def likeness(stored: Stored) -> int:
+    """How much a file looks like a mask: 0 as a photograph does, 1 if it is flat, and 2 if it has one band too."""
+    decoding.require_size(decoding.size_of(stored), stored, MOST_PIXELS)
+    image = decoding.open_image(stored)
+    values = np.atleast_3d(np.asarray(image))
+    is_flat = (values[:, 1:] == values[:, :-1]).all(2).sum() >= _FLAT * values[:, 1:, 0].size
+    has_few = len(np.unique(values[::4, ::4, 0])) <= _MOST_LABELS_IN_ONE
+    return 0 if not (is_flat and has_few) or image.format == "JPEG" else 1 + (values.shape[2] == 1)
+
+
+def read(stored: Stored, colours: Mapping[Colour, int], sizes: Sequence[Size] = ()) -> Labels:
+    """A palette's index, a grey value of 8 or 16 bits, or the class of a colour: VOC's, or those given.
+
+    It is not decoded if it has none of its picture's `sizes`, however it is turned.
+    """
     if isinstance(stored, Path) and stored.suffix.lower() == ".mat":
         return sbd.read_mask(stored)
-    decoding.require_size(decoding.size_of(stored), stored, MOST_PIXELS)
+    size = decoding.size_of(stored)
+    decoding.require_size(size, stored, MOST_PIXELS)
+    if sizes and sorted(size) != sorted(sizes[0]):
+        raise size_fault(stored, size, sizes[0])
     image = decoding.turned(decoding.open_image(stored))
     if is_jpeg(stored):  # of use only if it is black and white
         if np.ptp(np.asarray(image.convert("RGB")), 2).max() > _GREY_NOISE:

@@ -20,6 +20,7 @@ class Range:
     type: str
     low: list[float]  # of each band
     high: list[float]
+    has_alpha: bool = False  # its fourth band is tagged so
 
 
 def checked_samples(stored: Stored, upright: bool = True) -> Samples:
@@ -27,7 +28,11 @@ def checked_samples(stored: Stored, upright: bool = True) -> Samples:
     return decoding.samples(stored, upright)
 
 
-def range_of(values: Samples, stored: Stored, reading: Reading) -> Range:
+def range_of(values: Samples, stored: Stored, reading: Reading, is_a_models: bool = False) -> Range:
+    """A model's reading is tried too, so that a picture that it cannot take is named before any is used."""
+    if is_a_models:
+        reading(values if values.dtype.kind == "f" else values[:1, :1], stored)
+    has_alpha = values.shape[2] == 4 and values.dtype == np.uint8 and not reading.bands and decoding.has_alpha(stored)
     values = reading.picked(values, stored)
     if values.dtype.kind not in "uif":
         raise EcaffeError(f"{stored}: its samples are {values.dtype.name}. Save whole or real numbers.")
@@ -37,7 +42,7 @@ def range_of(values: Samples, stored: Stored, reading: Reading) -> Range:
         [float(np.ma.filled(np.ma.masked_array(end(band), dtype=float), np.nan)) for band in bands]
         for end in (np.min, np.max)
     )
-    return Range("float32" if values.dtype.kind == "f" else values.dtype.name, low, high)
+    return Range("float32" if values.dtype.kind == "f" else values.dtype.name, low, high, has_alpha)
 
 
 @dataclass
@@ -48,16 +53,20 @@ class Ranges:
     examples: dict[tuple[str, int], str] = field(default_factory=dict)
     low: Any = np.nan
     high: Any = np.nan
+    with_alpha: int = 0
 
     def add(self, stored: Stored, found: Range, counts: bool) -> None:
         is_usual = found.type == "uint8" and len(found.low) in (1, 3)  # grey and colour may be mixed
         kind = found.type, 3 if is_usual else len(found.low)
         self.kinds[kind] += 1
+        self.with_alpha += found.has_alpha
         self.examples.setdefault(kind, str(stored))
         if counts and len(self.kinds) == 1:
             self.low, self.high = np.fmin(self.low, found.low), np.fmax(self.high, found.high)
 
     def reading(self, bands: Sequence[int], folder: AnyPath) -> Reading:
+        if self.kinds.keys() == {("uint8", 3), ("uint8", 4)} and self.with_alpha == self.kinds["uint8", 4]:
+            self.kinds["uint8", 3] += self.kinds.pop(("uint8", 4))  # beside RGB, a fourth band is just transparency
         if len(self.kinds) > 1:
             found = "; ".join(
                 f"{count} of {kind} with {n} bands, such as {self.examples[kind, n]}"
@@ -97,10 +106,7 @@ def survey_pictures(
     faults: list[str] = []
 
     def read(item: Any) -> Range:
-        values = checked_samples(item[0])
-        if known:
-            known(values[:1, :1], item[0])
-        return range_of(values, item[0], asked)
+        return range_of(checked_samples(item[0]), item[0], asked, bool(known))
 
     for items in (train, val):
         for item, found in splits.survey(items, read, progress, faults):

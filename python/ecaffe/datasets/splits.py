@@ -16,6 +16,7 @@ Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is k
 Result = TypeVar("Result")
 
 SPLIT_NAMES = (("train", "training"), ("val", "valid", "validation", "test", "testing"))
+EVERY_NAME = (*SPLIT_NAMES[0], *SPLIT_NAMES[1])
 _VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
 _LISTED = 100
 _READERS, _AT_ONCE = 4, 64
@@ -27,7 +28,9 @@ def _identity(picture: Any) -> object:
 
 def by_split(found: Mapping[str, list[Item]]) -> tuple[list[Item], list[Item]]:
     """Train and val, from lists by the names that tools give them. Lists of other names are for training."""
-    named = {name.lower(): items for name, items in found.items()}
+    named: dict[str, list[Item]] = {}
+    for name, items in found.items():
+        named.setdefault(name.lower(), []).extend(items)
     val = next((named[name] for name in SPLIT_NAMES[1] if name in named), [])
     return [item for name, items in named.items() if name not in SPLIT_NAMES[1] for item in items], val
 

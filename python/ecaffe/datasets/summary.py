@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ecaffe import files
+
 
 @dataclass
 class DataSummary:
@@ -27,4 +29,4 @@ class DataSummary:
         if self.shares:
             lines.append("void: " + (f"label {self.void}, {self.void_share:.2f}%" if self.void is not None else "none"))
         lines += [f"contact sheet: {self.contact_sheet}"] * bool(self.contact_sheet)
-        return "\n".join(lines)
+        return "\n".join(map(files.printable, lines))

@@ -1,7 +1,6 @@
 """Tables of text: read as people and spreadsheets save them, and written so that spreadsheets keep them."""
 
 import csv
-import io
 import math
 import re
 from collections.abc import Callable, Iterable, Sequence
@@ -60,18 +59,23 @@ def read(path: Path, is_data: Callable[[Row], bool], wanted: str) -> tuple[Row, 
     return header, data
 
 
-def _as_text(cell: object, is_path: bool) -> object:
+def _as_text(cell: str, is_first: bool) -> str:
     """A spreadsheet would run a cell that starts like a formula. './' stops that, and keeps a path valid."""
-    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
-        return ("./" if is_path else "'") + cell
-    return cell
+    if cell.lstrip().startswith(("=", "+", "-", "@")):
+        cell = ("./" if is_first else "'") + cell
+    # Where ';' or a tab parts the cells, only the quotes of a line's first cell are heeded.
+    return cell if is_first else re.sub(r"([;\t\r\n])(?=[\s\"]*[=+\-@])", r"\1'", cell)
+
+
+def _cell(value: object, is_first: bool) -> str:
+    text = _as_text(value, is_first) if isinstance(value, str) else "" if value is None else str(value)
+    return '"' + text.replace('"', '""') + '"' if re.search(r'[,;\t"\r\n]', text) else text
 
 
 def csv_text(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
     """The first column holds file names."""
-    writer = csv.writer(text := io.StringIO(), lineterminator="\n")
-    writer.writerows([header, *([_as_text(cell, index == 0) for index, cell in enumerate(row)] for row in rows)])
-    return text.getvalue()
+    lines = (",".join(_cell(value, index == 0) for index, value in enumerate(row)) for row in (header, *rows))
+    return "".join(f"{line}\n" for line in lines)
 
 
 def write(path: Path, text: str) -> None:

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import math
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -26,6 +27,9 @@ MOST_PIXELS = 500_000_000
 MOST_BYTES = 2**31
 _MOST_BANDS_LAST = 32
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+VIDEO_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".webm", ".wmv")
+_VIDEO = re.compile(rb"(?s)....(ftyp(?!avi[fs]|hei[cx]|mif1)|moov)|RIFF....AVI |\x1aE\xdf\xa3|\0\0\x01\xba|0&\xb2u")
+_GEO_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)  # scale, tie points, transformation, keys, RPCs
 _PLAIN_COLOURS = (tifffile.PHOTOMETRIC.MINISBLACK, tifffile.PHOTOMETRIC.RGB)
 
 Image.MAX_IMAGE_PIXELS = None  # the limits here are checked first, with a clearer message
@@ -44,7 +48,7 @@ _TURNS = {
 
 @dataclass(frozen=True)
 class Page:
-    """One picture of a TIFF that has several."""
+    """One picture of a TIFF that has several, or one frame of an animation."""
 
     path: Path
     index: int
@@ -87,13 +91,27 @@ def _split(stored: Stored) -> tuple[Any, int]:
     return (stored.path, stored.index) if isinstance(stored, Page) else (stored, 0)
 
 
+def file_of(stored: Stored) -> Path:
+    return stored.path if isinstance(stored, Page | Embedded) else Path(stored)
+
+
+def _is_video(stored: Stored) -> bool:
+    with suppress(OSError, ValueError), open(file_of(stored), "rb") as file:
+        return bool(_VIDEO.match(file.read(16)))
+    return False
+
+
 @contextmanager
-def _reading(stored: object) -> Iterator[None]:
+def _reading(stored: Stored) -> Iterator[None]:
     try:
         yield
     except (EcaffeError, MemoryError):
         raise
     except Exception as error:  # the libraries let any type through from a damaged file
+        if _is_video(stored):
+            raise EcaffeError(
+                f"{stored}: it is a video. Save its frames as pictures, as with 'ffmpeg -i VIDEO frames/%06d.png'."
+            ) from None
         cause = getattr(error, "strerror", None) or "it is cut off, or not a picture"
         raise EcaffeError(f"{stored}: cannot read it: {cause}. Replace the file or leave it out.") from None
 
@@ -178,6 +196,48 @@ def pages(path: Path) -> list[Path | Page]:
     except Exception:
         return [path]
     return [Page(path, index) for index in range(count)] if 1 < count <= 10**6 else [path]
+
+
+def frames(path: Path) -> list[Path | Page]:
+    """As `pages`, and each frame of an animation too."""
+    with suppress(Exception), Image.open(path) as image:
+        count = getattr(image, "n_frames", 1) if image.format in ("AVIF", "GIF", "PNG", "WEBP") else 1
+        if 1 < count <= 10**6:
+            return [Page(path, index) for index in range(count)]
+    return pages(path)
+
+
+def _first_page(stored: object) -> Any:
+    """That of a TIFF's tags; None for anything else."""
+    if not isinstance(stored, str | Path | Page):
+        return None
+    with suppress(Exception), tifffile.TiffFile(_split(stored)[0]) as tiff:
+        page = _find(tiff, _split(stored)[1])[0].series.keyframe
+        for code in _GEO_TAGS:
+            getattr(page.tags.get(code), "value", None)  # it is read only when asked for
+        return page
+    return None
+
+
+def has_alpha(stored: object) -> bool:
+    """Whether it is a TIFF whose last band is tagged as transparency."""
+    page = _first_page(stored)
+    return page is not None and bool(page.extrasamples) and page.extrasamples[-1] != tifffile.EXTRASAMPLE.UNSPECIFIED
+
+
+def georeference(stored: object) -> list[tuple[int, int, int, Any, bool]]:
+    """The tags that place a GeoTIFF on the map, as tifffile writes them."""
+    page = _first_page(stored)
+    found = [page.tags[code] for code in _GEO_TAGS if page is not None and code in page.tags]
+    return [(tag.code, tag.dtype, tag.count, tag.value, True) for tag in found]
+
+
+def is_turned(stored: Stored) -> bool:
+    with suppress(Exception), Image.open(_split(stored)[0]) as image:
+        # For a PNG, Pillow would decode all of it to look for tags at its end.
+        has_tags = image.format != "PNG" or "exif" in image.info
+        return has_tags and image.getexif().get(ExifTags.Base.Orientation) in _TURNS
+    return False
 
 
 def size_of(stored: Stored) -> Size:

@@ -1,6 +1,7 @@
 """Pictures as files, and as a net's input."""
 
 import json
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -66,6 +67,8 @@ class Reading:
     def _scaled(self, values: Samples, name: object) -> Picture:
         if not self.low and values.dtype == np.uint16:
             return np.asarray(values >> 8, np.uint8)  # the full range, for a net that knows no other
+        if self.type == "uint8" and values.dtype.kind == "f" and values.min() >= 0 and 1 < values.max() <= 255:
+            return np.asarray(np.ma.filled(values, 0), np.uint8)  # the usual range, kept as floats
         if values.dtype.name != self.type and not (values.dtype.kind == "f" and self.type.startswith("float")):
             raise EcaffeError(
                 f"{name}: its samples are {values.dtype.name}, and the net was trained on {self.type}. "
@@ -79,6 +82,8 @@ class Reading:
 
     def __call__(self, values: Samples, name: object) -> Picture:
         values = self.picked(values, name)
+        if values.shape[2] == 4 and self.count == 3 and not self.bands and decoding.has_alpha(name):
+            values = values[..., :3]
         bands = values.shape[2]
         if max(bands, 3) != self.count or len(self.low) not in (0, 1, bands):
             wanted = len(self.low) if len(self.low) > 1 else self.count
@@ -104,9 +109,8 @@ def given(image: Stored | Picture, reading: Reading | None = None) -> Picture:
             raise EcaffeError(f"The image is {image.dtype} {image.shape}. Give uint8, height x width x RGB.")
         return (reading or Reading())(np.atleast_3d(image), "The image")
     if not isinstance(image, Page | Embedded) and len(found := decoding.pages(Path(image))) > 1:
-        raise EcaffeError(
-            f"{image}: it has {len(found)} pages. Give one picture here; 'ecaffe predict' takes them all."
-        )
+        message = f"{image}: only the first of its {len(found)} pages is used; 'ecaffe predict' takes them all."
+        warnings.warn(message, stacklevel=3)
     return read(image, reading=reading)
 
 

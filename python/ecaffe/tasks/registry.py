@@ -15,5 +15,5 @@ def task_named(name: str, **given: object) -> Task:
         raise EcaffeError(f"There is no task '{name}'. Give one of: {', '.join(TASKS)}.")
     for option, value in given.items():
         if value is not None and value is not False and option not in TASKS[name].options:
-            raise EcaffeError(f"--{option} has no meaning for the task '{name}'. Leave it out.")
+            raise EcaffeError(f"--{option.replace('_', '-')} has no meaning for the task '{name}'. Leave it out.")
     return TASKS[name]

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.graph import graph, prototxt
@@ -35,11 +36,13 @@ class Source:
     mtcnn: AnyPath | None = None
     bands: Sequence[int] = ()
     reading: Reading | None = None  # a run's own; None to find it on the training pictures
+    choices: Choices = Choices()
 
     @classmethod
     def of(cls, stated: Sampling) -> "Source":
         reading = Reading.parse(stated.pictures, stated.data) if stated.pictures else None
-        return cls(stated.data, stated.classes, stated.void, stated.aligned, stated.mtcnn, reading=reading)
+        choices = Choices(**stated.layout, first_that_fits=not stated.layout)
+        return cls(stated.data, stated.classes, stated.void, stated.aligned, stated.mtcnn, (), reading, choices)
 
 
 class Task(Learner):

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.framing import Framing
 from ecaffe.graph.geometry import Size
@@ -40,6 +41,7 @@ class Sampling:
     channels: int = 3  # of the net's input
     # For a net that takes only some sizes or scores only the middle: a `Framing` for rows, and one for columns.
     framing: Sequence[Sequence[int]] = ()
+    layout: dict[str, Any] = field(default_factory=dict)  # any of layout, picture_folder, mask_folder and mask_ending
 
     @property
     def framings(self) -> list[Framing]:
@@ -55,6 +57,8 @@ class Sampling:
         try:
             found = cls(**json.loads(text))
             Preprocessing.parse(found.preprocessing, place)
+            if Choices(**found.layout).record() != found.layout:
+                raise ValueError
             counts = all(
                 isinstance(n, int) and n >= 0 for n in (found.batch - 1, found.crop, found.seed, found.channels - 1)
             )

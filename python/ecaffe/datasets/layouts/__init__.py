@@ -1,45 +1,160 @@
 """The layouts of segmentation sets. Each module's `find` says whether a folder is its own."""
 
+from collections.abc import Callable, Iterator
+from contextlib import suppress
 from pathlib import Path
 
-from ecaffe.datasets import lists, splits
-from ecaffe.datasets.layouts import cityscapes, coco, cvat, folders, labelme, listed, per_class, roboflow, sbd, voc
-from ecaffe.datasets.layouts.layout import Layout, Pair
-from ecaffe.errors import EcaffeError
+from ecaffe.datasets import accounts, lists, splits
+from ecaffe.datasets.layouts import (
+    cityscapes,
+    coco,
+    cvat,
+    folders,
+    labelme,
+    listed,
+    per_class,
+    pets,
+    roboflow,
+    sbd,
+    supervisely,
+    voc,
+    yolo,
+)
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, TwoReadings, counted
+from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.runtime import decoding
 
-# Those that have a file of their own to show come before those that are just folders.
-_LAYOUTS = (listed, cvat, voc, sbd, cityscapes, roboflow, per_class, folders, coco, labelme)
+Finder = Callable[[Path, Choices], Layout | None]
+
+# Of two that read the same files, the earlier knows more about them.
+LAYOUTS: dict[str, Finder] = {
+    "pets": pets.find,
+    "yolo": yolo.find,
+    "lists": listed.find,
+    "cvat": cvat.find,
+    "voc": voc.find,
+    "sbd": sbd.find,
+    "cityscapes": cityscapes.find,
+    "supervisely": supervisely.find,
+    "roboflow": roboflow.find,
+    "per-class": per_class.find,
+    "folders": folders.find,
+    "coco": coco.find,
+    "labelme": labelme.find,
+}
+_TAKE_FOLDERS = ("lists", "per-class", "folders")
+_ADDED_IN_0_3 = ("pets", "yolo", "supervisely")
 
 
 class NoDataSet(EcaffeError):
     """The folder is of no known layout."""
 
 
-def _by_page(pairs: list[Pair]) -> list[Pair]:
+def _by_page(pairs: list[Pair], notes: list[str]) -> list[Pair]:
     found: list[Pair] = []
+    stacks = []
     for picture, mask in pairs:
         pictures = decoding.pages(picture) if isinstance(picture, Path) else [picture]
         labels = decoding.pages(mask) if isinstance(mask, Path) else [mask]
-        if len(pictures) != len(labels) and (not isinstance(mask, Path) or mask.exists()):
+        if len(labels) == 1 < len(pictures):
+            stacks.append(picture)
+            pictures = [picture]
+        elif len(pictures) != len(labels):
             raise EcaffeError(
-                f"{picture}: it has {len(pictures)} pages, and its mask {len(labels)}. Give a page of the mask for "
-                "each; or, if the pages are bands, save them as samples of one page."
+                f"{picture}: it has {len(pictures)} pages, and its mask {len(labels)}. Give a mask page for each."
             )
         found += zip(pictures, labels)
+    if stacks:
+        notes.append(
+            f"Only the first page is used of {counted(len(stacks), 'picture')} with several pages and one mask, "
+            f"such as {stacks[0]}. If the pages are bands, save them as samples of one page."
+        )
     return found
 
 
-def find(folder: Path) -> Layout:
+def _candidates(choices: Choices) -> list[str]:
+    if choices.layout is None:
+        names = [name for name in LAYOUTS if name in _TAKE_FOLDERS or not choices.name_files]
+        return sorted(names, key=lambda name: choices.first_that_fits and name in _ADDED_IN_0_3)
+    if choices.layout not in LAYOUTS:
+        advice = did_you_mean(choices.layout, LAYOUTS) or f" Give one of: {', '.join(LAYOUTS)}."
+        raise EcaffeError(f"There is no layout '{choices.layout}'.{advice}")
+    if choices.name_files and choices.layout not in _TAKE_FOLDERS:
+        raise EcaffeError(f"The layout '{choices.layout}' names its own files. Leave out the folders and the ending.")
+    return [choices.layout]
+
+
+def _fitting(root: Path, choices: Choices) -> Iterator[tuple[str, Layout]]:
+    """Only the first layout's faults are errors. The files of a later one that fails are noted as not used."""
+    is_first = True
+    for name in _candidates(choices):
+        layout = None
+        with suppress(*(() if is_first else (EcaffeError,))):
+            layout = LAYOUTS[name](root, choices)
+        if layout and (layout.train or layout.val or (is_first and layout.read)):
+            is_first = False
+            yield name, layout
+
+
+def _of_root(root: Path, choices: Choices) -> Layout | None:
+    fitting = _fitting(root, choices)
+    name, layout = next(fitting, ("", None))
+    if layout is None or choices.first_that_fits:
+        return layout
+    own, pictures = layout.annotations(), {picture for picture, _ in layout.train + layout.val}
+    for other_name, other in fitting:
+        theirs = {path for path in other.annotations() if path.exists()}
+        labels_the_same = not pictures.isdisjoint(picture for picture, _ in other.train + other.val)
+        if labels_the_same and theirs and own.isdisjoint(theirs) and not any(map(layout.leaves_out, theirs)):
+            raise TwoReadings(
+                f"{root}: its pictures are labelled twice: as {layout.name}, in {min(own)}, and as {other.name}, in "
+                f"{min(theirs)}. Choose with --layout {name} or --layout {other_name}."
+            )
+    return layout
+
+
+def _nearest(folder: Path, choices: Choices) -> Layout | None:
+    """In the folder itself, or else a few levels down, where archives unpack."""
+    for level in lists.levels_from(folder):
+        found: list[tuple[Path, Layout]] = []
+        for root in level:
+            with suppress(*((EcaffeError,) if found else ())):
+                found += [(root, layout)] if (layout := _of_root(root, choices)) else []
+            if len(found) > 1 or (found and choices.first_that_fits):
+                break
+        if len(found) > 1:
+            raise TwoReadings(f"{folder}: it holds two data sets, {found[0][0]} and {found[1][0]}. Give one as --data.")
+        if found:
+            return found[0][1]
+    return None
+
+
+def _by_content(folder: Path, choices: Choices) -> Layout | None:
+    if choices.layout not in (None, "folders"):
+        return None
+    found = (folders.find_by_content(root, choices) for root in lists.folders_from(folder, 2))
+    return next(filter(None, found), None)
+
+
+def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  it is frozen
     with lists.reading_folders():
         lists.subfolders(folder)
-        found = (module.find(root) for root in lists.folders_from(folder) for module in _LAYOUTS)
-        layout = next(filter(None, found), None)
-    if not layout or not (layout.train or layout.val):
-        raise NoDataSet(
-            f"{folder}: no data set found. It should hold images/ beside masks/, or train.txt and val.txt with a "
-            "picture and its mask on each line, or be laid out by VOC, SBD, COCO, Cityscapes, Roboflow, "
-            "labelme or CVAT."
-        )
-    layout.train, layout.val = splits.settled(_by_page(layout.train), _by_page(layout.val), folder, layout.notes)
+        choices = folders.relative_to(folder, choices)
+        layout = _nearest(folder, choices) or _by_content(folder, choices)
+        if layout:
+            layout.notes += [f"{path} lists no picture." for path in layout.read if lists.is_blank(path)]
+        if not layout or not (layout.train or layout.val):
+            given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in choices.record().items())
+            remarks = "".join(f"{note} " for note in (layout.notes if layout else ()))
+            raise NoDataSet(
+                f"{folder}: no data set found{' with ' * bool(given)}{given}. {remarks}"
+                "It should hold images/ beside masks/ (or give --picture-folder and --mask-folder), or train.txt and "
+                "val.txt with a picture and its mask on each line, or be laid out by VOC, SBD, COCO, YOLO, Cityscapes, "
+                "Oxford Pets, Roboflow, Supervisely, labelme or CVAT."
+            )
+        pictures = [decoding.file_of(picture) for picture, _ in layout.train + layout.val]
+        used = [*pictures, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
+        layout.account = accounts.unused_files(folder, used, layout.left_out)
+    train, val = _by_page(layout.train, layout.notes), _by_page(layout.val, layout.notes)
+    layout.train, layout.val = splits.settled(train, val, folder, layout.notes)
     return layout

@@ -1,6 +1,7 @@
 """Cityscapes, as downloaded: leftImg8bit/ and gtFine/, with the benchmark's 19 classes."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -9,7 +10,7 @@ import numpy as np
 from ecaffe import files
 from ecaffe.datasets import lists, masks
 from ecaffe.datasets.classes import Classes
-from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair
+from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair
 from ecaffe.datasets.masks import Labels
 from ecaffe.graph.geometry import Size
 
@@ -31,11 +32,14 @@ class _LabelIds(Drawn):
     def __str__(self) -> str:
         return str(self.path)
 
-    def labels(self, size: Size) -> Labels:
-        return _LABELS[masks.read(self.path, {}).clip(0, 255)]
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        return _LABELS[masks.read(self.path, {}, sizes).clip(0, 255)]
 
     def content(self) -> bytes:
         return files.content_digest(self.path)
+
+    def files(self) -> list[Path]:
+        return [self.path]
 
 
 def _part(root: Path, name: str) -> Path | None:
@@ -53,9 +57,13 @@ def _pairs(pictures: Path | None, truth: Path) -> list[Pair]:
     return found
 
 
-def find(root: Path) -> Layout | None:
+def find(root: Path, choices: Choices) -> Layout | None:
     pictures, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
     if not pictures or not truth:
         return None
     train, val = (_pairs(lists.subfolder(pictures, split), truth) for split in ("train", "val"))  # test has no labels
-    return Layout("Cityscapes", train, val, Classes(list(_CLASSES.values())), void=_VOID)
+    left_out = {
+        truth: "they repeat the masks of ids, or are of the test split",
+        pictures / "test": "they have no labels",
+    }
+    return Layout("Cityscapes", train, val, Classes(list(_CLASSES.values())), void=_VOID, left_out=left_out)

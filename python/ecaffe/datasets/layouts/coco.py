@@ -1,104 +1,78 @@
-"""COCO's JSON, with polygons or either kind of run lengths. Where objects overlap, the smaller wins."""
+"""COCO's JSON, with polygons or either kind of run lengths."""
 
 import json
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-import pycocotools.mask
-
-from ecaffe.datasets import lists, masks, splits
+from ecaffe.datasets import accounts, lists, splits
 from ecaffe.datasets.classes import Classes
-from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair, label_key, with_background
+from ecaffe.datasets.layouts import labelme, outlines
+from ecaffe.datasets.layouts.layout import (
+    Choices,
+    Drawn,
+    Layout,
+    Pair,
+    TwoReadings,
+    counted,
+    fitting_size,
+    label_key,
+    with_background,
+)
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.geometry import Size
-from ecaffe.runtime import decoding
 
-_OTHER_TASKS = re.compile("captions|keypoints|panoptic|image_info|stuff|results", re.IGNORECASE)
-_MALFORMED = (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError)
-
-
-def _run_lengths(counts: Any) -> list[int]:
-    """As text, each has five bits a letter, and from the fourth on is a difference from the one two before."""
-    if not isinstance(counts, str):
-        return [int(count) for count in counts]
-    runs: list[int] = []
-    value = shift = 0
-    for code in (ord(letter) - 48 for letter in counts):
-        value, shift = value | (code & 31) << shift, shift + 5
-        if not code & 32 or shift > 60:
-            runs.append(value - (bool(code & 16) << shift) + (runs[-2] if len(runs) > 2 else 0))
-            value = shift = 0
-    return runs
-
-
-def _encoded(outline: Any, size: Size) -> Any:
-    """Checked first, as pycocotools takes its input on trust."""
-    if isinstance(outline, dict):
-        runs = _run_lengths(outline["counts"])
-        if tuple(outline["size"]) != size or min(runs) < 0 or sum(runs) != size[0] * size[1]:
-            raise ValueError
-        return pycocotools.mask.frPyObjects({"size": list(size), "counts": runs}, *size)
-    polygons = [np.array(points, float) for points in outline if len(points) >= 6]
-    if not all(points.ndim == 1 and np.all(np.abs(points) < 4 * max(size)) for points in polygons):
-        raise ValueError
-    return (
-        pycocotools.mask.merge(pycocotools.mask.frPyObjects([x.tolist() for x in polygons], *size))
-        if polygons
-        else None
-    )
+_OTHER_TASKS = re.compile("(captions|person_keypoints|panoptic|image_info|stuff)_", re.IGNORECASE)  # as COCO names them
+_SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(sorted(splits.EVERY_NAME, key=len, reverse=True))})(?![a-z])")
 
 
 @dataclass(frozen=True, eq=False)
 class _Objects(Drawn):
-    place: str
+    path: Path
+    picture: str
     size: Size
     outlines: list[tuple[int, Any]]  # each with its label
 
     def __str__(self) -> str:
-        return self.place
+        return f"{self.path} ({self.picture})"
 
-    def labels(self, size: Size) -> Labels:
-        size = self.size if all(self.size) else size
-        decoding.require_size(size, self, masks.MOST_PIXELS)
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        size = fitting_size(self.size, sizes, self)
         try:
-            shapes = [(label, encoded) for label, outline in self.outlines if (encoded := _encoded(outline, size))]
-        except _MALFORMED:
+            return outlines.drawn(self.outlines, size)
+        except outlines.MALFORMED:
             raise EcaffeError(
                 f"{self}: a segmentation is malformed, or not of the picture's size. Export it again."
             ) from None
-        labels = np.zeros(size, np.uint16)
-        for label, encoded in sorted(shapes, key=lambda shape: -int(pycocotools.mask.area(shape[1]))):
-            labels[pycocotools.mask.decode(encoded) > 0] = label
-        return labels
 
     def content(self) -> bytes:
         return json.dumps(self.outlines).encode()
 
-
-def _is_cocos(path: Path) -> bool:
-    """By its two ends, as the whole may be large, and a folder may have thousands of other JSON files."""
-    with path.open("rb") as file:
-        start = file.read(2**16)
-        file.seek(max(path.stat().st_size - 2**16, 0) // 4 * 4)
-        text = (start + file.read()).replace(b"\0", b"")
-    return b'"shapes"' not in text and (b'"categories"' in text or b'"annotations"' in text or b'"file_name"' in text)
+    def files(self) -> list[Path]:
+        return [self.path]
 
 
-def _split_of(path: Path) -> str:
-    known = "|".join(sorted((*splits.SPLIT_NAMES[0], *splits.SPLIT_NAMES[1]), key=len, reverse=True))
-    named = (re.search(rf"(?<![a-z])({known})(?![a-z])", text.lower()) for text in (path.stem, path.parent.name))
-    return next((match[1] for match in named if match), "train")
+def _split_of(path: Path, root: Path) -> str:
+    """Its folder's name; else the last such word in its own, where 'test' counts only at an end."""
+    if path.parent != root and path.parent.name.lower() in splits.EVERY_NAME:
+        return path.parent.name.lower()
+    stem = path.stem.lower()
+    words = list(_SPLIT_WORD.finditer(stem))
+    rest = re.sub(r"annotations?|instances|coco|labels|dev|[\W\d_]", "", stem[words[-1].end() :]) if words else ""
+    if words and not (rest and words[-1][1].startswith("test")):
+        return words[-1][1]
+    return path.parent.name.lower() if path.parent.name.lower() in splits.EVERY_NAME else "train"
 
 
 def _picture_folder(root: Path, path: Path, first: str) -> Path:
     tail = path.stem.rpartition("_")[2]  # train2017, of instances_train2017
-    names = [name for split in (tail, _split_of(path)) for name in (split, f"images/{split}", f"{split}/images")]
+    names = [name for split in (tail, _split_of(path, root)) for name in (split, f"images/{split}", f"{split}/images")]
     places = [lists.subfolder(root, name) for name in (*names, "images", "JPEGImages", "data")]
-    places = [path.parent, lists.subfolder(path.parent, "images", "data"), *places, root]
+    places = [path.parent, lists.subfolder(path.parent, "images", "data"), *places, root, *lists.subfolders(root)]
     return next((place for place in places if place and lists.locate(first, place).is_file()), path.parent)
 
 
@@ -111,53 +85,103 @@ def _category_names(content: Any) -> dict[Any, str]:
         for x in content["categories"]
         if x["id"] in used or x["name"] not in parents or x.get("supercategory") == x["name"]
     ]
+    if len({entry["id"] for entry in kept}) < len(kept):
+        raise ValueError("two categories have one id")
     return {entry["id"]: label_key(str(entry["name"])) for entry in sorted(kept, key=lambda entry: entry["id"])}
 
 
-def _pairs(root: Path, path: Path, content: Any, names: list[str]) -> list[Pair]:
-    labels = {key: names.index(name) for key, name in _category_names(content).items()}
-    outlines: dict[Any, list[tuple[int, Any]]] = {image["id"]: [] for image in content["images"]}
+def _objects_by_picture(path: Path, content: Any, names: list[str], notes: list[str]) -> dict[Any, list[Any]]:
+    numbers = {name: label for label, name in enumerate(names)}
+    labels = {key: numbers[name] for key, name in _category_names(content).items()}
+    found: dict[Any, list[Any]] = {image["id"]: [] for image in content["images"]}
+    if len(found) < len(content["images"]):
+        raise ValueError("two images have one id")
+    skipped: Counter[str] = Counter()
+    has_outlines = False
     for entry in content["annotations"]:
-        if not entry.get("segmentation"):
-            raise EcaffeError(
-                f"{path}: annotation {entry.get('id')} has a box and no outline. Export the set with its masks."
-            )
-        outlines[entry["image_id"]].append((labels[entry["category_id"]], entry["segmentation"]))
-    folder = _picture_folder(root, path, content["images"][0]["file_name"]) if outlines else root
-    found: list[Pair] = []
-    for image in content["images"]:
-        name, size = image["file_name"], (int(image.get("height") or 0), int(image.get("width") or 0))
-        found.append((lists.locate(name, folder), _Objects(f"{path} ({name})", size, outlines[image["id"]])))
+        outline = entry.get("segmentation")
+        if entry["image_id"] not in found:
+            skipped["they belong to no listed picture"] += 1
+            continue
+        if outline:
+            found[entry["image_id"]].append((labels[entry["category_id"]], outline))
+        if outline and outlines.parts_of(outline):
+            has_outlines = True
+        else:
+            skipped["they have no outline"] += 1
+    if skipped["they have no outline"] and not has_outlines:
+        raise EcaffeError(f"{path}: every annotation has a box and no outline. Export the set with its masks.")
+    if skipped and not has_outlines:
+        raise ValueError("no annotation's image_id is an image's id")
+    notes += [f"Not used, as {why}: {counted(count, 'annotation')} in {path}." for why, count in (+skipped).items()]
+    if bare := sum(not own for own in found.values()):
+        notes.append(f"All background, as they have no annotation: {counted(bare, 'picture')} of {path}.")
     return found
 
 
-def find(root: Path) -> Layout | None:
-    places = [
-        root,
-        *filter(None, (lists.subfolder(root, name) for name in ("annotations", *sum(splits.SPLIT_NAMES, ())))),
-    ]
-    stored = [
-        path
-        for place in places
-        for path in sorted(place.iterdir())
-        if path.suffix.lower() == ".json" and path.name[0] != "."
-    ]
-    stored = (
-        [path for path in stored if not _OTHER_TASKS.search(path.stem) and _is_cocos(path)] if len(stored) <= 64 else []
-    )
-    contents = {path: lists.read_json(path) for path in stored}
+def _pairs(root: Path, path: Path, content: Any, names: list[str], notes: list[str]) -> list[Pair]:
+    objects = _objects_by_picture(path, content, names, notes)
+    folder = _picture_folder(root, path, content["images"][0]["file_name"]) if objects else root
+    found: list[Pair] = []
+    for image in content["images"]:
+        name, size = image["file_name"], (int(image.get("height") or 0), int(image.get("width") or 0))
+        found.append((lists.locate(name, folder), _Objects(path, name, size, objects[image["id"]])))
+    return found
+
+
+def _is_of_another_task(content: Any) -> bool:
+    if isinstance(content, list):  # a model's results
+        return True
+    entries = content.get("annotations") if isinstance(content, dict) else []
+    first = entries[0] if isinstance(entries, list) and entries and isinstance(entries[0], dict) else {}
+    return entries is None or "caption" in first or "segments_info" in first
+
+
+def _contents(root: Path, left_out: dict[Path, str]) -> dict[Path, Any]:
+    places = [root, *filter(None, (lists.subfolder(root, name) for name in ("annotations", *splits.EVERY_NAME)))]
+    stored = [path for place in places for path in lists.json_files(place)]
+    stored = [x for x in stored if lists.has_key(x, "categories|annotations|file_name") and not labelme.is_its(x)]
+    has_instances = any(path.stem.lower().startswith("instances_") for path in stored)
+    contents = {}
+    for path in stored:
+        is_named_so = has_instances and _OTHER_TASKS.match(path.stem)
+        if is_named_so or _is_of_another_task(content := lists.read_json(path)):
+            left_out[path] = "they hold no outlines of objects, but another of COCO's tasks"
+        else:
+            contents[path] = content
+    return contents
+
+
+def _require_one_file_a_picture(pairs: list[Pair]) -> None:
+    sources: dict[Path, Path] = {}
+    for picture, objects in pairs:
+        if sources.setdefault(picture, objects.path) != objects.path:
+            raise TwoReadings(
+                f"{picture}: both {sources[picture]} and {objects.path} label it. Move one of them out of the set."
+            )
+
+
+def find(root: Path, choices: Choices) -> Layout | None:
+    layout = Layout("COCO", [], [])
+    contents = _contents(root, layout.left_out)
     found: dict[str, list[Pair]] = {}
     names: list[str] = []
     for reads_pairs in (False, True):  # all files' classes first
         for path, content in contents.items():
             try:
                 if reads_pairs:
-                    found.setdefault(_split_of(path), []).extend(_pairs(root, path, content, names))
+                    found.setdefault(_split_of(path, root), []).extend(_pairs(root, path, content, names, layout.notes))
                 else:
                     names = with_background([*names, *_category_names(content).values()])
-            except _MALFORMED as error:
+            except outlines.MALFORMED as error:
                 raise EcaffeError(
                     f"{path}: it is not COCO's JSON of images, annotations and categories that refer to each other "
                     f"({type(error).__name__}: {error}). Export it again."
                 ) from None
-    return Layout("COCO", *splits.by_split(found), Classes(names)) if contents else None
+    for pairs in () if choices.first_that_fits else found.values():
+        _require_one_file_a_picture(pairs)
+    layout.train, layout.val = splits.by_split(found)
+    layout.classes = Classes(names)
+    for picture, objects in (pair for pairs in found.values() for pair in pairs):
+        layout.left_out |= {picture: accounts.UNUSED_SPLIT, objects.path: accounts.UNUSED_SPLIT}  # if it is not used
+    return layout if contents else None

@@ -4,11 +4,11 @@ from pathlib import Path
 
 from ecaffe.datasets import classes, lists, splits
 from ecaffe.datasets.layouts import voc
-from ecaffe.datasets.layouts.layout import Layout
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair
 from ecaffe.errors import EcaffeError
 
 
-def find(root: Path) -> Layout | None:
+def find(root: Path, choices: Choices) -> Layout | None:
     labelmap, subsets = lists.child(root, "labelmap.txt"), lists.subfolder(root, "ImageSets/Segmentation")
     if not labelmap or not subsets or not lists.subfolder(root, "SegmentationClass"):
         return None
@@ -17,7 +17,17 @@ def find(root: Path) -> Layout | None:
             f"{root}: this export of CVAT has no pictures. Export it with 'Save images', or put them in JPEGImages/."
         )
     listed = [path for path in sorted(subsets.iterdir()) if path.suffix.lower() == ".txt" and path.stem != "trainval"]
-    train, val = splits.by_split(
-        {path.stem: voc.pairs(root, lists.words(path)) for path in listed if path.stat().st_size}
+    layout = Layout(
+        "CVAT's segmentation masks", [], [], classes.read(labelmap), read=listed, left_out=voc.left_out(root)
     )
-    return Layout("CVAT's segmentation masks", train, val, classes.read(labelmap))
+    found: dict[str, list[Pair]] = {}
+    for path in listed:
+        for picture, mask in voc.pairs(root, lists.listed_names(path)):
+            if mask.exists() or not picture.exists():
+                found.setdefault(path.stem, []).append((picture, mask))
+            else:  # CVAT lists a frame with no shapes, and writes no mask for it
+                layout.left_out[picture] = "they are frames with no mask"
+    if not found and any(reason.endswith("no mask") for reason in layout.left_out.values()):
+        raise EcaffeError(f"{root}: no listed frame has a mask in SegmentationClass/. Export the set again.")
+    layout.train, layout.val = splits.by_split(found)
+    return layout

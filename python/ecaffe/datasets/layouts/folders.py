@@ -1,52 +1,197 @@
-"""A folder of pictures beside a folder of masks, with or without splits; labelme's VOC export is one."""
+"""A folder of pictures beside a folder of masks, with or without splits: mmsegmentation's, or labelme's VOC export."""
 
+import itertools
+import os
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-from ecaffe.datasets import classes, lists, splits
-from ecaffe.datasets.layouts.layout import Layout, Pair
+from ecaffe.datasets import accounts, classes, lists, masks, splits
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, TwoReadings
+from ecaffe.errors import EcaffeError
 
-_PICTURES = ("images", "image", "imgs", "img", "JPEGImages")
-_MASKS = ("masks", "mask", "labels", "label", "annotations", "SegmentationClassPNG", "SegmentationClass")
+_PICTURES = ("images", "image", "imgs", "img", "JPEGImages", "img_dir")
+_MASKS = ("masks", "mask", "labels", "label", "annotations", "SegmentationClassPNG", "SegmentationClass", "ann_dir")
 _ENDINGS = ("", "_mask", "_label", "_gt", "_seg", "_l")
+_MOST_FOLDERS = 12  # that are paired by their content; more are likely a classifier's classes
+_SAMPLES = 4
 
 
-def stem(path: Path, folder: Path) -> str:
-    return str(path.relative_to(folder).with_suffix(""))
+@dataclass(frozen=True)
+class Beside:
+    """The pictures and the masks of one split, each by its path below its folder, with no suffix."""
+
+    pictures: dict[str, Path]
+    masks: dict[str, Path]
+    mask_folder: Path
 
 
-def split_folders(root: Path) -> list[tuple[Path, Path] | None]:
-    """The folders of pictures and of masks, for train and for val."""
-    whole = [lists.subfolder(root, *names) for names in (_PICTURES, _MASKS)]
+def relative_to(folder: Path, choices: Choices) -> Choices:
+    """The folders may be given from the set's, or from the current one."""
+
+    def within(given: str | None) -> str | None:
+        if given is None or (not os.path.isabs(given) and (folder / given).is_dir()) or not os.path.isdir(given):
+            return given
+        return os.path.relpath(given, folder)
+
+    return replace(choices, picture_folder=within(choices.picture_folder), mask_folder=within(choices.mask_folder))
+
+
+def _by_stem(folder: Path) -> dict[str, Path]:
+    """Of two files of one stem, the later counts; the other is then noted as not used."""
+    return {str(path.relative_to(folder).with_suffix("")): path for path in lists.pictures_in(folder)}
+
+
+def _split_folders(root: Path, pictures: Sequence[str], labels: Sequence[str]) -> list[tuple[Path, Path] | None]:
+    whole = [lists.subfolder(root, *names) for names in (pictures, labels)]
     found: list[tuple[Path, Path] | None] = []
     for names in splits.SPLIT_NAMES:
-        if outer := lists.subfolder(root, *names):  # train/images
-            pictures, labels = (lists.subfolder(outer, *kind) for kind in (_PICTURES, _MASKS))
-        else:  # images/train
-            pictures, labels = (folder and lists.subfolder(folder, *names) for folder in whole)
-        found.append((pictures, labels) if pictures and labels else None)
+        outer = lists.subfolder(root, *names)  # train/images
+        first, second = (outer and lists.subfolder(outer, *kind) for kind in (pictures, labels))
+        if not (first and second):  # images/train
+            first, second = (folder and lists.subfolder(folder, *names) for folder in whole)
+        found.append((first, second) if first and second else None)
     return [(whole[0], whole[1]), None] if not any(found) and whole[0] and whole[1] else found
 
 
-def mask_for(name: str, by_stem: dict[str, Path]) -> Path | None:
-    """A mask has its picture's name, perhaps with an ending such as _mask. `by_stem` is in lower case."""
-    return next((by_stem[key] for ending in _ENDINGS if (key := name.lower() + ending) in by_stem), None)
+def _beside(folders: tuple[Path, Path] | None, ending: str | None) -> Beside | None:
+    labels = _by_stem(folders[1]) if folders else {}
+    if not folders or not labels:  # as where annotations/ holds COCO's JSON
+        return None
+    pictures: dict[str, Path] = {}
+    for path in lists.pictures_in(folders[0]):
+        name = str(path.relative_to(folders[0]).with_suffix(""))
+        is_a_mask = path.is_relative_to(folders[1]) if folders[0] != folders[1] else ending and name.endswith(ending)
+        if not is_a_mask or folders[0].is_relative_to(folders[1]) and folders[0] != folders[1]:
+            # Two pictures of one stem share their mask. No file's name holds a zero.
+            pictures[name + "\0" * (name in pictures) + path.suffix * (name in pictures)] = path
+    return Beside(pictures, labels, folders[1])
 
 
-def _matched(pictures: Path, labels: Path, notes: list[str]) -> list[Pair]:
-    exact = {stem(path, labels): path for path in lists.pictures_in(labels)}
-    if not exact:  # as where annotations/ holds COCO's JSON
-        return []
-    by_stem = {name.lower(): path for name, path in exact.items()}
-    names = ((picture, stem(picture, pictures)) for picture in lists.pictures_in(pictures))
-    found = [(picture, exact.get(name) or mask_for(name, by_stem) or labels / f"{name}.png") for picture, name in names]
-    if spare := sorted(set(exact.values()) - {mask for _, mask in found}):
-        notes.append(f"{len(spare)} masks have no picture and are not used, such as {spare[0]}.")
+def sides(root: Path, choices: Choices) -> list[Beside | None]:
+    """For train and for val."""
+    pictures = [choices.picture_folder] if choices.picture_folder else _PICTURES
+    found: dict[str, list[Beside | None]] = {}
+    for name in [choices.mask_folder] if choices.mask_folder else _MASKS:
+        both = [_beside(pair, choices.mask_ending) for pair in _split_folders(root, pictures, [name])]
+        if any(both) and not (name == "SegmentationClass" and "SegmentationClassPNG" in found):
+            found[name] = both
+    rivals = [name for name, both in found.items() if any(side and _endings(side) for side in both)]
+    if len(rivals) > 1 and not choices.first_that_fits:
+        raise TwoReadings(
+            f"{root}: both {rivals[0]}/ and {rivals[1]}/ hold masks for its pictures. Choose with --mask-folder "
+            f"{rivals[0]} or --mask-folder {rivals[1]}."
+        )
+    return found[(rivals or list(found))[0]] if found else [None, None]
+
+
+def stem_of(name: str) -> str:
+    return name.partition("\0")[0]
+
+
+def cuts(name: str) -> Iterator[tuple[str, str]]:
+    """Each way to part a name into a beginning and an ending, the longest beginning first."""
+    starts = [match.start() for match in re.finditer(r"[-_. ]|(?<=\d)(?=[^\W\d])", name)]
+    yield from ((name[:start], name[start:]) for start in [len(name), *reversed(starts)] if "/" not in name[start:])
+
+
+def _keys(side: Beside) -> dict[str, str]:
+    """What each picture's masks start with: its name, less any ending that all pictures have and no mask does."""
+    stems = {name: stem_of(name).lower() for name in side.pictures}
+    shared = {stem.rpartition("_")[2] if "_" in Path(stem).name else "" for stem in stems.values()}
+    ending = shared.pop() if len(shared) == 1 else ""
+    if not ending.isalpha() or any(f"_{ending}" in name.lower() for name in side.masks):
+        return stems
+    return {name: stem.removesuffix(f"_{ending}") for name, stem in stems.items()}
+
+
+def _endings(side: Beside) -> Counter[str]:
+    keys = set(_keys(side).values())
+    found = (next((end for start, end in cuts(name.lower()) if start in keys), None) for name in side.masks)
+    return Counter(ending for ending in found if ending is not None)
+
+
+def has_usual_endings(side: Beside) -> bool:
+    return not _endings(side).keys().isdisjoint(_ENDINGS)
+
+
+def _chosen_endings(root: Path, both: Iterable[Beside], choices: Choices) -> Sequence[str]:
+    if choices.mask_ending is not None:
+        return [re.sub(r"(?i)\.(png|tiff?|bmp|gif|jpe?g)$", "", choices.mask_ending).lower()]
+    counts, pictures = Counter[str](), 0
+    for side in both:
+        counts.update(_endings(side))
+        pictures += len(side.pictures)
+    usual = [ending for ending in _ENDINGS if ending in counts]
+    common = usual or [ending for ending, count in counts.most_common() if 2 * count >= max(counts.values())]
+    has_two_each = len(common) > 1 and sum(counts[ending] for ending in common) > pictures
+    if has_two_each and not choices.first_that_fits:
+        first, second = (ending or "''" for ending in common[:2])
+        raise TwoReadings(
+            f"{root}: its pictures have masks that end in {first} and in {second}, and these are not a black and white "
+            f"mask for each class. Choose with --mask-ending={first} or --mask-ending={second}."
+        )
+    return common or [""]
+
+
+def _matched(side: Beside, endings: Sequence[str]) -> list[Pair]:
+    in_lower_case = {name.lower(): path for name, path in side.masks.items()}
+    found: list[Pair] = []
+    for name, key in _keys(side).items():
+        stem = stem_of(name)
+        fitting = (side.masks.get(stem + ending) or in_lower_case.get(key + ending) for ending in endings)
+        found.append((side.pictures[name], next(filter(None, fitting), side.mask_folder / f"{stem}{endings[0]}.png")))
     return found
 
 
-def find(root: Path) -> Layout | None:
-    notes: list[str] = []
-    train, val = (_matched(*pair, notes) if pair else [] for pair in split_folders(root))
-    if not train and not val:
+def unused_splits(root: Path) -> dict[Path, str]:
+    places = [root, *lists.subfolders(root)]
+    return {place / name: accounts.UNUSED_SPLIT for place in places for name in ("test", "testing")}
+
+
+def find(root: Path, choices: Choices) -> Layout | None:
+    both = sides(root, choices)
+    if not any(side and side.pictures for side in both):
         return None
-    return Layout("a folder of pictures and one of masks", train, val, classes.beside(root), notes=notes)
+    endings = _chosen_endings(root, filter(None, both), choices)
+    train, val = (_matched(side, endings) if side else [] for side in both)
+    name = "a folder of pictures and one of masks" + f" that end in {endings[0]}" * bool(endings[0])
+    return Layout(name, train, val, classes.beside(root), left_out=unused_splits(root))
+
+
+def _look_like(side: Beside) -> bool:
+    """Whether the masks go with the pictures by name, and look more like masks than the pictures do."""
+    endings = [ending for ending, _ in _endings(side).most_common(1)]
+    pairs = [pair for pair in _matched(side, endings) if pair[1].exists()] if endings else []
+    if 2 * len(pairs) <= len(side.pictures):
+        return False
+    some = pairs[:: -(-len(pairs) // _SAMPLES)]
+    try:
+        return all(masks.likeness(mask) > masks.likeness(picture) for picture, mask in some)
+    except EcaffeError:
+        return False
+
+
+def find_by_content(root: Path, choices: Choices) -> Layout | None:
+    """Two folders of any names."""
+    outer = lists.subfolder(root, *splits.EVERY_NAME)
+    names = [folder.name for folder in lists.subfolders(outer or root)]
+    if not 2 <= len(names) <= _MOST_FOLDERS:
+        return None
+    wanted = ([given] if given else names for given in (choices.picture_folder, choices.mask_folder))
+    tried = [replace(choices, picture_folder=a, mask_folder=b) for a, b in itertools.product(*wanted) if a != b]
+    fitting = [each for each in tried if any(side and _look_like(side) for side in sides(root, each))]
+    # A picture of the labels in colour looks like a mask beside the photographs, and like a picture beside the masks.
+    fitting = [each for each in fitting if each.picture_folder not in {other.mask_folder for other in fitting}]
+    if len(fitting) > 1:
+        first, second = (f"--picture-folder {x.picture_folder} --mask-folder {x.mask_folder}" for x in fitting[:2])
+        raise TwoReadings(f"{root}: two pairs of its folders are pictures with masks. Choose with {first} or {second}.")
+    layout = find(root, fitting[0]) if fitting else None
+    if layout:
+        layout.notes.append(
+            f"By what they hold, {fitting[0].picture_folder}/ is taken for the pictures and {fitting[0].mask_folder}/ "
+            "for their masks. --picture-folder and --mask-folder say otherwise."
+        )
+    return layout

@@ -4,7 +4,8 @@ import base64
 import io
 import json
 import math
-from collections.abc import Iterable
+import os
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,26 +13,37 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ecaffe import files
-from ecaffe.datasets import classes, lists, masks, splits
+from ecaffe.datasets import classes, lists, splits
 from ecaffe.datasets.classes import Classes
-from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair, file_of, label_key, with_background
+from ecaffe.datasets.layouts.layout import (
+    Choices,
+    Drawn,
+    Layout,
+    Pair,
+    Translated,
+    counted,
+    file_of,
+    fitting_size,
+    label_key,
+    with_background,
+)
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.graph.geometry import Size, size_text
+from ecaffe.graph.geometry import Size
 from ecaffe.runtime import decoding
 
 _IGNORED, _VOID = "__ignore__", 65535
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as labelme draws them
+_FARTHEST = 16  # a point, in lengths of the picture
 
 
 def _label(names: list[str], name: str) -> int:
     return _VOID if name == _IGNORED else names.index(label_key(name))
 
 
-def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int) -> None:
+def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int, size: Size) -> None:
     kind, points = shape.get("shape_type") or "polygon", [(float(x), float(y)) for x, y in shape["points"]]
-    if not np.all(np.abs(points) < 2**20):
+    if not np.all(np.abs(points) < _FARTHEST * max(size)):
         raise ValueError
     if kind == "rectangle":
         pen.rectangle([*np.min(points, 0), *np.max(points, 0)], label)
@@ -41,8 +53,10 @@ def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int) -> None:
     elif kind in ("line", "linestrip"):
         pen.line(points, label, _LINE_WIDTH)
     elif kind == "mask":
-        decoding.require_small(content := base64.b64decode(shape["mask"]), "A shape's mask")
-        patch = Image.open(io.BytesIO(content)).convert("L").point(lambda value: 255 * bool(value)).convert("1")
+        stored = Image.open(io.BytesIO(base64.b64decode(shape["mask"])))
+        if stored.height > 2 * size[0] or stored.width > 2 * size[1]:
+            raise ValueError
+        patch = stored.convert("L").point(lambda value: 255 * bool(value)).convert("1")
         pen.bitmap((int(points[0][0]), int(points[0][1])), patch, label)
     elif kind in ("polygon", "oriented_rectangle"):
         pen.polygon(points, label, label)
@@ -60,98 +74,107 @@ class _Shapes(Drawn):
     def __str__(self) -> str:
         return str(self.path)
 
-    def labels(self, size: Size) -> Labels:
-        content, canvas = lists.read_json(self.path), Image.new("I", size[::-1])
-        stated = content.get("imageHeight") or size[0], content.get("imageWidth") or size[1]
-        if stated != size:
-            raise EcaffeError(
-                f"{self}: it was drawn on {size_text(stated)} pixels, not {size_text(size)}. Use that picture."
-            )
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        content = lists.read_json(self.path)
+        try:
+            stated = int(float(content.get("imageHeight") or 0)), int(float(content.get("imageWidth") or 0))
+        except (TypeError, ValueError, OverflowError):
+            raise EcaffeError(f"{self}: its imageHeight and imageWidth are no numbers. Save it again.") from None
+        size = fitting_size(stated, sizes, self)
+        canvas = Image.new("I", size[::-1])
         for number, shape in enumerate(content["shapes"], 1):
             try:
-                _draw(ImageDraw.Draw(canvas), shape, _label(self.names, str(shape["label"])))
-            except (KeyError, TypeError, ValueError, IndexError, OSError):
+                _draw(ImageDraw.Draw(canvas), shape, _label(self.names, str(shape["label"])), size)
+            except Exception:  # Pillow lets any type through from a damaged mask
                 raise EcaffeError(
-                    f"{self}: shape {number} is malformed, or of an unknown kind. Draw it again."
+                    f"{self}: shape {number} is malformed, far outside the picture, or of an unknown kind. Redraw it."
                 ) from None
         return np.asarray(canvas)
 
     def content(self) -> bytes:
         return json.dumps([self.names, lists.read_json(self.path)["shapes"]]).encode()
 
+    def files(self) -> list[Path]:
+        return [self.path]
+
 
 @dataclass(frozen=True)
-class _Renumbered(Drawn):
-    """Each exported folder numbers the classes in its own way."""
+class _Renumbered(Translated):
+    """Each exported folder numbers the classes in its own way, and has 255 for what it ignores."""
 
-    path: Path
-    numbers: tuple[int, ...]  # the set's label for each of its own
-
-    def __str__(self) -> str:
-        return str(self.path)
-
-    def labels(self, size: Size) -> Labels:
-        own = masks.read(self.path, {})
-        if np.any((own >= len(self.numbers)) & (own != 255)):
-            raise EcaffeError(f"{self}: it has more labels than label_names.txt has names. Export it again.")
-        return np.array([*self.numbers, *[_VOID] * 256], np.uint16)[own]
-
-    def content(self) -> bytes:
-        return repr(self.numbers).encode() + files.content_digest(self.path)
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        gap = [None] * (255 - len(self.numbers))
+        return Translated(self.path, (*self.numbers, *gap, _VOID)).labels(sizes)
 
 
-def _names(root: Path, used: Iterable[str], source: object) -> list[str]:
+def _classes(root: Path, used: Iterable[str]) -> Classes:
     """In the order of labels.txt, or else in that of their first use."""
     listed, used = classes.beside(root), [label_key(name) for name in used if name != _IGNORED]
     if listed.names and (strange := sorted(set(used) - {"background", *listed.names})):
         raise EcaffeError(
-            f"{source}: {listed.source} lacks the labels {listing(strange)}. Add them, or correct the shapes."
+            f"{root}: {listed.source} lacks the labels {listing(strange)}. Add them, or correct the shapes."
         )
-    return with_background(listed.names or used)
+    return Classes(with_background(listed.names or used), path=listed.path)
 
 
-def _by_split(root: Path, pairs: list[Pair], name: str, names: list[str]) -> Layout:
+def _by_split(root: Path, pairs: list[Pair], name: str, own: Classes) -> Layout:
     found: dict[str, list[Pair]] = {}
     for pair in pairs:
-        found.setdefault(pair[1].path.relative_to(root).parts[0], []).append(pair)
-    return Layout(name, *splits.by_split(found), Classes(names))
+        parts = pair[1].path.relative_to(root).parts
+        split = next((part for part in parts if part.lower() in splits.EVERY_NAME), parts[0])
+        found.setdefault(split, []).append(pair)
+    return Layout(name, *splits.by_split(found), own)
 
 
 def _exported_folders(root: Path, folders: list[Path]) -> Layout:
-    own = {folder: lists.words(lists.child(folder, "label_names.txt") or folder) for folder in folders}
-    names = _names(root, (name for listed in own.values() for name in listed), root)
+    paths = {folder: lists.child(folder, "label_names.txt") or folder for folder in folders}
+    listed = {folder: lists.words(path, comments=False) for folder, path in paths.items()}
+    own = _classes(root, (name for names in listed.values() for name in names))
     pairs: list[Pair] = []
-    for folder, listed in own.items():
-        numbers = tuple(_label(names, name) for name in listed)
+    for folder, names in listed.items():
+        numbers = tuple(_label(own.names, name) for name in names)
         pairs.append((file_of(folder, "img", ("png", "jpg")), _Renumbered(file_of(folder, "label", ("png",)), numbers)))
-    return _by_split(root, pairs, "labelme's exported folders", names)
+    layout = _by_split(root, pairs, "labelme's exported folders", own)
+    layout.read = list(paths.values())
+    layout.left_out = {folder / "label_viz.png": "they are only for the eye" for folder in folders}
+    return layout
 
 
 def _json_files(root: Path, paths: list[Path]) -> Layout | None:
     pictures: dict[Path, Any] = {}
     used: dict[str, None] = {}
+    bare = []
     for path in paths:
         content = lists.read_json(path)
         if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
             continue
+        if content["shapes"] and "imagePath" not in content and not isinstance(content["shapes"][0], dict):
+            continue  # another tool's file, with a class called 'shapes'
         named = lists.locate(str(content.get("imagePath")), path.parent)
-        pictures[path] = named if named.is_file() else file_of(path.parent, path.stem)
+        pictures[path] = named if os.path.isfile(named) else file_of(path.parent, path.stem)
         if not pictures[path].is_file() and content.get("imageData"):
             pictures[path] = decoding.Embedded(path)
         used |= {str(shape.get("label")): None for shape in content["shapes"] if isinstance(shape, dict)}
-    names = _names(root, used, root) if pictures else []
-    pairs: list[Pair] = [(picture, _Shapes(path, names)) for path, picture in pictures.items()]
-    return _by_split(root, pairs, "labelme's JSON files", names) if pairs else None
+        bare += [] if content["shapes"] else [path]
+    if not pictures:
+        return None
+    own = _classes(root, used)
+    pairs: list[Pair] = [(picture, _Shapes(path, own.names)) for path, picture in pictures.items()]
+    layout = _by_split(root, pairs, "labelme's JSON files", own)
+    if bare:
+        layout.notes.append(f"All background, as they have no shapes: {counted(len(bare), 'file')}, such as {bare[0]}.")
+    return layout
 
 
-def find(root: Path) -> Layout | None:
+def is_its(path: Path) -> bool:
+    return lists.has_key(path, "shapes|shape_type|imagePath")
+
+
+def find(root: Path, choices: Choices) -> Layout | None:
     near = list(lists.folders_from(root, 2))
     if folders := [folder for folder in near[1:] if lists.child(folder, "label_names.txt")]:
         return _exported_folders(root, folders)
-    paths = [
-        path
-        for folder in near
-        for path in sorted(folder.iterdir())
-        if path.suffix.lower() == ".json" and path.name[0] != "."
-    ]
-    return _json_files(root, [path for path in paths if path.stat().st_size < 2**26])
+    paths = [path for folder in near for path in lists.json_files(folder)]
+    own = [path for path in paths if is_its(path)]
+    # Among labelme's files, one that lacks its keys is likely cut off.
+    return _json_files(root, [path for path in paths if path.stat().st_size < 2**26 or is_its(path)] if own else [])

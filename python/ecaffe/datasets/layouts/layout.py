@@ -1,29 +1,86 @@
 """What every layout of a segmentation set gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
-from dataclasses import dataclass, field
+from collections.abc import Iterable, Sequence
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecaffe.datasets import lists
-from ecaffe.datasets.classes import Classes
+import numpy as np
+
+from ecaffe import files
+from ecaffe.datasets import lists, masks
+from ecaffe.datasets.classes import Classes, plain
 from ecaffe.datasets.masks import Labels
-from ecaffe.graph.geometry import Size
+from ecaffe.errors import EcaffeError
+from ecaffe.graph.geometry import Size, size_text
+from ecaffe.runtime import decoding
 
 Pair = tuple[Any, Any]  # a picture's path or `Page`, and its mask's, or a `Drawn` one
+
+
+class TwoReadings(EcaffeError):
+    """The files fit both, and the message names the flag that chooses."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user says of a set's layout."""
+
+    layout: str | None = None
+    picture_folder: str | None = None
+    mask_folder: str | None = None
+    mask_ending: str | None = None
+    first_that_fits: bool = False  # as for a run that was started before two readings were an error
+
+    @property
+    def name_files(self) -> bool:
+        return any(value is not None for value in (self.picture_folder, self.mask_folder, self.mask_ending))
+
+    def record(self) -> dict[str, str]:
+        return {name: value for name, value in asdict(self).items() if isinstance(value, str)}
 
 
 class Drawn(ABC):
     """A mask that is no file of labels, but is made from what a tool saved."""
 
     @abstractmethod
-    def labels(self, size: Size) -> Labels:
-        """`size` is the picture's."""
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        """At one of the picture's `sizes`: as viewers turn it and, if that differs, as it is stored."""
 
     @abstractmethod
     def content(self) -> bytes:
         """All that the labels depend on."""
+
+    @abstractmethod
+    def files(self) -> list[Path]: ...
+
+
+@dataclass(frozen=True)
+class Translated(Drawn):
+    """A mask whose values stand for other labels."""
+
+    path: Path
+    numbers: tuple[int | None, ...]  # the label for each value from 0; None for one that must not occur
+
+    def __str__(self) -> str:
+        return str(self.path)
+
+    def labels(self, sizes: Sequence[Size]) -> Labels:
+        values = masks.read(self.path, {}, sizes)
+        table = np.array([-1 if label is None else label for label in (*self.numbers, None)], np.int32)
+        labels = table[np.where(values < 0, len(self.numbers), values.astype(np.int32)).clip(max=len(self.numbers))]
+        if labels.min() < 0:
+            raise EcaffeError(
+                f"{self}: it holds {values[labels < 0][0]}, which is none of its labels. Export it again."
+            )
+        return labels
+
+    def content(self) -> bytes:
+        return repr(self.numbers).encode() + files.content_digest(self.path)
+
+    def files(self) -> list[Path]:
+        return [self.path]
 
 
 @dataclass
@@ -35,6 +92,30 @@ class Layout:
     likely_classes: tuple[str, ...] = ()  # if the masks do not tell against them
     void: int | None = None
     notes: list[str] = field(default_factory=list)
+    read: list[Path] = field(default_factory=list)  # what was read beside pictures, masks and the file of classes
+    left_out: dict[Path, str] = field(default_factory=dict)  # why a file, or one in a folder, may not be used
+    account: list[str] = field(default_factory=list)  # the notes on all files that are not used
+
+    def leaves_out(self, path: Path) -> bool:
+        return any(place in self.left_out for place in (path, *path.parents))
+
+    def annotations(self) -> set[Path]:
+        every = (mask for _, mask in self.train + self.val)
+        return {
+            path for mask in every for path in (mask.files() if isinstance(mask, Drawn) else [decoding.file_of(mask)])
+        }
+
+
+def fitting_size(stated: Size, sizes: Sequence[Size], name: object) -> Size:
+    """Checked before anything of that size is made. A size of zero is not stated."""
+    if not all(stated):
+        return sizes[0]
+    if stated not in sizes:
+        raise EcaffeError(
+            f"{name}: it is made for {size_text(stated)} pixels, but its picture is {size_text(sizes[0])}. "
+            "Use the picture that it was drawn on."
+        )
+    return stated
 
 
 def file_of(
@@ -47,8 +128,13 @@ def file_of(
 
 def with_background(names: Iterable[str]) -> list[str]:
     """For tools that draw objects and leave the rest unnamed."""
-    return ["background", *(name for name in dict.fromkeys(names) if label_key(name) != "background")]
+    return ["background", *(name for name in dict.fromkeys(map(label_key, names)) if name != "background")]
 
 
 def label_key(name: str) -> str:
-    return "background" if name.lower() in ("background", "_background_") else name
+    name = plain(name)
+    return "background" if name.lower() == "background" else name
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -4,21 +4,33 @@ A class that has no mask for a picture is not in it. Where masks overlap, the sm
 """
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
 from ecaffe import files
-from ecaffe.datasets import classes, lists, masks
+from ecaffe.datasets import classes, masks
+from ecaffe.datasets.census import Census, Count
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts import folders
-from ecaffe.datasets.layouts.layout import Drawn, Layout, Pair, label_key, with_background
+from ecaffe.datasets.layouts.layout import (
+    Choices,
+    Drawn,
+    Layout,
+    Pair,
+    counted,
+    fitting_size,
+    label_key,
+    with_background,
+)
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.graph.geometry import Size, size_text
+from ecaffe.graph.geometry import Size
 
-Found = dict[Path, dict[str, Path]]  # each picture's masks, by class
+Found = dict[Path, list[tuple[str, Path]]]  # each picture's masks, with their classes
+_STROKE = re.compile(r"(?!class-|label-)(.+)-(\d{1,4})")
 
 
 @dataclass(frozen=True)
@@ -28,22 +40,22 @@ class _Overlaid(Drawn):
     def __str__(self) -> str:
         return listing([str(path) for _, path in self.parts], most=2)
 
-    def labels(self, size: Size) -> Labels:
+    def labels(self, sizes: Sequence[Size]) -> Labels:
         shapes = []
         for label, path in self.parts:
-            values = masks.read(path, {})
-            if values.shape != size:
-                raise EcaffeError(
-                    f"{path}: the mask is {size_text(values.shape)}, its picture {size_text(size)}. Save both alike."
-                )
+            values = masks.read(path, {}, sizes)
+            sizes = [fitting_size((values.shape[0], values.shape[1]), sizes, path)]
             shapes.append((label, values >= 128 if values.max() >= 128 or masks.is_jpeg(path) else values > 0))
-        labels = np.zeros(size, np.uint16)
+        labels = np.zeros(sizes[0], np.uint16)
         for label, inside in sorted(shapes, key=lambda shape: -np.count_nonzero(shape[1])):
             labels[inside] = label
         return labels
 
     def content(self) -> bytes:
         return b"".join(label.to_bytes(2, "little") + files.content_digest(path) for label, path in self.parts)
+
+    def files(self) -> list[Path]:
+        return [path for _, path in self.parts]
 
 
 def _owner(parts: tuple[str, ...], by_name: dict[str, Path]) -> tuple[Path, str] | None:
@@ -54,39 +66,99 @@ def _owner(parts: tuple[str, ...], by_name: dict[str, Path]) -> tuple[Path, str]
     return next(((by_name[name.lower()], kind) for name, kind in readings if name.lower() in by_name), None)
 
 
-def _gathered(pictures: Path, labels: Path) -> Found | None:
-    by_name = {folders.stem(path, pictures).lower(): path for path in lists.pictures_in(pictures)}
-    stored = {folders.stem(path, labels): path for path in lists.pictures_in(labels)}
-    in_lower_case = {name.lower(): path for name, path in stored.items()}
-    if any(folders.mask_for(name, in_lower_case) for name in by_name):  # one mask has all classes
-        return None
-    found: Found = {path: {} for path in by_name.values()}
-    for name, path in stored.items():
+def _gathered(side: folders.Beside) -> Found:
+    by_name = {folders.stem_of(name).lower(): path for name, path in side.pictures.items()}
+    found: Found = {path: [] for path in by_name.values()}
+    for name, path in side.masks.items():
         if owner := _owner(Path(name).parts, by_name):
-            found[owner[0]][owner[1]] = path
-    return found if any(found.values()) else None
+            found[owner[0]].append((owner[1], path))
+    return found
 
 
-def find(root: Path) -> Layout | None:
-    parts = [pair and _gathered(*pair) for pair in folders.split_folders(root)]
-    kinds = sorted({kind for found in parts if found for own in found.values() for kind in own})
-    if not kinds:
+def _join_strokes(found: Found, listed: Sequence[str], notes: list[str]) -> None:
+    """Label Studio saves the strokes of one class as CLASS-0, CLASS-1 and so on, in each picture from 0."""
+    runs: dict[tuple[Path, str], list[int]] = {}
+    for picture, own in found.items():
+        for kind, _ in own:
+            if not (stroke := _STROKE.fullmatch(kind)) or kind in listed:
+                return
+            runs.setdefault((picture, stroke[1]), []).append(int(stroke[2]))
+    if any(sorted(numbers) != list(range(len(numbers))) for numbers in runs.values()):
+        return
+    example = next(iter(runs))[1]
+    notes.append(
+        f"Masks such as {example}-0 and {example}-1 are read as strokes of one class, '{example}'. If they are "
+        "classes, name them in classes.txt."
+    )
+    for own in found.values():
+        own[:] = [(kind.rpartition("-")[0], path) for kind, path in own]
+
+
+def _mask_with_several_values(paths: Sequence[Path]) -> Path | None:
+    """The first that shows that one class's masks are not all of black and one white."""
+    whites: set[int] = set()
+    for path in paths:
+        try:
+            count = Count.of(masks.read(path, {}), masks.is_jpeg(path))
+        except EcaffeError as error:
+            if isinstance(error, masks.UnknownColour):
+                return path
+            continue  # the check of every file names it
+        census = Census()
+        census.add("", count, trains=True)
+        is_soft = count.is_jpeg or census.is_blurred_black_and_white()
+        whites |= {255} if is_soft else {min(value, 255) for value in count.pixels if value}
+        if len(whites) > 1 and (whites != {1, 255} or len(count.pixels) > 2):
+            return path
+    return None
+
+
+def _are_stencils(found: Found, root: Path, choices: Choices) -> bool:
+    by_kind: dict[str, list[Path]] = {}
+    for kind, path in (mask for own in found.values() for mask in own):
+        by_kind.setdefault(kind.lower(), []).append(path)
+    strange = [path for paths in by_kind.values() if (path := _mask_with_several_values(paths))]
+    is_flat = all(Path(path.stem).name.lower().endswith(kind) for kind, paths in by_kind.items() for path in paths[:1])
+    if strange and (choices.layout == "per-class" or not is_flat or len(strange) < len(by_kind) - 1):
+        raise EcaffeError(
+            f"{strange[0]}: it holds several labels, so it is not one class's black and white mask. Save it so; or, if "
+            f"such files hold all of {root}'s classes, give their --mask-folder or --mask-ending."
+        )
+    return not strange
+
+
+def find(root: Path, choices: Choices) -> Layout | None:
+    sides = folders.sides(root, choices) if choices.mask_ending is None else []
+    if any(side and folders.has_usual_endings(side) for side in sides):  # one mask has all classes
+        return None
+    parts = [_gathered(side) if side else {} for side in sides]
+    found: Found = {picture: own for part in parts for picture, own in part.items()}
+    if not any(found.values()):
+        return None
+    listed, notes = classes.beside(root), list[str]()
+    if not choices.first_that_fits:
+        _join_strokes(found, listed.names, notes)
+    kinds = sorted({kind for own in found.values() for kind, _ in own})
+    spelled = {name.lower(): name for name in (*kinds, *listed.names)}
+    is_an_ending = len(kinds) == 1 and bool(listed.names) and kinds[0].lower() not in map(str.lower, listed.names)
+    if (is_an_ending and not choices.first_that_fits) or not _are_stencils(found, root, choices):
         return None
     if len(kinds) > 255:
         raise EcaffeError(
             f"{root}: its masks name {len(kinds):,} classes, such as '{kinds[0]}'. Save one a class, not an object."
         )
-    listed = classes.beside(root).names
-    spelled = {name.lower(): name for name in (*kinds, *listed)}
-    names = with_background(spelled[name.lower()] for name in (*listed, *kinds))
+    names = with_background(spelled[name.lower()] for name in (*listed.names, *kinds))
+    if bare := [picture for picture, own in found.items() if not own]:
+        notes.append(
+            f"All background, as no mask is named after them: {counted(len(bare), 'picture')}, such as {bare[0]}."
+        )
 
-    def pairs(found: Found | None) -> list[Pair]:
-        return [
-            (
-                picture,
-                _Overlaid(tuple((names.index(label_key(spelled[kind.lower()])), path) for kind, path in own.items())),
-            )
-            for picture, own in (found or {}).items()
-        ]
+    def pair(picture: Path) -> Pair:
+        own = [(names.index(label_key(spelled[kind.lower()])), path) for kind, path in found[picture]]
+        return picture, _Overlaid(tuple(own))
 
-    return Layout("a black and white mask for each class", pairs(parts[0]), pairs(parts[1]), Classes(names))
+    train, val = ([pair(picture) for picture in part] for part in parts)
+    own = Classes(names, path=listed.path)
+    return Layout(
+        "a black and white mask for each class", train, val, own, notes=notes, left_out=folders.unused_splits(root)
+    )

@@ -4,7 +4,9 @@ import os
 from pathlib import Path
 
 from ecaffe.datasets import classes, lists, splits
-from ecaffe.datasets.layouts.layout import Layout, Pair
+from ecaffe.datasets.layouts import folders
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair
+from ecaffe.errors import EcaffeError
 
 
 def _pairs(folder: Path) -> list[Pair]:
@@ -16,14 +18,22 @@ def _pairs(folder: Path) -> list[Pair]:
     ]
 
 
-def find(root: Path) -> Layout | None:
+def find(root: Path, choices: Choices) -> Layout | None:
     train, val = (lists.subfolder(root, *names) for names in splits.SPLIT_NAMES)
     train = train or root
-    if not any(name.lower().endswith("_mask.png") for name in os.listdir(train)) or root.name.lower() in (
-        "masks",
-        "mask",
-    ):
+    names = [name.lower() for name in os.listdir(train) if lists.is_picture_name(name)]
+    masks = sum(name.endswith("_mask.png") for name in names)
+    if not 0 < masks < len(names):
         return None
+    val = val if train != root else None
+    own, others = classes.beside(train, root), classes.beside(*filter(None, [val]))
+    if others.names and own.names and others.names != own.names:
+        raise EcaffeError(f"{others.path}: it has other classes than {own.path}. Export both splits at once.")
     return Layout(
-        "Roboflow's masks", _pairs(train), _pairs(val) if val and train != root else [], classes.beside(train, root)
+        name="Roboflow's masks",
+        train=_pairs(train),
+        val=_pairs(val) if val else [],
+        classes=own,
+        read=list(filter(None, [others.path])),
+        left_out=folders.unused_splits(root),
     )

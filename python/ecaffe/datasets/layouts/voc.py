@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 
 from ecaffe.datasets import classes, lists
-from ecaffe.datasets.layouts.layout import Layout, Pair, file_of
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, file_of
 
 CLASSES = (
     "background", "aeroplane", "bicycle", "bird", "boat", "bottle", "bus", "car", "cat", "chair", "cow",
@@ -27,11 +27,29 @@ def pair(root: Path, name: str) -> Pair:
     return pairs(root, [name])[0]
 
 
-def find(root: Path) -> Layout | None:
+def left_out(root: Path) -> dict[Path, str]:
+    return {
+        root / "Annotations": "they hold boxes",
+        root / "ImageSets": "they list other splits or tasks",
+        root / "JPEGImages": "no list for segmentation names them",
+        root / "SegmentationObject": "they tell objects apart, and not classes",
+    }
+
+
+def find(root: Path, choices: Choices) -> Layout | None:
     if not all(lists.child(root, name) for name in ("ImageSets/Segmentation", "JPEGImages", "SegmentationClass")):
         return None
-    has_val = lists.child(root, "ImageSets/Segmentation/val.txt")
-    train, val = pairs(root, ids(root, "train")), pairs(root, ids(root, "val") if has_val else [])
+    names = [f"ImageSets/Segmentation/{split}.txt" for split in ("train", "val")]
+    listed = [lists.child(root, names[0]) or root / names[0], lists.child(root, names[1])]
+    train, val = (pairs(root, lists.listed_names(path)) if path else [] for path in listed)
     # Many sets of other classes are laid out so; VOC's own pictures have its kind of names.
-    is_voc = all(re.fullmatch(r"\d{4}_\d{6}|\d{6}", picture.stem) for picture, _ in train)
-    return Layout("PASCAL VOC", train, val, classes.beside(root), CLASSES if is_voc else ())
+    is_voc = all(re.fullmatch(r"\d{4}_\d{6}|\d{6}", picture.stem) for picture, _ in train + val)
+    return Layout(
+        name="PASCAL VOC",
+        train=train,
+        val=val,
+        classes=classes.beside(root),
+        likely_classes=CLASSES if is_voc else (),
+        read=list(filter(None, listed)),
+        left_out=left_out(root),
+    )

@@ -33,22 +33,39 @@ DEFAULT_RECIPE = "distil"
 
 class Segment(Task):
     name, title = "segment", "Segmentation"
-    options = ("head", "classes", "void", "tile", "crf", "recipe")
+    options = (
+        "head",
+        "classes",
+        "void",
+        "tile",
+        "crf",
+        "recipe",
+        "layout",
+        "picture_folder",
+        "mask_folder",
+        "mask_ending",
+    )
     recipes = recipes.RECIPES
     writes = (".png", ".overlay.jpg")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
 
     def open(self, source: Source, progress: Progress, model: Segmenter | None = None) -> Segmentations:
-        if not model:
-            return open_segmentations(
-                source.folder, source.classes, source.void, progress, False, source.bands, source.reading
-            )
-        void = model.void if source.void is None else source.void
-        classes = model.classes or model.output.channels
-        return open_segmentations(source.folder, classes, void, progress, val_only=True, reading=model.reading)
+        return open_segmentations(
+            source.folder,
+            classes=(model.classes or model.output.channels) if model else source.classes,
+            void=source.void,
+            progress=progress,
+            val_only=bool(model),
+            bands=source.bands,
+            reading=model.reading if model else source.reading,
+            choices=source.choices,
+            model_void=model.void if model else None,
+        )
 
     def record(self, data: Segmentations) -> dict[str, Any]:
-        return {"classes": data.classes, "void": data.void}
+        """Its void label is one of the model's own, or none of them."""
+        is_a_class = data.void is not None and data.void < len(data.classes)
+        return {"classes": data.classes, "void": data.void_class if is_a_class else data.void}
 
     def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
         if any(upsamples(layer.proto.type) for layer in backbone.layers):
@@ -67,7 +84,11 @@ class Segment(Task):
             for frame in frames
         )
         return replace(
-            common, classes=len(data.classes), void=data.void, framing=list(map(astuple, frames)) if needed else ()
+            common,
+            classes=len(data.classes),
+            void=data.void,
+            layout=data.choices.record(),
+            framing=list(map(astuple, frames)) if needed else (),
         )
 
     def default_recipe(self, original: NetFile) -> str:
@@ -118,7 +139,9 @@ class Segment(Task):
             matrix = np.bincount(cells, minlength=count**2).reshape(count, count)
             own[...] += matrix
             both = np.stack([100.0 * matrix.diagonal(), matrix.sum(0) + matrix.sum(1) - matrix.diagonal()])
-            return np.where(np.arange(count) == data.void, 0, both)  # a void label among the classes is none of them
+            return np.where(
+                np.arange(count) == data.void_class, 0, both
+            )  # a void label among the classes is none of them
 
         found, seconds = scoring.each_picture(model, data, overlaps, progress)
         total, ratios = np.sum(ranks.gather(own), 0), np.stack(found)

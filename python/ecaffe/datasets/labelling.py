@@ -1,0 +1,180 @@
+"""Works out what a set's labels mean where its user has not said: their names, the void label, and a model's order."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from ecaffe import files
+from ecaffe.datasets import classes as class_files
+from ecaffe.datasets import masks, matching
+from ecaffe.datasets.census import Census
+from ecaffe.datasets.classes import Classes
+from ecaffe.datasets.layouts.layout import Layout, TwoReadings
+from ecaffe.errors import EcaffeError, listing
+from ecaffe.files import AnyPath
+
+if TYPE_CHECKING:
+    from ecaffe.datasets.segmentation import Segmentations
+
+_VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore__"}
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """The classes of a model, or of --classes."""
+
+    names: list[str]
+    are_names: bool = False  # else just their number was given
+    void: int | None = None  # the model's
+
+
+def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, wanted: Wanted) -> bool:
+    seen, names = set(census.both), wanted.names if wanted.are_names or not own.names else own.names
+    if data.void is not None or wanted.void is not None or len(names) not in (0, 2):
+        return False
+    if seen in ({0, 255}, {0, 65535}):
+        data.white = max(seen)
+        data.notes.append(f"The masks are black and white: {data.white} is read as class 1, not as void.")
+    elif census.is_blurred_black_and_white():
+        data.white = 128
+        cause = "saved as JPEG" if census.jpegs else "with soft edges"
+        data.notes.append(f"The masks are black and white, {cause}: a threshold reads 128 and above as class 1.")
+    if data.white:
+        data.classes = list(names) or ["background", "foreground"]
+        data.renumbered = matching.matched(own.names, data.classes, None, data.notes)
+    return bool(data.white)
+
+
+def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: Sequence[str]) -> Classes:
+    """Where 0 is void, as in ADE20K and LoveDA, the first name may be that of label 1."""
+    count = len(own.names)
+    if not count or own.is_numbered or own.colours or own.names[0].lower() in {"background", *_VOID_NAMES}:
+        return own
+    from_one = replace(own, names=["void", *own.names], is_numbered=True)
+    if data.void == 0 and (count in seen or (len(wanted) == count + 1 and wanted[0] == "void")):
+        return from_one
+    is_in_doubt = data.void == 0 or (data.void is None and 0 not in seen and count in seen)
+    if is_in_doubt and not wanted and not data.choices.first_that_fits:
+        raise TwoReadings(
+            f"{own.path}: its first name, '{own.names[0]}', may be that of label 0 or of label 1. "
+            + ("Number its lines, as in '1, NAME'." if data.void == 0 else f"Choose with --void {count} or --void 0.")
+        )
+    return own
+
+
+def _settle_void(data: Segmentations, names: Sequence[str], seen: set[int]) -> None:
+    count = len(names)
+    named = [label for label, name in enumerate(names) if name.lower() in _VOID_NAMES]
+    usual = [value for value in (255, 65535) if value in seen and value >= count and (count or value - 1 not in seen)]
+    past_last = [count] if count and {value for value in seen if value >= count} == {count} else []
+    data.void = next(iter(named + usual[-1:] + past_last), None)
+    if past_last and not named and not usual:
+        data.notes.append(
+            f"Label {count} is taken as void, as the {count} names are those of 0 to {count - 1}. If 0 is void and "
+            f"'{names[0]}' is 1, give --void 0."
+        )
+    elif data.void is not None and data.void != 255:
+        data.notes.append(f"Label {data.void} is taken as void. Use --void for another.")
+    # labelme's and a named void class may both occur.
+    others = [label for label in (*named[1:], *usual) if label != data.void and label in seen]
+    data.renumbered |= dict.fromkeys(others, matching.NO_CLASS) if named else {}
+
+
+def _numbered_classes(labels: set[int], folder: AnyPath) -> list[str]:
+    if labels and max(labels) >= 2 * len(labels) + 2:
+        raise EcaffeError(
+            f"{folder}: the masks hold {listing([str(value) for value in sorted(labels)])}, which are not "
+            "class numbers from 0 up. Were palette masks converted to grey, or resized smoothly? "
+            "If they are right, give --classes N."
+        )
+    return _placeholders(max(labels, default=-1) + 1)
+
+
+def _placeholders(count: int) -> list[str]:
+    return [f"class {label}" for label in range(count)]
+
+
+def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, seen: set[int], folder: AnyPath) -> int:
+    """Works out what the user did not say. Returns the number of labels that the masks may hold."""
+    if data.void is None and wanted.void is not None and (matching.are_placeholders(own) or wanted.void >= len(own)):
+        data.void = wanted.void
+    if data.void is None:
+        _settle_void(data, own or wanted.names, seen)
+    own = own[:-1] if own and data.void == len(own) - 1 else own
+    names = list(wanted.names)
+    if names and not own and data.void == len(names) - 1 and wanted.void is None:
+        names.pop()
+    if not names or (matching.are_placeholders(names) and len(names) == len(own) and not wanted.are_names):
+        data.classes = list(own) or _numbered_classes(seen - {data.void}, folder)
+        data.void_class = data.void
+        return len(data.classes)
+    if own and names[-1].lower() in _VOID_NAMES and len(names) > 2 and wanted.void is None:
+        names.pop()
+    data.classes = names
+    moved = matching.matched(own, names, data.void, data.notes)
+    data.renumbered = moved | data.renumbered
+    data.void_class = data.void if not moved else wanted.void
+    return len(own) if moved else len(names)
+
+
+def _label_faults(data: Segmentations, census: Census, count: int) -> list[str]:
+    strange: dict[str, list[str]] = {}
+    for value in sorted(census.files):
+        if value != data.void and value not in data.renumbered and not 0 <= value < count:
+            for name in census.files[value]:
+                strange.setdefault(name, []).append(str(value))
+    return [masks.jpeg_fault(name) for name in census.jpegs] + [
+        f"{name}: the labels {listing(values)} are not among the {count} classes. "
+        "Correct the mask, --classes or --void."
+        for name, values in strange.items()
+    ]
+
+
+def own_and_wanted(
+    layout: Layout, classes: int | list[str] | AnyPath | None, void: int | None
+) -> tuple[Classes, Wanted]:
+    """The names of the masks' labels, and those that the result is to have."""
+    if classes is None:
+        return layout.classes, Wanted([])
+    if isinstance(classes, int):
+        return layout.classes, Wanted(_placeholders(classes), void=void)
+    if isinstance(classes, list):
+        return layout.classes, Wanted(list(map(class_files.plain, classes)), are_names=True, void=void)
+    given = class_files.read(Path(classes))
+    is_the_sets_own = layout.classes.path and files.real(layout.classes.path) == files.real(classes)
+    if given.colours or not layout.classes.names or (is_the_sets_own and given.names == layout.classes.names):
+        return given, Wanted([])
+    return layout.classes, Wanted(given.names, are_names=True)
+
+
+def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted, seen: set[int]) -> list[str]:
+    own = own.fitted_to(max(seen - {data.void, 255, 65535}, default=-1) + 1)
+    data.notes += [own.note] * bool(own.note)
+    data.void = own.void if data.void is None else data.void
+    if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1:
+        data.void = 0
+    names = _named_from_one(own, seen, data, wanted.names).names
+    if escaped := [name for name in names if re.search(r"\\x[89a-f][0-9a-f]", name)]:
+        data.notes.append(f"The name '{escaped[0]}' is not UTF-8, so its bytes are spelled out. Save the set as UTF-8.")
+    alike = Counter(name.casefold() for name in set(names))
+    if twins := sorted(name for name in set(names) if alike[name.casefold()] > 1):
+        data.notes.append(f"These classes differ in their case alone, and are kept apart: {listing(twins)}.")
+    if not names and layout.likely_classes and (not wanted.names or set(wanted.names) == set(layout.likely_classes)):
+        return list(layout.likely_classes)
+    return names
+
+
+def settle(
+    data: Segmentations, census: Census, layout: Layout, own: Classes, wanted: Wanted, folder: AnyPath
+) -> list[str]:
+    """Gives `data` its classes and its void label. Returns the faults of masks that do not fit them."""
+    if _settle_black_and_white(data, census, own, wanted):
+        return []
+    seen = set(census.files)
+    count = _settle_classes(data, _own_names(data, own, layout, wanted, seen), wanted, seen, folder)
+    return _label_faults(data, census, count)
