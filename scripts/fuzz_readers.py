@@ -166,9 +166,7 @@ def fuzz(name: str, args: argparse.Namespace) -> None:
         signal.setitimer(signal.ITIMER_PROF, 0)
         path.write_bytes(whole)
     shutil.rmtree(described.root)
-    print(
-        f"{name}: {runs:,} sets in {time.process_time():.0f} s of the processor, {refused:,} refused, {len(faults)} faults"
-    )
+    print(f"{name}: {runs:,} sets in {time.process_time():.0f} CPU s, {refused:,} refused, {len(faults)} faults")
     sys.exit(bool(faults))
 
 

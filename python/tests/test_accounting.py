@@ -1,8 +1,11 @@
 """A set is read right, or refused with the cause; and every file that is not used is in a note."""
 
+import contextlib
 import json
+import re
 import shutil
 import tempfile
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -303,3 +306,23 @@ def test_sizes_and_points_are_held_to_the_picture_before_anything_is_drawn(here,
     edit_json(f"set/{path}", change)
     with pytest.raises(ecaffe.EcaffeError, match=message):
         open_segmentations("set")
+
+
+@pytest.mark.parametrize("name", ["a\0.jpg", "\ud800.jpg", "x" * 5000, ""])
+def test_a_name_that_no_file_can_have_is_a_missing_file(here, name):
+    data_sets.coco(Described(Path("set")))
+    edit_json("set/annotations/masks_train.json", lambda content: content["images"][1].update(file_name=name))
+    with pytest.raises(ecaffe.EcaffeError, match="1 files cannot be used"):
+        open_segmentations("set")
+
+
+def test_a_chunk_that_claims_gigabytes_takes_none(here):
+    data_sets.folders(Described(Path("set")))
+    mask = Path("set/masks/val/p4.png")
+    mask.write_bytes(re.sub(b"(?s)....IDAT", b"\xff\0\0\0IDAT", mask.read_bytes()))
+    tracemalloc.start()
+    with contextlib.suppress(ecaffe.EcaffeError):
+        open_segmentations("set")
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**8

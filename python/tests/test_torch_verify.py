@@ -86,6 +86,15 @@ def test_a_module_of_one_size_is_checked_layer_by_layer_and_is_not_called_equiva
     assert not report and report.summary().startswith("NOT shown to be equivalent: the border reaches every cell")
 
 
+def test_whole_maps_that_would_not_fit_in_memory_are_compared_phase_by_phase(monkeypatch):
+    monkeypatch.setattr("ecaffe.torch.verification._MOST_BYTES", 1)
+    net, x = excited(), noise(1, 3, 64, 64)
+    dense = densify(net, 2)
+    assert verify(net, dense, x).blobs[0].shifted_positions >= 15
+    dense.register_forward_hook(lambda _, __, y: y.unflatten(3, (-1, 4))[..., [0, 1, 3, 2]].flatten(3))
+    assert "shifted by 0x4" in verify(net, dense, x).summary()
+
+
 def test_other_weights_swapped_phases_and_nan_fail():
     net, x = small(), noise(1, 3, 96, 96)
     assert "equivalent at 96x96" in verify(net, densify(net, 2), x).summary()

@@ -18,6 +18,7 @@ MAX_BYTES = 256 * 2**20
 MAX_JSON_BYTES = 2**30
 
 PICTURE_NAME = re.compile(rf"\.(?:{'|'.join(PICTURE_SUFFIXES)})\b", re.IGNORECASE)
+_IN_NO_PATH = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")
 _LABELLED = re.compile(r"""["']?(.+?)["']?[\s,;]+["']?(-?\d{1,9})["']?[\s,;]*""")
 _PAIR = re.compile(
     rf"""["']?(.+?\.(?:{"|".join(PICTURE_SUFFIXES)}))["']?[\s,;]+["']?(.+?)["']?[\s,;]*""", re.IGNORECASE
@@ -69,7 +70,7 @@ def reading_folders() -> Iterator[None]:
 
 def locate(written: str, root: Path) -> Path:
     """A listed path. One from another machine is found by its longest ending that exists under `root`."""
-    path = PurePosixPath(written.replace("\\", "/"))
+    path = PurePosixPath(_IN_NO_PATH.sub("?", written).replace("\\", "/"))
     parts = [part for part in path.parts if part != "/"]
     candidates = [root / path, *(root.joinpath(*parts[first:]) for first in range(len(parts)))]
     for candidate in candidates:

@@ -5,6 +5,7 @@ import io
 import json
 import logging
 import math
+import os
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -26,6 +27,7 @@ Samples = Any  # height x width x bands, of the file's own type
 MOST_PIXELS = 500_000_000
 MOST_BYTES = 2**31
 _MOST_BANDS_LAST = 32
+_READ_WHOLE = 2**25
 _TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 VIDEO_SUFFIXES = (".avi", ".m4v", ".mkv", ".mov", ".mp4", ".mpeg", ".mpg", ".webm", ".wmv")
 _VIDEO = re.compile(rb"(?s)....(ftyp(?!avi[fs]|hei[cx]|mif1)|moov)|RIFF....AVI |\x1aE\xdf\xa3|\0\0\x01\xba|0&\xb2u")
@@ -251,10 +253,16 @@ def size_of(stored: Stored) -> Size:
             return image.height, image.width
 
 
+def _bounded(path: Any) -> Any:
+    """A read from a file takes as much memory as a damaged chunk says that it is long; one from memory does not."""
+    is_small = not isinstance(path, io.BytesIO) and 0 < os.path.getsize(path) <= _READ_WHOLE
+    return io.BytesIO(Path(path).read_bytes()) if is_small else path
+
+
 def open_image(stored: Stored) -> Image.Image:
     """Decoded in full by Pillow, whatever its extension says."""
     path, index = _split(stored)
-    with _reading(stored), Image.open(path) as image:
+    with _reading(stored), Image.open(_bounded(path)) as image:
         image.seek(index)
         require_size((image.height, image.width), stored)
         image.load()

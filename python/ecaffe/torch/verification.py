@@ -25,6 +25,8 @@ _TOLERANCES = {torch.float64: 1e-9, torch.float16: 1e-2, torch.bfloat16: 5e-2}
 _BORDERS_SHARE = 0.25  # of the tolerance: a cell that the border moves by less is out of its reach
 _GROWTH = 1.4
 _LARGEST_SIDE = 1024
+_MOST_WORK = 2 * 10**13  # parameters times pixels, of an enlarged example; a larger net is checked layer by layer
+_MOST_BYTES = 2**32  # of the whole maps that are kept at once, if every phase had its own
 Region = tuple[slice, slice]
 _EVERYWHERE: Region = (slice(None), slice(None))
 
@@ -69,6 +71,8 @@ class _Case:
     plan: Plan
     stepwise: bool = False
     regions: dict[str | int, Region] = field(default_factory=dict)  # by an output's name, or a whole map's number
+    whole_bytes: int = 0  # of one phase of all whole maps
+    statistic: str = ""  # the first operation that takes one
 
     @property
     def size(self) -> Pair:
@@ -143,6 +147,8 @@ class _Verifier:
         if plan.apart or all(len(layout.shifts) == 1 for layout in plan.layouts.values()):
             return case
         whole_maps = whole_maps_of(self.dense.module, self.request, arguments, Pass(), stepwise)
+        case.whole_bytes = sum(whole.phases.values.nbytes for whole in whole_maps)
+        case.statistic = whole_maps[0].phases.run.statistic if whole_maps else ""
         forms: dict[str | int, Form] = {number: whole.form for number, whole in enumerate(whole_maps)}
         forms |= {
             name: layout.form
@@ -170,7 +176,10 @@ class _Verifier:
         size = list(case.size)
         for axis in case.covered_axes:
             size[axis] += max(round(size[axis] * (_GROWTH - 1) / strides[axis]), 2) * strides[axis]
-        if any(new > max(old, _LARGEST_SIDE) for old, new in zip(case.size, size)):
+        work = size[0] * size[1] * sum(parameter.numel() for parameter in self.dense.parameters())
+        if (work > _MOST_WORK and not case.stepwise) or any(
+            new > max(old, _LARGEST_SIDE) for old, new in zip(case.size, size)
+        ):
             return None
         arguments = case.arguments
         if len(found_in(arguments)) == 1:
@@ -209,22 +218,30 @@ class _Verifier:
 
         self.compare(name, extra(got, layout.form.denser(layout.density)), extra(own, layout.form), _EVERYWHERE, where)
 
+    def whole_maps_by_shift(self, case: _Case) -> Iterator[tuple[Pair, list[WholeMap]]]:
+        """All phases of every such map may not fit in memory; a pass for each shift does."""
+        shifts = sorted({shift for layout in case.plan.layouts.values() for shift in layout.shifts})
+        if not case.whole_bytes:
+            yield from ((shift, []) for shift in shifts)
+            return
+        at_once = max(_MOST_BYTES // case.whole_bytes, 1)
+        for first, each in zip(range(0, len(shifts), at_once), case.plan.passes(at_once, hooked=False)):
+            whole_maps = whole_maps_of(self.dense.module, self.request, case.arguments, each, case.stepwise)
+            yield from ((shift, whole_maps) for shift in shifts[first : first + at_once])
+
     def check_phases(self, case: _Case, got: dict[str, torch.Tensor]) -> None:
-        plan, whole_maps = case.plan, []
-        shifts = sorted({shift for layout in plan.layouts.values() for shift in layout.shifts})
-        if any(isinstance(key, int) for key in case.regions):
-            (all_at_once,) = plan.passes(None, hooked=False)
-            whole_maps = whole_maps_of(self.dense.module, self.request, case.arguments, all_at_once, case.stepwise)
-            cause = f"As {whole_maps[0].phases.run.statistic} takes in a whole map, the border touches every cell"
+        if case.whole_bytes:
+            cause = f"As {case.statistic} takes in a whole map, the border touches every cell"
             if case.stepwise:
                 cause = "The border reaches every cell of the largest picture that was run, so every layer was checked"
             self.report.notes.append(
                 f"{cause}. The maps that go in were compared away from the border, and the original went on from the "
                 "dense module's."
             )
-        for shift in shifts:
-            if self.report.ok:
-                self.check_phase(case, got, shift, whole_maps)
+        for shift, whole_maps in self.whole_maps_by_shift(case):
+            self.check_phase(case, got, shift, whole_maps)
+            if not self.report.ok:
+                return
 
     def check_means(self, case: _Case, got: dict[str, torch.Tensor]) -> None:
         layouts = case.plan.layouts
