@@ -32,7 +32,7 @@ from ecaffe.files import quietly
 
 MOST_BYTES, MOST_SECONDS = 4 * 2**30, 10  # of address space; of the processor's time for one set
 sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/data_sets.py")))
-ODD_VALUES = [
+ODD_VALUES: list[Any] = [
     None,
     True,
     -1,

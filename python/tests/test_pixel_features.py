@@ -195,6 +195,11 @@ def test_a_backbone_that_does_not_pad_has_its_cells_about_the_middle():
     assert_same(got[..., 24:72], ramp[..., 24:72], 1e-5)
 
 
+def test_a_picture_that_is_too_small_for_the_backbone_is_continued_by_reflection():
+    pixels = features(nn.Sequential(nn.Conv2d(3, 2, 4, 4), nn.Conv2d(2, 2, 5)))
+    assert pixels(torch.randn(1, 3, 9, 14)).shape == (1, 2, 5, 7)
+
+
 def test_it_compiles_to_one_graph_and_exports_to_onnx(tmp_path):
     model = transformers.Dinov2Model(transformers.Dinov2Config(**TINY, image_size=42)).eval()
     pixels, x = (

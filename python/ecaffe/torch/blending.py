@@ -73,6 +73,13 @@ class Likeness:
     floor: float
 
 
+def leading(values: torch.Tensor, axis: int, count: int) -> torch.Tensor:
+    """A view would tie a captured graph to whether anything is cut off."""
+    if isinstance(count, torch.SymInt):
+        return values.index_select(axis, torch.arange(count, device=values.device))
+    return values.narrow(axis, 0, count)
+
+
 class Blend:
     """The weights of some rows of tiles."""
 
@@ -90,7 +97,7 @@ class Blend:
             own = _gathered(likeness.points, _flat(rows.points, cols.points, cols.point_count))
             theirs = _gathered(likeness.cells, self._cells)
             channels = zip(own.unbind(-1), theirs.unbind(-1))
-            unlike = sum((mine[..., None] - other[..., None, :]).square() for mine, other in channels)
+            unlike: torch.Tensor = sum((mine[..., None] - other[..., None, :]).square() for mine, other in channels)
             weights = weights * (torch.exp(-unlike.clamp(max=60)) + likeness.floor)  # tiny numbers are slow
         self._weights = (weights / weights.sum(-1, keepdim=True)).to(dtype)
 
@@ -98,7 +105,7 @@ class Blend:
         """batch x cells x channels -> batch x rows x columns x channels; the last tile's rows are all there."""
         tiles = self._weights @ _gathered(values, self._cells)
         grid = tiles.unflatten(2, self._tile).unflatten(1, self._tiles).transpose(2, 3)
-        return grid.flatten(3, 4).flatten(1, 2).narrow(2, 0, self._width)
+        return leading(grid.flatten(3, 4).flatten(1, 2), 2, self._width)
 
 
 def bands(rows: Tiling, cols: Tiling, values: torch.Tensor) -> Iterator[Tiling]:

@@ -40,6 +40,10 @@ def _check_module(module: torch.nn.Module) -> None:
             )
 
 
+def _takes_batch_statistics(module: torch.nn.Module) -> bool:
+    return any(part.training and isinstance(part, torch.nn.modules.batchnorm._NormBase) for part in module.modules())
+
+
 @dataclass
 class _Done:
     """What is kept of a partial pass."""
@@ -129,7 +133,7 @@ class Engine:
         _check_module(module)
         plan = self.plan(module, arguments)
         batch, _, height, width = example_shape(picture_in(arguments).shape)
-        at_once = self.request.at_once(batch * height * width, module.training)
+        at_once = self.request.at_once(batch * height * width, _takes_batch_statistics(module))
         for _ in range(3):  # a pass that meets what its plan did not foresee is run again
             passes = plan.passes(at_once, has_users_hooks(module))
             if len(passes) == 1:

@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch.nn import functional
 
-from ecaffe.torch.blending import Axis, Blend, Kernel, Likeness, Tiling, bands
+from ecaffe.torch.blending import Axis, Blend, Kernel, Likeness, Tiling, bands, leading
 
 # Chosen on pictures held out of the training splits of VOC 2007 and CamVid. Lengths are in half strides of the
 # original, and colours are in the units of `guide_colours`.
@@ -57,7 +57,7 @@ def _diffused(values: torch.Tensor, colours: torch.Tensor, density: int) -> torc
     blends = [Blend(band, cols, Likeness(points, points, floor=0), values.dtype) for band in bands(rows, cols, values)]
     for _ in range(ROUNDS):
         parts = [blend(values) for blend in blends]
-        values = (torch.cat(parts, 1) if len(parts) > 1 else parts[0]).narrow(1, 0, height).flatten(1, 2)
+        values = leading(torch.cat(parts, 1) if len(parts) > 1 else parts[0], 1, height).flatten(1, 2)
     return values
 
 
@@ -66,7 +66,7 @@ def _resampled(values: torch.Tensor, rows: Tiling, cols: Tiling, likeness: Liken
     parts = list(bands(rows, cols, values))
     if len(parts) == 1:
         whole = Blend(rows, cols, likeness, values.dtype)(values)
-        return whole.narrow(1, 0, rows.point_count).permute(0, 3, 1, 2).contiguous()
+        return leading(whole, 1, rows.point_count).permute(0, 3, 1, 2).contiguous()
     blended = (Blend(band, cols, likeness, values.dtype)(values).permute(0, 3, 1, 2) for band in parts)
     if torch.is_grad_enabled() and (values.requires_grad or (likeness and likeness.points.requires_grad)):
         return torch.cat(list(blended), 2)[:, :, : rows.point_count].contiguous()
@@ -98,7 +98,8 @@ def upsampled(cells: torch.Tensor, rows: Axis, cols: Axis, guide: Guide | None) 
         reach = math.ceil(UPSAMPLING_REACH * unit)
         kernel = partial(_bell, spread=UPSAMPLING_SPREAD * unit, reach=reach)
         likeness = Likeness(_as_points(own, UPSAMPLING_COLOUR), _as_points(theirs, UPSAMPLING_COLOUR), UPSAMPLING_FLOOR)
-    return _resampled(values, *(axis.tiling(tile, reach, kernel, cells.device) for axis in (rows, cols)), likeness)
+    down, across = (axis.tiling(tile, reach, kernel, cells.device) for axis in (rows, cols))
+    return _resampled(values, down, across, likeness)
 
 
 def pooled(pictures: torch.Tensor, size: int | tuple[int, int]) -> torch.Tensor:

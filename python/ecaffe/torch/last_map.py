@@ -177,6 +177,7 @@ class Backbone:
     last_map: LastMap
     stride: Pair
     size: Pair | None  # the only picture size that it takes
+    least: Pair = (0, 0)  # else the smallest that it is known to take
 
 
 def _form_at(last_map: LastMap, size: Pair) -> Form:
@@ -184,16 +185,23 @@ def _form_at(last_map: LastMap, size: Pair) -> Form:
     return layout.form
 
 
-def _takes_other_sizes(last_map: LastMap, size: Pair, form: Form) -> bool:
-    """One that resizes its picture itself does not."""
-    stride = form.grid.stride
-    rows, cols = ((length // step + more) * step for length, step, more in zip(size, stride, (1, 3)))
+def _takes(last_map: LastMap, size: Pair, form: Form) -> bool:
+    """Whether it runs at another size than the `form`'s, and does not just resize the picture."""
     try:
-        outcome = Trials(last_map, _AS_IT_IS, ((blank_picture(last_map.module, (rows, cols)),), {})).at()
+        outcome = Trials(last_map, _AS_IT_IS, ((blank_picture(last_map.module, size),), {})).at()
     except Exception:  # a module refuses a size in many ways
         return False
     found = likeliest_form(outcome.phases["output"])
     return found is not None and found.grid.step == form.grid.step and found.grid.size != form.grid.size
+
+
+def _of_any_size(last_map: LastMap, tried: Pair, form: Form) -> Backbone | None:
+    rows, cols = stride = form.grid.stride
+    whole = -(-tried[0] // rows) * rows, -(-tried[1] // cols) * cols
+    if not _takes(last_map, (whole[0] + rows, whole[1] + 3 * cols), form):
+        return None
+    smallest = 2 * rows, 2 * cols  # one cell would not show that it is a map
+    return Backbone(last_map, stride, None, least=smallest if _takes(last_map, smallest, form) else whole)
 
 
 def backbone_of(module: torch.nn.Module, output: str | int | None, size: Pair | None) -> Backbone:
@@ -206,10 +214,9 @@ def backbone_of(module: torch.nn.Module, output: str | int | None, size: Pair | 
     form = _form_at(last_map, tried)
     if form.kind == "scores":
         raise EcaffeError(f"The output of '{output}' in {type(module).__name__} is no map. Name an earlier layer.")
-    if size is None and _takes_other_sizes(last_map, tried, form):
-        return Backbone(last_map, form.grid.stride, None)
-    last_map.resamples_positions = size is None and any(map(_can_resample_positions, module.modules()))
-    if last_map.resamples_positions and _takes_other_sizes(last_map, tried, form):
-        return Backbone(last_map, form.grid.stride, None)
-    last_map.resamples_positions = False
-    return Backbone(last_map, form.grid.stride, tried)
+    found = None if size else _of_any_size(last_map, tried, form)
+    if not found and not size and any(map(_can_resample_positions, module.modules())):
+        last_map.resamples_positions = True
+        found = _of_any_size(last_map, tried, form)
+        last_map.resamples_positions = found is not None
+    return found or Backbone(last_map, form.grid.stride, tried)

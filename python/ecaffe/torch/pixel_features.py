@@ -63,7 +63,7 @@ class Features(torch.nn.Module):
         super().__init__()
         self.dense, self.head = dense, head
         self.stride, self.density, self.guide = stride, density, guide
-        self.backbone_stride, self.size = backbone.stride, backbone.size
+        self.backbone_stride, self.size, self._least = backbone.stride, backbone.size, backbone.least
         self.training = backbone.last_map.training
         self._head_takes_channels_last = head is not None and _takes_channels_last(head)
 
@@ -83,9 +83,9 @@ class Features(torch.nn.Module):
                 message = f"The backbone takes {size_text(self.size)} only, so it sees the pictures resized to that."
                 warnings.warn(message, stacklevel=2)
             return functional.interpolate(pictures, self.size, mode="bilinear", antialias=True)
-        for axis, step in zip((2, 3), self.backbone_stride):
+        for axis, step, least in zip((2, 3), self.backbone_stride, self._least):
             length = pictures.shape[axis]
-            whole = torch.sym_max((length + step - 1) // step, 2) * step  # one cell would not show that it is a map
+            whole = torch.sym_max((length + step - 1) // step, least // step) * step
             if isinstance(length, torch.SymInt) or whole != length:
                 indices = reflected_indices(torch.arange(whole, device=pictures.device), length)
                 pictures = pictures.index_select(axis, indices)

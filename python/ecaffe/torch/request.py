@@ -22,9 +22,9 @@ class Request:
     average: bool = True  # a module that upsamples gives the mean of its phases
     pixels_at_once: int | None = None  # bounds the phases of a pass, where `phases_at_once` does not
 
-    def at_once(self, pixels: int, training: bool) -> int | None:
+    def at_once(self, pixels: int, needs_all: bool) -> int | None:
         """The phases of one pass over pictures of so many pixels in all; None for all of them."""
-        if self.phases_at_once or not self.pixels_at_once or training:  # BatchNorm may need them all
+        if self.phases_at_once or not self.pixels_at_once or needs_all:
             return self.phases_at_once
         return max(self.pixels_at_once // max(pixels, 1), 1)
 

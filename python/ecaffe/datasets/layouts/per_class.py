@@ -117,7 +117,7 @@ def _are_stencils(found: Found, root: Path, choices: Choices) -> bool:
     by_kind: dict[str, list[Path]] = {}
     for kind, path in (mask for own in found.values() for mask in own):
         by_kind.setdefault(kind.lower(), []).append(path)
-    strange = [path for paths in by_kind.values() if (path := _mask_with_several_values(paths))]
+    strange = list(filter(None, map(_mask_with_several_values, by_kind.values())))
     is_flat = all(Path(path.stem).name.lower().endswith(kind) for kind, paths in by_kind.items() for path in paths[:1])
     if strange and (choices.layout == "per-class" or not is_flat or len(strange) < len(by_kind) - 1):
         raise EcaffeError(
