@@ -19,6 +19,7 @@ nav:
   - docs/tutorial.md
   - docs/how-it-works.md
   - docs/pytorch.md
+  - docs/pixel-features.md
   - docs/your-own-net.md
   - docs/your-own-data.md
   - docs/results.md

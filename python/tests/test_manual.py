@@ -18,7 +18,8 @@ PRINTS = {
     "README.md": [r"\[1, 512, 28, 28\]", "wrote dense.onnx", "equivalent at 224x224"],
     "commands.md": ["equivalent at 300x451", r"\(1000, 14, 33\) 28[1-5]"],
     "gpu-and-docker.md": ["All layers agree"],
-    "pytorch.md": [r"\[1, 5, 128, 128\]\) equivalent", "same on the lattice: True", r"2 \(70, 84, 384\)"],
+    "pixel-features.md": [r"\[1, 384, 70, 84\]", r"\[1, 21, 70, 84\]", "about .* MB in", "load it with"],
+    "pytorch.md": [r"14, 14\]\) equivalent", r"\[1, 5, 128, 128\]", r"\[2, 2, 3, 3\]", r"class 28[1-5] at \(32, 40\)"],
     "tutorial.md": ["mean IoU", r"labels: \(64, 64\)", "wrote fast.onnx"],
     "your-own-data.md": ["dpoa - control", "room.jpg,", "face.jpg,", "bird.jpg,"],
     "your-own-net.md": ["equivalent at 201x263", r"\(2, 1000, 4, 8\)", "wrote model.safetensors"],
@@ -48,6 +49,7 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
     for name in ("street", "bird", "room", "face"):
         picture = pictures.read("roads/JPEGImages/val_000.jpg")
         pictures.write(f"{name}.jpg", pictures.resized(picture, (224, 224)))
+    pictures.write("photos/a.jpg", picture)
     for path in (resnet18.net, resnet18.weights):
         shutil.copy(path, ".")
     if page == "README.md":
@@ -58,9 +60,8 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
             exec(example, {})
             said += capsys.readouterr().out
             continue
-        code, printed = cli(
-            *example, *["--steps", 2, "--batch", 2, "--crop", 64] * (example[0] in ("train", "compare"))
-        )
+        trains = example[0] in ("train", "compare", "refine")
+        code, printed = cli(*example, *["--steps", 2, "--batch", 2, "--crop", 64] * trains)
         assert code == 0, (example, printed)
         said += printed
     assert [pattern for pattern in PRINTS[page] if not re.search(pattern, said)] == [], said
