@@ -14,13 +14,14 @@ from ecaffe.torch.loss import marked
 from ecaffe.torch.passes import picture_in
 from ecaffe.torch.plans import Plan  # stored modules name it here
 from ecaffe.torch.replays import Replays
-from ecaffe.torch.request import Request
+from ecaffe.torch.request import Request, Unstated
 from ecaffe.torch.symbols import is_traced
 from ecaffe.torch.trees import Arguments
 from ecaffe.torch.windows import pair
 
 _OPTIONS_OF_0_2 = ("output_stride", "method", "maps", "phases_at_once", "stride", "channels_last")
 _MISSING = object()
+_EIGHT = Unstated(8)
 
 
 def _one_or_both(values: Pair) -> int | Pair:
@@ -153,7 +154,7 @@ def check_original(module: Any, method: str, phases_at_once: Any, verb: str) -> 
 
 def densify(
     module: torch.nn.Module,
-    output_stride: int | Pair | None = None,
+    output_stride: int | Pair = _EIGHT,
     *,
     density: int | Pair | None = None,
     align: bool = False,
@@ -168,7 +169,7 @@ def densify(
 
     Args:
         module: the original. It keeps working, and training either trains both.
-        output_stride: one number, or rows and columns; 8 by default. It must divide the original's stride.
+        output_stride: one number, or rows and columns. It must divide the original's stride.
         density: in place of `output_stride`: every output gets so many times its rows and columns, so a pyramid
             keeps its levels apart.
         align: lay the phases evenly about the original's cells, so that any resize or head that was right for the
@@ -190,13 +191,13 @@ def densify(
         scores = torch.nn.functional.interpolate(head(dense(x)), x.shape[2:], mode="bilinear")
     """
     check_original(module, method, phases_at_once, "densify")
-    if density is not None and output_stride is not None:
+    is_stated = not isinstance(output_stride, Unstated)
+    if density is not None and is_stated:
         raise EcaffeError("densify was given both output_stride and density. Give one of them.")
-    if density is None and output_stride is None:
-        output_stride = 8
+    wanted = whole_pair("output_stride", output_stride) if is_stated else pair(output_stride)
     return Dense(
         module,
-        output_stride=None if output_stride is None else whole_pair("output_stride", output_stride),
+        output_stride=wanted if density is None else None,
         density=None if density is None else whole_pair("density", density),
         align=align,
         method=method,

@@ -5,6 +5,10 @@ from dataclasses import dataclass
 from ecaffe.torch.grids import Pair
 
 
+class Unstated(int):
+    """A default that can be told from the same number given."""
+
+
 @dataclass(frozen=True)
 class Request:
     """It has an `output_stride` or a `density`, never both. The rest are `densify`'s options."""
