@@ -156,6 +156,16 @@ def test_pictures_that_two_tools_labelled_and_two_sets_in_one_folder_are_not_cho
         open_segmentations("both")
 
 
+def test_yolos_boxes_beside_masks_are_only_noted_and_alone_are_refused(here):
+    data_sets.yolo(d := Described(Path("set")))
+    for split, name, number in d.each():
+        d.put(f"{split}/labels/{name}.txt", "0 0.5 0.5 0.1 0.1\n")
+        d.put(f"{split}/masks/{name}.png", d.labels(number))
+    assert "4 of the files in set/train/labels" in notes_of()
+    with pytest.raises(ecaffe.EcaffeError, match="boxes, and have no outlines"):
+        open_segmentations("set", choices=Choices(layout="yolo"))
+
+
 def test_a_run_that_began_before_two_readings_were_an_error_resumes(here, tiny_backbone):
     data_sets.folders(Described(Path("set")))
     ecaffe.train("segment", "set", "run", backbone=tiny_backbone, steps=1, crop=32)

@@ -30,7 +30,7 @@ _SMALLEST_SHARE, _WIDEST = 0.25, 4 / 3  # of a crop: its part of the picture's a
 @dataclass
 class Refined:
     out: Path
-    library: str
+    framework: str
     steps: int
     resumed_at: int
     first_loss: float  # the mean over the first tenth of the steps
@@ -152,7 +152,7 @@ def refine_folder(
     tenth = max(steps // 10, 1)
     return Refined(
         out=folder,
-        library=loaded.library,
+        framework=loaded.framework,
         steps=steps,
         resumed_at=resumed_at,
         first_loss=float(np.mean(record["losses"][:tenth])),

@@ -63,7 +63,7 @@ def _refine(args: Arguments) -> int:
         print(f"{result.resumed_at} of {result.steps} steps were done already")
     loading = {"timm": f'timm.create_model("local-dir:{result.out}", pretrained=True)'}
     print(f"the loss went from {result.first_loss:.3g} to {result.last_loss:.3g}")
-    print(f"wrote {result.out}; load it with", loading.get(result.library, f'from_pretrained("{result.out}")'))
+    print(f"wrote {result.out}; load it with", loading.get(result.framework, f'from_pretrained("{result.out}")'))
     return 0
 
 

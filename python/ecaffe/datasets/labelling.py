@@ -165,6 +165,8 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
     if twins := sorted(name for name in set(names) if alike[name.casefold()] > 1):
         data.notes.append(f"These classes differ in their case alone, and are kept apart: {listing(twins)}.")
     if not names and layout.likely_classes and (not wanted.names or set(wanted.names) == set(layout.likely_classes)):
+        if not wanted.names:
+            data.notes.append("No file names the classes, so they are taken for PASCAL VOC's. --classes gives others.")
         return list(layout.likely_classes)
     return names
 

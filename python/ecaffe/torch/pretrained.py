@@ -38,7 +38,7 @@ def set_device(device: str, threads: int | None) -> torch.device:
 @dataclass
 class Pretrained:
     module: torch.nn.Module
-    library: str
+    framework: str
     mean: tuple[float, ...]  # of pixels from 0 to 1
     std: tuple[float, ...]
     preprocessor: Path | None
@@ -60,7 +60,7 @@ class Pretrained:
     def save(self, folder: Path) -> list[str]:
         """Returns the files' names. Each is whole or absent, and config.json, which marks a model, comes last."""
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as partial:
-            if self.library == "timm":
+            if self.framework == "timm":
                 from timm.models._hub import save_for_hf
 
                 save_for_hf(

@@ -15,7 +15,6 @@ _ALONG_AN_AXIS = """
 AxisArgument = tuple[int, str, int | None]
 _AXIS_ARGUMENTS: dict[str, list[AxisArgument]] = {
     **dict.fromkeys([*_OVER_AXES.split(), *_ALONG_AN_AXIS.split()], [(1, "dim", None)]),
-    **dict.fromkeys(("cat", "concat", "concatenate", "stack", "unbind"), [(1, "dim", 0)]),
     **dict.fromkeys(("chunk", "split", "split_with_sizes", "tensor_split"), [(2, "dim", 0)]),
     **dict.fromkeys(("linalg_norm", "linalg_vector_norm", "norm"), [(2, "dim", None)]),
     **dict.fromkeys(("movedim", "moveaxis"), [(1, "source", None), (2, "destination", None)]),
@@ -25,8 +24,8 @@ _AXIS_ARGUMENTS: dict[str, list[AxisArgument]] = {
     "normalize": [(2, "dim", 1)],
     "roll": [(2, "dims", None)],
     "topk": [(2, "dim", -1)],
+    "unbind": [(1, "dim", 0)],
 }
-_ADD_AN_AXIS = ("stack", "unsqueeze")
 
 
 def _as_axes(value: Any) -> list[int] | None:
@@ -46,7 +45,7 @@ def named_axes(name: str, args: tuple[Any, ...], kwargs: dict[str, Any], rank: i
     found = [_as_axes(_given(argument, args, kwargs)) for argument in _AXIS_ARGUMENTS[name]]
     if None in found:
         return None
-    return [axis % (rank + (name in _ADD_AN_AXIS)) for axes in found for axis in axes or ()]
+    return [axis % (rank + (name == "unsqueeze")) for axes in found for axis in axes or ()]
 
 
 def one_axis_later(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:

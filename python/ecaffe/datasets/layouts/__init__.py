@@ -86,14 +86,20 @@ def _candidates(choices: Choices) -> list[str]:
 
 def _fitting(root: Path, choices: Choices) -> Iterator[tuple[str, Layout]]:
     """Only the first layout's faults are errors. The files of a later one that fails are noted as not used."""
-    is_first = True
+    is_first, faults = True, []
     for name in _candidates(choices):
-        layout = None
-        with suppress(*(() if is_first else (EcaffeError,))):
+        try:
             layout = LAYOUTS[name](root, choices)
+        except EcaffeError as error:
+            faults.append(error)
+            if is_first and name != "yolo":  # many sets have YOLO's boxes beside their masks
+                break
+            continue
         if layout and (layout.train or layout.val or (is_first and layout.read)):
             is_first = False
             yield name, layout
+    if is_first and faults:
+        raise faults[0]
 
 
 def _of_root(root: Path, choices: Choices) -> Layout | None:
