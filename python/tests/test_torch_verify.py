@@ -5,6 +5,7 @@ import itertools
 import pytest
 import torch
 from torch import nn
+from torch.nn import functional
 
 from ecaffe.torch import densify, verify
 from torch_nets import Calling, conv, noise, small
@@ -28,7 +29,7 @@ def excited():
 def of_one_size(side):
     def forward(x, body):
         assert x.shape[2:] == (side, side)
-        return body(x)
+        return body(functional.max_pool2d(functional.pad(x, (0, 1, 0, 1), value=-torch.inf), 2, 1))
 
     return Calling(forward, deep())
 

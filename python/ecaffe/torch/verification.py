@@ -44,6 +44,11 @@ def _gaps(got: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
     return (got - wanted).abs_().reshape(-1, *got.shape[-2:]).amax(0).cpu() / scale
 
 
+def _without_padding(cells: torch.Tensor) -> torch.Tensor:
+    """A map that goes into a max pooling may be padded with minus infinity."""
+    return cells.masked_fill(cells == -math.inf, 0) if cells.is_floating_point() else cells
+
+
 def _longest_run(flags: list[bool], trim: int) -> slice:
     best, start = (0, 0), 0
     for index, flag in enumerate([*flags, False]):
@@ -162,7 +167,7 @@ class _Verifier:
         for axis, shift in enumerate([(stride[0], 0), (0, stride[1])]):
             shifted = self.original(case, shift, whole_maps)
             for key, form in forms.items():
-                before, after = (form.as_map(each.map_of(key)) for each in (still, shifted))
+                before, after = (_without_padding(form.as_map(each.map_of(key))) for each in (still, shifted))
                 cells = int(stride[axis] / form.grid.step[axis])
                 is_shifted = any(shift[axis] for layout in plan.layouts.values() for shift in layout.shifts)
                 trim = cells if plan.aligned else 0  # aligned phases go backwards too
@@ -196,7 +201,8 @@ class _Verifier:
         regions = {} if is_lattice else case.regions
         wanted = self.original(case, shift, whole_maps)
         for number, whole in enumerate(whole_maps):
-            own, dense = (whole.form.as_map(x) for x in (wanted.map_of(number), whole.as_shifted(shift)))
+            both = wanted.map_of(number), whole.as_shifted(shift)
+            own, dense = (_without_padding(whole.form.as_map(cells)) for cells in both)
             self.compare(whole.name, dense, own, regions.get(number, _EVERYWHERE), where)
         for name, layout in case.plan.layouts.items():
             if shift not in layout.shifts:
