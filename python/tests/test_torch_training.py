@@ -106,7 +106,7 @@ def test_it_is_copied_saved_and_moved_like_any_module(resnet):
 
 
 TWO_RANKS = """
-import sys, torch, ecaffe.torch
+import os, sys, torch, ecaffe.torch
 from torch import distributed, nn
 rank = int(sys.argv[1])
 distributed.init_process_group("gloo", "file://" + sys.argv[2], rank=rank, world_size=2)
@@ -119,7 +119,8 @@ for _ in range(2):
     net.zero_grad()
     parallel(x[rank : rank + 1]).square().mean().backward()
     assert all(torch.allclose(p.grad, w, atol=1e-6) for p, w in zip(net.parameters(), wanted))
-distributed.destroy_process_group()
+distributed.barrier()
+os._exit(0)  # Gloo's threads may abort the process while Python shuts down
 """
 
 
