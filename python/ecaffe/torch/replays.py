@@ -67,7 +67,6 @@ _NO_PARTS = torch.nn.Module()
 class Replays:
     def __init__(self) -> None:
         self._shelves: dict[Hashable, _Shelf] = {}
-        self.obstacle = ""  # why the last recording was dropped
 
     def _shelf(self, key: Hashable) -> _Shelf:
         shelf = self._shelves.pop(key, None) or _Shelf()
@@ -114,11 +113,7 @@ class Replays:
 
         recorder = Recorder(inputs, watch.tensors, inputs[0].device.type)
         result, tape = recorder.record(result_alone)
-        self.obstacle = recorder.obstacle
-        if not (watch.is_complete and watch.is_unchanged() and drawn == random_state()):
-            self.obstacle = "its Python has a state of its own"
-        elif not _holds_only_plain_values(result):
-            self.obstacle = "it returns an object that is no tensor"
-        elif tape:
+        has_no_state = watch.is_complete and watch.is_unchanged() and drawn == random_state()
+        if tape and has_no_state and _holds_only_plain_values(result):
             shelf.recordings = [Recording(module, watch, tape, notes[0]), *shelf.recordings][:_KEPT_STATES]
         return result, notes[0]
