@@ -57,7 +57,7 @@ class PlannedNet {
     const auto precision = bfloat16 ? kernels::Precision::kBfloat16 : kernels::Precision::kFull;
     for (int i = 0; i < net->layers().size(); ++i) {
       for (Blob<float>* blob : net->bottom_vecs()[i]) last_reader_[blob] = i;
-      auto* conv = dynamic_cast<PlannedConvLayer*>(net->layers()[i].get());
+      PlannedConvLayer* conv = ConvAt(i);
       if (!conv) continue;
       LayerParameter activation;
       const auto found = activations.find(net->layer_names()[i]);
@@ -65,6 +65,7 @@ class PlannedNet {
       conv->Plan(ActivationOf(activation), precision, budget_);
     }
     for (const string& name : outputs) last_reader_[net->blob_by_name(name).get()] = INT_MAX;
+    FindBlocks();
   }
 
   void Run() {
@@ -74,9 +75,11 @@ class PlannedNet {
     for (int i = 0; i < net_->layers().size(); ++i) {
       Layer<float>& layer = *net_->layers()[i];
       const vector<Blob<float>*>&bottom = net_->bottom_vecs()[i], &top = net_->top_vecs()[i];
-      if (!bottom.empty() && layer.type() != string("Python")) LendTops(i);
+      if (blocks_.count(i)) FuseIfItPays(i);
+      const bool is_idle = ConvAt(i) && ConvAt(i)->is_idle();
+      if (!bottom.empty() && layer.type() != string("Python") && !is_idle) LendTops(i);
       net_->ForwardFromTo(i, i);
-      for (Blob<float>* blob : bottom) {
+      for (Blob<float>* blob : reads_[i]) {
         const bool in_place = std::count(top.begin(), top.end(), blob);
         if (last_reader_[blob] == i && !in_place && lent_.erase(blob)) Buffers::TakeBack(blob);
       }
@@ -86,9 +89,52 @@ class PlannedNet {
   int64_t budget_left() const { return *budget_; }
 
  private:
+  PlannedConvLayer* ConvAt(int index) const {
+    const bool exists = index >= 0 && index < net_->layers().size();
+    return exists ? dynamic_cast<PlannedConvLayer*>(net_->layers()[index].get()) : nullptr;
+  }
+
+  // Whether this convolution adds nothing to its result, and only the next one reads that.
+  bool OnlyFeedsNext(int index) {
+    if (!ConvAt(index) || !ConvAt(index + 1) || reads_[index].size() > 1) return false;
+    Blob<float>* top = net_->top_vecs()[index][0];
+    return reads_[index + 1][0] == top && last_reader_[top] == index + 1;
+  }
+
+  void FindBlocks() {
+    reads_ = net_->bottom_vecs();
+    for (int i = 0, free_from = 0; i < reads_.size(); ++i) {
+      if (!ConvAt(i) || !ConvAt(i)->IsDepthwise() || reads_[i].size() > 1) continue;
+      const bool expands = i > free_from && OnlyFeedsNext(i - 1) && ConvAt(i - 1)->IsPointwise();
+      const bool projects = OnlyFeedsNext(i) && ConvAt(i + 1)->IsPointwise();
+      const int first = i - expands, last = i + projects;
+      if (first == last) continue;
+      Blob<float>* input = reads_[first][0];
+      blocks_[first] = {expands ? ConvAt(first) : nullptr, ConvAt(i),
+                        projects ? ConvAt(last) : nullptr, input};
+      reads_[last].push_back(input);
+      last_reader_[input] = std::max(last_reader_[input], last);
+      free_from = last + 1;
+    }
+  }
+
+  // A size that does not fit leaves the layers apart, and the one that refuses it then says so.
+  void FuseIfItPays(int first) {
+    const PlannedConvLayer::Members& members = blocks_[first];
+    bool fits = true;
+    try {
+      for (int i = first; i < first + members.all().size(); ++i) {
+        ConvAt(i)->Reshape(net_->bottom_vecs()[i], net_->top_vecs()[i]);
+      }
+    } catch (const Error&) {
+      fits = false;
+    }
+    PlannedConvLayer::Fuse(members, fits);
+  }
+
   // That halves the traffic with memory, which is what a depthwise layer waits for.
   bool CanOverwriteInput(int index) {
-    auto* conv = dynamic_cast<PlannedConvLayer*>(net_->layers()[index].get());
+    PlannedConvLayer* conv = ConvAt(index);
     Blob<float>* input = net_->bottom_vecs()[index][0];
     const bool is_spent = lent_.count(input) && last_reader_[input] == index;
     return conv && is_spent && buffers_.IsOnlyBorrower(*input) && conv->MayOverwrite(*input);
@@ -119,6 +165,8 @@ class PlannedNet {
   shared_ptr<Net<float>> net_;
   std::shared_ptr<int64_t> budget_;
   std::map<Blob<float>*, int> last_reader_;
+  vector<vector<Blob<float>*>> reads_;               // each layer's bottoms, and a block's input
+  std::map<int, PlannedConvLayer::Members> blocks_;  // by their first layers
   std::set<Blob<float>*> lent_;
   Buffers buffers_;
 };

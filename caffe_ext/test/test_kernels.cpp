@@ -2,6 +2,7 @@
 #include <cstdlib>
 
 #include "caffe/kernels/bfloat16.hpp"
+#include "caffe/kernels/block.hpp"
 #include "caffe/kernels/product.hpp"
 #include "caffe/kernels/sparse_product.hpp"
 #include "caffe/kernels/tiling.hpp"
@@ -57,6 +58,68 @@ TEST_F(KernelTest, SparseGemmMatchesTheReferenceOverManyTilesAndBlocks) {
       const auto kernel = GemmConv<float>(shape, Zeros::kSkip);
       Check(shape, *kernel);
       CheckPrediction(shape, *kernel);
+    }
+  }
+}
+
+// One layer of a block, by the plain loops.
+struct PlainLayer {
+  Doubles operator()(const Doubles& x, const Doubles* residual = nullptr) const {
+    const Doubles w(weights.begin(), weights.end()), b(bias.begin(), bias.end());
+    Doubles y(shape.OutPlane(shape.batch, 0));
+    ReferenceConv<double>(shape)->Forward(x.data(), w.data(), b.data(), y.data());
+    for (size_t i = 0; i < y.size(); ++i) {
+      y[i] = activation.Value(activation.kind, y[i] + (residual ? (*residual)[i] : 0));
+    }
+    return y;
+  }
+  RowProduct Packed(Isa isa) const {
+    return {isa, shape.outputs, shape.inputs, weights.data(), bias.data(), activation};
+  }
+
+  ConvShape shape;
+  std::vector<float> weights, bias;
+  Activation activation;
+};
+
+TEST_F(KernelTest, AFusedBlockMatchesItsLayersOneAfterAnother) {
+  const auto floats = [](const Doubles& x) { return std::vector<float>(x.begin(), x.end()); };
+  const auto drawn = [&](const ConvShape& s) {
+    const Activation activation{Activation::Kind(Draw(0, Activation::kSilu)), Draw(0, 3) / 3 / 4.f};
+    return PlainLayer{s, floats(Values(s.groups * s.group_weights())),
+                      floats(Values(s.groups * s.outputs)), activation};
+  };
+  const auto pointwise = [](int rows, int cols) {
+    return Windows{{rows, rows, 1, 1, 0, 1}, {cols, cols, 1, 1, 0, 1}};
+  };
+  for (const InstructionSet& set : InstructionSets()) {
+    for (int i = 0; i < 90; ++i) {
+      SetThreads(Draw(1, 3));
+      ConvShape s{{DrawWindow(true), DrawWindow(true)}, Draw(1, 2), Draw(1, 29), 1, 1};
+      const int wider = i % 4 ? 0 : Draw(0, 130);
+      s.cols.out += wider + Draw(0, 1);  // which may overhang
+      s.cols.in += wider * s.cols.stride;
+      if (!CanFuse(s)) continue;
+      const bool expands = i % 3 != 1, projects = i % 3 != 2;
+      const PlainLayer expand =
+          drawn({pointwise(s.rows.in, s.cols.in), s.batch, 1, Draw(1, 9), s.groups});
+      const PlainLayer middle = drawn(s);
+      const PlainLayer project =
+          drawn({pointwise(s.rows.out, s.cols.out), s.batch, 1, s.groups, Draw(1, 14)});
+      const Doubles x = Values((expands ? expand : middle).shape.InPlane(s.batch, 0));
+      const Doubles residual = Values(project.shape.OutPlane(s.batch, 0));
+      Doubles y = middle(expands ? expand(x) : x);
+      if (projects) y = project(y, i % 2 ? &residual : nullptr);
+
+      const RowProduct first = expand.Packed(set.isa), last = project.Packed(set.isa);
+      const std::vector<float> added = floats(residual);
+      const MobileBlock block{
+          expands ? &first : nullptr, s,
+          middle.weights.data(),      {middle.bias.data(), nullptr, middle.activation},
+          projects ? &last : nullptr, i % 2 ? added.data() : nullptr};
+      std::vector<float> our_y(y.size(), NAN);
+      PredictBlock(set.isa, block, floats(x).data(), our_y.data());
+      ExpectClose(our_y, y, "block on " + set.name, 4);
     }
   }
 }

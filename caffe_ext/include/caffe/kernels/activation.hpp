@@ -6,29 +6,24 @@
 #include <cstdint>
 #include <cstring>
 
+#include "caffe/kernels/either_device.hpp"
 #include "caffe/kernels/isa.hpp"
-
-#ifdef __CUDACC__
-#define ANY_DEVICE __host__ __device__
-#else
-#define ANY_DEVICE
-#endif
 
 namespace caffe::kernels {
 
 template <typename T>
-ANY_DEVICE inline T Exp(T x) {
+ON_EITHER_DEVICE inline T Exp(T x) {
   return std::exp(x);
 }
 template <typename T>
-ANY_DEVICE inline T Erf(T x) {
+ON_EITHER_DEVICE inline T Erf(T x) {
   return std::erf(x);
 }
 
 #ifndef __CUDA_ARCH__
 // The C library's are not vectorised. This is 2^n * e^r for |r| <= ln(2) / 2, with Taylor's series.
 template <>
-ANY_DEVICE inline float Exp(float x) {
+ON_EITHER_DEVICE inline float Exp(float x) {
   // NaN stays NaN. Of a constant bound GCC would work out the result ahead, and multiply every lane
   // by that denormal, which takes Intel's cores a hundred cycles.
   x = std::abs(x) > 87.f ? std::copysign(87.f, x) : x;
@@ -45,7 +40,7 @@ ANY_DEVICE inline float Exp(float x) {
 }
 // Abramowitz and Stegun's formula 7.1.26, good to 1.5e-7.
 template <>
-ANY_DEVICE inline float Erf(float x) {
+ON_EITHER_DEVICE inline float Erf(float x) {
   const float t = 1 / (1 + 0.3275911f * std::abs(x));
   float series = 1.061405429f;
   for (float term : {-1.453152027f, 1.421413741f, -0.284496736f, 0.254829592f}) {
@@ -63,23 +58,23 @@ struct Activation {
   float beta = 0;   // a hard sigmoid's value at 0
 
   template <typename T>
-  ANY_DEVICE static T Clamp(T x, T low, T high) {
+  ON_EITHER_DEVICE static T Clamp(T x, T low, T high) {
     x = x < low ? low : x;
     return x > high ? high : x;
   }
   template <typename T>
-  ANY_DEVICE static T Sigmoid(T x) {
+  ON_EITHER_DEVICE static T Sigmoid(T x) {
     return 1 / (1 + Exp(-x));
   }
   // GELU's tanh form is x * Sigmoid(Cubic(x)).
   template <typename T>
-  ANY_DEVICE static T Cubic(T x) {
+  ON_EITHER_DEVICE static T Cubic(T x) {
     return T(1.5957691216057308) * (x + T(0.044715) * x * x * x);
   }
 
   // `of` is `kind`, passed apart so that a loop can make it a constant.
   template <typename T>
-  ANY_DEVICE T Value(Kind of, T x) const {
+  ON_EITHER_DEVICE T Value(Kind of, T x) const {
     switch (of) {
       case kRelu:
         return x < 0 ? alpha * x : x;
@@ -103,7 +98,7 @@ struct Activation {
   }
 
   template <typename T>
-  ANY_DEVICE T Slope(Kind of, T x) const {
+  ON_EITHER_DEVICE T Slope(Kind of, T x) const {
     const T s = of == kSigmoid || of == kSilu ? Sigmoid(x)
                 : of == kGeluTanh             ? Sigmoid(Cubic(x))
                                               : 0;

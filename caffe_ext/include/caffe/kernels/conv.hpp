@@ -83,11 +83,14 @@ class ConvKernel {
 };
 
 // In bfloat16, gemm rounds both factors when it predicts with prepared weights. All else stays as
-// it is: Winograd would lose too many digits.
-enum class Precision { kFull, kBfloat16 };
+// it is: Winograd would lose too many digits. TF32 is for GPUs, where every product is rounded.
+enum class Precision { kFull, kTf32, kBfloat16 };
 
-// The cheapest kernel for the shape. The environment variable ECAFFE_CONV (reference, gemm, sparse,
-// depthwise, winograd or fft) forces one on every shape that it can do; gemm does the rest.
+// What the environment variable ECAFFE_CONV names, or nothing. That kernel takes every shape that
+// it can do on its device; gemm, or on a GPU im2col, does the rest.
+std::string ForcedKernel();
+
+// The cheapest kernel for the shape.
 template <typename T>
 std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape,
                                                 Precision precision = Precision::kFull);

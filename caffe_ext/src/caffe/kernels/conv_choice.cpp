@@ -60,17 +60,18 @@ std::optional<std::pair<TileSize, TileSize>> CheapestTiles(const ConvShape& shap
   return best;
 }
 
+}  // namespace
+
 std::string ForcedKernel() {
   const char* value = std::getenv("ECAFFE_CONV");
   const std::string name = value ? value : "";
-  for (const char* known : {"", "reference", "gemm", "sparse", "depthwise", "winograd", "fft"}) {
+  for (const char* known : {"", "reference", "gemm", "sparse", "winograd", "depthwise", "fft",
+                            "im2col", "aligned", "cudnn"}) {
     if (name == known) return name;
   }
-  LOG(FATAL) << "ECAFFE_CONV is '" << name
-             << "'; unset it, or give reference, gemm, sparse, depthwise, winograd or fft.";
+  LOG(FATAL) << "ECAFFE_CONV is '" << name << "'; unset it, or give depthwise or fft; on a CPU "
+             << "reference, gemm, sparse or winograd; on a GPU im2col, aligned or cudnn.";
 }
-
-}  // namespace
 
 template <typename T>
 std::unique_ptr<ConvKernel<T>> ChooseConvKernel(const ConvShape& shape, Precision precision) {

@@ -32,6 +32,29 @@ std::optional<std::pair<float, float>> Bounds(Activation activation) {
   return {};
 }
 
+// One register tile. Not inlined: in a larger function GCC keeps some of the sums in memory, which
+// halves the speed.
+__attribute__((noinline)) void SumTile(Isa isa, int count, const float* a, const float* panel,
+                                       float* out) {
+  Vectorised(isa, [=](auto set) {
+    using Vector = typename decltype(set)::Vector;
+    constexpr int kRows = decltype(set)::kRows, kVectors = decltype(set)::kVectors;
+    const Vector* b = reinterpret_cast<const Vector*>(panel);
+    Vector sums[kRows * kVectors];
+#pragma GCC unroll 32
+    for (int i = 0; i < kRows * kVectors; ++i) sums[i] = Vector{};
+#pragma GCC unroll 4
+    for (int64_t p = 0; p < count; ++p) {
+#pragma GCC unroll 32
+      for (int i = 0; i < kRows * kVectors; ++i) {
+        sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
+      }
+    }
+#pragma GCC unroll 32
+    for (int i = 0; i < kRows * kVectors; ++i) reinterpret_cast<Vector*>(out)[i] = sums[i];
+  });
+}
+
 }  // namespace
 
 // One thread's columns: `width` of them in each block, from `first` on.
@@ -254,16 +277,7 @@ void Product::MultiplySliver(const Share& share, const Step& step, const float* 
     if constexpr (kPaired) {
       SumPairs(isa_, count, a, panel, reinterpret_cast<float*>(sums));
     } else {
-      const Vector* b = reinterpret_cast<const Vector*>(panel);
-#pragma GCC unroll 32
-      for (int i = 0; i < kRows * kVectors; ++i) sums[i] = Vector{};
-#pragma GCC unroll 4
-      for (int p = 0; p < count; ++p) {
-#pragma GCC unroll 32
-        for (int i = 0; i < kRows * kVectors; ++i) {
-          sums[i] += a[p * kRows + i / kVectors] * b[p * kVectors + i % kVectors];
-        }
-      }
+      SumTile(isa_, count, a, panel, reinterpret_cast<float*>(sums));
     }
     if (direct) {
       WriteTile<Set>(share, sums, sliver * kRows, share.first + j, depth);
