@@ -110,6 +110,12 @@ TYPED_TEST(LayerGradientTest, ModernLayers) {
       {"ShuffleChannel", "shuffle_channel_param { group: 2 }"},
       {"ConvolutionDepthwise", "convolution_param { kernel_size: 3 pad: 1 stride: 2 }"},
       {"PhaseMean", "pooling_param { est_h: 2 est_w: 3 }"},
+      {"Pad", "pad_param { mode: REFLECT top: 2 right: 4 est: 2 }"},
+      {"Resize", "resize_param { factor: 0.7 }"},
+      {"LogSoftmax", ""},
+      {"GroupNorm", "group_norm_param { group: 2 eps: 0.5 }"},
+      {"GroupNorm", "group_norm_param { eps: 0.5 est_h: 2 est_w: 1 }"},
+      {"EPool", "pooling_param { pool: AVE kernel_size: 3 stride: 2 same: LOWER }"},
   };
   for (const auto& [type, options] : layers) {
     SCOPED_TRACE(type + " " + options);

@@ -16,6 +16,15 @@ void CheckLayerOptions(LayerParameter* layer) {
       << "overhang needs type: \"EConv\".";
   CHECK(type == "EPool" || !((has_est(pool) && type != "PhaseMean") || has_overhang(pool)))
       << "est and overhang need type: \"EPool\".";
+  const auto has_pad = [](const auto& x) { return x.has_pad_h() || x.has_pad_w(); };
+  CHECK(conv.same() == STATED || ((type == "EConv" || type == "_PlannedConv") &&
+                                  conv.pad().empty() && !has_pad(conv) && !has_overhang(conv)))
+      << "same needs type: \"EConv\", and no pad or overhang.";
+  CHECK(pool.same() == STATED ||
+        (type == "EPool" && !pool.has_pad() && !has_pad(pool) && !has_overhang(pool)))
+      << "same needs type: \"EPool\", and no pad or overhang.";
+  CHECK(!layer->edge_pad_param().has_mode() && !has_est(layer->edge_pad_param()))
+      << "mode and est need type: \"Pad\", with pad_param.";
   CHECK(type == "EPool" || pool.count_padding()) << "count_padding needs type: \"EPool\".";
 
   std::vector<const google::protobuf::FieldDescriptor*> fields;
