@@ -27,6 +27,7 @@ ARG ECAFFE_CUDA_ARCHITECTURES=""
 ARG CUDA=13
 RUN ECAFFE_CUDA_VERSION=$CUDA scripts/package.sh --cuda \
     && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export,mpi]" mpich && mkdir /opt/cuda \
+    && /opt/ecaffe/bin/pip install --no-cache-dir --no-deps "nvidia-cudnn-cu$CUDA==9.*" \
     && if [ -d build/cuda-toolkit ]; then cp build/cuda-toolkit/nvidia/cu13/lib/libcu[br]*.so.* /opt/cuda; fi
 
 FROM base AS runtime

@@ -10,6 +10,7 @@ cd "$root"
 if [[ ${1:-} == --compile-only ]]; then
   setup ""
   complete_cuda_toolkit "$root/build/cuda-toolkit"
+  fetch_cudnn
   configure "cuda-objects${ECAFFE_CUDA_VERSION:-}" -DECAFFE_CUDA=on -DECAFFE_CUDA_LIBRARIES="${ECAFFE_CUDA_LIBRARIES:-}" -DECAFFE_CUDA_ARCHITECTURES=80
   exec cmake --build "build/cuda-objects${ECAFFE_CUDA_VERSION:-}/tree" --target caffe_own_cuda
 fi

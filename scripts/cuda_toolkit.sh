@@ -24,6 +24,13 @@ fetch_cuda_12() {
   export CUDACXX=$1/bin/nvcc ECAFFE_CUDA_LIBRARIES
 }
 
+# Into the Python environment, where the build finds its headers and ecaffe its library. PyTorch brings the same wheel.
+fetch_cudnn() {
+  local major
+  major=$("${CUDACXX:-nvcc}" --version | sed -n 's/.*release \([0-9]*\).*/\1/p')
+  pip install -q --no-deps "nvidia-cudnn-cu$major>=9,<10" || echo "cuDNN could not be fetched; going on without." >&2
+}
+
 complete_cuda_toolkit() {
   local folder=$1 kit=$1/nvidia/cu13 top wanted=("nvidia-cublas==13.0.*" "nvidia-curand==10.4.*") version present
   PATH=$PATH:/usr/local/cuda/bin

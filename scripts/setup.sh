@@ -77,7 +77,14 @@ use_cuda_variant() {
   # shellcheck source=scripts/cuda_toolkit.sh
   source "$root/scripts/cuda_toolkit.sh"
   complete_cuda_toolkit "$root/build/cuda-toolkit"
+  fetch_cudnn
   export ECAFFE_CUDA=on SKBUILD_BUILD_DIR=build/cuda/tree
+}
+
+# They stay in the environment: fresh copies in a new place would make everything compile again.
+install_build_tools() {
+  pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja \
+    "setuptools>=70.1" cython # the last two build the extra 'crf'
 }
 
 setup() {
@@ -91,9 +98,7 @@ setup() {
     return 0
   fi
   echo "Building ecaffe into ${venv##*/}/ (a few minutes the first time)"
-  # The build tools stay in .venv/: fresh copies in a new place would make everything compile again.
-  pip install -q "scikit-build-core>=0.11" "pybind11>=3" "scipy-openblas32>=0.3.34" cmake ninja \
-    "setuptools>=70.1" cython # the last two build the extra 'crf'
+  install_build_tools
   SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" pip install -q --no-build-isolation -e "$root${extras:+[$extras]}"
   python -c 'from ecaffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"

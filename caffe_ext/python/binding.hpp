@@ -40,6 +40,7 @@ void KeepOwned(const py::object& owner, T* object) {
   Keep(owner, py::capsule(object, [](void* pointer) { delete static_cast<T*>(pointer); }));
 }
 
+void BindFusedNorms(py::module_& m);
 void BindLayers(py::module_& module);
 void BindNet(py::module_& module);
 void BindPictures(py::module_& module);

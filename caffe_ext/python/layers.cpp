@@ -2,8 +2,8 @@
 #include <pybind11/stl_bind.h>
 
 #include "binding.hpp"
-#include "caffe/kernels/conv.hpp"
-#include "caffe/layers/base_conv_layer.hpp"
+#include "caffe/kernels/gpu_choice.hpp"
+#include "caffe/layers/planned_conv_layer.hpp"
 
 namespace caffe::python {
 namespace {
@@ -68,8 +68,14 @@ shared_ptr<Layer<float>> CreatePythonLayer(const LayerParameter& param) {
 // The kernel that a convolution runs on at its present size; empty for other layers.
 string KernelName(Layer<float>& layer) {
   auto* conv = dynamic_cast<BaseConvolutionLayer<float>*>(&layer);
-  return conv && conv->is_planar() ? kernels::ChooseConvKernel<float>(conv->PlanarShape())->name()
-                                   : "";
+  if (!conv || !conv->is_planar()) return "";
+  if (auto* planned = dynamic_cast<PlannedConvLayer*>(conv); planned && planned->is_in_block()) {
+    return "fused block";
+  }
+#ifndef CPU_ONLY
+  if (Caffe::mode() == Caffe::GPU) return kernels::gpu::ChosenConv(conv->PlanarShape())->name();
+#endif
+  return kernels::ChooseConvKernel<float>(conv->PlanarShape())->name();
 }
 
 }  // namespace

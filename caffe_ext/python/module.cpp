@@ -1,6 +1,7 @@
 // The module itself: logging, devices, threads and the `caffe` tool.
 #include "binding.hpp"
 #include "caffe/kernels/blas.hpp"
+#include "caffe/kernels/gpu_choice.hpp"
 #include "caffe/kernels/threads.hpp"
 #include "caffe/kernels/vector.hpp"
 
@@ -92,6 +93,23 @@ void Synchronize() {
 #endif
 }
 
+#ifndef CPU_ONLY
+void BindGpuKernels(py::module_& m) {
+  m.def("cudnn", kernels::gpu::CudnnDescribed);
+  m.def("gpu_winners", kernels::gpu::GetWinners);
+  m.def("set_gpu_winners", kernels::gpu::SetWinners);
+  // As numbers, in the order of Precision. It returns the one before.
+  m.def("swap_gpu_precision", [](int precision) {
+    return int(std::exchange(kernels::gpu::CurrentPrecision(), kernels::Precision(precision)));
+  });
+  m.def("compute_capability", [] {
+    cudaDeviceProp gpu;
+    CUDA_CHECK(cudaGetDeviceProperties(&gpu, CurrentDevice()));
+    return gpu.major;
+  });
+}
+#endif
+
 using Matrix = py::array_t<float, py::array::c_style>;
 
 // For measuring the machine's peak with the library and threads that the layers use.
@@ -132,6 +150,7 @@ PYBIND11_MODULE(_caffe, m) {
 #else
   m.attr("cuda_version") =
       py::str("{}.{}").format(CUDART_VERSION / 1000, CUDART_VERSION % 1000 / 10);
+  BindGpuKernels(m);
 #endif
   m.def("set_random_seed", Caffe::set_random_seed);
   m.def("latest_random_seed", [] { return latest_random_seed; });
@@ -157,6 +176,7 @@ PYBIND11_MODULE(_caffe, m) {
       .def("stop", &Timer::Stop)
       .def_property_readonly("ms", &Timer::MilliSeconds);
 
+  BindFusedNorms(m);
   BindLayers(m);
   BindNet(m);
   BindPictures(m);

@@ -12,10 +12,10 @@ import numpy as np
 from caffe import _caffe
 from caffe.proto import caffe_pb2
 
-from ecaffe import files
+from ecaffe import background, files
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import background, decoding
+from ecaffe.pictures import decoding
 
 Pixels = Any  # height x width x channels, BGR or grey
 Job = Callable[[], bytes]

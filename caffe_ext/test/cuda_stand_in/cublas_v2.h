@@ -1,5 +1,7 @@
 #pragma once
 
+#include <vector>
+
 #include "caffe/kernels/blas.hpp"
 #include "cuda_runtime.h"
 
@@ -106,7 +108,58 @@ cublasStatus_t Asum(cublasHandle_t, int n, const T* x, int, T* result) {
   return status;
 }
 
+// A copy of some matrices, with the mantissa bits that a tensor core keeps.
+inline std::vector<float> Rounded(const void* values, long long count, int kept_bits) {
+  std::vector<float> copy(count);
+  const unsigned unit = 1u << (23 - kept_bits);
+  for (long long i = 0; i < count; ++i) {
+    const unsigned bits = static_cast<const unsigned*>(values)[i];
+    const bool is_nan = (bits & 0x7fffffff) > 0x7f800000;
+    copy[i] = __builtin_bit_cast(float, is_nan ? bits : (bits + unit / 2) & ~(unit - 1));
+  }
+  return copy;
+}
+
 }  // namespace stand_in
+
+enum cudaDataType { CUDA_R_32F, CUDA_R_64F };
+enum cublasGemmAlgo_t { CUBLAS_GEMM_DEFAULT };
+enum cublasComputeType_t {
+  CUBLAS_COMPUTE_32F,
+  CUBLAS_COMPUTE_64F,
+  CUBLAS_COMPUTE_32F_FAST_TF32,
+  CUBLAS_COMPUTE_32F_FAST_16BF,
+};
+
+template <typename T>
+cublasStatus_t cublasGemmStridedBatchedEx(cublasHandle_t handle, cublasOperation_t op_a,
+                                          cublasOperation_t op_b, int m, int n, int k,
+                                          const T* alpha, const T* a, cudaDataType, int lda,
+                                          long long step_a, const T* b, cudaDataType, int ldb,
+                                          long long step_b, const T* beta, T* c, cudaDataType,
+                                          int ldc, long long step_c, int batch,
+                                          cublasComputeType_t type, cublasGemmAlgo_t) {
+  if constexpr (std::is_same_v<T, float>) {
+    if (type != CUBLAS_COMPUTE_32F) {
+      const int bits = type == CUBLAS_COMPUTE_32F_FAST_TF32 ? 10 : 7;
+      const auto extent = [](bool transposed, int rows, int cols, long long stride) {
+        return transposed ? (rows - 1) * stride + cols : (cols - 1) * stride + rows;
+      };
+      const auto multiply = [&] {
+        for (int i = 0; i < batch; ++i) {
+          const auto of_a = stand_in::Rounded(a + i * step_a, extent(op_a, m, k, lda), bits);
+          const auto of_b = stand_in::Rounded(b + i * step_b, extent(op_b, k, n, ldb), bits);
+          caffe::kernels::SerialGemm<T>(n, m, k, *alpha, {of_b.data(), ldb, op_b == CUBLAS_OP_T},
+                                        {of_a.data(), lda, op_a == CUBLAS_OP_T}, *beta,
+                                        c + i * step_c, ldc);
+        }
+      };
+      return stand_in::WithArrays(multiply, a, b, c);
+    }
+  }
+  return stand_in::Gemms(handle, op_a, op_b, m, n, k, alpha, a, lda, step_a, b, ldb, step_b, beta,
+                         c, ldc, step_c, batch);
+}
 
 #define BOTH_TYPES(name, function)                          \
   constexpr auto cublasS##name = stand_in::function<float>; \
@@ -116,7 +169,6 @@ BOTH_TYPES(axpy, Axpy);
 BOTH_TYPES(copy, Copy);
 BOTH_TYPES(dot, Dot);
 BOTH_TYPES(gemm, Gemm);
-BOTH_TYPES(gemmStridedBatched, Gemms);
 BOTH_TYPES(gemv, Gemv);
 BOTH_TYPES(scal, Scal);
 #undef BOTH_TYPES

@@ -1,36 +1,106 @@
 // The CUDA twins of the CPU kernels. Every pointer is to device memory. No kernel uses atomics, so
-// results are the same from run to run.
+// a kernel's results are the same from run to run.
 #ifndef CAFFE_KERNELS_GPU_HPP_
 #define CAFFE_KERNELS_GPU_HPP_
+
+#include <vector>
 
 #include "caffe/kernels/conv.hpp"
 #include "caffe/kernels/pointwise.hpp"
 #include "caffe/kernels/pool.hpp"
+#include "caffe/util/fatal.hpp"
 
 namespace caffe::kernels::gpu {
 
 // 256 MB of floats: some 2,700 columns of fc6, which is enough to keep cuBLAS busy.
 constexpr int64_t kTileValues = int64_t(1) << 26;
+// 512 MB for the FFT's transformed weights, and as much again for its tiles or for cuDNN.
+constexpr int64_t kBudgetValues = int64_t(1) << 27;
 
 template <typename T>
-std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, int64_t tile_values = kTileValues);
+using Kernels = std::vector<std::unique_ptr<ConvKernel<T>>>;
+
+// The kernel that always works. If memory is short, its tiles get smaller.
+template <typename T>
+std::unique_ptr<ConvKernel<T>> Im2colConv(const ConvShape& shape,
+                                          Precision precision = Precision::kFull,
+                                          int64_t tile_values = kTileValues);
+// The same on copies whose rows start on 32 bytes, as tensor cores like them.
+std::unique_ptr<ConvKernel<float>> AlignedConv(const ConvShape& shape, Precision precision,
+                                               int64_t tile_values = kTileValues);
+// These give null, or nothing, for a shape that they cannot do.
+std::unique_ptr<ConvKernel<float>> DirectConv(const ConvShape& shape);
+std::unique_ptr<ConvKernel<float>> FftConv(const ConvShape& shape, Precision precision,
+                                           int64_t budget_values = kBudgetValues);
+Kernels<float> CudnnConvs(const ConvShape& shape, Precision precision);
+
+// "cuDNN 9.1.0"; or else why there is none, after "no cuDNN".
+std::string CudnnDescribed();
 
 template <typename T>
 void PoolForward(const PoolShape& shape, const T* x, T* y);
 template <typename T>
 void PoolBackward(const PoolShape& shape, const T* x, const T* dy, T* dx);
 
-// y += shift[c].
+// y = activation(y + bias[c] + residual), in one pass.
 template <typename T>
-void ShiftChannels(Channels shape, const T* shift, T* y);
+void FinishChannels(Channels shape, Finish<T> finish, T* y);
 
 // sums[c] += the sum of x over channel c.
 template <typename T>
 void SumChannels(Channels shape, const T* x, T* sums);
 
+// A sum is taken in this many parts, each by one thread. AddUpLanes adds each sum's parts to it.
+constexpr int kLanes = 256;
+template <typename T>
+void AddUpLanes(int64_t count, const T* lanes, T* sums);
+
+// A BatchNorm with frozen statistics, its Scale and an activation. The arrays hold a value for each
+// channel, but for BatchNorm's one `count`.
+struct FrozenNorm {
+  const float *mean, *variance, *count, *scale, *shift;
+  float epsilon;
+  Activation activation;
+};
+// In place. `kept` gets the input.
+void NormForward(Channels shape, FrozenNorm norm, float* x, float* kept);
+// In place; it adds to the two gradients that are not null.
+void NormBackward(Channels shape, FrozenNorm norm, const float* kept, float* dy, float* d_scale,
+                  float* d_shift);
+
+// What all GPU kernels share: the finishing is a pass of its own.
+template <typename T>
+class Conv : public ConvKernel<T> {
+ public:
+  explicit Conv(const ConvShape& shape) : s_(shape) {}
+  void Forward(const T* x, const T* w, const T* bias, T* y) const final {
+    Predict(x, w, nullptr, {bias}, y);
+  }
+  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const final {
+    Sum(x, w, y);
+    FinishChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, finish, y);
+  }
+
+ protected:
+  virtual void Sum(const T* x, const T* w, T* y) const = 0;
+
+  ConvShape s_;
+};
+
+// An error in freeing is ignored: at exit the driver may have gone first.
+struct FreeOnDevice {
+  void operator()(void* memory) const;
+};
+using DeviceMemory = std::unique_ptr<void, FreeOnDevice>;
+DeviceMemory Allocate(int64_t bytes);
+
 // Scratch memory on the current device, shared by all layers of a thread, valid until the next
 // call.
 void* Workspace(int64_t bytes);
+struct NoWorkspace : Error {
+  using Error::Error;
+};
+void ReleaseWorkspace();
 
 }  // namespace caffe::kernels::gpu
 

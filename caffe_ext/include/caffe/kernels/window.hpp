@@ -33,6 +33,7 @@ struct Window {
   // The output cell that reads an input cell with this tap, or -1.
   constexpr int Reader(int input, int tap) const {
     const int64_t place = input - Input(0, tap);
+    if (stride == 1) return place >= 0 && place < out ? place : -1;  // a GPU divides slowly
     return place >= 0 && place % stride == 0 && place / stride < out ? place / stride : -1;
   }
 };

@@ -12,7 +12,8 @@ namespace caffe {
  *  - est, or est_h and est_w (default 1): the equivalent stride. It multiplies any dilation.
  *
  * overhang, or overhang_h and overhang_w (default 0), is how much more padding there is after the
- * input than before it.
+ * input than before it. In place of pad and overhang, same: UPPER or LOWER pads each size for
+ * ceil(size / stride) outputs, with an odd cell after the input or before it.
  */
 template <typename Dtype>
 class EConvLayer : public ConvolutionLayer<Dtype> {

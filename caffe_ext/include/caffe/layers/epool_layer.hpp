@@ -13,6 +13,7 @@ namespace caffe {
  *  - est, or est_h and est_w (default 1): the equivalent stride.
  *  - overhang, or overhang_h and overhang_w: how far windows may hang past the padded input. The
  *    default is Pooling's: (stride - 1) * est when rounding up, else 0.
+ *  - same: UPPER or LOWER, in place of pad and overhang, as in EConv.
  *  - count_padding (default true): whether an average divides by the padding's cells too.
  *
  * With input length n, windows may start at

@@ -1,7 +1,9 @@
 #ifndef CAFFE_PLANNED_CONV_LAYER_HPP_
 #define CAFFE_PLANNED_CONV_LAYER_HPP_
 
-#include "caffe/kernels/conv.hpp"
+#include <optional>
+
+#include "caffe/kernels/block.hpp"
 #include "caffe/layers/econv_layer.hpp"
 
 namespace caffe {
@@ -9,7 +11,7 @@ namespace caffe {
 /**
  * @brief The predictor's convolution; no prototxt should name it. Its weights never change, so it
  * keeps them in the form that its kernel reads. A second bottom is added to the result, and an
- * activation is applied, as the kernel writes. It runs forward, on the CPU.
+ * activation is applied, as the kernel writes. It only runs forward.
  */
 class PlannedConvLayer : public EConvLayer<float> {
  public:
@@ -31,15 +33,35 @@ class PlannedConvLayer : public EConvLayer<float> {
   }
 
   // After Reshape: whether the top may take the memory of this, its first bottom.
-  bool MayOverwrite(const Blob<float>& input) { return KernelFor(input).predicts_in_place(); }
+  bool MayOverwrite(const Blob<float>& input) {
+    return Caffe::mode() == Caffe::CPU && !block_ && KernelFor(input).predicts_in_place();
+  }
+
+  // The layers of a block that ends with this one, and the blob that the first of them reads.
+  struct Members {
+    PlannedConvLayer *expand, *depthwise, *project;
+    Blob<float>* input;
+
+    vector<PlannedConvLayer*> all() const;
+  };
+  bool IsPointwise();
+  bool IsDepthwise();
+  // Decides, for the size that its layers have now, whether a block runs as one. Its last layer
+  // then does the work of all, and the others' tops stay empty.
+  static void Fuse(const Members& members, bool fits);
+  bool is_in_block() const { return block_.has_value(); }
+  bool is_idle() const { return block_ && block_->all().back() != this; }
 
  protected:
   void Forward_cpu(const Blobs& bottom, const Blobs& top) override;
-  void Forward_gpu(const Blobs& bottom, const Blobs& top) override { Forward_cpu(bottom, top); }
+  void Forward_gpu(const Blobs& bottom, const Blobs& top) override;
 
  private:
   const kernels::ConvKernel<float>& KernelFor(const Blob<float>& input);
   void ChooseKernel();
+  const float* bias() const { return bias_term_ ? blobs_[1]->cpu_data() : nullptr; }
+  const kernels::RowProduct* AsRowProduct();
+  void PredictBlock(const float* residual, float* y);
 
   kernels::Activation activation_;
   kernels::Precision precision_ = kernels::Precision::kFull;
@@ -48,6 +70,8 @@ class PlannedConvLayer : public EConvLayer<float> {
   std::unique_ptr<kernels::ConvKernel<float>> kernel_;
   kernels::Preparation prepared_as_;
   std::unique_ptr<Blob<float>> prepared_;
+  std::optional<Members> block_;
+  std::optional<kernels::RowProduct> row_product_;
 };
 
 }  // namespace caffe

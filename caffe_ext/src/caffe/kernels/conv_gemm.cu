@@ -1,23 +1,29 @@
 // Convolution on cuBLAS: y = w * im2col(x), for one picture and a tile of its output cells at a
 // time. The columns are laid out as groups x inputs x taps x cells, and the groups are one batched
-// product. A 1x1 convolution needs no columns. This is the only GPU convolution.
+// product. A 1x1 convolution needs no columns, unless they are to be aligned.
+#include "caffe/kernels/cublas.cuh"
 #include "caffe/kernels/gpu.hpp"
 #include "caffe/kernels/launch.cuh"
 
 namespace caffe::kernels::gpu {
 namespace {
 
+// Some output cells, and the distance between the rows of their columns.
+struct Tile : Range {
+  int stride;
+};
+
 // A thread for each channel and cell of the tile.
 template <typename T>
-__global__ void Im2col(int64_t count, Windows s, Range tile, const T* x, T* columns) {
+__global__ void Im2col(int64_t count, Windows s, Tile tile, const T* x, T* columns) {
   FOR_EACH_INDEX(index, count) {
     const int64_t channel = index / tile.size();
     const int place = index % tile.size(), cell = tile.begin + place;
     const int i = cell / s.cols.out, j = cell % s.cols.out;
     const T* plane = x + channel * s.in_area();
-    int64_t to = channel * s.taps() * tile.size() + place;
+    int64_t to = channel * s.taps() * tile.stride + place;
     for (int u = 0; u < s.rows.kernel; ++u) {
-      for (int v = 0; v < s.cols.kernel; ++v, to += tile.size()) {
+      for (int v = 0; v < s.cols.kernel; ++v, to += tile.stride) {
         const int64_t row = s.rows.Input(i, u), col = s.cols.Input(j, v);
         const bool inside = row >= 0 && row < s.rows.in && col >= 0 && col < s.cols.in;
         columns[to] = inside ? plane[row * s.cols.in + col] : T(0);
@@ -28,7 +34,7 @@ __global__ void Im2col(int64_t count, Windows s, Range tile, const T* x, T* colu
 
 // A thread for each channel and input cell in `rows` gathers what the tile's columns owe it.
 template <typename T>
-__global__ void Col2im(int64_t count, Windows s, Range tile, Range rows, const T* columns, T* dx) {
+__global__ void Col2im(int64_t count, Windows s, Tile tile, Range rows, const T* columns, T* dx) {
   FOR_EACH_INDEX(index, count) {
     const int64_t line = index / s.cols.in, channel = line / rows.size();
     const int row = rows.begin + line % rows.size(), col = index % s.cols.in;
@@ -38,57 +44,55 @@ __global__ void Col2im(int64_t count, Windows s, Range tile, Range rows, const T
       for (int v = 0; i >= 0 && v < s.cols.kernel; ++v) {
         const int j = s.cols.Reader(col, v), cell = i * s.cols.out + j;
         if (j < 0 || cell < tile.begin || cell >= tile.end) continue;
-        sum +=
-            columns[(channel * s.taps() + u * s.cols.kernel + v) * tile.size() + cell - tile.begin];
+        const int64_t tap = channel * s.taps() + u * s.cols.kernel + v;
+        sum += columns[tap * tile.stride + cell - tile.begin];
       }
     }
     dx[(channel * s.rows.in + row) * s.cols.in + col] += sum;
   }
 }
 
-// A row-major matrix for each group, `step` values apart.
 template <typename T>
-struct Matrices {
-  T* data;
-  int64_t row_stride, step;
-  cublasOperation_t operation = CUBLAS_OP_N;
-
-  Matrices Transposed() const { return {data, row_stride, step, CUBLAS_OP_T}; }
-};
-
-auto BatchedGemmFor(float) { return cublasSgemmStridedBatched; }
-auto BatchedGemmFor(double) { return cublasDgemmStridedBatched; }
+__global__ void CopyRows(int64_t count, int length, const T* from, int64_t from_stride, T* to,
+                         int64_t to_stride) {
+  FOR_EACH_INDEX(index, count) {
+    const int64_t row = index / length, col = index % length;
+    to[row * to_stride + col] = from[row * from_stride + col];
+  }
+}
 
 template <typename T>
-class CublasConv : public ConvKernel<T> {
+class CublasConv : public Conv<T> {
  public:
-  CublasConv(const ConvShape& shape, int64_t tile_values)
-      : s_(shape),
+  CublasConv(const ConvShape& shape, Precision precision, int64_t tile_values, bool aligns)
+      : Conv<T>(shape),
+        products_{shape.groups, precision},
         depth_(shape.inputs * shape.taps()),
-        pointwise_(IsIdentity(shape.rows) && IsIdentity(shape.cols)),
-        tile_cells_(pointwise_ ? shape.out_area()
+        aligns_(aligns),
+        is_direct_(IsIdentity(shape.rows) && IsIdentity(shape.cols) && !aligns),
+        tile_cells_(is_direct_ ? shape.out_area()
                                : std::clamp<int64_t>(tile_values / (shape.groups * depth_), 1,
                                                      shape.out_area())) {}
-  std::string name() const override { return "cublas"; }
+  std::string name() const override { return aligns_ ? "aligned im2col" : "im2col"; }
 
-  void Forward(const T* x, const T* w, const T* bias, T* y) const override {
-    ForEachTile([&](int n, Range tile) {
-      Product(s_.outputs, tile.size(), depth_, Weights(w), Columns(x, n, tile), 0,
-              Outputs(y, n, tile));
+  void Sum(const T* x, const T* w, T* y) const override {
+    ForEachTile([&](int n, Tile tile, T* scratch) {
+      const Matrices<T> result = InPlace(y, n, tile);
+      const Matrices<T> sums = aligns_ ? AlignedOutputs(tile, scratch) : result;
+      products_(s_.outputs, tile.size(), depth_, 1, Weights(w), Columns(x, n, tile, scratch), 0,
+                sums);
+      if (aligns_) CopyOutputs(tile, sums, result);
     });
-    if (bias) ShiftChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, bias, y);
   }
 
-  void Predict(const T*, const T*, const T*, Finish<T>, T*) const override { NOT_IMPLEMENTED; }
-
   void BackwardData(const T* dy, const T* w, T* dx) const override {
-    if (!pointwise_) CUDA_CHECK(cudaMemset(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T)));
-    ForEachTile([&](int n, Range tile) {
+    if (!is_direct_) CUDA_CHECK(cudaMemset(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T)));
+    ForEachTile([&](int n, Tile tile, T* scratch) {
       T* picture = dx + s_.InPlane(n, 0);
-      T* columns = pointwise_ ? picture : Buffer();
-      Product(depth_, tile.size(), s_.outputs, Weights(w).Transposed(), Outputs(dy, n, tile), 0,
-              {columns, tile.size(), depth_ * tile.size()});
-      if (pointwise_) return;
+      T* columns = is_direct_ ? picture : scratch;
+      products_(depth_, tile.size(), s_.outputs, 1, Weights(w).Transposed(),
+                Gradients(dy, n, tile, scratch), 0, {columns, tile.stride, depth_ * tile.stride});
+      if (is_direct_) return;
       const Range rows = RowsRead(tile);
       Launch(Col2im<T>, channels() * rows.size() * s_.cols.in, Windows(s_), tile, rows, columns,
              picture);
@@ -96,24 +100,41 @@ class CublasConv : public ConvKernel<T> {
   }
 
   void BackwardWeights(const T* x, const T* dy, T* dw) const override {
-    ForEachTile([&](int n, Range tile) {
-      Product(s_.outputs, depth_, tile.size(), Outputs(dy, n, tile),
-              Columns(x, n, tile).Transposed(), 1, Weights(dw));
+    ForEachTile([&](int n, Tile tile, T* scratch) {
+      products_(s_.outputs, depth_, tile.size(), 1, Gradients(dy, n, tile, scratch),
+                Columns(x, n, tile, scratch).Transposed(), 1, Weights(dw));
     });
   }
 
  private:
-  static bool IsIdentity(const Window& w) { return w.kernel == 1 && w.stride == 1 && w.pad == 0; }
+  using Conv<T>::s_;
+
+  static bool IsIdentity(const Window& w) {
+    return w.kernel == 1 && w.stride == 1 && w.pad == 0 && w.in == w.out;
+  }
   int64_t channels() const { return int64_t(s_.groups) * s_.inputs; }
-  T* Buffer() const {
-    return static_cast<T*>(Workspace(s_.groups * depth_ * tile_cells_ * sizeof(T)));
+  int StrideFor(int64_t cells) const { return RoundUp(cells, aligns_ ? kAligned : 1); }
+
+  // For the columns and, behind them, the aligned outputs. It may lower `cells`.
+  T* ScratchFor(int64_t& cells) const {
+    const int64_t rows = s_.groups * (depth_ + aligns_ * s_.outputs);
+    for (;; cells /= 2) {
+      try {
+        return static_cast<T*>(Workspace(rows * StrideFor(cells) * sizeof(T)));
+      } catch (const NoWorkspace&) {
+        if (cells == 1) throw;
+      }
+    }
   }
 
   template <typename Visit>
   void ForEachTile(Visit visit) const {
+    int64_t cells = tile_cells_;
+    T* scratch = is_direct_ ? nullptr : ScratchFor(cells);
     for (int n = 0; n < s_.batch; ++n) {
-      for (int64_t first = 0; first < s_.out_area(); first += tile_cells_) {
-        visit(n, Range{int(first), int(std::min(first + tile_cells_, s_.out_area()))});
+      for (int64_t first = 0; first < s_.out_area(); first += cells) {
+        const Range range{int(first), int(std::min(first + cells, s_.out_area()))};
+        visit(n, Tile{range, StrideFor(range.size())}, scratch);
       }
     }
   }
@@ -129,39 +150,50 @@ class CublasConv : public ConvKernel<T> {
     return {w, depth_, s_.group_weights()};
   }
   template <typename Value>
-  Matrices<Value> Outputs(Value* y, int n, Range tile) const {
+  Matrices<Value> InPlace(Value* y, int n, Tile tile) const {
     return {y + s_.OutPlane(n, 0) + tile.begin, s_.out_area(), s_.OutPlane(0, 1)};
   }
-  Matrices<const T> Columns(const T* x, int n, Range tile) const {
+  Matrices<T> AlignedOutputs(Tile tile, T* scratch) const {
+    return {scratch + s_.groups * depth_ * tile.stride, tile.stride,
+            int64_t(s_.outputs) * tile.stride};
+  }
+  void CopyOutputs(Tile tile, Matrices<const T> from, Matrices<T> to) const {
+    Launch(CopyRows<T>, int64_t(s_.groups) * s_.outputs * tile.size(), tile.size(), from.data,
+           from.row_stride, to.data, to.row_stride);
+  }
+  Matrices<const T> Gradients(const T* dy, int n, Tile tile, T* scratch) const {
+    if (!aligns_) return InPlace(dy, n, tile);
+    CopyOutputs(tile, InPlace(dy, n, tile), AlignedOutputs(tile, scratch));
+    return AlignedOutputs(tile, scratch);
+  }
+  Matrices<const T> Columns(const T* x, int n, Tile tile, T* scratch) const {
     const T* picture = x + s_.InPlane(n, 0);
-    if (!pointwise_)
-      Launch(Im2col<T>, channels() * tile.size(), Windows(s_), tile, picture, Buffer());
-    return {pointwise_ ? picture : Buffer(), tile.size(), depth_ * tile.size()};
+    if (!is_direct_) {
+      Launch(Im2col<T>, channels() * tile.size(), Windows(s_), tile, picture, scratch);
+    }
+    return {is_direct_ ? picture : scratch, tile.stride, depth_ * tile.stride};
   }
 
-  // c (m x n) = a (m x k) * b (k x n) + beta * c. cuBLAS is column-major, so it gets b * a.
-  void Product(int m, int n, int k, Matrices<const T> a, Matrices<const T> b, T beta,
-               Matrices<T> c) const {
-    const T one = 1;
-    CUBLAS_CHECK(BatchedGemmFor(one)(Caffe::cublas_handle(), b.operation, a.operation, n, m, k,
-                                     &one, b.data, b.row_stride, b.step, a.data, a.row_stride,
-                                     a.step, &beta, c.data, c.row_stride, c.step, s_.groups));
-  }
-
-  ConvShape s_;
+  Products<T> products_;
   int64_t depth_;  // the rows of one group's columns
-  bool pointwise_;
+  bool aligns_, is_direct_;
   int64_t tile_cells_;
 };
 
 }  // namespace
 
 template <typename T>
-std::unique_ptr<ConvKernel<T>> GemmConv(const ConvShape& shape, int64_t tile_values) {
-  return std::make_unique<CublasConv<T>>(shape, tile_values);
+std::unique_ptr<ConvKernel<T>> Im2colConv(const ConvShape& shape, Precision precision,
+                                          int64_t tile_values) {
+  return std::make_unique<CublasConv<T>>(shape, precision, tile_values, false);
 }
 
-template std::unique_ptr<ConvKernel<float>> GemmConv(const ConvShape&, int64_t);
-template std::unique_ptr<ConvKernel<double>> GemmConv(const ConvShape&, int64_t);
+std::unique_ptr<ConvKernel<float>> AlignedConv(const ConvShape& shape, Precision precision,
+                                               int64_t tile_values) {
+  return std::make_unique<CublasConv<float>>(shape, precision, tile_values, true);
+}
+
+template std::unique_ptr<ConvKernel<float>> Im2colConv(const ConvShape&, Precision, int64_t);
+template std::unique_ptr<ConvKernel<double>> Im2colConv(const ConvShape&, Precision, int64_t);
 
 }  // namespace caffe::kernels::gpu

@@ -1,15 +1,18 @@
-// A bias and its gradient.
+// What follows a convolution's sums, and the gradient of its bias.
 #include "caffe/kernels/gpu.hpp"
 #include "caffe/kernels/launch.cuh"
 
 namespace caffe::kernels::gpu {
 namespace {
 
-constexpr int kLanes = 256;  // the partial sums of one channel
-
 template <typename T>
-__global__ void Shift(int64_t count, Channels s, const T* shift, T* y) {
-  FOR_EACH_INDEX(index, count) y[index] += shift[index / s.inner % s.channels];
+__global__ void FinishSums(int64_t count, Channels s, Finish<T> finish, T* y) {
+  FOR_EACH_INDEX(index, count) {
+    T sum = y[index];
+    if (finish.bias) sum += finish.bias[index / s.inner % s.channels];
+    if (finish.residual) sum += finish.residual[index];
+    y[index] = finish.activation.Value(finish.activation.kind, sum);
+  }
 }
 
 template <typename T>
@@ -36,19 +39,26 @@ __global__ void AddLanes(int64_t count, const T* lanes, T* sums) {
 }  // namespace
 
 template <typename T>
-void ShiftChannels(Channels shape, const T* shift, T* y) {
-  Launch(Shift<T>, shape.outer * shape.channels * shape.inner, shape, shift, y);
+void FinishChannels(Channels shape, Finish<T> finish, T* y) {
+  if (!finish.bias && !finish.residual && finish.activation.kind == Activation::kNone) return;
+  Launch(FinishSums<T>, shape.outer * shape.channels * shape.inner, shape, finish, y);
+}
+
+template <typename T>
+void AddUpLanes(int64_t count, const T* lanes, T* sums) {
+  Launch(AddLanes<T>, count, lanes, sums);
 }
 
 template <typename T>
 void SumChannels(Channels shape, const T* x, T* sums) {
   T* lanes = static_cast<T*>(Workspace(shape.channels * kLanes * sizeof(T)));
   Launch(SumIntoLanes<T>, shape.channels * kLanes, shape, x, lanes);
-  Launch(AddLanes<T>, shape.channels, lanes, sums);
+  AddUpLanes(shape.channels, lanes, sums);
 }
 
-template void ShiftChannels(Channels, const float*, float*);
-template void ShiftChannels(Channels, const double*, double*);
+template void FinishChannels(Channels, Finish<float>, float*);
+template void FinishChannels(Channels, Finish<double>, double*);
+template void AddUpLanes(int64_t, const float*, float*);
 template void SumChannels(Channels, const float*, float*);
 template void SumChannels(Channels, const double*, double*);
 

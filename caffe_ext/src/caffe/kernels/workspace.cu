@@ -2,24 +2,43 @@
 #include "caffe/kernels/gpu.hpp"
 
 namespace caffe::kernels::gpu {
+namespace {
+
+struct Scratch {
+  DeviceMemory memory;
+  int64_t bytes = 0;
+  int device = -1;
+};
+
+Scratch& OwnScratch() {
+  static thread_local Scratch scratch;
+  return scratch;
+}
+
+}  // namespace
+
+void FreeOnDevice::operator()(void* memory) const { cudaFree(memory); }
+
+DeviceMemory Allocate(int64_t bytes) {
+  void* fresh = nullptr;
+  CUDA_CHECK(cudaMalloc(&fresh, bytes));
+  return DeviceMemory(fresh);
+}
+
+void ReleaseWorkspace() { OwnScratch() = {}; }
 
 void* Workspace(int64_t bytes) {
-  // An error in freeing is ignored: at exit the driver may have gone first.
-  static thread_local std::unique_ptr<void, cudaError_t (*)(void*)> memory(nullptr, cudaFree);
-  static thread_local int64_t held = 0;
-  static thread_local int held_on = -1;
   int device;
   CUDA_CHECK(cudaGetDevice(&device));
-  if (bytes > held || device != held_on) {
-    memory.reset();
-    held = 0;
-    void* fresh;
-    CUDA_CHECK(cudaMalloc(&fresh, bytes));
-    memory.reset(fresh);
-    held = bytes;
-    held_on = device;
+  if (bytes > OwnScratch().bytes || device != OwnScratch().device) {
+    ReleaseWorkspace();
+    try {
+      OwnScratch() = {Allocate(bytes), bytes, device};
+    } catch (const Error& error) {
+      throw NoWorkspace(error.what());
+    }
   }
-  return memory.get();
+  return OwnScratch().memory.get();
 }
 
 }  // namespace caffe::kernels::gpu

@@ -26,11 +26,16 @@ void EConvLayer<Dtype>::compute_output_shape() {
       << "Give either overhang, or both overhang_h and overhang_w.";
   this->output_shape_.clear();
   for (int axis : {0, 1}) {
-    const int64_t overhang =
-        param.overhang() + (axis == 0 ? param.overhang_h() : param.overhang_w());
-    CHECK(overhang == 0 || this->is_planar()) << "overhang cannot go with force_nd_im2col.";
+    int64_t overhang = param.overhang() + (axis == 0 ? param.overhang_h() : param.overhang_w());
     const int64_t span =
         int64_t(this->kernel_shape_.cpu_data()[axis] - 1) * this->dilation_.cpu_data()[axis];
+    if (param.same() != STATED) {
+      const Padding padding = SamePaddingFor(param.same(), this->input_shape(1 + axis), span,
+                                             this->stride_.cpu_data()[axis]);
+      this->pad_.mutable_cpu_data()[axis] = padding.before;
+      overhang = padding.after - padding.before;
+    }
+    CHECK(overhang == 0 || this->is_planar()) << "overhang cannot go with force_nd_im2col.";
     const int64_t places =
         this->input_shape(1 + axis) + int64_t(2) * this->pad_.cpu_data()[axis] + overhang - span;
     this->output_shape_.push_back(

@@ -53,6 +53,11 @@ void EPoolLayer<Dtype>::Reshape(const vector<Blob<Dtype>*>& bottom,
     kernels::Window& window = axis == 0 ? shape_.rows : shape_.cols;
     window.in = bottom[0]->shape(2 + axis);
     const int64_t span = int64_t(window.kernel - 1) * window.est;
+    if (const SamePadding same = this->layer_param_.pooling_param().same(); same != STATED) {
+      const Padding padding = SamePaddingFor(same, window.in, span, window.stride);
+      window.pad = padding.before;
+      overhang_[axis] = padding.after - padding.before;
+    }
     const int64_t places =
         int64_t(window.in) + window.pad + std::min<int64_t>(window.pad - span + overhang_[axis], 0);
     CHECK_GT(places, 0) << "The window spans " << span + 1 << " cells but the input has only "

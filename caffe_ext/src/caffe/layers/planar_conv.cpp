@@ -1,6 +1,6 @@
 // The passes that Convolution, EConv and Deconvolution share in two dimensions, on either device.
 // The patches declare these members in Caffe's BaseConvolutionLayer.
-#include "caffe/kernels/gpu.hpp"
+#include "caffe/kernels/gpu_choice.hpp"
 #include "caffe/layers/base_conv_layer.hpp"
 
 namespace caffe {
@@ -23,13 +23,19 @@ struct OnCpu {
 
 template <typename T>
 struct OnGpu {
-  static auto Kernel(const kernels::ConvShape& s) { return kernels::gpu::GemmConv<T>(s); }
+  static auto Kernel(const kernels::ConvShape& s) {
+    if constexpr (std::is_same_v<T, float>) {
+      return kernels::gpu::ChosenConv(s);
+    } else {
+      return kernels::gpu::Im2colConv<T>(s);
+    }
+  }
   static const T* Data(Blob<T>& blob) { return blob.gpu_data(); }
   static const T* Diff(Blob<T>& blob) { return blob.gpu_diff(); }
   static T* MutableData(Blob<T>& blob) { return blob.mutable_gpu_data(); }
   static T* MutableDiff(Blob<T>& blob) { return blob.mutable_gpu_diff(); }
   static void Shift(kernels::Channels s, const T* bias, T* y) {
-    kernels::gpu::ShiftChannels(s, bias, y);
+    kernels::gpu::FinishChannels<T>(s, {bias}, y);
   }
   static void Sum(kernels::Channels s, const T* dy, T* sums) {
     kernels::gpu::SumChannels(s, dy, sums);

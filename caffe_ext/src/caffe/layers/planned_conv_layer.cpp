@@ -1,5 +1,7 @@
 #include "caffe/layers/planned_conv_layer.hpp"
 
+#include "caffe/kernels/gpu_choice.hpp"
+
 namespace caffe {
 
 void PlannedConvLayer::Reshape(const Blobs& bottom, const Blobs& top) {
@@ -33,13 +35,73 @@ const kernels::ConvKernel<float>& PlannedConvLayer::KernelFor(const Blob<float>&
   return *kernel_;
 }
 
+vector<PlannedConvLayer*> PlannedConvLayer::Members::all() const {
+  vector<PlannedConvLayer*> present;
+  for (PlannedConvLayer* layer : {expand, depthwise, project}) {
+    if (layer) present.push_back(layer);
+  }
+  return present;
+}
+
+bool PlannedConvLayer::IsPointwise() {
+  const kernels::ConvShape s = PlanarShape();
+  const auto keeps = [](const kernels::Window& w) {
+    return w.kernel == 1 && w.stride == 1 && w.pad == 0 && w.in == w.out;
+  };
+  return s.groups == 1 && keeps(s.rows) && keeps(s.cols);
+}
+
+bool PlannedConvLayer::IsDepthwise() { return kernels::CanFuse(PlanarShape()); }
+
+void PlannedConvLayer::Fuse(const Members& members, bool fits) {
+  const bool may = fits && Caffe::mode() == Caffe::CPU && kernels::ForcedKernel().empty() &&
+                   members.depthwise->precision_ == kernels::Precision::kFull;
+  const bool fuses = may && kernels::PaysToFuse(members.depthwise->PlanarShape());
+  for (PlannedConvLayer* layer : members.all()) {
+    layer->block_ = fuses ? std::optional(members) : std::nullopt;
+  }
+}
+
+const kernels::RowProduct* PlannedConvLayer::AsRowProduct() {
+  if (!row_product_) {
+    row_product_.emplace(kernels::ChosenInstructionSet().isa, num_output_, channels_,
+                         blobs_[0]->cpu_data(), bias(), activation_);
+  }
+  return &*row_product_;
+}
+
+void PlannedConvLayer::PredictBlock(const float* residual, float* y) {
+  const auto [expand, depthwise, project, input] = *block_;
+  const kernels::MobileBlock block{expand ? expand->AsRowProduct() : nullptr,
+                                   depthwise->PlanarShape(),
+                                   depthwise->blobs_[0]->cpu_data(),
+                                   {depthwise->bias(), nullptr, depthwise->activation_},
+                                   project ? project->AsRowProduct() : nullptr,
+                                   residual};
+  kernels::PredictBlock(kernels::ChosenInstructionSet().isa, block, input->cpu_data(), y);
+}
+
 void PlannedConvLayer::Forward_cpu(const Blobs& bottom, const Blobs& top) {
+  if (is_idle()) return;
+  const float* residual = bottom.size() > 1 ? bottom[1]->cpu_data() : nullptr;
+  if (block_) return PredictBlock(residual, top[0]->mutable_cpu_data());
   const kernels::ConvKernel<float>& kernel = KernelFor(*bottom[0]);
-  const kernels::Finish<float> finish{bias_term_ ? blobs_[1]->cpu_data() : nullptr,
-                                      bottom.size() > 1 ? bottom[1]->cpu_data() : nullptr,
-                                      activation_};
   kernel.Predict(bottom[0]->cpu_data(), blobs_[0]->cpu_data(),
-                 prepared_ ? prepared_->cpu_data() : nullptr, finish, top[0]->mutable_cpu_data());
+                 prepared_ ? prepared_->cpu_data() : nullptr, {bias(), residual, activation_},
+                 top[0]->mutable_cpu_data());
+}
+
+void PlannedConvLayer::Forward_gpu(const Blobs& bottom, const Blobs& top) {
+#ifdef CPU_ONLY
+  NO_GPU;
+#else
+  const kernels::Finish<float> finish{bias_term_ ? blobs_[1]->gpu_data() : nullptr,
+                                      bottom.size() > 1 ? bottom[1]->gpu_data() : nullptr,
+                                      activation_};
+  kernels::gpu::ChosenConv(PlanarShape())
+      ->Predict(bottom[0]->gpu_data(), blobs_[0]->gpu_data(), nullptr, finish,
+                top[0]->mutable_gpu_data());
+#endif
 }
 
 }  // namespace caffe
