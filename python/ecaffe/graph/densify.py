@@ -1,21 +1,25 @@
 """The densifier: one pass over the graph, with a rule for each layer in the dense region."""
 
+import math
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from fractions import Fraction
 
-from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.graph.geometry import Blob, Size, pair_text
-from ecaffe.graph.graph import Graph, Variant, for_state, place, variants
-from ecaffe.graph.layers import joins, losses, pooling, sources
+from ecaffe.errors import EcaffeError, did_you_mean, listing
+from ecaffe.geometry import Blob, Size, Sizes, pair_text
+from ecaffe.graph import sources
+from ecaffe.graph.graph import for_state, place, variants
+from ecaffe.graph.layers import joins, losses, pooling
 from ecaffe.graph.node import TYPES, Node, has_role, upsamples
+from ecaffe.graph.placed import Graph, Variant
 from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.graph.rewrite import RULES, Rewrite, Twin
 from ecaffe.graph.schema import copy_of
+from ecaffe.graph.windows import options_of
 
 
 @dataclass(frozen=True)
-class Plan:
+class Densification:
     """Which strides go (exactly one of the first three), and how the result is shaped."""
 
     start: str | None = None
@@ -50,7 +54,7 @@ def _named(net: NetFile, graphs: list[Graph], name: str) -> Node:
     raise EcaffeError(f"{net.source}: no layer is named '{name}'.{advice}")
 
 
-def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Plan) -> Callable[[Node], list[bool]]:
+def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Densification) -> Callable[[Node], list[bool]]:
     """A function that says whether a layer's stride goes, along rows and along columns."""
     if plan.only:
         for name in plan.only:
@@ -69,9 +73,9 @@ def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Plan) -> Callable[[
     ]
 
 
-def _apply_rule(rewrite: Rewrite, plan: Plan) -> None:
+def _apply_rule(rewrite: Rewrite, plan: Densification) -> None:
     node = rewrite.node
-    rule = TYPES[node.type].dense if node.type in TYPES else None
+    rule = RULES.get(node.type)
     if callable(rule):
         needs_shapes = node.type != "Silence" and not has_role(node.type, "loss")
         if needs_shapes and not all(blob.shape for blob in node.bottoms):
@@ -87,7 +91,9 @@ def _apply_rule(rewrite: Rewrite, plan: Plan) -> None:
         raise rewrite.refusal(f"no rule for layer type {node.type}.{advice} {vouch}")
 
 
-def _densify_graph(graph: Graph, plan: Plan, removes: Callable[[Node], list[bool]], names: set[str]) -> list[Rewrite]:
+def _densify_graph(
+    graph: Graph, plan: Densification, removes: Callable[[Node], list[bool]], names: set[str]
+) -> list[Rewrite]:
     twins: dict[Blob, Twin] = {}
     rewrites = []
     sized = bool(plan.size or graph.variant.declared_size)
@@ -139,22 +145,49 @@ def home_graph(variant: Variant, size: Size | None, channels: Mapping[str, int] 
     return graph
 
 
-def densify(net: NetFile, plan: Plan, channels: Mapping[str, int] | None = None) -> tuple[NetFile, list[str]]:
+def _note_on_outputs(rewrites: list[Rewrite]) -> list[str]:
+    twins = (twin for x in rewrites for twin in x.outputs if not x.graph.variant.readers[twin.original.key])
+    inexact = list(dict.fromkeys(f"'{twin.original.name}'" for twin in twins if not twin.exact and twin.original.axes))
+    note = (
+        f"The output {listing(inexact)} is not the original's: it comes through upsamplers that now have more cells to "
+        "read and less to interpolate. 'ecaffe verify' says by how much it differs."
+    )
+    return [note] if inexact else []
+
+
+def _sizes_of_fixed_padding(rewrites: list[Rewrite], earlier: Sizes | None) -> Sizes | None:
+    """A dense layer has the pads that `same` gives its original at this size."""
+    fixed = [x for x in rewrites if options_of(x.node.layer.proto).same and x.layers != [x.node.layer]]
+    if not fixed:
+        return None
+    rows, cols = (
+        math.lcm(*(x.node.tops[0].axes[axis].period for x in fixed), earlier.period[axis] if earlier else 1)
+        for axis in (0, 1)
+    )
+    return Sizes(fixed[0].graph.size, (rows, cols), "its original pads other sizes in other ways")
+
+
+def densify(net: NetFile, plan: Densification, channels: Mapping[str, int] | None = None) -> tuple[NetFile, list[str]]:
     """The equivalent dense net, and notes for its user."""
     graphs = [home_graph(variant, plan.size, channels) for variant in variants(net)]
     removes = _stride_chooser(net, graphs, plan)
     names = {name for layer in net.layers for name in (layer.proto.name, *layer.proto.top)}
     forms: dict[Layer, list[tuple[Variant, list[Layer]]]] = {layer: [] for layer in net.layers}
-    notes, removed = [], []
+    notes, removed, every = [], [], []
     for graph in graphs:
         for layer, rewrite in zip(graph.variant.layers, _densify_graph(graph, plan, removes, set(names))):
             forms[layer].append((graph.variant, rewrite.layers))
             notes += rewrite.notes
+            every.append(rewrite)
             if any(rewrite.removed):
                 removed.append(f"{layer.name} ({pair_text(_strides(rewrite.node))})")
         notes += graph.notes
     layers = [part for layer in net.layers for part in _merge(layer, forms[layer])]
     dense = NetFile(layers, net.header, f"dense {net.source}", dict(net.records), net.comment)
+    notes += _note_on_outputs(every)
+    if sizes := _sizes_of_fixed_padding(every, net.sizes):
+        dense.records["sizes"] = asdict(sizes)
+        notes.append(f"The dense net holds for pictures of {sizes.text()}, as {sizes.why}. --size gives others.")
     if plan.size:
         dense.records["input"] = {"size": list(plan.size)}
         dense.layers = [replace(layer, proto=copy_of(layer.proto)) for layer in layers]

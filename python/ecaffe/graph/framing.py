@@ -1,29 +1,11 @@
 """The input sizes at which a net scores every pixel, and the margins that an unpadded net needs."""
 
 import math
-from dataclasses import dataclass
 
 from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Blob, Framing, Size
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Size
 from ecaffe.graph.prototxt import NetFile
-
-
-@dataclass(frozen=True)
-class Framing:
-    """The net takes least + k * period pixels, and scores all but `before` and `after` of them."""
-
-    before: int = 0
-    after: int = 0
-    least: int = 1
-    period: int = 1
-
-    def fitting(self, length: int) -> int:
-        """The shortest input that the net takes, of at least this length."""
-        return self.least + math.ceil(max(length - self.least, 0) / self.period) * self.period
-
-    def input_for(self, scored: int) -> int:
-        return self.fitting(self.before + scored + self.after)
 
 
 def _scores_at(net: NetFile, size: Size) -> Blob | None:
@@ -37,9 +19,12 @@ def _framing(net: NetFile, axis: int, size: Size, scores: Blob) -> Framing:
         return length - found.size[axis] if found else None
 
     length, period = size[axis], scores.axes[axis].period
+    period = math.lcm(period, net.sizes.period[axis] or 1) if net.sizes else period
     lost = length - scores.size[axis]
     before = min(max(round(scores.axes[axis].center), 0), max(lost, 0))
     if lost_at(length + period) != lost or lost < 0:
+        if net.sizes and lost >= 0 and not net.sizes.period[axis]:
+            return Framing(before, lost - before, least=length)  # smaller pictures can still be mirrored out
         return Framing()  # no rule holds, so the net's own errors are the best there is
     if all(lost_at(length + more) == lost for more in {1, period // 2 + 1, period - 1}):
         period = 1
@@ -59,4 +44,5 @@ def framings(net: NetFile) -> tuple[Framing, Framing]:
         raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
     rows = _framing(net, 0, placed.size, scores)
     is_square = scores.axes[0] == scores.axes[1] and all(node.windows[:1] == node.windows[1:] for node in placed.nodes)
+    is_square = is_square and (not net.sizes or net.sizes.period[0] == net.sizes.period[1])
     return rows, rows if is_square else _framing(net, 1, placed.size, scores)

@@ -1,20 +1,23 @@
 """A net in one state (phase, level, stages), at one size, with every layer in its place."""
 
-from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
-from functools import cached_property
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.graph.geometry import Blob, Size
-from ecaffe.graph.layers import sources
-from ecaffe.graph.node import TYPES, Node, has_role, infer, upsamples
+from ecaffe.geometry import Blob, Size
+from ecaffe.graph import layers as _layers  # noqa: F401  the types declare themselves
+from ecaffe.graph import sources
+from ecaffe.graph.node import TYPES, Node, has_role, infer
+from ecaffe.graph.placed import Graph, Variant
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
+from ecaffe.graph.windows import options_of, write_windows
 
 MAX_STATES = 64
 
-Key = tuple[str, int]
+
+class WrongSize(EcaffeError):
+    """The net says that it does not hold for pictures of this size."""
 
 
 def _meets(state: Message, rule: Message) -> bool:
@@ -72,38 +75,6 @@ def _check_wiring(layers: list[Layer]) -> None:
             written.add(name)
 
 
-@dataclass
-class Variant:
-    """The layers of a net that one state selects."""
-
-    state: Message
-    layers: list[Layer]
-
-    @cached_property
-    def readers(self) -> dict[Key, list[Layer]]:
-        """The layers that take each version of each blob."""
-        versions: dict[str, int] = defaultdict(lambda: -1)
-        readers = defaultdict(list)
-        for layer in self.layers:
-            for name in layer.proto.bottom:
-                readers[name, versions[name]].append(layer)
-            for name in layer.proto.top:
-                versions[name] += 1
-        return readers
-
-    @cached_property
-    def declared_size(self) -> Size | None:
-        sizes = (sources.declared_size(layer) for layer in self.layers if not layer.proto.bottom)
-        return next(filter(None, sizes), None)
-
-    def is_label(self, name: str) -> bool:
-        """Whether a data layer's top is used as nothing but a loss's target."""
-        return all(
-            layer.proto.type == "Silence" or (has_role(layer.proto.type, "loss") and layer.proto.bottom[0] != name)
-            for layer in self.readers[name, 0]
-        )
-
-
 def variants(net: NetFile) -> list[Variant]:
     """Every distinct, well wired selection of the net's layers; TEST comes first."""
     found: dict[tuple[Layer, ...], Variant] = {}
@@ -113,7 +84,7 @@ def variants(net: NetFile) -> list[Variant]:
         try:
             if layers and tuple(layers) not in found:
                 _check_wiring(layers)
-                found[tuple(layers)] = Variant(state, layers)
+                found[tuple(layers)] = Variant(state, layers, net.sizes)
         except EcaffeError as error:
             faults.append((layers, error))
     # A state that the net was never meant for may be broken, but every layer needs one that works.
@@ -124,69 +95,6 @@ def variants(net: NetFile) -> list[Variant]:
     if not found:
         raise EcaffeError(f"{net.source}: its include and exclude rules leave no layer. Correct them.")
     return list(found.values())
-
-
-@dataclass
-class Graph:
-    variant: Variant
-    size: Size
-    nodes: list[Node] = field(default_factory=list)
-    # The layer that could not be placed and why, if any; `nodes` then holds the layers before it.
-    stop: tuple[Layer, EcaffeError] | None = None
-
-    def whole(self) -> "Graph":
-        if self.stop:
-            raise self.stop[1]
-        return self
-
-    @cached_property
-    def makers(self) -> dict[Key, Node]:
-        return {top.key: node for node in self.nodes for top in node.tops}
-
-    @cached_property
-    def statistics(self) -> set[Node]:
-        """The layers from a global pooling to where a map gets the result back, as in squeeze and excitation."""
-        pooled: set[Node] = set()
-        for node in self.nodes:
-            makers = [self.makers[blob.key] for blob in node.bottoms]
-            starts = node.type == "PhaseMean" or node.layer.proto.pooling_param.global_pooling
-            if starts or (makers and pooled.issuperset(makers) and not upsamples(node.type)):
-                pooled.add(node)
-        found: set[Node] = set()
-        for node in reversed(self.nodes):
-            if node in found or (node not in pooled and any(top.axes and len(top.dims) == 4 for top in node.tops)):
-                found.update(pooled.intersection(self.makers[blob.key] for blob in node.bottoms))
-        return found
-
-    def ancestors(self, names: Collection[str]) -> list[Node]:
-        """The layers so far that the blobs of these names depend on."""
-        found, wanted = [], set(names)
-        for node in reversed(self.nodes):
-            if wanted.intersection(top.name for top in node.tops):
-                found.append(node)
-                wanted.update(blob.name for blob in node.bottoms)
-        return found[::-1]
-
-    def blob(self, key: Key) -> Blob:
-        return next(top for top in self.makers[key].tops if top.key == key)
-
-    @property
-    def outputs(self) -> list[Blob]:
-        made = (top for node in self.nodes if node.bottoms for top in node.tops)
-        return [top for top in made if not self.variant.readers[top.key]]
-
-    @property
-    def notes(self) -> list[str]:
-        notes = [node.note for node in self.nodes if node.note]
-        first = next(
-            (node for node in self.nodes if any(axis.everywhere for top in node.tops for axis in top.axes)), None
-        )
-        if first:
-            notes.append(
-                f"From '{first.name}' on, every cell depends on the whole picture. The original's lattice stays exact; "
-                "other phases equal shifted input only as far as the border allows, and tiles would differ."
-            )
-        return notes
 
 
 def _place(variant: Variant, size: Size, channels: Mapping[str, int]) -> Iterator[Node]:
@@ -230,6 +138,10 @@ def suspicion(nodes: Iterable[Node]) -> str:
 def place(variant: Variant, size: Size | None = None, channels: Mapping[str, int] | None = None) -> Graph:
     """Place as many layers as can be. `channels` gives those of pictures whose data layer does not."""
     graph = Graph(variant, size or variant.declared_size or sources.NOMINAL_SIZE)
+    if variant.sizes and not variant.sizes.allow(graph.size):
+        first = variant.layers[0]
+        graph.stop = first, WrongSize(f"{first.source}: {variant.sizes.refusal(graph.size)}")
+        return graph
     try:
         for node in _place(variant, graph.size, channels or {}):
             graph.nodes.append(node)
@@ -259,3 +171,16 @@ def for_state(layer: Layer, state: Message) -> Layer:
     layer = for_every_state(layer)
     layer.proto.include.add(phase=state.phase)
     return layer
+
+
+def with_fixed_padding(net: NetFile) -> NetFile:
+    """The net with the pads that `same` gives it at its own size, and free of any limit on its sizes.
+
+    For training, after which it is a net of its own, and no longer stands for the one that was imported."""
+    fixed = {}
+    for node in resolve(net).nodes:
+        if options_of(node.layer.proto).same:
+            fixed[node.layer] = replace(node.layer, proto=copy_of(node.layer.proto))
+            write_windows(options_of(fixed[node.layer].proto), node.windows)
+    records = {name: record for name, record in net.records.items() if name != "sizes"}
+    return replace(net, layers=[fixed.get(layer, layer) for layer in net.layers], records=records)

@@ -4,14 +4,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import reduce
-from typing import TYPE_CHECKING, Literal
+from typing import Literal
 
-from ecaffe.graph.geometry import Axis, Blob, Window, size_text
+from ecaffe.geometry import Axis, Blob, Window, size_text
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.windows import Windows
-
-if TYPE_CHECKING:
-    from ecaffe.graph.rewrite import Rewrite
 
 Shape = tuple[int, ...]
 LARGEST = 2**31 - 1  # Caffe counts in int
@@ -110,10 +107,9 @@ Seeding = Literal["filters", "statistics", "factor", "small"]
 
 @dataclass(frozen=True)
 class LayerType:
-    """All that ecaffe knows of a type, but for its ONNX form."""
+    """What placing a layer needs to know of its type."""
 
     infer: Callable[[Node], None]  # sets a node's tops, windows and the shapes of its weights
-    dense: "Callable[[Rewrite], None] | str"  # its rule, whose docstring is its line in the manual; or why it has none
     role: Literal["layer", "source", "loss", "opaque"] = "layer"  # an opaque type's shapes are left to Caffe
     seeding: Seeding = "small"  # how random weights are drawn for it
     examples: tuple[str, ...] = ()  # options with which random graphs put it on one map
@@ -124,12 +120,12 @@ class LayerType:
 TYPES: dict[str, LayerType] = {}
 
 
-def declare(names: str, layer_type: LayerType) -> None:
-    TYPES.update(dict.fromkeys(names.split(), layer_type))
-
-
 def has_role(kind: str, *roles: str) -> bool:
     return kind in TYPES and TYPES[kind].role in roles
+
+
+def is_loss(layer: Layer) -> bool:
+    return has_role(layer.proto.type, "loss") or (layer.proto.type == "Python" and any(layer.proto.loss_weight))
 
 
 def upsamples(kind: str) -> bool:

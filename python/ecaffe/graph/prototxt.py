@@ -3,13 +3,16 @@
 import json
 import re
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 from google.protobuf import text_format
 
 from ecaffe import files
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.geometry import Sizes
 from ecaffe.graph import legacy, syntax
 from ecaffe.graph.schema import LayerParameter, Message, NetParameter, SolverParameter
 
@@ -17,7 +20,11 @@ MAX_BYTES = 16 * 2**20
 MAX_LAYERS = 50_000
 
 # What Caffe has no field for travels in comments, which every other reader skips.
-_RECORD = re.compile(r"^[^\S\n]*# ecaffe (\w+): (\{.*\})[^\S\n]*$", re.MULTILINE)
+_RECORD = re.compile(r"^[^\S\n]*#[^\S\n]*e[ -]?caf+e[^\S\n]+(\w+)[^\S\n]*(:|(?=\{))(.*)$", re.MULTILINE | re.IGNORECASE)
+_RECORD_NAMES = (
+    "age", "checkpoint", "classify", "densified", "features", "input", "pictures", "preprocessing", "published",
+    "second_head", "segment", "sizes", "view",
+)  # fmt: skip
 _LAYER_START = re.compile(r"^[^\S\n]*(layers?)\b", re.MULTILINE)
 
 
@@ -51,6 +58,16 @@ class NetFile:
     source: str = "net"
     records: dict[str, dict[str, Any]] = field(default_factory=dict)
     comment: str = ""
+
+    @property
+    def sizes(self) -> Sizes | None:
+        if "sizes" not in self.records:
+            return None
+        with suppress(TypeError, KeyError, ValueError):
+            (height, width), (rows, cols) = (self.records["sizes"][key] for key in ("like", "period"))
+            if all(type(n) is int and n >= 0 for n in (height, width, rows, cols)):
+                return Sizes((height, width), (rows, cols), str(self.records["sizes"].get("why", "its comment says")))
+        raise EcaffeError(f"{self.source}: its 'sizes' needs a 'like' and a 'period' of two numbers each. Repair it.")
 
     def digest(self) -> str:
         """Of what runs: comments and spacing do not count."""
@@ -101,10 +118,22 @@ def _layer(entry: syntax.Entry, source: str) -> Layer:
 
 
 def _records(text: str, source: str) -> dict[str, dict[str, Any]]:
-    try:
-        return {name: json.loads(record) for name, record in _RECORD.findall(text)}
-    except (ValueError, RecursionError):
-        raise EcaffeError(f"{source}: an '# ecaffe' comment is not valid JSON. Repair or remove it.") from None
+    """A slip in such a comment must not turn it into a mere remark."""
+    records = {}
+    for match in _RECORD.finditer(text):
+        name, content = match[1].lower(), match[3].strip()
+        is_meant = content.startswith("{") or name in _RECORD_NAMES
+        advice = "" if name in _RECORD_NAMES else did_you_mean(name, _RECORD_NAMES)
+        try:
+            if is_meant and (advice or not isinstance(record := json.loads(content), dict)):
+                raise ValueError
+        except (ValueError, RecursionError):
+            line = text.count("\n", 0, match.start()) + 1
+            fault = f"is not known.{advice}" if advice else "is not valid JSON on one line. Repair or remove it."
+            raise EcaffeError(f"{source}:{line}: the comment '# ecaffe {name}' {fault}") from None
+        if is_meant:
+            records[name] = record
+    return records
 
 
 def parse(text: str, source: str = "net") -> NetFile:
@@ -133,6 +162,8 @@ def _too_many_layers(source: str) -> EcaffeError:
 def _read_text(path: files.AnyPath) -> str:
     text = files.decode(files.read_bytes(path, "a prototxt", MAX_BYTES))
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
+        if Path(path).suffix.lower() in (".onnx", ".safetensors", ".pt", ".pth"):
+            raise EcaffeError(f"{path}: this command takes a prototxt. Make one with 'ecaffe import {path} -o DIR'.")
         raise EcaffeError(f"{path}: this is a binary file, not a prototxt. Are the net and its weights swapped?")
     return text
 

@@ -1,16 +1,15 @@
 """What the densifier's rules work with: each blob's dense twin, and the layers that replace a layer."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob, Lattice
-from ecaffe.graph.node import Node, infer, upsamples
+from ecaffe.geometry import Blob, Lattice
+from ecaffe.graph.node import TYPES, LayerType, Node, infer, upsamples
+from ecaffe.graph.placed import Graph
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import Message, copy_of, make_layer
-
-if TYPE_CHECKING:
-    from ecaffe.graph.graph import Graph
 
 
 @dataclass(frozen=True)
@@ -45,7 +44,7 @@ class Rewrite:
     node: Node
     inputs: list[Twin]
     removed: list[bool]  # whether its stride goes, for rows and for columns
-    graph: "Graph"
+    graph: Graph
     names: set[str]  # every layer and blob name in use
     size_is_known: bool
     same_padding: bool
@@ -129,3 +128,13 @@ class Rewrite:
         sides = dict(zip(("top", "left", "bottom", "right"), before + after))
         role = "padded" if max(sides.values()) > 0 else "trimmed"
         return self.insert(role, "EdgePad", [blob], why, top, edge_pad_param={k: v for k, v in sides.items() if v})
+
+
+Rule = Callable[[Rewrite], None] | str  # a function, whose docstring is its line in the manual; or why there is none
+RULES: dict[str, Rule] = {}
+
+
+def declare(names: str, layer_type: LayerType, rule: Rule) -> None:
+    """All that ecaffe knows of these types, but for their ONNX form."""
+    TYPES.update(dict.fromkeys(names.split(), layer_type))
+    RULES.update(dict.fromkeys(names.split(), rule))

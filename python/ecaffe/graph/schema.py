@@ -31,6 +31,7 @@ NetParameter = _message("NetParameter")
 LayerParameter = _message("LayerParameter")
 NetState = _message("NetState")
 SolverParameter = _message("SolverParameter")
+SolverState = _message("SolverState")
 V1LayerParameter = _message("V1LayerParameter")
 TRAIN, TEST = 0, 1
 

@@ -1,6 +1,9 @@
 """A layer's window options, in and out of convolution_param and pooling_param."""
 
-from ecaffe.graph.geometry import Size, Window
+from collections.abc import Sequence
+from dataclasses import replace
+
+from ecaffe.geometry import Size, Window
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import Message
 
@@ -8,6 +11,7 @@ Windows = tuple[Window, ...]  # rows, columns
 
 CONVOLUTIONS = ("Convolution", "EConv")
 POOLINGS = ("Pooling", "EPool")
+UPPER, LOWER = 1, 2  # of the option `same`
 
 
 def _read(layer: Layer, options: Message, name: str, default: int | None) -> Size:
@@ -34,8 +38,17 @@ def _read(layer: Layer, options: Message, name: str, default: int | None) -> Siz
     return values[0], values[-1]
 
 
-def read_est(layer: Layer) -> Size:
-    return _read(layer, layer.proto.pooling_param, "est", 1)
+def read_est(layer: Layer, options: Message) -> Size:
+    return _read(layer, options, "est", 1)
+
+
+def write_est(options: Message, est: Sequence[int]) -> None:
+    for name in ("est", "est_h", "est_w"):
+        options.ClearField(name)
+    if est[0] != est[1]:
+        options.est_h, options.est_w = est
+    elif est[0] > 1:
+        options.est = est[0]
 
 
 def _has(options: Message, name: str) -> bool:
@@ -72,6 +85,28 @@ def pooling_windows(layer: Layer) -> Windows:
     return windows
 
 
+def same_padded(window: Window, size: int, upper: bool) -> Window:
+    """Padded for ceil(size / stride) outputs. An odd cell goes after the input if `upper`, else before it."""
+    total = max((size - 1) // window.stride * window.stride + window.span + 1 - size, 0)
+    before = total // 2 if upper else total - total // 2
+    return replace(window, pad=before, overhang=total - 2 * before)
+
+
+def options_of(proto: Message) -> Message:
+    return proto.pooling_param if proto.type in POOLINGS else proto.convolution_param
+
+
+def at_size(layer: Layer, windows: Windows, size: Size) -> Windows:
+    """The windows, with the padding that the option `same` gives this input."""
+    options = options_of(layer.proto)
+    if not options.same:
+        return windows
+    given = {field.name.removesuffix("_h").removesuffix("_w") for field, _ in options.ListFields()}
+    if layer.proto.type not in ("EConv", "EPool") or given & {"pad", "overhang"}:
+        raise layer.error('same needs type: "EConv" or "EPool", and no pad or overhang.')
+    return tuple(same_padded(window, length, options.same == UPPER) for window, length in zip(windows, size))
+
+
 def write_windows(options: Message, windows: Windows) -> None:
     """Replace the window in convolution_param or pooling_param, leaving out what is the default."""
     fields = options.DESCRIPTOR.fields_by_name
@@ -94,6 +129,7 @@ def write_windows(options: Message, windows: Windows) -> None:
             getattr(options, whole).extend([rows] if rows == cols else [rows, cols])
         else:
             setattr(options, whole, rows)
+    options.ClearField("same")
     if pooling:
         options.ClearField("round_mode")
         options.ClearField("global_pooling")

@@ -1,21 +1,25 @@
 """What ecaffe.load returns, and what every verb that predicts runs on."""
 
+import threading
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from PIL import Image
 
+from ecaffe import pictures
+from ecaffe.arrays import PRECISIONS, Array
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.files import AnyPath
+from ecaffe.geometry import Blob, Size, size_text
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Size, size_text
 from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.runtime import devices, memory, network, pictures
-from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime import devices, memory, network
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.planned import WEIGHT_BUDGET, PlannedNet
-from ecaffe.runtime.weights import fit
+from ecaffe.runtime.weights import fit, require_finite
 
-PRECISIONS = ("float32", "bfloat16")
+Reduced = tuple[Callable[..., "Predictor"], tuple[object, ...]]  # how pickle makes a predictor again
 
 
 def in_bfloat16(
@@ -32,24 +36,24 @@ def in_bfloat16(
     return ReducedNet(nodes_for, weights, "bf16").run
 
 
-class Engine:
+class Runner:
     """Runs `nodes`, the first of the layers with which `net` predicts, at any size that they take."""
 
     def __init__(
         self, net: NetFile, nodes: list[Node], weights: Weights, precision: str = "float32", budget: int = WEIGHT_BUDGET
     ) -> None:
         if precision not in PRECISIONS:
-            raise EcaffeError(f"The precision is {precision!r}. Give float32 or bfloat16.")
+            raise EcaffeError(f"The precision is {precision!r}. Give one of: {', '.join(PRECISIONS)}.")
         fitted = fit(nodes, weights, advice="Give the weights that were trained for this net.")
+        require_finite(fitted.layers, weights.source)
         self.net, self.nodes, self.notes = net, nodes, fitted.notes
         self.inputs, self.outputs = network.inputs_of(nodes), list(network.outputs_of(nodes))
-        self.precision = precision
-        if precision == "bfloat16" and (devices.current() != "cpu" or not devices.has_bfloat16()):
-            self.notes.append(f"bfloat16 needs a processor with AMX or AVX-512 BF16; {devices.current()} runs float32.")
-            self.precision = "float32"
+        self.precision, notes = devices.usable_precision(precision)
+        self.notes += notes
+        self._sizes, self._device = net.sizes, devices.current()
         self._most_values = 0  # of an input that is known to fit
         self._run: Callable[[Sequence[Array]], list[Array]]
-        if self.precision == "float32":
+        if self.precision == "float32" or self._device != "cpu":
             self._run = PlannedNet(nodes, fitted.layers, self.outputs, budget).run
         else:
             self._run = in_bfloat16(nodes, self.nodes_for, fitted.layers, budget)
@@ -64,43 +68,53 @@ class Engine:
 
     def run(self, *inputs: Array, advice: str = "Use a smaller picture or batch.") -> dict[Blob, Array]:
         """The outputs may share large buffers: copy what is kept."""
+        for values in inputs if self._sizes else ():
+            if self._sizes and values.ndim == 4 and not self._sizes.allow(values.shape[2:]):
+                raise EcaffeError(f"{self.net.source}: {self._sizes.refusal(values.shape[2:])}")
+        devices.enter(self._device)
         if len(inputs) == 1 and inputs[0].size > self._most_values:
             what = f"a picture of {size_text(inputs[0].shape[2:])}"
             memory.require_to_predict(self.nodes_for(inputs), what, advice, len(inputs[0]))
             self._most_values = inputs[0].size
-        return dict(zip(self.outputs, self._run(inputs)))
+        with devices.rounding_to(self.precision):
+            return dict(zip(self.outputs, self._run(inputs)))
 
 
 class Predictor:
-    """A net that is planned once, for any number of pictures of any size. Use one in each thread.
+    """A net that is planned once, for any number of pictures of any size.
 
+    Threads may share it, and then take turns. It can be pickled, with its weights.
     `precision` is the one in use, and `notes` holds what its user should know.
     """
 
-    def __init__(self, engine: Engine) -> None:
-        self._engine = engine
-        self._reading, self._preprocess = pictures.Reading.of(engine.net), pictures.Preprocessing.of(engine.net)
-        self.precision, self.notes = engine.precision, engine.notes
+    def __init__(self, runner: Runner, recipe: Callable[[], Reduced]) -> None:
+        self._runner, self._recipe, self._turn = runner, recipe, threading.Lock()
+        self._reading, self._preprocess = pictures.Reading.of(runner.net), pictures.Preprocessing.of(runner.net)
+        self.precision, self.notes = runner.precision, runner.notes
 
-    def __call__(self, image: AnyPath | pictures.Picture) -> dict[str, Array]:
-        """Each output for one picture at its own size: a file, or a height x width x RGB array."""
-        inputs = self._engine.inputs
+    def __reduce__(self) -> Reduced:
+        return self._recipe()
+
+    def __call__(self, image: AnyPath | pictures.Picture | Image.Image) -> dict[str, Array]:
+        """Each output for one picture at its own size: a file, a PIL image, or a height x width x RGB array."""
+        inputs = self._runner.inputs
         if len(inputs) != 1 or not inputs[0].axes:
             raise EcaffeError(
-                f"{self._engine.net.source}: the net takes more than one picture. Feed it through ecaffe.load(...).run."
+                f"{self._runner.net.source}: the net takes more than one picture. Feed it through ecaffe.load(...).run."
             )
         batch = self._preprocess(pictures.given(image, self._reading), inputs[0].channels)
         return {name: values[0] if values.ndim else values for name, values in self.run(batch).items()}
 
     def run(self, batch: Array | Mapping[str, Array]) -> dict[str, Array]:
         """Each output for an N x C x H x W array that is already preprocessed; or for several, by input."""
-        inputs = self._engine.inputs
+        inputs = self._runner.inputs
         given = batch if isinstance(batch, Mapping) else {inputs[0].name: batch} if inputs else {}
         if set(given) != {blob.name for blob in inputs}:
             names = ", ".join(repr(blob.name) for blob in inputs)
-            raise EcaffeError(f"{self._engine.net.source}: the net's inputs are {names}. Give a dict with just those.")
-        results = self._engine.run(*(self._checked(blob, given[blob.name]) for blob in inputs))
-        return {blob.name: values.copy() for blob, values in results.items()}
+            raise EcaffeError(f"{self._runner.net.source}: the net's inputs are {names}. Give a dict with just those.")
+        checked = [self._checked(blob, given[blob.name]) for blob in inputs]
+        with self._turn:
+            return {blob.name: values.copy() for blob, values in self._runner.run(*checked).items()}
 
     def _checked(self, blob: Blob, given: object) -> Array:
         try:
@@ -112,7 +126,7 @@ class Predictor:
         if values.size == 0 or values.ndim != len(blob.dims) or values.shape[1:2] != blob.dims[1:2]:
             wanted = " x ".join(map(str, ["N", *blob.dims[1:2], *("HW" if len(blob.dims) == 4 else blob.dims[2:])]))
             raise EcaffeError(
-                f"{self._engine.net.source}: '{blob.name}' takes a batch of {wanted}, "
+                f"{self._runner.net.source}: '{blob.name}' takes a batch of {wanted}, "
                 f"not {size_text(values.shape) or 'one number'}. For one picture, call the predictor itself."
             )
         return values

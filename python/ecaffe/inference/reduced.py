@@ -6,27 +6,27 @@ from dataclasses import dataclass
 
 import caffe
 
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import Node
 from ecaffe.interop import openvino
 from ecaffe.interop.onnx import writer
 from ecaffe.runtime import network
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.planned import PlannedNet
 
 _FEWEST_FFT_TAPS = 25
 _FEWEST_FFT_CHANNELS = 64
 _SIZES_KEPT = 4  # OpenVINO compiles for one size, and each holds the weights
 
-Runner = Callable[[Sequence[Array]], list[Array]]
+Compiled = Callable[[Sequence[Array]], list[Array]]
 
 
 @dataclass
 class _Part:
     inputs: list[Blob]
     outputs: list[Blob]
-    run: Runner
+    run: Compiled
 
 
 def _is_spread_maximum(node: Node) -> bool:
@@ -51,10 +51,10 @@ class ReducedNet:
         self, nodes_for: Callable[[Sequence[Array]], list[Node]], weights: Mapping[str, list[Array]], precision: str
     ) -> None:
         self._nodes_for, self._weights, self._precision = nodes_for, weights, precision
-        self._ours: dict[int, Runner] = {}  # by the place of their first layer; they take any size
+        self._ours: dict[int, Compiled] = {}  # by the place of their first layer; they take any size
         self._plans: dict[object, tuple[list[Node], list[_Part]]] = {}
 
-    def _runner(self, nodes: list[Node], first: int, outputs: list[Blob], batch: int) -> Runner:
+    def _runner(self, nodes: list[Node], first: int, outputs: list[Blob], batch: int) -> Compiled:
         if not stays_ours(nodes[0]):
             try:
                 model = writer.serialized(nodes, self._weights, outputs, free=False, batch=batch)

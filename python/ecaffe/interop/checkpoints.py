@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,14 @@ import safetensors
 import safetensors.numpy
 
 from ecaffe import files
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.interop.state_dicts import StateDict
 from ecaffe.models import vgg
 from ecaffe.models.resnet import ResNet
-from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import batch_norm_statistics
 
 Tensors = dict[str, Array]
@@ -24,6 +25,7 @@ Naming = dict[str, list[str]]  # each Caffe layer's tensors, in the order of its
 
 _SUPPORTED = "ecaffe imports ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision naming) by their "
 _SUPPORTED += "tensors. For any other model, put timm's config.json beside the file, or export it to ONNX."
+_KEEPING_NAMES = "To keep them, export from PyTorch with optimize=False, or with do_constant_folding=False."
 
 
 def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, str, str]]:
@@ -64,8 +66,35 @@ def _naming(record: dict[str, Any]) -> Naming:
 
 def counter_names(naming: Naming) -> list[str]:
     return [
-        names[0].replace("running_mean", "num_batches_tracked") for names in naming.values() if "running" in names[0]
+        names[0].replace("running_mean", "num_batches_tracked")
+        for names in naming.values()
+        if "running" in "".join(names[:1])
     ]
+
+
+def listed_record(weight_names: Naming, weights: Mapping[str, list[Array]], state: StateDict) -> dict[str, Any]:
+    """Where each layer's weights go back to. One that the model computes from its tensors has no place."""
+    naming: dict[str, list[str]] = {}
+    shapes = {}
+    for layer, names in weight_names.items():
+        naming[layer] = []
+        for name, array in zip(names, weights[layer]):
+            stored = state.tensors.get(name)
+            is_same = stored is not None and np.array_equal(stored.ravel(), array.ravel(), equal_nan=True)
+            naming[layer].append(name if is_same else "")
+            # A dense net keeps a matrix as filters, and the classifier may get other classes.
+            if stored is not None and is_same and (stored.ndim == 2 or stored.shape != array.shape):
+                shapes[name] = [-1, *stored.shape[1:]] if stored.shape[:1] == array.shape[:1] else list(stored.shape)
+    steps = [state.counters.get(name, 0) for name in counter_names(naming) if state.counters]
+    return {
+        "naming": "listed",
+        "prefix": state.prefix,
+        "steps": steps[:1] if len(set(steps)) == 1 else steps,
+        "classifier": next(reversed(naming), None),
+        "tensors": naming,
+        "shapes": shapes,
+        "unplaced": sorted(state.tensors.keys() - {name for names in naming.values() for name in names}),
+    }
 
 
 def _describe(tensors: Tensors) -> dict[str, Any]:
@@ -122,9 +151,12 @@ def save(net: NetFile, layers: dict[str, list[Array]], out: files.AnyPath) -> li
         tensors: dict[str, Any] = dict(zip(counter_names(naming), steps))
     except (KeyError, TypeError, ValueError, OverflowError, AttributeError):
         raise EcaffeError(
-            f"{net.source}: it lacks the '# ecaffe checkpoint' comment of a net from 'ecaffe import', so the "
-            "original names are not known. Give that net, or export to .onnx."
+            f"{net.source}: it has no '# ecaffe checkpoint' comment, so its weights have no names of PyTorch's. "
+            "If it was imported, import it again; or export to .onnx."
         ) from None
+    nameless = [layer for layer, names in naming.items() if layer in layers and not any(names)]
+    if record.get("from") == "onnx" and len(nameless) == len(naming):
+        raise EcaffeError(f"{net.source}: its ONNX file kept none of PyTorch's names for its weights. {_KEEPING_NAMES}")
     kinds = {layer.name: layer.proto.type for layer in net.layers}
     if "classify" in net.records:  # its scores are the classifier's last layer, for the new classes
         last = record.get("classifier") or ("fc8" if "fc8" in naming else "fc1000")
@@ -142,6 +174,10 @@ def save(net: NetFile, layers: dict[str, list[Array]], out: files.AnyPath) -> li
         "unplaced", []
     ):
         notes.append(f"The net has no {listing(absent)}: load the file with strict=False.")
+    if nameless and record.get("from") == "onnx":
+        notes.append(
+            f"The ONNX file kept no names for these layers, which are left out: {listing(nameless)}. {_KEEPING_NAMES}"
+        )
     if added := [layer for layer in layers if layer not in naming]:
         notes.append(f"The checkpoint has no place for these layers, which are left out: {listing(added)}.")
     return notes

@@ -9,7 +9,7 @@ from matplotlib.patches import Arc
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob, pair_text, size_text
+from ecaffe.geometry import Blob, pair_text, size_text
 from ecaffe.graph.node import Node
 
 FORMATS = (".png", ".svg", ".pdf")

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Sequence
 
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.arrays import Array
 
 # On import it reports to its makers, unless it cannot load this module.
 sys.modules.setdefault("openvino_telemetry", None)  # type: ignore[arg-type]

@@ -8,29 +8,16 @@ from typing import Any
 
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.files import AnyPath
+from ecaffe.geometry import Size
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.geometry import Size
 from ecaffe.graph.prototxt import NetFile
-from ecaffe.interop import checkpoints, state_dicts
+from ecaffe.hub import HUB_NAMES
+from ecaffe.interop import checkpoints, hub_settings, state_dicts
 from ecaffe.models import backbones, features, heads, vgg
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.pictures import Preprocessing
 
-HUB_NAMES = {"resnet18": "timm/resnet18.a1_in1k", "resnet50": "timm/resnet50.a1_in1k"}
 _PLAIN = r"(tv_)?resnet(18|26|34|50|101|152|200)|vgg16"  # whose tensors say all, and which need no PyTorch
-
-
-def _stated_preprocessing(stated: Any, source: str) -> dict[str, Any] | None:
-    """timm's means and deviations are for pixels from 0 to 1."""
-    if not isinstance(stated, dict) or not {"mean", "std"} <= stated.keys():
-        return None
-    try:
-        mean, std = ([round(255 * value, 6) for value in stated[key]] for key in ("mean", "std"))
-    except TypeError:
-        mean = std = []
-    record = {"order": "RGB", "mean": mean * 3 if len(mean) == 1 else mean, "std": std * 3 if len(std) == 1 else std}
-    return Preprocessing.parse(record, f"{source}: config.json").record()
 
 
 def _require_plain_resnet(config: dict[str, Any], source: str) -> None:
@@ -43,39 +30,45 @@ def _require_plain_resnet(config: dict[str, Any], source: str) -> None:
         )
 
 
+def _is_known_by_its_tensors(config: dict[str, Any], state: state_dicts.StateDict) -> bool:
+    if "architecture" not in config:
+        return True
+    is_plain = re.fullmatch(_PLAIN, str(config["architecture"])) and not config.get("model_args")
+    has_usual_head = config.get("global_pool", "avg") == "avg" and config.get("num_classes") != 0
+    return bool(is_plain and has_usual_head) and not any(name.startswith("pre_logits") for name in state.tensors)
+
+
 def _checkpoint(source: str, size: Size | None, outputs: Sequence[str]) -> tuple[NetFile, Weights, list[str]]:
     path = state_dicts.locate(source)
     state = state_dicts.read(path)
     config = state_dicts.config_of(source, path)
-    stated, notes = config.get("pretrained_cfg", config), []
+    stated, notes, processor = config.get("pretrained_cfg", config), state.notes, {}
     if "model_type" in config and "architecture" not in config:
         _require_plain_resnet(config, source)
-    is_plain = re.fullmatch(_PLAIN, str(config.get("architecture", "vgg16"))) and not config.get("model_args")
-    if (
-        is_plain
-        and config.get("global_pool", "avg") == "avg"
-        and not any(name.startswith("pre_logits") for name in state.tensors)
-    ):
+        processor = state_dicts.config_of(source, path, "preprocessor_config.json")
+    settings = hub_settings.read(stated, processor, source)
+    if _is_known_by_its_tensors(config, state):
         if outputs:
             raise EcaffeError(
                 f"{source}: --output is for ONNX files and timm's other models. Cut the prototxt instead."
             )
         net, weights = checkpoints.load(state, source)
-        net = heads.at_size(net, size) if size else net
+        net = heads.at_size(net, wanted) if (wanted := size or settings.size) else net
         if not config.keys() & {"architecture", "model_type"}:
             notes.append(
                 f"No config.json names the architecture, so it is taken for a plain {net.header.name}, with "
                 "torchvision's strides and ImageNet's preprocessing. A variant with the same tensors would differ."
             )
+        elif "preprocessing" not in settings.records:
+            notes.append("Its files state no mean and deviation, so pictures are normalised as for ImageNet.")
     else:
         with needing_extra("torch", f"Importing timm's {config['architecture']}"):
             from ecaffe.interop import timm_models
         imported = timm_models.load(config, state, source, size, list(outputs))
-        net, weights, notes = imported.net, imported.weights, imported.notes
-        stated = stated if _stated_preprocessing(stated, source) else timm_models.usual_preprocessing(config)
-    if preprocessing := _stated_preprocessing(stated, source):
-        net.records["preprocessing"] = preprocessing
-    return net, weights, notes
+        net, weights, notes = imported.net, imported.weights, notes + imported.notes
+        settings = hub_settings.read(timm_models.usual_preprocessing(config) | stated, {}, source)
+    net.records |= settings.records
+    return net, weights, notes + settings.notes
 
 
 def convert(source: str, size: Size | None = None, outputs: Sequence[str] = ()) -> tuple[NetFile, Weights, list[str]]:

@@ -1,7 +1,9 @@
 """A checkpoint's tensors and its config.json, from the hub, a folder or a file."""
 
+import argparse
 import io
 import json
+import os
 import re
 import warnings
 from collections.abc import Mapping
@@ -13,12 +15,14 @@ import numpy as np
 import safetensors
 
 from ecaffe import files
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError, needing_extra
-from ecaffe.runtime.caffemodel import MAX_BYTES, Array
+from ecaffe.runtime.caffemodel import MAX_BYTES
 
-PICKLES = (".bin", ".pt", ".pth")
+PICKLES = (".bin", ".ckpt", ".pt", ".pth", ".tar")
 SUFFIXES = (".safetensors", *PICKLES)
 _USUAL_NAMES = ("model.safetensors", "pytorch_model.bin")
+_WRAPPERS = ("state_dict_ema", "model_ema", "state_dict", "model_state_dict", "model")  # in the order that timm tries
 _FLOATS = {"F16": "<f2", "F32": "<f4", "F64": "<f8"}
 
 
@@ -31,6 +35,7 @@ class StateDict:
     tensors: dict[str, Array] = field(default_factory=dict)
     counters: dict[str, int] = field(default_factory=dict)  # BatchNorm's steps
     prefix: str = ""  # that PyTorch's DataParallel gave their names
+    notes: list[str] = field(default_factory=list)
 
 
 def _is_on_hub(source: str) -> bool:
@@ -78,23 +83,36 @@ def _checkpoints_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES)
 
 
-def config_of(source: str, checkpoint: Path) -> dict[str, Any]:
-    """The config.json that belongs to the checkpoint; empty if there is none."""
-    path = checkpoint.with_name("config.json")
-    if _is_on_hub(source) and not path.exists():
-        try:
-            path = _fetched(source, path.name)
-        except HubError:
-            return {}
+def _fetched_if_any(source: str, name: str) -> Path | None:
+    """None only if the hub says, or has said, that the model has no such file."""
+    import huggingface_hub
+
+    if huggingface_hub.try_to_load_from_cache(source, name) is huggingface_hub._CACHED_NO_EXIST:
+        return None
+    try:
+        return _from_hub(source, name)
+    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
+        errors = huggingface_hub.errors
+        if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
+            return None
+        raise HubError(
+            f"{source}: its {name} cannot be fetched from Hugging Face ({type(error).__name__}), and without it the "
+            "model would have to be guessed. Connect once, or give a folder that holds it beside the weights."
+        ) from None
+
+
+def config_of(source: str, checkpoint: Path, name: str = "config.json") -> dict[str, Any]:
+    """The file of this name that belongs to the checkpoint; empty if there is none."""
+    path: Path | None = checkpoint.with_name(name)
+    if _is_on_hub(source) and not checkpoint.with_name(name).exists():
+        path = _fetched_if_any(source, name)
     belongs = checkpoint.name in _USUAL_NAMES or len({x.stem for x in _checkpoints_in(checkpoint.parent)}) == 1
-    if not path.exists() or not belongs:
+    if path is None or not os.path.lexists(path) or not belongs:
         return {}
     try:
-        return dict(json.loads(files.decode(files.read_bytes(path, "a config.json", 2**24))).items())
+        return dict(json.loads(files.decode(files.read_bytes(path, f"a {name}", 2**24))).items())
     except (ValueError, AttributeError, RecursionError):
-        raise EcaffeError(
-            f"{path}: it is not valid JSON. Repair it, or remove it if the model is a plain ResNet."
-        ) from None
+        raise EcaffeError(f"{path}: it is not valid JSON. Repair it, or download it again.") from None
 
 
 def _safetensors(path: Path) -> dict[str, Any]:
@@ -115,17 +133,22 @@ def _safetensors(path: Path) -> dict[str, Any]:
     return found
 
 
-def _pickled(path: Path) -> dict[str, Any]:
+def _pickled(path: Path, notes: list[str]) -> dict[str, Any]:
     """With weights_only, PyTorch builds tensors and plain containers, and refuses whatever else a pickle asks for."""
     with needing_extra("torch", f"Reading {path.suffix} files"):
         import torch
     content = io.BytesIO(files.read_bytes(path, "a PyTorch state dict", MAX_BYTES))
     try:
-        with warnings.catch_warnings():
+        with (
+            warnings.catch_warnings(),
+            torch.serialization.safe_globals([argparse.Namespace]),
+        ):  # as timm saves its flags
             warnings.simplefilter("ignore")
             stored = torch.load(content, map_location="cpu", weights_only=True)
-        for key in ("state_dict", "model_state_dict", "model"):  # as training scripts wrap it
-            stored = stored[key] if isinstance(stored.get(key), Mapping) else stored
+        for key in (key for key in _WRAPPERS if isinstance(stored.get(key), Mapping)):
+            stored = stored[key]
+            if key.endswith("_ema"):
+                notes.append(f"The averaged weights, '{key}', are taken, as timm takes them.")
         return {
             str(name): x.detach().float().numpy() if x.is_floating_point() else int(x.flatten()[0])
             for name, x in stored.items()
@@ -138,8 +161,9 @@ def _pickled(path: Path) -> dict[str, Any]:
 
 
 def read(path: Path) -> StateDict:
-    stored = _pickled(path) if path.suffix.lower() in PICKLES else _safetensors(path)
-    state = StateDict(prefix="module." * all(name.startswith("module.") for name in stored))
+    notes: list[str] = []
+    stored = _pickled(path, notes) if path.suffix.lower() in PICKLES else _safetensors(path)
+    state = StateDict(prefix="module." * all(name.startswith("module.") for name in stored), notes=notes)
     for name, value in stored.items():
         if isinstance(value, int):
             state.counters[name.removeprefix(state.prefix)] = value

@@ -3,16 +3,16 @@
 import logging
 import tempfile
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import timm
 import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.graph.geometry import Size
-from ecaffe.interop.checkpoints import counter_names
+from ecaffe.geometry import Size
+from ecaffe.interop.checkpoints import listed_record
 from ecaffe.interop.onnx import importing
 from ecaffe.interop.state_dicts import StateDict
 
@@ -54,29 +54,9 @@ def _write_onnx(model: torch.nn.Module, shape: tuple[int, ...], path: Path, sour
         logging.disable(quiet_from)
 
 
-def _record(imported: importing.Imported, state: StateDict) -> dict[str, Any]:
-    """Where each layer's weights go back to. One that the model computes from its tensors has no place."""
-    naming: dict[str, list[str]] = {}
-    shapes = {}
-    for layer, names in imported.weight_names.items():
-        naming[layer] = []
-        for name, array in zip(names, imported.weights.layers[layer]):
-            stored = state.tensors.get(name)
-            is_same = stored is not None and np.array_equal(stored.ravel(), array.ravel(), equal_nan=True)
-            naming[layer].append(name if is_same else "")
-            # A dense net keeps a matrix as filters, and the classifier may get other classes.
-            if stored is not None and is_same and (stored.ndim == 2 or stored.shape != array.shape):
-                shapes[name] = [-1, *stored.shape[1:]] if stored.shape[:1] == array.shape[:1] else list(stored.shape)
-    steps = [state.counters.get(name, 0) for name in counter_names(naming) if state.counters]
-    return {
-        "naming": "listed",
-        "prefix": state.prefix,
-        "steps": steps[:1] if len(set(steps)) == 1 else steps,
-        "classifier": next(reversed(naming), None),
-        "tensors": naming,
-        "shapes": shapes,
-        "unplaced": sorted(state.tensors.keys() - {name for names in naming.values() for name in names}),
-    }
+@torch.no_grad()
+def _outputs(model: torch.nn.Module, inputs: dict[str, Any]) -> list[Any]:
+    return [model(*map(torch.from_numpy, inputs.values())).numpy()]
 
 
 def load(
@@ -88,9 +68,10 @@ def load(
     with tempfile.TemporaryDirectory() as folder:
         shape = (1, channels if channels < stated[0] else stated[0], *(size or stated[1:]))
         _write_onnx(model, shape, path := Path(folder, "model.onnx"), source)
-        imported = importing.load(path, None, outputs, source)
+        pads_by_size = any(type(part).__name__.endswith("2dSame") for part in model.modules())
+        imported = importing.load(path, None, outputs, importing.Origin(source, partial(_outputs, model), pads_by_size))
     imported.net.header.name = str(config["architecture"])
-    imported.net.records["checkpoint"] = _record(imported, state)
+    imported.net.records["checkpoint"] = listed_record(imported.weight_names, imported.weights.layers, state)
     imported.notes = [note for note in imported.notes if "preprocessing" not in note]
     return imported
 
@@ -98,4 +79,6 @@ def load(
 def usual_preprocessing(config: dict[str, Any]) -> dict[str, Any]:
     """The architecture's own, for a config.json that states none."""
     found = timm.models.get_pretrained_cfg(str(config["architecture"]))
-    return {"mean": found.mean, "std": found.std} if found else {}
+    return (
+        {key: getattr(found, key) for key in ("mean", "std", "crop_pct", "crop_mode", "interpolation")} if found else {}
+    )

@@ -1,15 +1,9 @@
 """Layers that work across the channels of each position."""
 
-from ecaffe.graph.geometry import Blob
+from ecaffe.geometry import Blob
 from ecaffe.graph.layers.pointwise import keep_pointwise
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    channel_axis,
-    declare,
-    infer_same,
-)
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LayerType, Node, channel_axis, infer_same
+from ecaffe.graph.rewrite import Rewrite, declare
 
 
 def infer_slice(node: Node) -> None:
@@ -64,9 +58,10 @@ def keep_on_channels(rewrite: Rewrite) -> None:
     return rewrite.keep()
 
 
-declare("ArgMax", LayerType(infer_argmax, keep_on_channels))
-declare("Slice", LayerType(infer_slice, keep_on_channels))
-declare("Softmax", LayerType(infer_same, keep_on_channels, examples=("",)))
-declare("Tile", LayerType(infer_tile, keep_on_channels, examples=("tile_param { tiles: 2 }",)))
-declare("LayerNorm", LayerType(infer_same, keep_pointwise, examples=("layer_norm_param { eps: 0.1 }",), in_place=True))
-declare("ShuffleChannel", LayerType(infer_shuffle, keep_pointwise, examples=("shuffle_channel_param { group: 2 }",)))
+declare("ArgMax", LayerType(infer_argmax), keep_on_channels)
+declare("Slice", LayerType(infer_slice), keep_on_channels)
+declare("Softmax", LayerType(infer_same, examples=("",)), keep_on_channels)
+declare("LogSoftmax", LayerType(infer_same, examples=("",)), keep_pointwise)
+declare("Tile", LayerType(infer_tile, examples=("tile_param { tiles: 2 }",)), keep_on_channels)
+declare("LayerNorm", LayerType(infer_same, examples=("layer_norm_param { eps: 0.1 }",), in_place=True), keep_pointwise)
+declare("ShuffleChannel", LayerType(infer_shuffle, examples=("shuffle_channel_param { group: 2 }",)), keep_pointwise)

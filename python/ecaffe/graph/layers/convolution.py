@@ -3,16 +3,10 @@
 from dataclasses import replace
 
 from ecaffe.graph.layers.sliding import dense_windows, describe, prepare_window
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    declare,
-    infer_unknown,
-    is_map,
-)
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LayerType, Node, infer_unknown, is_map
+from ecaffe.graph.rewrite import Rewrite, declare
 from ecaffe.graph.schema import Message
-from ecaffe.graph.windows import Windows, convolution_windows, write_windows
+from ecaffe.graph.windows import Windows, at_size, convolution_windows, write_windows
 
 _DEPTHWISE = ("ConvolutionDepthwise", "DepthwiseConvolution")
 
@@ -28,7 +22,7 @@ def infer_convolution(node: Node) -> None:
     options = node.layer.proto.convolution_param
     if not is_map(node.input) or node.axis(options.axis) != 1:
         return infer_unknown(node)
-    node.windows = convolution_windows(node.layer)
+    node.windows = at_size(node.layer, convolution_windows(node.layer), node.input.size)
     inputs, outputs, groups = node.input.channels, *_outputs_and_groups(node)
     if node.type == "Im2col":
         return node.gives_map(inputs * node.windows[0].kernel * node.windows[1].kernel, node.slid())
@@ -83,15 +77,16 @@ def densify_im2col(rewrite: Rewrite) -> None:
 
 def _convolution(*examples: str) -> LayerType:
     options = tuple(f"convolution_param {{ {example} }}" for example in examples)
-    return LayerType(infer_convolution, densify_convolution, seeding="filters", examples=options)
+    return LayerType(infer_convolution, seeding="filters", examples=options)
 
 
-declare("Convolution", _convolution("num_output: 4 kernel_size: 3"))
+declare("Convolution", _convolution("num_output: 4 kernel_size: 3"), densify_convolution)
 declare(
     "EConv",
     _convolution(
         "num_output: 4 kernel_size: 3 stride: 2 overhang: 1", "num_output: 4 kernel_size: 2 est: 2 pad: 2 overhang: -1"
     ),
+    densify_convolution,
 )
-declare(" ".join(_DEPTHWISE), _convolution("kernel_size: 3 pad: 1 stride: 2"))
-declare("Im2col", LayerType(infer_convolution, densify_im2col, examples=("convolution_param { kernel_size: 2 }",)))
+declare(" ".join(_DEPTHWISE), _convolution("kernel_size: 3 pad: 1 stride: 2"), densify_convolution)
+declare("Im2col", LayerType(infer_convolution, examples=("convolution_param { kernel_size: 2 }",)), densify_im2col)

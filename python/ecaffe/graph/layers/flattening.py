@@ -3,16 +3,11 @@
 import math
 from dataclasses import replace
 
-from ecaffe.graph.geometry import Window, size_text
+from ecaffe.geometry import Window, size_text
 from ecaffe.graph.layers.convolution import as_convolution, as_im2col
 from ecaffe.graph.layers.sliding import dense_windows, prepare_window
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    Shape,
-    declare,
-)
-from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.graph.node import LayerType, Node, Shape
+from ecaffe.graph.rewrite import Rewrite, Twin, declare
 from ecaffe.graph.schema import Message
 from ecaffe.graph.windows import Windows
 
@@ -92,6 +87,6 @@ def densify_flatten(rewrite: Rewrite) -> None:
     return as_im2col(rewrite)
 
 
-declare("InnerProduct", LayerType(infer_inner_product, densify_inner_product, seeding="filters"))
-declare("Flatten", LayerType(infer_flatten, densify_flatten))
-declare("Reshape", LayerType(infer_reshape, densify_flatten))
+declare("InnerProduct", LayerType(infer_inner_product, seeding="filters"), densify_inner_product)
+declare("Flatten", LayerType(infer_flatten), densify_flatten)
+declare("Reshape", LayerType(infer_reshape), densify_flatten)

@@ -8,17 +8,9 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from ecaffe.graph.geometry import Axis, Blob, pair_text, size_text
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    Shape,
-    channel_axis,
-    declare,
-    is_map,
-    joined_axes,
-)
-from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.geometry import Axis, Blob, pair_text, size_text
+from ecaffe.graph.node import LayerType, Node, Shape, channel_axis, is_map, joined_axes
+from ecaffe.graph.rewrite import Rewrite, Twin, declare
 from ecaffe.graph.schema import copy_of
 
 
@@ -186,6 +178,6 @@ def densify_crop(rewrite: Rewrite) -> None:
     rewrite.finish(proto, bottoms, was=f"offset {pair_text(old[-2:])}" if offsets != old[-2:] else "")
 
 
-declare("Concat", LayerType(infer_concat, densify_join))
-declare("Eltwise", LayerType(infer_eltwise, densify_join))
-declare("Crop", LayerType(infer_crop, densify_crop))
+declare("Concat", LayerType(infer_concat), densify_join)
+declare("Eltwise", LayerType(infer_eltwise), densify_join)
+declare("Crop", LayerType(infer_crop), densify_crop)

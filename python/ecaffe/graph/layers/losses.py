@@ -4,9 +4,9 @@ Loss(scores, label)  ->  Loss(the original's cells of the scores, label)
                      ->  Loss(the mean of the scores, label)          with --head average
 """
 
-from ecaffe.graph.geometry import Blob, Window
-from ecaffe.graph.node import LayerType, declare
-from ecaffe.graph.rewrite import Rewrite, Twin
+from ecaffe.geometry import Blob, Window
+from ecaffe.graph.node import LayerType
+from ecaffe.graph.rewrite import Rewrite, Twin, declare
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.graph.windows import write_windows
 
@@ -56,4 +56,4 @@ _LOSSES = """
     Accuracy ContrastiveLoss EuclideanLoss HingeLoss InfogainLoss L1Loss MultinomialLogisticLoss
     SigmoidCrossEntropyLoss SoftmaxWithLoss
 """
-declare(_LOSSES, LayerType(lambda node: node.gives(()), densify_loss, role="loss"))
+declare(_LOSSES, LayerType(lambda node: node.gives(()), role="loss"), densify_loss)

@@ -1,8 +1,9 @@
-"""Layers that extend or cut a map: EdgePad repeats the edge, and Pad adds zeros."""
+"""Layers that extend or cut a map: EdgePad repeats the edge, and Pad adds zeros or reflects."""
 
-from ecaffe.graph.node import LayerType, Node, declare, is_map
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LayerType, Node, is_map
+from ecaffe.graph.rewrite import Rewrite, declare
 from ecaffe.graph.schema import Message
+from ecaffe.graph.windows import read_est, write_est
 
 
 def sides_of(proto: Message) -> Message:
@@ -19,7 +20,7 @@ def infer_padding(node: Node) -> None:
 
 
 def densify_padding(rewrite: Rewrite) -> None:
-    """its pads times eST"""
+    """its pads times eST; a Pad that reflects or repeats the edge does so within each phase"""
     proto, twin = rewrite.proto(), rewrite.input
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
         raise rewrite.refusal("with --padding same its borders would differ", "Leave out --padding same.")
@@ -28,8 +29,11 @@ def densify_padding(rewrite: Rewrite) -> None:
     for side, est in (("top", rows), ("bottom", rows), ("left", cols), ("right", cols)):
         if cells := getattr(pad, side):
             setattr(pad, side, cells * est)
+    if pad.mode != pad.ZEROS:
+        write_est(pad, [own * est for own, est in zip(read_est(rewrite.node.layer, pad), twin.est)])
     rewrite.finish(proto, was=was, exact=proto.type == "Pad")  # the edge that EdgePad repeats has moved
 
 
-declare("EdgePad", LayerType(infer_padding, densify_padding))
-declare("Pad", LayerType(infer_padding, densify_padding, examples=("pad_param { top: 1 left: -1 right: 2 }",)))
+_SIDES = ("top: 1 left: -1 right: 2", "mode: REFLECT top: 2 bottom: 1 right: 1", "mode: EDGE left: 1 bottom: 2")
+declare("EdgePad", LayerType(infer_padding), densify_padding)
+declare("Pad", LayerType(infer_padding, examples=tuple(f"pad_param {{ {x} }}" for x in _SIDES)), densify_padding)

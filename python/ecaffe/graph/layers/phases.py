@@ -9,11 +9,11 @@ import math
 from dataclasses import replace
 from fractions import Fraction
 
-from ecaffe.graph.geometry import Blob, Window, size_text
+from ecaffe.geometry import Blob, Window, size_text
 from ecaffe.graph.layers.joins import joined_bottoms
-from ecaffe.graph.node import LayerType, Node, declare, is_map, joined_axes
-from ecaffe.graph.rewrite import Rewrite, Twin
-from ecaffe.graph.windows import read_est
+from ecaffe.graph.node import LayerType, Node, is_map, joined_axes
+from ecaffe.graph.rewrite import Rewrite, Twin, declare
+from ecaffe.graph.windows import read_est, write_est
 
 
 def infer_phase_batch(node: Node) -> None:
@@ -32,7 +32,7 @@ def infer_phase_batch(node: Node) -> None:
 def infer_phase_mean(node: Node) -> None:
     if not is_map(node.input):
         return node.gives(None)
-    ests = read_est(node.layer)
+    ests = read_est(node.layer, node.layer.proto.pooling_param)
     node.windows = tuple(Window(math.ceil(size / est), est=est) for size, est in zip(node.input.size, ests))
     node.whole_map = True
     axes = tuple(replace(axis, length=Fraction(est), clean=range(0)) for axis, est in zip(node.slid(), ests))
@@ -92,6 +92,27 @@ def densify_axpy(rewrite: Rewrite) -> None:
     rewrite.finish(rewrite.proto(bottoms), bottoms)
 
 
-declare("Axpy", LayerType(infer_axpy, densify_axpy))
-declare("PhaseMean", LayerType(infer_phase_mean, densify_mean))
-declare("PhaseBatch", LayerType(infer_phase_batch, "reads a map that is dense already; make the deploy net dense"))
+def infer_group_norm(node: Node) -> None:
+    options = node.layer.proto.group_norm_param
+    if not is_map(node.input) or not options.group or node.input.channels % options.group:
+        raise node.layer.error(f"it takes a map, whose channels its group, {options.group}, divides. Correct it.")
+    read_est(node.layer, options)
+    node.gives(node.input.shape, tuple(axis.given(axis) for axis in node.input.axes))
+
+
+def densify_group_norm(rewrite: Rewrite) -> None:
+    """one mean and variance for each phase"""
+    proto, twin = rewrite.proto(), rewrite.input
+    if twin.exact and any(lattice.offset for lattice in twin.lattices):
+        raise rewrite.refusal("with --padding same its mean would take in other cells", "Leave out --padding same.")
+    options = proto.group_norm_param
+    write_est(options, [own * est for own, est in zip(read_est(rewrite.node.layer, options), twin.est)])
+    rewrite.finish(proto, was="GroupNorm over all of its map")
+
+
+declare(
+    "GroupNorm", LayerType(infer_group_norm, examples=("group_norm_param { group: 2 eps: 0.1 }",)), densify_group_norm
+)
+declare("Axpy", LayerType(infer_axpy), densify_axpy)
+declare("PhaseMean", LayerType(infer_phase_mean), densify_mean)
+declare("PhaseBatch", LayerType(infer_phase_batch), "reads a map that is dense already; make the deploy net dense")

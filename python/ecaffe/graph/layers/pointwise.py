@@ -2,16 +2,8 @@
 
 from ecaffe.graph.layers.joins import densify_join
 from ecaffe.graph.layers.phases import require_same_phases, spread_over
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    declare,
-    infer_same,
-    infer_unknown,
-    is_map,
-    joined_axes,
-)
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LayerType, Node, infer_same, infer_unknown, is_map, joined_axes
+from ecaffe.graph.rewrite import Rewrite, declare
 
 
 def infer_per_channel(node: Node) -> None:
@@ -97,14 +89,14 @@ def keep_scale(rewrite: Rewrite) -> None:
     return rewrite.keep()
 
 
-declare("AbsVal BNLL Split", LayerType(infer_same, keep_pointwise, examples=("",)))
-declare("Dropout ELU ReLU Sigmoid Swish TanH", LayerType(infer_same, keep_pointwise, examples=("",), in_place=True))
-declare("GELU HardSigmoid HardSwish ReLU6 SiLU", LayerType(infer_same, keep_pointwise, examples=("",), in_place=True))
-declare("Clip", LayerType(infer_same, keep_pointwise, examples=("clip_param { min: -1 max: 1 }",)))
-declare("Exp Log Power Threshold", LayerType(infer_same, keep_pointwise))
-declare("Silence", LayerType(infer_unknown, keep_pointwise, role="opaque"))
-declare("PReLU", LayerType(infer_per_channel, keep_pointwise, examples=("",), in_place=True))
-declare("BatchNorm", LayerType(infer_per_channel, keep_batch_norm, seeding="statistics", examples=("",), in_place=True))
-declare("Bias", LayerType(infer_scale, keep_scale, examples=("",), in_place=True))
+declare("AbsVal BNLL Split", LayerType(infer_same, examples=("",)), keep_pointwise)
+declare("Dropout ELU ReLU Sigmoid Swish TanH", LayerType(infer_same, examples=("",), in_place=True), keep_pointwise)
+declare("GELU HardSigmoid HardSwish ReLU6 SiLU", LayerType(infer_same, examples=("",), in_place=True), keep_pointwise)
+declare("Clip", LayerType(infer_same, examples=("clip_param { min: -1 max: 1 }",)), keep_pointwise)
+declare("Exp Log Power Threshold", LayerType(infer_same), keep_pointwise)
+declare("Silence", LayerType(infer_unknown, role="opaque"), keep_pointwise)
+declare("PReLU", LayerType(infer_per_channel, examples=("",), in_place=True), keep_pointwise)
+declare("BatchNorm", LayerType(infer_per_channel, seeding="statistics", examples=("",), in_place=True), keep_batch_norm)
+declare("Bias", LayerType(infer_scale, examples=("",), in_place=True), keep_scale)
 _WITH_BIAS = "scale_param { bias_term: true }"
-declare("Scale", LayerType(infer_scale, keep_scale, seeding="factor", examples=(_WITH_BIAS,), in_place=True))
+declare("Scale", LayerType(infer_scale, seeding="factor", examples=(_WITH_BIAS,), in_place=True), keep_scale)

@@ -1,17 +1,11 @@
 """Pooling, and LRN, which pools squares."""
 
-from ecaffe.graph.geometry import Blob, Window, size_text
+from ecaffe.geometry import Blob, Window, size_text
 from ecaffe.graph.layers.phases import densify_mean
 from ecaffe.graph.layers.sliding import dense_windows, describe, prepare_window
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    declare,
-    infer_same,
-    is_map,
-)
-from ecaffe.graph.rewrite import Rewrite
-from ecaffe.graph.windows import pooling_windows, write_windows
+from ecaffe.graph.node import LayerType, Node, infer_same, is_map
+from ecaffe.graph.rewrite import Rewrite, declare
+from ecaffe.graph.windows import at_size, pooling_windows, write_windows
 
 
 def infer_pooling(node: Node) -> None:
@@ -19,7 +13,7 @@ def infer_pooling(node: Node) -> None:
         return node.gives(None)
     if node.layer.proto.pooling_param.global_pooling:
         return node.gives_map(node.input.channels, node.cover_whole_map())
-    node.windows = pooling_windows(node.layer)
+    node.windows = at_size(node.layer, pooling_windows(node.layer), node.input.size)
     return node.gives_map(node.input.channels, node.slid())
 
 
@@ -82,6 +76,7 @@ def densify_lrn(rewrite: Rewrite) -> None:
 
 _WITHIN = "lrn_param { norm_region: WITHIN_CHANNEL local_size: 3 }"
 _UNCOUNTED = "pooling_param { pool: AVE kernel_size: 3 pad: 1 stride: 2 count_padding: false }"
-declare("Pooling", LayerType(infer_pooling, densify_pooling, examples=("pooling_param { kernel_size: 2 }",)))
-declare("EPool", LayerType(infer_pooling, densify_pooling, examples=(_UNCOUNTED,)))
-declare("LRN", LayerType(infer_lrn, densify_lrn, examples=("", _WITHIN)))
+_SAME = "pooling_param { kernel_size: 3 stride: 2 same: UPPER }"
+declare("Pooling", LayerType(infer_pooling, examples=("pooling_param { kernel_size: 2 }",)), densify_pooling)
+declare("EPool", LayerType(infer_pooling, examples=(_UNCOUNTED, _SAME)), densify_pooling)
+declare("LRN", LayerType(infer_lrn, examples=("", _WITHIN)), densify_lrn)

@@ -1,12 +1,7 @@
 """Stock types that have no dense form, each with the reason."""
 
-from ecaffe.graph.node import (
-    LayerType,
-    Node,
-    declare,
-    infer_same,
-    infer_unknown,
-)
+from ecaffe.graph.node import LayerType, Node, infer_same, infer_unknown
+from ecaffe.graph.rewrite import declare
 
 
 def _infer_python(node: Node) -> None:
@@ -16,11 +11,11 @@ def _infer_python(node: Node) -> None:
 
 
 def _opaque(names: str, refusal: str) -> None:
-    declare(names, LayerType(infer_unknown, refusal, role="opaque"))
+    declare(names, LayerType(infer_unknown, role="opaque"), refusal)
 
 
 _SUMS = "sums over the whole map, which has other cells once it is dense"
-declare("MVN", LayerType(infer_same, _SUMS))
+declare("MVN", LayerType(infer_same), _SUMS)
 _opaque("Reduction", _SUMS)
 _opaque("SPP", "has bins that depend on the size of the map")
 _opaque("LSTM LSTMUnit RNN", "reads each map as one vector in a sequence")
@@ -29,5 +24,6 @@ _opaque("BatchReindex Filter", "picks samples by a selector that would now vary 
 _opaque("HDF5Output", "would store maps of another size")
 declare(
     "Python",
-    LayerType(_infer_python, "can do anything; `--pointwise Python` vouches that it treats each position alone"),
+    LayerType(_infer_python),
+    "can do anything; `--pointwise Python` vouches that it treats each position alone",
 )

@@ -4,22 +4,32 @@ upsampling by a whole factor  ->  what is left of it, as for a fixed bilinear De
 of a statistic, back to a map ->  Resize(REPEAT), which hands each phase its own
 """
 
+import math
+from array import array
 from dataclasses import replace
 from fractions import Fraction
 
-from ecaffe.graph.geometry import Axis, Window
+from ecaffe.geometry import Axis, Window
 from ecaffe.graph.layers.phases import spread_over
 from ecaffe.graph.layers.upsampling import interpolate_less
-from ecaffe.graph.node import LayerType, Node, declare, is_map
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LARGEST, LayerType, Node, is_map
+from ecaffe.graph.rewrite import Rewrite, declare
 
 
 def _resized_size(node: Node, axis: int, size: int) -> int:
     options = node.layer.proto.resize_param
-    stated = options.scale or options.size
-    if (len(node.bottoms) > 1) + bool(options.scale) + bool(options.size) != 1 or len(stated) > 2 or 0 in stated:
-        raise node.layer.error("give one of a second bottom, scale and size; the last two once or twice, from 1 up.")
-    return int(stated[axis % len(stated)] * (size if options.scale else 1)) if stated else node.bottoms[1].size[axis]
+    ways = [way for way in (options.scale, options.size, options.factor) if way]
+    is_sound = all(len(way) <= 2 and all(0 < value < LARGEST for value in way) for way in ways)
+    if len(ways) + len(node.bottoms) != 2 or not is_sound:
+        raise node.layer.error(
+            "give one of a second bottom, scale, factor and size; the last three once or twice, above 0."
+        )
+    if not ways:
+        return node.bottoms[1].size[axis]
+    stated = ways[0][axis % len(ways[0])]
+    if options.factor:
+        return int(array("f", [stated * size])[0])  # in float32, as ONNX has it
+    return int(stated * size if options.scale else stated)
 
 
 def _interp_size(node: Node, axis: int, size: int) -> int:
@@ -40,16 +50,35 @@ def _handed_back(statistic: Axis, size: int, like: Axis | None) -> Axis:
     return (like or replace(statistic, length=Fraction(size), center=center)).given(statistic)
 
 
+def _factor(node: Node, axis: Axis, size: int, like: Axis | None, exact: Fraction) -> Fraction:
+    """How many times closer the cells come to lie: the nearest whole number, unless a fraction is stated."""
+    ratio = Fraction(size, axis.size)
+    if node.layer.proto.resize_param.factor:
+        return ratio
+    is_whole_resize = (
+        node.type == "Resize" and ratio.denominator == 1
+    )  # between corners, `exact` may be whole by chance
+    factor = axis.step / like.step if like else ratio if is_whole_resize else exact
+    if factor.denominator > 1 and factor.numerator > 1:
+        return Fraction(round(ratio)) if ratio >= 1 else Fraction(1, round(1 / ratio))
+    return factor
+
+
+def _is_local(node: Node, axis: Axis, size: int, factor: Fraction) -> bool:
+    """Whether resizing to a second bottom does, at this size, what a fixed factor would."""
+    options = node.layer.proto.resize_param
+    doubles_cells = options.mode == options.NEAREST and options.coordinates == options.ASYMMETRIC and factor == 2
+    return size == axis.size * factor or (doubles_cells and size == 2 * axis.size - 1)
+
+
 def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis, Fraction]:
     """The output along one axis, and the factor."""
     proto, options = node.layer.proto, node.layer.proto.resize_param
     corners = node.type == "Interp" or options.coordinates == options.ALIGN_CORNERS
     exact = Fraction(size - 1, axis.size - 1) if corners and min(size, axis.size) > 1 else Fraction(size, axis.size)
-    factor = axis.step / like.step if like else exact
-    if factor.denominator > 1 and factor.numerator > 1:  # the nearest whole one
-        ratio = Fraction(size, axis.size)
-        factor = Fraction(round(ratio)) if ratio >= 1 else Fraction(1, round(1 / ratio))
+    factor = _factor(node, axis, size, like, exact)
     by_factor = bool(options.scale) and not corners or proto.interp_param.HasField("zoom_factor")
+    is_local = (by_factor and factor == exact) or (bool(like) and not corners and _is_local(node, axis, size, factor))
     step = axis.step / factor
     on_first_cell = corners or (options.coordinates == options.ASYMMETRIC and options.mode == options.BILINEAR)
     center = axis.center if on_first_cell else axis.center - (axis.step - step) / 2
@@ -60,9 +89,10 @@ def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis
         step=step,
         center=center,
         first=axis.first - 2 * axis.step,
-        last=axis.last + axis.step,
+        last=axis.last + max(axis.step, step),
         clean=clean,
-        everywhere=axis.everywhere or not by_factor or factor != exact,  # its ratio then depends on the size
+        everywhere=axis.everywhere or not is_local,  # else its ratio depends on the size
+        period=math.lcm(axis.period, step.numerator, like.period if like else 1),
     )
     return resized, factor
 
@@ -77,7 +107,7 @@ def infer_resizing(node: Node) -> None:
         axis = axis.cut(-cut.pad_beg, axis.length + cut.pad_beg + cut.pad_end)
         size = (_interp_size if node.type == "Interp" else _resized_size)(node, index, axis.size)
         like = node.bottoms[1].axes[index] if len(node.bottoms) > 1 else None
-        by_factor = proto.resize_param.scale or cut.HasField("zoom_factor")
+        by_factor = proto.resize_param.scale or proto.resize_param.factor or cut.HasField("zoom_factor")
         if spreads and not by_factor and (like is None or like.step == axis.step):
             axes.append(_handed_back(axis, size, like))
             continue
@@ -108,8 +138,9 @@ def densify_resizing(rewrite: Rewrite) -> None:
 _NEAREST = "resize_param { mode: NEAREST scale: 2 }"
 declare(
     "Resize",
-    LayerType(infer_resizing, densify_resizing, upsamples=True, examples=(_NEAREST, "resize_param { scale: 2 }")),
+    LayerType(infer_resizing, upsamples=True, examples=(_NEAREST, "resize_param { scale: 2 }")),
+    densify_resizing,
 )
 declare(
-    "Interp", LayerType(infer_resizing, densify_resizing, upsamples=True, examples=("interp_param { zoom_factor: 2 }",))
+    "Interp", LayerType(infer_resizing, upsamples=True, examples=("interp_param { zoom_factor: 2 }",)), densify_resizing
 )

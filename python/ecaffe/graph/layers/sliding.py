@@ -9,7 +9,7 @@ large as the original's map.
 
 from dataclasses import replace
 
-from ecaffe.graph.geometry import Axis, Lattice, Window, pair_text
+from ecaffe.geometry import Axis, Lattice, Window, pair_text
 from ecaffe.graph.node import LARGEST
 from ecaffe.graph.rewrite import Rewrite, Twin
 from ecaffe.graph.windows import Windows

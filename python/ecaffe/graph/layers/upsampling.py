@@ -8,11 +8,11 @@ of the upsampling is done.
 import math
 from dataclasses import replace
 
-from ecaffe.graph.geometry import Blob, Window, pair_text
+from ecaffe.geometry import Blob, Window, pair_text
 from ecaffe.graph.layers.convolution import infer_convolution
 from ecaffe.graph.layers.sliding import describe
-from ecaffe.graph.node import LayerType, Node, declare
-from ecaffe.graph.rewrite import Rewrite
+from ecaffe.graph.node import LayerType, Node
+from ecaffe.graph.rewrite import Rewrite, declare
 from ecaffe.graph.schema import LayerParameter, Message
 from ecaffe.graph.windows import Windows, write_windows
 
@@ -73,7 +73,8 @@ def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
         start = int(axis.cell_at(target.center) * stride + (kernel - 1) / 2)
         before.append(max(math.ceil((kernel - stride - start) / stride), 0))
         windows.append(replace(window, pad=start + before[-1] * stride))
-        size = int((target.size - 1) * target.step * stride / axis.step) + 1
+        est = target.step * stride / axis.step
+        size = math.ceil(target.size * est) if like else int((target.size - 1) * est) + 1  # `like` has every phase
         cells = math.ceil((size + 2 * windows[-1].pad - kernel) / stride) + 1
         after.append(cells - axis.size - before[-1] + _SLACK * cropped)
         extra.append(0 if cropped else size - (stride * (cells - 1) + kernel - 2 * windows[-1].pad))
@@ -145,4 +146,4 @@ def interpolate_less(rewrite: Rewrite) -> None:
     return rewrite.give([_upsample_over_original(rewrite, kernels)], exact=False)
 
 
-declare("Deconvolution", LayerType(infer_convolution, densify_deconvolution, seeding="filters", upsamples=True))
+declare("Deconvolution", LayerType(infer_convolution, seeding="filters", upsamples=True), densify_deconvolution)

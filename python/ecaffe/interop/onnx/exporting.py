@@ -7,17 +7,18 @@ import caffe
 import numpy as np
 
 from ecaffe import files
+from ecaffe.arrays import Array
+from ecaffe.checking import agreement
 from ecaffe.equivalence import TOLERANCE
 from ecaffe.errors import CheckFailed, EcaffeError
+from ecaffe.geometry import Blob, Size, size_text
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Size, size_text
 from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.interop.onnx import runtime
 from ecaffe.interop.onnx.writer import serialized
-from ecaffe.runtime import agreement, memory, network
-from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.pictures import Preprocessing
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.runtime import memory, network
 
 
 def _other_sizes(size: Size, period: int) -> list[Size]:
@@ -60,7 +61,7 @@ def write(
     outputs, probes = list(network.outputs_of(nodes)), agreement.magnified(nodes)
     # Near 0, ONNX Runtime's sigmoid has few true digits, which a gate passes on.
     probes += [x.tops[0] for x in nodes if x.type == "Sigmoid" and x.tops[0] not in outputs + probes]
-    metadata = {name: json.dumps(record) for name, record in net.records.items()}
+    metadata = {name: json.dumps(record) for name, record in net.records.items() if name != "checkpoint"}
     probed = serialized(nodes, weights, outputs, other is not None, metadata, probes)
     ours, worst = network.Network(nodes, weights), 0.0
     sizes: list[Size] = []

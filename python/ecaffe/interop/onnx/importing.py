@@ -1,34 +1,42 @@
 """Turns an ONNX model into a net and its weights, once they have given ONNX Runtime's outputs."""
 
 import json
+import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
-import caffe
 import numpy as np
 import onnx
-from onnx import helper
 
-from ecaffe.equivalence import TOLERANCE
-from ecaffe.errors import CheckFailed, EcaffeError, did_you_mean, listing
+from ecaffe.errors import EcaffeError, did_you_mean, listing
+from ecaffe.geometry import Size, size_text
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Size, size_text
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.schema import NetParameter
-from ecaffe.interop.onnx import files, patterns, runtime, tidying
+from ecaffe.interop import checkpoints
+from ecaffe.interop.onnx import files, patterns, tidying
+from ecaffe.interop.onnx.cross_check import CrossCheck, Reference, needed
 from ecaffe.interop.onnx.reader import OF_SHAPES, Operator, Reader, Unsupported, as_text
 from ecaffe.interop.onnx.values import Value
-from ecaffe.runtime import agreement, network
+from ecaffe.interop.state_dicts import StateDict
+from ecaffe.pictures.preprocessing import IMAGENET_RGB, Preprocessing
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.pictures import IMAGENET_RGB, Preprocessing
 
 USUAL_SIZE = (224, 224)
 _MOST_CHANNELS_LAST = 4
-_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "segment")  # that `ecaffe export` leaves in a file
+_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "segment", "sizes", "view")  # `export` leaves these
+# What ONNX's Image.NominalPixelRange makes of a pixel: (pixel - mean) / std.
+_PIXEL_RANGES = {
+    "nominalrange_0_255": (0.0, 1.0),
+    "normalized_0_1": (0.0, 255.0),
+    "normalized_1_1": (127.5, 127.5),
+    "nominalrange_16_235": (-16 * 255 / 219, 255 / 219),
+}
+_NAME_OF_PYTORCHS = re.compile(r"([\w.]+)\.(weight|bias|running_mean|running_var|gamma|beta)")
 
 
 @dataclass
@@ -37,15 +45,6 @@ class Imported:
     weights: Weights
     notes: list[str] = field(default_factory=list)
     weight_names: dict[str, list[str]] = field(default_factory=dict)  # the file's, for each layer's weights
-
-
-def _needed(nodes: Sequence[onnx.NodeProto], outputs: Sequence[str]) -> list[onnx.NodeProto]:
-    wanted, kept = set(outputs), []
-    for node in reversed(nodes):
-        if wanted.intersection(node.output):
-            kept.append(node)
-            wanted.update(filter(None, node.input))
-    return kept[::-1]
 
 
 def _chosen_outputs(model: onnx.ModelProto, names: Sequence[str], source: str) -> list[str]:
@@ -66,12 +65,14 @@ def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, not
             f"{reader.source}: its input '{name}' is not float32 of batch x channels x height x width. "
             "Export the model so, before any quantization or cast to half precision."
         )
+    reader.has_free_batch = not dims[0]
     reader.batch = dims[0] = dims[0] or 1
     channels_last = len(dims) == 4 and 0 < dims[3] <= _MOST_CHANNELS_LAST and not 0 < dims[1] <= _MOST_CHANNELS_LAST
     if channels_last:
         dims = [dims[0], dims[3], dims[1], dims[2]]
         notes.append(f"The input '{name}' has its channels last; the net takes them second, as Caffe does.")
     if len(dims) == 4:
+        reader.has_free_size |= not all(dims[2:])
         if not size and not all(dims[2:]):
             notes.append(
                 f"The model states no input size; this is for {size_text(USUAL_SIZE)}. Use --size for another."
@@ -84,11 +85,11 @@ def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, not
 
 
 def _read_graph(reader: Reader, outputs: Sequence[str]) -> list[Value]:
-    nodes = _needed(reader.model.graph.node, outputs)
+    nodes = needed(reader.model.graph.node, outputs)
     for node in nodes:  # first what needs no shapes, so that patterns see their constants
         if node.op_type not in OF_SHAPES and all(name in reader.constants for name in node.input if name):
             reader.visit(node)
-    nodes = _needed(patterns.fused(reader, nodes), outputs)
+    nodes = needed(patterns.fused(reader, nodes), outputs)
     reader.uses = Counter([*outputs, *(name for node in nodes if node.op_type not in OF_SHAPES for name in node.input)])
     for node in nodes:
         if not all(name in reader.constants for name in node.output):
@@ -119,12 +120,37 @@ def _read_graph(reader: Reader, outputs: Sequence[str]) -> list[Value]:
     return values
 
 
+def _stated_preprocessing(model: onnx.ModelProto, notes: list[str]) -> Preprocessing | None:
+    """By the keys that ONNX defines for pictures."""
+    stated = {str(entry.key).lower(): str(entry.value).lower() for entry in model.metadata_props}
+    pixels, values = stated.get("image.bitmappixelformat"), stated.get("image.nominalpixelrange")
+    if pixels is None and values not in _PIXEL_RANGES:
+        return None
+    mean, std = _PIXEL_RANGES.get(values or "", (0.0, 1.0))
+    order = "BGR" if (pixels or "").startswith("bgr") else "RGB"
+    notes.append(f"As its metadata says, pictures are given as {order}, as (pixel - {mean:g}) / {std:g}.")
+    return Preprocessing(order, (mean,) * 3, (std,) * 3)
+
+
+def _checkpoint_record(reader: Reader, initializers: Mapping[str, Any]) -> dict[str, Any]:
+    """The weights that still have PyTorch's names. Where a BatchNorm was folded into a convolution, the exporter has
+    named the new bias in another way, and may have left the old name on filters that are no longer those."""
+    kept: dict[str, Any] = {}
+    for names in reader.weight_names.values():
+        matches = [_NAME_OF_PYTORCHS.fullmatch(name) for name in names]
+        if len({match and match[1] for match in matches}) == 1 and all(matches):
+            kept |= {name: initializers[name] for name in names}
+    return checkpoints.listed_record(reader.weight_names, reader.weights, StateDict(kept)) | {"from": "onnx"}
+
+
 def _records(model: onnx.ModelProto, source: str, notes: list[str]) -> dict[str, dict[str, Any]]:
     records = {}
     for entry in model.metadata_props:
         with suppress(ValueError, RecursionError):
             if entry.key in _OWN_RECORDS and isinstance(record := json.loads(entry.value), dict):
                 records[entry.key] = record
+    if "preprocessing" not in records and (stated := _stated_preprocessing(model, notes)):
+        records["preprocessing"] = stated.record()
     if "preprocessing" not in records:
         records["preprocessing"] = IMAGENET_RGB.record()
         notes.append(
@@ -135,56 +161,22 @@ def _records(model: onnx.ModelProto, source: str, notes: list[str]) -> dict[str,
     return records
 
 
-def _their_results(reader: Reader, inputs: Mapping[str, Any], wanted: Sequence[str]) -> list[Any]:
-    model = reader.model
-    nodes = _needed(model.graph.node, wanted)
-    ports = [helper.make_tensor_value_info(name, onnx.TensorProto.FLOAT, x.shape) for name, x in inputs.items()]
-    used = {name for node in nodes for name in node.input}
-    initializers = [tensor for tensor in model.graph.initializer if tensor.name in used]
-    try:
-        cut = helper.make_graph(
-            nodes, "cut", ports, list(map(helper.make_empty_tensor_value_info, wanted)), initializers
-        )
-        made = helper.make_model(cut, opset_imports=model.opset_import, ir_version=min(max(model.ir_version, 4), 10))
-        return list(runtime.session(made.SerializeToString(), caffe.threads()).run(None, dict(inputs)))
-    except Exception as error:  # ONNX Runtime's errors have no common class
-        raise EcaffeError(
-            f"{reader.source}: ONNX Runtime cannot run it, so the import cannot be checked: {as_text(str(error))}\n"
-            "Is --size one that the model takes?"
-        ) from None
+@dataclass(frozen=True)
+class Origin:
+    """The model that a file was made from, where that is at hand."""
+
+    name: str
+    run: Reference
+    pads_like_tensorflow: bool
 
 
-def _check(reader: Reader, ports: Mapping[str, Value], outputs: Mapping[str, Value]) -> str:
-    """Before the layers are tidied, while each of the file's tensors has a blob of its own."""
-    nodes = network.predicting(reader.nodes)
-    ours = network.Network(nodes, reader.weights, reader.batch)
-    named = {x.blob: (name, x) for name, x in reversed(reader.values.items()) if not any(x.pads)}
-    wanted = dict(named[blob] for blob in agreement.magnified(nodes) if blob in named) | dict(outputs)
-    rng = np.random.default_rng(0)
-    inputs = {name: rng.standard_normal(x.shape, np.float32) for name, x in ports.items()}
-    theirs = {}
-    for (name, x), values in zip(wanted.items(), _their_results(reader, inputs, list(wanted))):
-        if np.shape(values) != x.shape:
-            raise CheckFailed(
-                f"{reader.source}: ONNX Runtime's '{as_text(name)}' is {size_text(np.shape(values))}, "
-                f"and ours {size_text(x.shape)}. Nothing was written."
-            )
-        theirs[x.blob] = x.as_blob(values.astype(np.float32))
-    gap = agreement.widest_gap(ours, {x.blob.name: x.as_blob(inputs[name]) for name, x in ports.items()}, theirs)
-    if not gap.error <= TOLERANCE:
-        raise CheckFailed(
-            f"{reader.source}: our '{gap.blob}' differs from ONNX Runtime's by {gap.error:.2g} of its range. "
-            "Nothing was written. Are its weights finite?"
-        )
-    return f"The net gives ONNX Runtime's outputs, to {gap.error:.1e} of their range."
-
-
-def load(path: Path, size: Size | None = None, outputs: Sequence[str] = (), source: str = "") -> Imported:
+def load(path: Path, size: Size | None = None, outputs: Sequence[str] = (), origin: Origin | None = None) -> Imported:
     model, constants = files.read(path)
-    reader = Reader(model, constants, source or str(path))
+    reader = Reader(model, constants, origin.name if origin else str(path))
+    reader.pads_like_tensorflow = bool(origin and origin.pads_like_tensorflow)
     notes: list[str] = []
     wanted = _chosen_outputs(model, outputs, reader.source)
-    used = {name for node in _needed(model.graph.node, wanted) for name in node.input}
+    used = {name for node in needed(model.graph.node, wanted) for name in node.input}
     for port in model.graph.input:
         if port.name in used and port.name not in constants and port.name not in reader.values:
             _add_input(reader, port, size, notes)
@@ -195,7 +187,11 @@ def load(path: Path, size: Size | None = None, outputs: Sequence[str] = (), sour
             f"These outputs are batch x channels x rows x columns here, unlike in the file: {listing(turned)}."
         )
     records = _records(model, reader.source, notes)
-    notes.append(_check(reader, ports, made))
+    check = CrossCheck(reader, ports, made)
+    notes.append(check.at_own_size())
+    if sizes := check.at_other_sizes(notes, origin.run if origin and not outputs else None):
+        records["sizes"] = asdict(sizes)
+    records["checkpoint"] = _checkpoint_record(reader, constants)
     taken = {top.name for node in reader.nodes for top in node.tops}
     names = {x.blob.name: x.blob.name if as_text(name) in taken else as_text(name) for name, x in made.items()}
     header = NetParameter(name=as_text(Path(reader.source).stem))

@@ -116,12 +116,31 @@ def _layer_norm(reader: Reader, node: onnx.NodeProto, makers: Nodes) -> onnx.Nod
     return _renamed(node, "SpelledOutLayerNorm", [centred.input[0], eps, *mean.input[1:]], **axes)
 
 
+def _along_new_axis(reader: Reader, node: onnx.NodeProto) -> bool:
+    stated = [reader.constants.get(name) for name in node.input[1:]] or [Operator(reader, node).get("axes")]
+    return np.array(stated[0]).ravel().tolist() == [0]
+
+
+def _sum_of_stack(reader: Reader, node: onnx.NodeProto, makers: Nodes) -> onnx.NodeProto | None:
+    """torch.stack(maps).sum(0), with which smp's FPN merges its levels."""
+    stack = makers.get(node.input[0]) if node.input else None
+    if not stack or stack.op_type != "Concat" or Operator(reader, stack).get("axis") != 0:
+        return None
+    parts = [makers[name] for name in stack.input if name in makers and makers[name].op_type == "Unsqueeze"]
+    is_stack = len(parts) == len(stack.input) and all(x.input and _along_new_axis(reader, x) for x in (node, *parts))
+    if not is_stack or Operator(reader, node).get("keepdims", 1):
+        return None
+    return _renamed(node, "Sum", [part.input[0] for part in parts])
+
+
 def fused(reader: Reader, nodes: Sequence[onnx.NodeProto]) -> list[onnx.NodeProto]:
     """The nodes with the last of each pattern replaced. What else it had is then of no use, unless others read it."""
     makers = {name: node for node in nodes for name in node.output}
     result = []
     for node in nodes:
         found = _layer_norm(reader, node, makers) if node.op_type == "Div" else None
+        if node.op_type == "ReduceSum":
+            found = _sum_of_stack(reader, node, makers)
         if found is None and node.op_type in ("Clip", "Div", "Min", "Mul") and node.output:
             found = _activation(reader, node, makers)
         result.append(found or node)

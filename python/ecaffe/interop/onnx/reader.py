@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -12,19 +13,35 @@ import onnx
 from onnx import helper, numpy_helper
 from onnx.reference import ReferenceEvaluator
 
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Axis, Blob
+from ecaffe.geometry import Axis, Blob
 from ecaffe.graph.node import Node, infer, is_map
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.interop.onnx.values import Value, atoms_of
-from ecaffe.runtime.caffemodel import MAX_BYTES, Array
+from ecaffe.runtime.caffemodel import MAX_BYTES
 
 Form = Callable[["Operator"], Value | list[Value]]
 READERS: dict[str, Form] = {}
 OF_SHAPES = ("Shape", "Size")
 _SAME_NUMBERS = ("Cast", "CastLike", "Identity", "Reshape", "Squeeze", "Transpose", "Unsqueeze")
 _NEVER_FOLDED = ("If", "Loop", "Scan", "SequenceMap")  # they could run for ever
+_ON_SIZES = (
+    *OF_SHAPES,
+    *_SAME_NUMBERS,
+    "Add",
+    "Ceil",
+    "Concat",
+    "Div",
+    "Floor",
+    "Gather",
+    "Mul",
+    "Slice",
+    "Split",
+    "Sub",
+)
+_SHADOW_STEP = 1009
 _SMALL = 64  # values of a constant that may decide a shape
 
 
@@ -125,6 +142,9 @@ class Operator:
     ) -> Value:
         return self.reader.add(self, kind, bottoms, weights, role, **fields)[0]
 
+    def guess(self, what: str) -> None:
+        self.reader.guesses.append(f"'{as_text(self.node.name) or as_text(self.node.output[0])}' {what}")
+
     def pointwise(self, kind: str, **fields: Any) -> Value:
         x = self.value(0)
         return x.like(self.add(kind, [x], **fields))
@@ -141,6 +161,13 @@ class Reader:
         self.origins = {name: name for name in constants}  # the initializer that a constant has the numbers of
         self.weight_names: dict[str, list[str]] = {}  # the initializers that each layer's weights come from
         self.refusals: list[str] = []
+        self.has_free_size = self.has_free_batch = False
+        self.pads_like_tensorflow = False  # its fixed pads are what SAME gave at the size of its export
+        self.guesses: list[str] = []  # what a file of one size leaves open, and how it is taken at other sizes
+        self.superseded: set[str] = set()  # tensors whose layer has since taken a bias, so that no blob holds them
+        # What the constants that come from shapes would be, if each map had another size of its own.
+        self._shadows: dict[str, Any] = {}
+        self._measured: list[Blob] = []
         self.uses: Counter[str] = Counter()
         self.names = {
             as_text(port.name) for port in (*model.graph.input, *model.graph.output) if port.name not in constants
@@ -224,17 +251,19 @@ class Reader:
             return False
         field_name = {"InnerProduct": "inner_product_param", "Scale": "scale_param"}.get(node.type, "convolution_param")
         getattr(node.layer.proto, field_name).bias_term = True
+        self.superseded.add(tensor)
         self.weights[node.name].append(bias)
         self.weight_names[node.name].append(self.origins.get(constant, ""))
         return True
 
-    def padded(self, op: Operator, x: Value, sides: Sequence[int], kind: str = "Pad") -> Value:
+    def padded(self, op: Operator, x: Value, sides: Sequence[int], mode: str | None = None) -> Value:
         if not any(sides):
             return x
         options = {side: int(cells) for side, cells in zip(("top", "left", "bottom", "right"), sides) if cells}
-        field_name = "pad_param" if kind == "Pad" else "edge_pad_param"
         x = x.with_pads((0, 0, 0, 0), 0)
-        return x.like(self.add(op, kind, [x], (), "" if op.type == "Pad" else "pad", 1, **{field_name: options})[0])
+        return x.like(
+            self.add(op, "Pad", [x], (), "" if op.type == "Pad" else "pad", 1, pad_param={**options, "mode": mode})[0]
+        )
 
     def settled(self, op: Operator, name: str, padded_with: float | None = None) -> Value:
         """The tensor, once any padding and any channel shuffle that wait in its view are layers."""
@@ -257,6 +286,37 @@ class Reader:
         if len({len(x.blob.dims) for x in values}) == 1:
             return values
         return [op.add("Flatten", [x], role="flat") if len(x.blob.dims) > 2 else x for x in values]
+
+    def shadow_size(self, blob: Blob) -> tuple[int, int]:
+        if blob not in self._measured:
+            self._measured.append(blob)
+        growth = _SHADOW_STEP * (self._measured.index(blob) + 1)
+        return blob.size[0] + growth, blob.size[1] + growth
+
+    def shadow(self, name: str) -> Any:
+        """None if it cannot be told."""
+        return self._shadows.get(name, self.constants[name])
+
+    def map_that_sizes(self, shadow_size: Sequence[int], x: Value) -> Value | None:
+        """The map whose size a constant was taken from."""
+        found = (blob for blob in self._measured if self.shadow_size(blob) == tuple(shadow_size))
+        return next((Value.of(blob, x.batch) for blob in found), None)
+
+    def _fold_shadow(self, node: onnx.NodeProto, given: dict[str, Any], evaluator: ReferenceEvaluator) -> None:
+        other = {name: self._shadows[name] for name in given if name in self._shadows}
+        for name in given.keys() & self.values.keys() if node.op_type in OF_SHAPES else ():
+            x, shape = self.values[name], np.array(given[name].shape)
+            if axes := x.map_axes():
+                shape[list(axes)] += np.subtract(self.shadow_size(x.blob), x.blob.size)
+                other[name] = (
+                    np.broadcast_to(np.float32(0), tuple(shape)) if 0 < shape.prod(dtype=float) < 2**48 else None
+                )
+        if other:
+            results = [None] * len(node.output)
+            if node.op_type in _ON_SIZES and all(value is not None for value in other.values()):
+                with suppress(Exception):  # whatever NumPy makes of sizes that do not fit
+                    results = evaluator.run(None, given | other)
+            self._shadows.update(zip(node.output, results))
 
     def map_of_size(self, size: Sequence[int], x: Value) -> Value | None:
         """The latest map of this size; for the picture's size, the picture."""
@@ -304,10 +364,12 @@ class Reader:
             *([helper.make_empty_tensor_value_info(name) for name in names] for names in (given, node.output)),
         )
         try:
-            results = ReferenceEvaluator(graph, opsets=self.opsets).run(None, given)
+            evaluator = ReferenceEvaluator(graph, opsets=self.opsets)
+            results = evaluator.run(None, given)
         except Exception as error:  # whatever NumPy makes of a bad graph
             raise Unsupported(f"it cannot be computed from the file's constants ({type(error).__name__})") from None
         self.constants.update(zip(node.output, map(np.asarray, results)))
+        self._fold_shadow(node, given, evaluator)
         if node.op_type in _SAME_NUMBERS and node.input[0] in self.origins:
             self.origins[node.output[0]] = self.origins[node.input[0]]
 

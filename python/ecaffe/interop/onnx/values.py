@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ecaffe.graph.geometry import Blob
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.arrays import Array
+from ecaffe.geometry import Blob
 
 
 class Atom(NamedTuple):

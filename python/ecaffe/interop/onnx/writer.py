@@ -7,10 +7,11 @@ import numpy as np
 import onnx
 from onnx import helper, numpy_helper
 
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import Node
-from ecaffe.runtime.caffemodel import MAX_BYTES, Array
+from ecaffe.runtime.caffemodel import MAX_BYTES
 from ecaffe.runtime.network import inputs_of
 
 OPSET = 19

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import onnx
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.node import Node, channel_axis
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.graph.windows import write_windows
@@ -46,6 +46,8 @@ def _cut_map(op: Operator, x: Value, axes: tuple[int, int], kept: dict[int, rang
     rows, cols = (kept.get(axis, range(x.shape[axis])) for axis in axes)
     before = [-cells.start for cells in (rows, cols)]
     after = [min(cells.stop, size) - size for cells, size in zip((rows, cols), x.blob.size)]
+    if any(after) and not op.reader.has_free_size:
+        op.guess("cuts as much off the far edges")
     y = op.reader.padded(op, x, before + after)
     if rows.step == cols.step == 1:
         return y
@@ -94,6 +96,11 @@ def write_softmax(w: Writer, node: Node, x: str) -> str:
     return w.op("Softmax", x, axis=node.layer.proto.softmax_param.axis)
 
 
+@writes("LogSoftmax")
+def write_log_softmax(w: Writer, node: Node, x: str) -> str:
+    return w.op("LogSoftmax", x, axis=1)
+
+
 @reads("LogSoftmax Softmax")
 def read_softmax(op: Operator) -> Value:
     x, is_old = op.value(0), op.reader.opset < 13
@@ -101,8 +108,7 @@ def read_softmax(op: Operator) -> Value:
     if is_old and math.prod(x.shape[axis:]) != x.shape[axis]:  # it took all axes from there on as one
         raise Unsupported("it normalizes over positions")
     x = op.on_channels(0, axis)
-    y = op.add("Softmax", [x])
-    return x.like(op.add("Log", [y], role="log") if op.type == "LogSoftmax" else y)
+    return x.like(op.add(op.type, [x]))
 
 
 @writes("Tile")
@@ -116,12 +122,19 @@ def write_argmax(w: Writer, node: Node, x: str) -> str:
     options = node.layer.proto.argmax_param
     if options.top_k != 1 or options.out_max_val or not options.HasField("axis"):
         raise no_form(node, "an ArgMax with top_k or out_max_val, or with no axis")
-    return w.op("Cast", w.op("ArgMax", x, axis=options.axis, select_last_index=1), to=onnx.TensorProto.FLOAT)
+    return w.op(
+        "Cast",
+        w.op("ArgMax", x, axis=options.axis, select_last_index=int(not options.first_of_equals)),
+        to=onnx.TensorProto.FLOAT,
+    )
 
 
 @reads("ArgMax")
 def read_argmax(op: Operator) -> Value:
     axis = op.get("axis", 0)
     x = op.on_channels(0, axis)
-    y = x.like(op.add("ArgMax", [x], argmax_param={"axis": 1}), axis)
+    y = x.like(
+        op.add("ArgMax", [x], argmax_param={"axis": 1, "first_of_equals": not op.get("select_last_index") or None}),
+        axis,
+    )
     return y if op.get("keepdims", 1) else replace(y, shape=tuple(np.delete(y.shape, axis).tolist()))

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
+from ecaffe.arrays import Array
 from ecaffe.graph.node import Node
 from ecaffe.interop.onnx.reader import Operator, Unsupported, reads
 from ecaffe.interop.onnx.values import Value
 from ecaffe.interop.onnx.writer import Writer, no_form, writes
-from ecaffe.runtime.caffemodel import Array
 
 
 @writes("InnerProduct")

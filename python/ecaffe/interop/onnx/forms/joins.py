@@ -1,6 +1,7 @@
 """Layers that bring branches together, and the statistics that maps get back."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ import onnx
 
 from ecaffe.graph.layers.joins import crop_offsets
 from ecaffe.graph.node import Node, channel_axis
+from ecaffe.graph.windows import read_est
 from ecaffe.interop.onnx.forms.norms import with_constant
 from ecaffe.interop.onnx.reader import Operator, Unsupported, reads
 from ecaffe.interop.onnx.values import Value
@@ -76,15 +78,42 @@ def write_axpy(w: Writer, node: Node, gate: str, x: str, *added: str) -> str:
     return w.op("Add", y, *added) if added else y
 
 
-@writes("PhaseMean")
-def write_phase_mean(w: Writer, node: Node, x: str) -> str:
+def phase_means(w: Writer, x: str, ests: Sequence[int]) -> str:
     """Two matrix products; row p of a matrix averages the cells of phase p."""
     matrices = []
-    for axis, est in zip((2, 3), node.tops[0].size):
+    for axis, est in zip((2, 3), ests):
         phases = w.op("Mod", w.counting(w.length(x, axis)), np.int64(est))
         members = w.op("Cast", w.op("Equal", phases, np.arange(est)[:, None]), to=onnx.TensorProto.FLOAT)
         matrices.append(w.op("Div", members, w.op("Max", w.op("ReduceSum", members, [1]), np.float32(1))))
     return w.op("MatMul", matrices[0], w.op("MatMul", x, w.op("Transpose", matrices[1])))
+
+
+@writes("PhaseMean")
+def write_phase_mean(w: Writer, node: Node, x: str) -> str:
+    return phase_means(w, x, node.tops[0].size)
+
+
+@writes("GroupNorm")
+def write_group_norm(w: Writer, node: Node, x: str) -> str:
+    options = node.layer.proto.group_norm_param
+    ests, groups = read_est(node.layer, options), options.group
+    if max(ests) == 1:
+        ones, grouped = np.ones(groups, np.float32), w.op("Reshape", x, [0, groups, -1])
+        return w.op(
+            "Reshape", w.op("InstanceNormalization", grouped, ones, 0 * ones, epsilon=options.eps), w.op("Shape", x)
+        )
+
+    def means(values: str) -> str:
+        of_groups = w.op(
+            "ReduceMean", w.op("Reshape", phase_means(w, values, ests), [0, groups, -1, *ests]), [2], keepdims=0
+        )
+        of_channels = w.op("Gather", of_groups, np.arange(groups).repeat(node.input.channels // groups), axis=1)
+        return repeated(w, of_channels, x)
+
+    centred = w.op("Sub", x, means(x))
+    return w.op(
+        "Div", centred, w.op("Sqrt", w.op("Add", means(w.op("Mul", centred, centred)), np.float32(options.eps)))
+    )
 
 
 @writes("Concat")

@@ -50,6 +50,29 @@ def read_layer_norm(op: Operator) -> Value:
     return x.like(_scaled(op, op.add("LayerNorm", [x], layer_norm_param={"eps": op.get("epsilon", 1e-5)}), 1, 2))
 
 
+def _normalized_groups(op: Operator, x: Value, groups: int) -> Value:
+    """With the operator's factor and shift, which it has for each channel or for each group."""
+    if len(x.blob.dims) != 4 or not x.is_in_blob_order or x.shape[0] != x.batch or x.blob.channels % groups:
+        raise Unsupported("it does not normalize groups of channels over their whole map")
+    y = op.add("GroupNorm", [x], group_norm_param={"group": groups, "eps": op.get("epsilon", 1e-5)})
+    if (op.constant(1) == 1).all() and not op.constant(2).any() and op.inputs[1] not in op.reader.origins:
+        return x.like(y)
+    weights = [op.weights(index).repeat(x.blob.channels // op.constant(index).size) for index in (1, 2)]
+    return x.like(op.add("Scale", [y], weights, role="scale", scale_param={"bias_term": True}))
+
+
+@reads("InstanceNormalization")
+def read_instance_norm(op: Operator) -> Value:
+    """Exporters also write a group norm so, on a view whose second axis is the groups."""
+    x = op.value(0)
+    return _normalized_groups(op, x, x.shape[1])
+
+
+@reads("GroupNormalization")
+def read_group_norm(op: Operator) -> Value:
+    return _normalized_groups(op, op.map(0), op.get("num_groups"))
+
+
 @reads("SpelledOutLayerNorm")
 def read_spelled_out_layer_norm(op: Operator) -> Value:
     """The inputs are the map, epsilon and perhaps the axes; see patterns.py."""

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.layers.padding import sides_of
 from ecaffe.graph.node import Node
-from ecaffe.graph.schema import LayerParameter
-from ecaffe.graph.windows import Windows, write_windows
+from ecaffe.graph.schema import LayerParameter, Message
+from ecaffe.graph.windows import LOWER, UPPER, Windows, options_of, read_est, same_padded, write_windows
 from ecaffe.interop.onnx.reader import Operator, Unsupported, reads
 from ecaffe.interop.onnx.values import Value
 from ecaffe.interop.onnx.writer import Writer, no_form, writes
@@ -40,13 +40,35 @@ def read_windows(op: Operator, x: Value, kernel: Sequence[int], ceil: bool = Fal
         window = Window(kernel[axis], strides[axis], dilation=dilations[axis])
         before, after = (0, 0) if mode == "VALID" else (pads[axis], pads[axis + 2])
         if mode.startswith("SAME"):
-            size += sum(x.pads[axis::2])
-            total = max((math.ceil(size / window.stride) - 1) * window.stride + window.span + 1 - size, 0)
-            before = total // 2 if mode == "SAME_UPPER" else total - total // 2
-            after = total - before
+            same = same_padded(window, size + sum(x.pads[axis::2]), mode == "SAME_UPPER")
+            before, after = same.pad, same.pad + same.overhang
         before, after = before + x.pads[axis], after + x.pads[axis + 2]
         windows.append(replace(window, pad=before, overhang=after - before + ceil * (window.stride - 1)))
     return tuple(windows)
+
+
+def _same_mode(op: Operator, x: Value, windows: Windows) -> int | None:
+    """The option `same`, where the padding depends on the size."""
+    mode = op.get("auto_pad", "NOTSET")
+    if all(window.stride == 1 or not window.span for window in windows):
+        return None
+    if mode.startswith("SAME") and not any(x.pads):
+        return UPPER if mode == "SAME_UPPER" else LOWER
+    is_same = all(window == same_padded(window, size, upper=True) for window, size in zip(windows, x.blob.size))
+    return UPPER if op.reader.pads_like_tensorflow and is_same else None
+
+
+def _write(options: Message, windows: Windows, same: int | None) -> None:
+    write_windows(options, tuple(replace(window, pad=0, overhang=0) for window in windows) if same else windows)
+    if same:
+        options.same = same
+        for name in ("overhang", "overhang_h", "overhang_w"):
+            options.ClearField(name)
+
+
+def _padding_of(node: Node, before: list[int], after: list[int]) -> dict[str, object]:
+    same = options_of(node.layer.proto).same
+    return {"auto_pad": "SAME_UPPER" if same == UPPER else "SAME_LOWER"} if same else {"pads": before + after}
 
 
 @writes("Convolution ConvolutionDepthwise Deconvolution DepthwiseConvolution EConv")
@@ -58,17 +80,19 @@ def write_convolution(w: Writer, node: Node, x: str) -> str:
     if min(after) < 0:  # ONNX has no negative padding
         x, after = w.op("Slice", x, [0, 0], [n if n < 0 else 2**31 for n in after], [2, 3]), [max(n, 0) for n in after]
     group = node.input.channels // filters.shape[1]
-    return w.op("Conv", x, *w.weights[node.name], pads=before + after, group=group, **window_of(node))
+    return w.op("Conv", x, *w.weights[node.name], group=group, **_padding_of(node, before, after), **window_of(node))
 
 
-def _add_convolution(op: Operator, kind: str, x: Value, outputs: int, windows: Windows) -> Value:
+def _add_convolution(
+    op: Operator, kind: str, x: Value, outputs: int, windows: Windows, same: int | None = None
+) -> Value:
     weights = [op.weights(1), *([op.weights(2)] if op.has(2) else [])]
     options = LayerParameter(convolution_param={"num_output": outputs}).convolution_param
     if op.get("group", 1) != 1:
         options.group = op.get("group")
     if not op.has(2):
         options.bias_term = False
-    write_windows(options, windows)
+    _write(options, windows, same)
     return op.add(kind, [x], weights, convolution_param=options)
 
 
@@ -76,8 +100,9 @@ def _add_convolution(op: Operator, kind: str, x: Value, outputs: int, windows: W
 def read_convolution(op: Operator) -> Value:
     x, filters = op.map(0, padded_with=0), op.constant(1)
     windows = read_windows(op, x, filters.shape[2:])
-    kind = "EConv" if any(window.overhang for window in windows) else "Convolution"
-    return _add_convolution(op, kind, x, len(filters), windows)
+    same = _same_mode(op, x, windows)
+    kind = "EConv" if same or any(window.overhang for window in windows) else "Convolution"
+    return _add_convolution(op, kind, x, len(filters), windows, same)
 
 
 @reads("ConvTranspose")
@@ -125,6 +150,12 @@ def write_pooling(w: Writer, node: Node, x: str) -> str:
         raise no_form(node, "stochastic pooling")
     if node.whole_map:
         return w.op("GlobalMaxPool" if options.pool == options.MAX else "GlobalAveragePool", x)
+    if options.same and options.pool == options.AVE and not options.count_padding:
+        return w.op("AveragePool", x, **_padding_of(node, before, after), **window_of(node))
+    if options.same and options.pool == options.AVE:
+        raise no_form(node, "an average with the option same that counts its padding")
+    if options.same:
+        return w.op("MaxPool", x, **_padding_of(node, before, after), **window_of(node))
     if options.pool == options.AVE:
         return average_of(w, node, x)
     if all(pad < window.kernel for pad, window in zip(before + after, node.windows * 2)):
@@ -148,7 +179,7 @@ def read_reduction(op: Operator) -> Value:
     axes = op.get("axes") or (op.constant(1).tolist() if op.has(1) else [])
     axes = [axis % len(x.shape) for axis in axes]
     kept = x.without(axes)
-    if kept is None:
+    if kept is None or (0 in axes and op.reader.has_free_batch):
         raise Unsupported("it reduces over other axes than all rows and columns")
     y = global_pooling(op, replace(x, shape=x.blob.dims), "MAX" if op.type == "ReduceMax" else "AVE")
     shape = [1 if axis in axes else n for axis, n in enumerate(x.shape) if axis not in axes or op.get("keepdims", 1)]
@@ -166,10 +197,18 @@ def read_pooling(op: Operator) -> Value:
             for w, size in zip(windows, x.blob.size)
         )
         and max(x.blob.size) > 3
+        and not op.reader.has_free_size
     ):
+        op.guess("pools over its whole map")
         return global_pooling(op, x, "MAX" if is_max else "AVE")
     unequal = [w.overhang - ceil * (w.stride - 1) for w in windows]
     counts = bool(op.get("count_include_pad", 0))
+    if (same := _same_mode(op, x, windows)) and not ceil and (is_max or not counts):
+        options = LayerParameter(
+            pooling_param={"pool": "MAX"} if is_max else {"pool": "AVE", "count_padding": False}
+        ).pooling_param
+        _write(options, windows, same)
+        return op.add("EPool", [x], pooling_param=options)
     if not is_max and counts and any(unequal) and not ceil:  # the padding is zeros that count
         x = op.reader.padded(op, x, [*(w.pad for w in windows), *(w.pad + w.overhang for w in windows)])
         windows, unequal = tuple(replace(w, pad=0, overhang=0) for w in windows), [0, 0]
@@ -210,16 +249,38 @@ def read_lrn(op: Operator) -> Value:
     return op.add("LRN", [op.map(0)], lrn_param=options)
 
 
+def _padded_within_phases(w: Writer, x: str, axis: int, before: int, after: int, est: int, reflects: bool) -> str:
+    """Each new cell is gathered from its own phase."""
+    length = w.length(x, axis)
+    cells = w.op("Range", np.int64(-before), w.op("Add", length, np.int64(after)), np.int64(1))
+    phase = w.op("Mod", cells, np.int64(est))
+    own = w.op("Div", w.op("Sub", cells, phase), np.int64(est))
+    last = w.op("Div", w.op("Sub", w.op("Sub", length, np.int64(1)), phase), np.int64(est))
+    if reflects:
+        there_and_back = w.op("Max", w.op("Add", last, last), np.int64(1))
+        own = w.op("Mod", w.op("Abs", own), there_and_back)
+        own = w.op("Min", own, w.op("Sub", there_and_back, own))
+    own = w.op("Max", w.op("Min", own, last), np.int64(0))
+    return w.op("Gather", x, w.op("Add", phase, w.op("Mul", own, np.int64(est))), axis=axis)
+
+
 @writes("EdgePad Pad")
-def write_edge_pad(w: Writer, node: Node, x: str) -> str:
+def write_padding(w: Writer, node: Node, x: str) -> str:
     pad = sides_of(node.layer.proto)
-    sides = np.array([[pad.top, pad.left], [pad.bottom, pad.right]], np.int64)
-    x = w.op(
-        "Pad", x, np.pad(sides.clip(0), ((0, 0), (2, 0))).ravel(), mode="edge" if node.type == "EdgePad" else "constant"
+    sides, ests = np.array([[pad.top, pad.left], [pad.bottom, pad.right]], np.int64), read_est(node.layer, pad)
+    mode = (
+        "edge"
+        if node.type == "EdgePad"
+        else {pad.ZEROS: "constant", pad.REFLECT: "reflect", pad.EDGE: "edge"}[pad.mode]
     )
-    return (
-        w.op("Slice", x, (-sides[0]).clip(0), np.where(sides[1] < 0, sides[1], 2**31), [2, 3]) if sides.min() < 0 else x
-    )
+    if mode != "constant" and max(ests) > 1:
+        for axis in (0, 1):
+            x = _padded_within_phases(w, x, 2 + axis, sides[0, axis], sides[1, axis], ests[axis], mode == "reflect")
+        return x
+    x = w.op("Pad", x, np.pad(sides.clip(0), ((0, 0), (2, 0))).ravel(), mode=mode)
+    if sides.min() >= 0:
+        return x
+    return w.op("Slice", x, (-sides[0]).clip(0), np.where(sides[1] < 0, sides[1], 2**31), [2, 3])
 
 
 @reads("Pad")
@@ -235,8 +296,12 @@ def read_padding(op: Operator) -> Value:
     if axes is None or np.delete(pads, axes, 1).any():
         raise Unsupported("it pads other axes than rows and columns")
     fill, sides = op.constant(2).item() if op.has(2) else op.get("value", 0), pads[:, axes].ravel().tolist()
-    if mode == "edge" or (mode == "constant" and fill == 0 and min(sides) < 0):
-        return op.reader.padded(op, x, sides, "EdgePad" if mode == "edge" else "Pad")
+    if mode in ("edge", "reflect"):
+        return op.reader.padded(op, x, sides, mode.upper())
+    if mode == "constant" and fill == 0 and min(sides) < 0:
+        return op.reader.padded(op, x, sides)
     if mode != "constant" or not (fill == 0 or fill < -1e30) or min(sides) < 0:
-        raise Unsupported(f"it pads with {fill if mode == 'constant' else mode}, not with zeros or the edge")
+        raise Unsupported(
+            f"it pads with {fill if mode == 'constant' else mode}, not with zeros, the edge or a reflection"
+        )
     return x.with_pads(tuple(sides), -math.inf if fill else 0)

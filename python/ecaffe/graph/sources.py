@@ -1,7 +1,7 @@
 """The shapes that data layers give."""
 
-from ecaffe.graph.geometry import Axis, Blob, Size
-from ecaffe.graph.node import LayerType, Node, Shape, declare, infer_unknown
+from ecaffe.geometry import Axis, Blob, Size
+from ecaffe.graph.node import Node, Shape
 from ecaffe.graph.prototxt import Layer
 
 # For a net that names no size and has no layer that depends on one.
@@ -63,8 +63,3 @@ def resize_source(layer: Layer, declared: Size | None, size: Size) -> None:
     for shape in layer.proto.input_param.shape:
         if len(shape.dim) == 4 and tuple(shape.dim[2:]) == declared:
             shape.dim[2], shape.dim[3] = size
-
-
-_REFUSAL = "takes no input, so it can only come before the dense region"
-_SOURCES = "Data DummyData HDF5Data ImageData Input MemoryData Parameter WindowData"
-declare(_SOURCES, LayerType(infer_unknown, _REFUSAL, role="source"))

@@ -2,6 +2,8 @@
 
 1. Every blob of the original, against the dense blob on the original's lattice.
 2. The original on shifted pictures, against the other phases, where no padding reaches.
+3. Behind an upsampler that the dense net replaces, each layer on equal input; and how far the outputs then differ.
+4. That the dense net's outputs are the original's.
 
 A head whose window is fixed (InnerProduct, global pooling) runs on crops of the original's own maps,
 so that the picture may be larger than the net's declared size.
@@ -13,16 +15,17 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from ecaffe.arrays import Array
+from ecaffe.checking import decoders
 from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
-from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
-from ecaffe.graph.graph import Graph, Variant, place
+from ecaffe.errors import EcaffeError, listing
+from ecaffe.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
+from ecaffe.graph.graph import place
 from ecaffe.graph.node import Node, upsamples
-from ecaffe.runtime import agreement
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.graph.placed import Graph, Variant
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.network import Network, outputs_of, predicting
-from ecaffe.runtime.planned import PlannedNet
-from ecaffe.runtime.weights import Fitted, to_dense
+from ecaffe.runtime.weights import Fitted, fit, to_dense
 
 _STEPS = ("ArgMax", "Threshold")  # a rounding error may flip their output
 
@@ -54,8 +57,15 @@ def _average_heads(original: Graph, dense: Graph) -> set[tuple[str, int]]:
     return found
 
 
+def dense_layers(home: Graph, nodes: list[Node], weights: Fitted, own: Weights | None) -> dict[str, list[Array]]:
+    """The dense net's `own` weights, or else the original's."""
+    return (fit(nodes, own, advice="Give the dense net's own.") if own else to_dense(home.nodes, nodes, weights)).layers
+
+
 class _Verifier:
-    def __init__(self, home: Graph, dense: Graph, weights: Fitted, channels: Mapping[str, int]) -> None:
+    def __init__(
+        self, home: Graph, dense: Graph, weights: Fitted, channels: Mapping[str, int], own: Weights | None
+    ) -> None:
         head = fixed_head(home, dense)
         layers = [layer for layer, node in zip(home.variant.layers, home.nodes) if node not in head]
         self.graph = place(Variant(home.variant.state, layers), dense.size, channels).whole()
@@ -68,13 +78,16 @@ class _Verifier:
             if any(blob.key in late for blob in node.bottoms):
                 late.update(blob.key for blob in node.tops)
         nodes = sorted(predicting(dense.nodes), key=lambda node: any(blob.key in late for blob in node.tops))
-        self.dense = Network(nodes, to_dense(home.nodes, nodes, weights).layers)
+        self.dense = Network(nodes, dense_layers(home, nodes, weights, own))
         by_key = {node.tops[0].key: node for node in (*self.trunk.nodes, *self.head.nodes) if node.tops}
         self.order = [by_key[node.tops[0].key] for node in predicting(home.nodes) if node.tops]
         self.in_head = head
         self.report = Verification(dense.size)
         self.checks: dict[Blob, BlobCheck] = {}
-        self.interpolated: set[tuple[str, int]] = set()
+        self.interpolated: dict[tuple[str, int], Blob | None] = {}  # behind a replaced upsampler, with their twins
+        self.replaced: list[str] = []
+        self.left_out: list[str] = []
+        self.home = home
         self.upsampled = False  # whether the original has done so by now
         self.statistics = {blob.key for node in home.statistics for blob in node.tops}
         self.averaged = _average_heads(home, dense)
@@ -98,7 +111,7 @@ class _Verifier:
                 return [a.step for a in maker.input.axes] != [a.step for a in node.input.axes]
             if [w.stride for w in maker.windows] == [w.stride for w in node.windows]:
                 return False
-        self.report.notes.append(f"The upsampler '{node.name}' is replaced; values are compared up to it.")
+        self.replaced.append(node.name)
         return True
 
     def check_alignment(self, node: Node, twin: Blob | None) -> None:
@@ -184,9 +197,10 @@ class _Verifier:
             return self.report.notes.append(
                 f"'{node.name}' comes from the mean of all predictions; it is not compared."
             )
-        if self.replaces_upsampling(node, twins[0]) or any(b.key in self.interpolated for b in node.bottoms):
-            self.interpolated.update(blob.key for blob in node.tops)
-            return self.check_alignment(node, twins[0])
+        is_replaced = self.replaces_upsampling(node, twins[0])
+        if is_replaced or any(b.key in self.interpolated for b in node.bottoms):
+            self.check_alignment(node, twins[0])
+            return self.check_behind_upsampler(node, network, twins, is_replaced)
         network.run_through(node)
         for blob, twin in zip(node.tops, twins):
             if twin is None:
@@ -209,6 +223,107 @@ class _Verifier:
             if any(layer.proto.type in _STEPS for layer in self.dense_graph.variant.readers[twin.key]):
                 got[...] = wanted.reshape(got.shape)
         return None
+
+    def twin_of_input(self, blob: Blob) -> Blob | None:
+        if blob.key in self.interpolated:
+            return self.interpolated[blob.key]
+        return self.dense_graph.blob(blob.key) if blob.key in self.dense_graph.makers else None
+
+    def check_behind_upsampler(self, node: Node, network: Network, twins: list[Blob | None], is_replaced: bool) -> None:
+        inputs = [(blob, self.twin_of_input(blob)) for blob in node.bottoms if blob.key in self.interpolated]
+        known = [(blob, twin) for blob, twin in inputs if twin and decoders.shared_cells(blob, twin)]
+        margins = decoders.margins_of(node, known) if len(known) == len(inputs) and not is_replaced else None
+        network.run_through(node)
+        for blob, twin in zip(node.tops, twins):
+            if twin is None:  # what read a dropped upsampler now reads its input
+                self.interpolated[blob.key] = twin = self.twin_of_input(node.input)
+            else:
+                self.interpolated[blob.key] = twin
+                self.dense.run_through(self.dense_graph.makers[twin.key])
+            if (
+                twin is None
+                or twin.name not in self.dense.net.blobs
+                or node.type in ("Flatten", "Reshape")
+                and twins[0] is None
+            ):
+                continue
+            if margins is not None and (inner := decoders.shared_cells(blob, twin, margins)):
+                self.compare_cells(node, blob, twin, network[blob.name], inner)
+            elif not is_replaced:
+                self.left_out.append(node.name)
+            if every := decoders.shared_cells(blob, twin):
+                wanted, got = _part(network[blob.name], every[0]), _part(self.dense[twin.name], every[1])
+                if wanted.size != got.size:
+                    raise _Differs(node.name, f"it has {twin.channels} channels, and the original {blob.channels}")
+                wanted[...] = got.reshape(wanted.shape)
+
+    def compare_cells(
+        self, node: Node, blob: Blob, twin: Blob, whole: Array, cells: tuple[decoders.Cells, ...]
+    ) -> None:
+        est = [part.step for part in cells[1]]
+        check = BlobCheck(node.name, blob.name, list(whole.shape), list(self.dense[twin.name].shape), est)
+        self.report.blobs.append(check)
+        self.compare(check, _part(whole, cells[0]), _part(self.dense[twin.name], cells[1]), whole, "on equal input")
+        check.lattice_positions = math.prod(part.stop - part.start for part in cells[0])
+        check.constant = whole.size > 1 and not np.ptp(whole)
+
+    def output_difference(self) -> float | None:
+        """Of the original as it runs by itself, from the dense net."""
+        outputs = [blob for blob in outputs_of(self.order) if blob.key in self.interpolated]
+        if not outputs:
+            return None
+        self.trunk.run(self.pictures)
+        self.head.run(self.crops((0, 0)))
+        gaps = []
+        for blob in outputs:
+            twin, whole = (
+                self.interpolated[blob.key],
+                (self.head if blob.name in self.head.net.blobs else self.trunk)[blob.name],
+            )
+            cells = decoders.shared_cells(blob, twin) if twin else None
+            if twin is None or cells is None:
+                return math.inf
+            wanted, got = _part(whole, cells[0]), _part(self.dense[twin.name], cells[1])
+            if wanted.size != got.size:
+                return math.inf
+            gaps.append(
+                np.abs(wanted - got.reshape(wanted.shape)).max() / (max(np.ptp(whole), np.abs(whole).max()) or 1)
+            )
+        return float(np.max(gaps))
+
+    def check_outputs(self) -> None:
+        """Nothing may come after the original's outputs, but for the mean of all predictions."""
+        ends = {blob.key for blob in outputs_of(predicting(self.home.nodes))}
+        for node in reversed(self.home.nodes):  # the dense net drops a last Flatten
+            if node.type in ("Flatten", "Reshape") and node.tops[0].key in ends - self.dense_graph.makers.keys():
+                ends.add(node.input.key)
+        for node in self.dense.nodes:
+            is_added = bool(node.tops) and node.tops[0].key not in self.home.makers
+            if is_added and any(blob.key in ends for blob in node.bottoms):
+                only_averages = node.tops[0].key in self.averaged and node.type == "Pooling"
+                stays_an_output = any(other.tops[0].key in self.home.makers for other in self.descendants(node))
+                if self.feeds_a_loss(node):
+                    continue
+                if not only_averages and not stays_an_output and node.type not in ("Flatten", "Reshape", "Split"):
+                    raise _Differs(
+                        node.name, f"it changes the output '{node.input.name}', and the original has no such layer"
+                    )
+                ends.update(top.key for top in node.tops if not stays_an_output and not only_averages)
+
+    def feeds_a_loss(self, first: Node) -> bool:
+        """Such as the layer that picks the original's cells for it."""
+        tops = {top for node in (first, *self.descendants(first)) for top in node.tops}
+        return any(
+            node not in self.dense.nodes and not tops.isdisjoint(node.bottoms) for node in self.dense_graph.nodes
+        )
+
+    def descendants(self, first: Node) -> list[Node]:
+        found, blobs = [], set(first.tops)
+        for node in self.dense.nodes:
+            if node.tops and not blobs.isdisjoint(node.bottoms):
+                found.append(node)
+                blobs.update(node.tops)
+        return found
 
     def check_moved(self, network: Network, shift: Size, clean_only: bool) -> None:
         """The network has run on a picture that starts at pixel `shift`. Layers that work in place
@@ -271,9 +386,10 @@ def verify(
     weights: Fitted,
     make_input: Callable[[Blob], Array],
     channels: Mapping[str, int],
+    own: Weights | None = None,
 ) -> Verification:
     """`home` is the original at the size of its fixed windows; `dense` is at the size to check."""
-    verifier = _Verifier(home, dense, weights, channels)
+    verifier = _Verifier(home, dense, weights, channels, own)
     report = verifier.report
     made = {blob.name for node in verifier.trunk.nodes for blob in node.tops if blob.version == 0}
     wanted = [verifier.graph.blob(b.key) for b in (*verifier.trunk.inputs, *verifier.head.inputs) if b.name not in made]
@@ -284,28 +400,20 @@ def verify(
         verifier.check_lattice(pictures)
         if dense.stop:
             raise _Differs(dense.stop[0].name, str(dense.stop[1]))
+        verifier.check_outputs()
+        report.output_difference = verifier.output_difference()
         verifier.check_phases()
     except _Differs as differs:
         report.layer, report.difference = differs.layer, differs.difference
         return report
+    if verifier.replaced:
+        report.notes.append(f"These upsamplers are replaced, so their own values differ: {listing(verifier.replaced)}.")
+    if verifier.left_out:
+        report.notes.append(
+            f"These layers share no inner cell with the original's, and are not compared: {listing(verifier.left_out)}."
+        )
     if constant := [check.layer for check in report.blobs if check.constant]:
         report.notes.append(f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}.")
     if len(constant) == len(report.blobs):
         report.difference = "every blob is constant, so nothing was shown; check the weights and the picture"
     return report
-
-
-def check_predictor(
-    report: Verification, home: Graph, dense: Graph, weights: Fitted, make_input: Callable[[Blob], Array]
-) -> None:
-    """The plain net is the reference. It is fed the predictor's own input to each layer that magnifies rounding."""
-    nodes = predicting(dense.nodes)
-    layers = to_dense(home.nodes, nodes, weights).layers
-    planned = PlannedNet(nodes, layers, [*outputs_of(nodes), *agreement.magnified(nodes)])
-    inputs = {blob.name: make_input(blob) for blob in planned.inputs}
-    results = dict(zip(planned.outputs, planned.run(list(inputs.values()))))
-    gap = agreement.widest_gap(Network(nodes, layers), inputs, results)
-    if gap.error <= TOLERANCE:
-        report.notes.append(f"The predictor gives the plain net's outputs, to {gap.error:.1e} of their range.")
-    else:
-        report.layer, report.difference = gap.blob, f"the predictor differs by {gap.error:.2g} of the blob's range"

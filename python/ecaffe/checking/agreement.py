@@ -9,9 +9,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecaffe.graph.geometry import Blob
+from ecaffe.arrays import Array
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import Node
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.network import Network, outputs_of
 
 _MAGNIFIERS = ("ArgMax", "Softmax", "Threshold")

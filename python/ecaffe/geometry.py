@@ -165,6 +165,23 @@ class Blob:
         return self.dims[1]
 
 
+@dataclass(frozen=True)
+class Framing:
+    """The net takes least + k * period pixels, and scores all but `before` and `after` of them."""
+
+    before: int = 0
+    after: int = 0
+    least: int = 1
+    period: int = 1
+
+    def fitting(self, length: int) -> int:
+        """The shortest input that the net takes, of at least this length."""
+        return self.least + math.ceil(max(length - self.least, 0) / self.period) * self.period
+
+    def input_for(self, scored: int) -> int:
+        return self.fitting(self.before + scored + self.after)
+
+
 def pair_text(values: Sequence[object]) -> str:
     """'4' for (4, 4), '2x4' for (2, 4)."""
     return str(values[0]) if values[0] == values[1] else size_text(values)
@@ -172,3 +189,26 @@ def pair_text(values: Sequence[object]) -> str:
 
 def size_text(values: Sequence[object]) -> str:
     return "x".join(map(str, values))
+
+
+@dataclass(frozen=True)
+class Sizes:
+    """The pictures that a net holds for: those of `like`'s size, give or take whole periods. A period of 0 fixes it."""
+
+    like: Size
+    period: Size
+    why: str
+
+    def allow(self, size: Sequence[int]) -> bool:
+        gaps = [own - other for own, other in zip(self.like, size)]
+        return not any(gap % period if period else gap for gap, period in zip(gaps, self.period))
+
+    def text(self) -> str:
+        if not any(self.period):
+            return f"{size_text(self.like)} only"
+        return f"{size_text(self.like)}, give or take multiples of {pair_text(self.period)} pixels"
+
+    def refusal(self, size: Sequence[int]) -> str:
+        return (
+            f"it holds for pictures of {self.text()}, and not for {size_text(size)}, as {self.why}. Resize or pad them."
+        )

@@ -1,0 +1,1 @@
+"""Holds a Caffe net against its original, and against other engines."""
