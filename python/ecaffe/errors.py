@@ -46,11 +46,15 @@ def has_caffe() -> bool:
     return importlib.util.find_spec("caffe") is not None
 
 
+def has_torch() -> bool:
+    return importlib.util.find_spec("torch") is not None
+
+
 def require_caffe() -> None:
     if not has_caffe():
         raise EcaffeError(
-            "This needs Caffe, and ecaffe was installed without it (ECAFFE_CAFFE=off); ecaffe.torch works as it is. "
-            "To get Caffe, unset ECAFFE_CAFFE and run 'pip install .' again in ecaffe's folder."
+            "This needs Caffe, and ecaffe was installed without it (ECAFFE_CAFFE=off); the PyTorch engine works "
+            "as it is. To get Caffe, unset ECAFFE_CAFFE and run 'pip install .' again in ecaffe's folder."
         )
 
 

@@ -1,12 +1,15 @@
 """Reading files as people save them, and writing files so that a failure loses nothing."""
 
 import codecs
+import errno
 import hashlib
 import os
 import re
+import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from ecaffe.errors import EcaffeError
 
@@ -32,6 +35,14 @@ def duration(seconds: float) -> str:
     return f"{seconds / 60:.0f} min" if seconds < 5400 else f"{seconds / 3600:,.1f} h"
 
 
+def _at_most(file: BinaryIO, count: int) -> bytes:
+    """For a pipe, which has no size. One read would reserve the whole count."""
+    data = bytearray()
+    while len(data) < count and (part := file.read(2**20)):
+        data += part
+    return bytes(data)
+
+
 def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     """The content of a file that should be `what`, such as "a prototxt", of up to `limit` bytes."""
     if "\0" in os.fspath(path):  # as where a solver names its net "nets\0ld"
@@ -39,7 +50,7 @@ def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     try:
         with open(path, "rb") as file:
             size = os.fstat(file.fileno()).st_size
-            data = b"" if size > limit else file.read(size or limit + 1)  # a pipe has no size
+            data = b"" if size > limit else _at_most(file, limit + 1) if not size else file.read(size)
     except OSError as error:
         raise EcaffeError(f"{path}: cannot read it: {error.strerror}. Give the path of {what}.") from None
     if max(size, len(data)) > limit:
@@ -92,6 +103,11 @@ def refuse_overwriting(outputs: Iterable[AnyPath | None], inputs: Iterable[AnyPa
         if real(path) in taken:
             raise EcaffeError(f"{path}: this output would replace another file of the command. Rename it.")
         taken.add(real(path))
+
+
+def require_room(path: Path, count: int) -> None:
+    if shutil.disk_usage(path.parent).free < count:
+        raise OSError(errno.ENOSPC, f"it needs {count / 1e9:.1f} GB, and the disk has less")
 
 
 @contextmanager

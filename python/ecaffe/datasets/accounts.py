@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from ecaffe.datasets import lists
-from ecaffe.runtime import decoding
+from ecaffe.pictures import decoding
 
 _MOST_NOTES = 12
 UNUSED_SPLIT = "the set has another split for scoring"

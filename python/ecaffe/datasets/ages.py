@@ -18,15 +18,15 @@ class Aged(NamedTuple):
     deviation: float | None
 
 
-def _file_column(row: tables.Row) -> int | None:
+def _file_column(row: tables.Cells) -> int | None:
     return next((index for index, cell in enumerate(row) if lists.is_picture_name(cell)), None)
 
 
-def _is_data(row: tables.Row) -> bool:
+def _is_data(row: tables.Cells) -> bool:
     return _file_column(row) is not None and any(tables.number(cell) is not None for cell in row)
 
 
-def _columns(path: Path, header: tables.Row, first: tables.Row) -> tuple[int, int, int | None]:
+def _columns(path: Path, header: tables.Cells, first: tables.Cells) -> tuple[int, int, int | None]:
     """Of the file, the age and the deviation: by the header's names, or else in that order."""
     file = _file_column(first) or 0
     names = {index: name.lower() for index, name in enumerate(header) if index != file and len(header) >= len(first)}
@@ -74,18 +74,18 @@ def _split(root: Path, names: tuple[str, ...]) -> list[Aged]:
     return read_ages(table, lists.subfolder(root, table.stem, *names, "images") or root) if table else []
 
 
-def open_ages(folder: AnyPath, val_only: bool = False) -> tuple[list[Aged], list[Aged], list[str]]:
+def open_ages(folder: AnyPath, val_only: bool = False, split: str = "val") -> tuple[list[Aged], list[Aged], list[str]]:
     """Train, val and notes."""
     notes: list[str] = []
     with lists.reading_folders():
-        train, val = (_split(Path(folder), names) for names in splits.SPLIT_NAMES)
+        train, val = (_split(Path(folder), names) for names in splits.names_for(split))
     if not train and not val:
         raise EcaffeError(
             f"{folder}: no data set found. It should hold Train.csv and Validation.csv, with a picture's file "
             "name and its age on each line, and the pictures in Train/ and Validation/."
         )
-    read = filter(None, (_table(Path(folder), names) for names in splits.SPLIT_NAMES))
+    read = filter(None, (_table(Path(folder), names) for names in splits.names_for(split)))
     account = accounts.unused_files(Path(folder), [*(each.picture for each in train + val), *read])
-    train, val = splits.settled(train, val, Path(folder), notes)
+    train, val = splits.settled(train, val, Path(folder), notes, split)
     train = [] if val_only else train
     return train, val, notes + account

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from ecaffe import pictures
+from ecaffe.arrays import Picture
 from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets.layouts import NoDataSet
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.runtime import decoding, pictures
-from ecaffe.runtime.pictures import Picture, Reading
+from ecaffe.pictures import decoding
+from ecaffe.pictures.reading import Reading
 
 Named = list[tuple[Any, str]]
 INDOOR_LISTS = ("TrainImages.txt", "TestImages.txt")
@@ -26,7 +28,7 @@ class Categories:
     classes: list[str]
     notes: list[str] = field(default_factory=list)
     reading: Reading = field(default_factory=Reading)
-    summary: DataSummary | None = None
+    summary: DataSummary = field(default_factory=DataSummary)
 
     def load(self, item: tuple[Any, int]) -> tuple[Picture, int]:
         return pictures.read(item[0], reading=self.reading), item[1]
@@ -56,9 +58,9 @@ def _by_folder(folder: Path | None, notes: list[str]) -> Named:
     return [(path, path.relative_to(folder).parts[0]) for path in found if path.parent != folder]
 
 
-def _find(folder: Path, notes: list[str]) -> tuple[str, Named, Named, list[str]]:
+def _find(folder: Path, notes: list[str], split: str) -> tuple[str, Named, Named, list[str]]:
     """The layout's name, train and val, and the classes if it gives them an order."""
-    if listed := label_lists.find(folder):
+    if listed := label_lists.find(folder, split):
         return "Caffe's lists of pictures and labels", *listed
     if root := lists.find_root(folder, INDOOR_LISTS[0]) or lists.find_root(folder, INDOOR_LISTS[1]):
         images = lists.subfolder(root, "Images") or lists.find_root(root, "Images") or root
@@ -67,7 +69,7 @@ def _find(folder: Path, notes: list[str]) -> tuple[str, Named, Named, list[str]]
         return "Indoor-67's lists", first, second, []
     lists.subfolders(folder)
     folder = lists.subfolder(folder, "images") or folder
-    train, val = (lists.subfolder(folder, *names) for names in splits.SPLIT_NAMES)
+    train, val = (lists.subfolder(folder, *names) for names in splits.names_for(split))
     return "a folder for each class", _by_folder(train if train or val else folder, notes), _by_folder(val, notes), []
 
 
@@ -87,11 +89,12 @@ def open_categories(
     val_only: bool = False,
     bands: Sequence[int] = (),
     reading: Reading | None = None,
+    split: str = "val",
 ) -> Categories:
     """`classes` and `reading` are those of a trained model; by default they are the set's own."""
     notes: list[str] = []
     with lists.reading_folders():
-        layout, all_train, all_val, own_classes = _find(Path(folder), notes)
+        layout, all_train, all_val, own_classes = _find(Path(folder), notes, split)
     train, val = (
         [(page, class_files.plain(name)) for path, name in part for page in decoding.pages(path)]
         for part in (all_train, all_val)
@@ -105,7 +108,7 @@ def open_categories(
     account = accounts.unused_files(
         Path(folder), [*(path for path, _ in all_train + all_val), *_lists_in(Path(folder))]
     )
-    train, val = splits.settled(train, val, Path(folder), notes)
+    train, val = splits.settled(train, val, Path(folder), notes, split)
     names = list(map(class_files.plain, classes or own_classes)) or sorted({name for _, name in train + val})
     label = {name: index for index, name in enumerate(names)}
     train = [] if val_only else train

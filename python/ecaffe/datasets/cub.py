@@ -6,13 +6,13 @@ from pathlib import Path
 from ecaffe.datasets import lists, ranges, tables
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.runtime.pictures import Reading
+from ecaffe.pictures.reading import Reading
 
 Box = tuple[float, ...]  # x, y, width, height
 
 
-def _by_id(path: Path, fits: Callable[[tables.Row], bool], wanted: str) -> dict[float, tables.Row]:
-    found: dict[float, tables.Row] = {}
+def _by_id(path: Path, fits: Callable[[tables.Cells], bool], wanted: str) -> dict[float, tables.Cells]:
+    found: dict[float, tables.Cells] = {}
     rows = tables.read(path, lambda row: len(row) > 1 and tables.number(row[0]) is not None and fits(row[1:]), wanted)
     for place, (key, *cells) in rows[1]:
         if found.setdefault(tables.number(key) or 0, cells) != cells:
@@ -20,11 +20,11 @@ def _by_id(path: Path, fits: Callable[[tables.Row], bool], wanted: str) -> dict[
     return found
 
 
-def _box(cells: tables.Row) -> Box:
+def _box(cells: tables.Cells) -> Box:
     return tuple(value for value in map(tables.number, cells) if value is not None)
 
 
-def _is_box(cells: tables.Row) -> bool:
+def _is_box(cells: tables.Cells) -> bool:
     return len(cells) == len(_box(cells)) == 4 and min(_box(cells)[2:]) > 0
 
 

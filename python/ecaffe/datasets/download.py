@@ -19,7 +19,7 @@ _ATTEMPTS = 3
 
 
 @dataclass(frozen=True)
-class Source:
+class Download:
     url: str
     checksum: str | None = None  # as ALGORITHM:HEX, where one is known
 
@@ -55,7 +55,7 @@ def _is_web_page(path: Path) -> bool:
         return re.match(rb"(\xef\xbb\xbf)?\s*<(!doctype|!--|html|head|body|\?xml)", file.read(1024).lower()) is not None
 
 
-def fetch(source: Source, target: Path, advice: str, progress: Callable[[int, int], None]) -> Path:
+def fetch(source: Download, target: Path, advice: str, progress: Callable[[int, int], None]) -> Path:
     """`target` appears only when it is whole and checked. `advice` says how to do without the download."""
     partial = target.with_name(target.name + ".partial")
     if target.is_file() and _is_web_page(target):  # 0.1.0 kept those

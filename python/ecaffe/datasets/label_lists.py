@@ -14,9 +14,9 @@ def _folder_of(root: Path, split: str, first: str) -> Path:
     return next((place for place in places if lists.locate(first, place).is_file()), root)
 
 
-def find(root: Path) -> tuple[Named, Named, list[str]] | None:
+def find(root: Path, split: str = "val") -> tuple[Named, Named, list[str]] | None:
     """Train, val, and the classes in the order of their numbers."""
-    train, val = (lists.child(root, *(f"{name}.txt" for name in names)) for names in splits.SPLIT_NAMES)
+    train, val = (lists.child(root, *(f"{name}.txt" for name in names)) for names in splits.names_for(split))
     if not train or not any(lists.bare(line)[-1:].isdigit() for _, line in lists.lines(train)[:2]):
         return None
     listed = {path: lists.labelled(path) for path in (train, val) if path}

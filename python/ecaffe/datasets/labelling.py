@@ -1,25 +1,20 @@
 """Works out what a set's labels mean where its user has not said: their names, the void label, and a model's order."""
 
-from __future__ import annotations
-
 import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from ecaffe import files
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets import masks, matching
 from ecaffe.datasets.census import Census
 from ecaffe.datasets.classes import Classes
+from ecaffe.datasets.labelled_pixels import Segmentations
 from ecaffe.datasets.layouts.layout import Layout, TwoReadings
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath
-
-if TYPE_CHECKING:
-    from ecaffe.datasets.segmentation import Segmentations
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore__"}
 

@@ -12,9 +12,9 @@ from PIL import Image
 from ecaffe.datasets import sbd
 from ecaffe.datasets.classes import Colour
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Size, size_text
-from ecaffe.runtime import decoding
-from ecaffe.runtime.decoding import Stored
+from ecaffe.geometry import Size, size_text
+from ecaffe.pictures import decoding
+from ecaffe.pictures.decoding import Stored
 
 Labels = NDArray[np.integer]
 

@@ -10,9 +10,9 @@ import numpy as np
 from ecaffe.datasets import masks, splits
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.runtime import decoding
-from ecaffe.runtime.decoding import Samples, Stored
-from ecaffe.runtime.pictures import Reading
+from ecaffe.pictures import decoding
+from ecaffe.pictures.decoding import Samples, Stored
+from ecaffe.pictures.reading import Reading
 
 
 @dataclass

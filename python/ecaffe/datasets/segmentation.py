@@ -1,74 +1,21 @@
 """A segmentation set with its classes, checked file by file before anything is trained on it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from ecaffe.datasets import labelling, layouts, masks, matching, ranges, splits
+from ecaffe.datasets import labelling, layouts, masks, ranges, splits
 from ecaffe.datasets.census import Census, Count
-from ecaffe.datasets.classes import MOST_CLASSES, Colour
-from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair
-from ecaffe.datasets.masks import Labels
+from ecaffe.datasets.classes import MOST_CLASSES
+from ecaffe.datasets.labelled_pixels import Segmentations, read_pair
+from ecaffe.datasets.layouts.layout import Choices, Layout, Pair
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.runtime import decoding
-from ecaffe.runtime.decoding import Samples
-from ecaffe.runtime.pictures import Picture, Reading
-
-VOID = matching.NO_CLASS  # what `load` gives for pixels that count for nothing
+from ecaffe.pictures.reading import Reading
 
 _MOSTLY_VOID = 90  # percent
-_AS_STORED = "are used as they are stored, as only so do their labels fit"
-_IN_DOUBT = "are turned so, though their labels would fit them as they are stored too; look at data.png"
-
-
-@dataclass
-class Segmentations:
-    train: list[Pair]
-    val: list[Pair]
-    classes: list[str]
-    void: int | None = None
-    colours: dict[Colour, int] = field(default_factory=dict)
-    white: int | None = None  # in black and white masks, the least value that stands for class 1
-    renumbered: dict[int, int] = field(default_factory=dict)  # where a model has the classes in another order
-    reading: Reading = field(default_factory=Reading)
-    summary: DataSummary | None = None
-    notes: list[str] = field(default_factory=list)
-    void_class: int | None = None  # one of `classes` that counts for nothing
-    choices: Choices = field(default_factory=Choices)
-
-    def labelled(self, stored: Any) -> Labels:
-        """The labels that a mask's values stand for."""
-        labels = np.array(stored >= self.white if self.white else stored, np.int32)
-        if self.renumbered:
-            table = np.arange(max(labels.max(initial=0), *self.renumbered) + 1, dtype=np.int32)
-            table[list(self.renumbered)] = list(self.renumbered.values())
-            labels = np.where(labels < 0, labels, table[labels.clip(0)])
-        labels[(stored == self.void) | (labels == self.void_class)] = VOID
-        return labels
-
-    def load(self, pair: Pair) -> tuple[Picture, Labels]:
-        values, stored, _ = _read(pair, self.colours)
-        return self.reading(values, pair[0]), self.labelled(stored).astype(
-            np.int16 if len(self.classes) < 2**15 else np.int32
-        )
-
-
-def _read(pair: Pair, colours: dict[Colour, int]) -> tuple[Samples, Labels, str]:
-    """The picture, its stored labels, and a remark if its EXIF turns it."""
-    picture, mask = pair
-    values = ranges.checked_samples(picture)
-    sizes = list(dict.fromkeys([values.shape[:2], decoding.size_of(picture)]))
-    labels = mask.labels(sizes) if isinstance(mask, Drawn) else masks.read(mask, colours, sizes)
-    if labels.shape not in sizes:
-        raise masks.size_fault(mask, labels.shape, sizes[0])
-    if labels.shape != sizes[0]:  # drawn by a tool that ignores EXIF
-        return ranges.checked_samples(picture, upright=False), labels, _AS_STORED
-    return values, labels, _IN_DOUBT if len(sizes) == 1 and decoding.is_turned(picture) else ""
 
 
 def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyPath) -> None:
@@ -107,7 +54,7 @@ def _survey(
     data: Segmentations, asked: Reading, is_a_models: bool, progress: Progress, faults: list[str]
 ) -> tuple[Census, ranges.Ranges]:
     def read(pair: Pair) -> tuple[ranges.Range, Count, str]:
-        values, labels, turn = _read(pair, data.colours)
+        values, labels, turn = read_pair(pair, data.colours)
         count = Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
         return ranges.range_of(values, pair[0], asked, is_a_models), count, turn
 

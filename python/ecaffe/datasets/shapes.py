@@ -5,9 +5,8 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import masks
-from ecaffe.runtime import pictures
 
 CLASSES = ("ground", "disc", "square", "triangle")
 

@@ -7,16 +7,17 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeVar
 
-from ecaffe import files
+from ecaffe import background, files
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
-from ecaffe.runtime import background
 
 Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is known of it
 Result = TypeVar("Result")
 
 SPLIT_NAMES = (("train", "training"), ("val", "valid", "validation", "test", "testing"))
 EVERY_NAME = (*SPLIT_NAMES[0], *SPLIT_NAMES[1])
+SPLITS = ("val", "test", "train")  # that can be scored
+_TEST_NAMES = ("test", "testing")
 _VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
 _LISTED = 100
 _READERS, _AT_ONCE = 4, 64
@@ -26,16 +27,36 @@ def _identity(picture: Any) -> object:
     return os.path.realpath(picture) if isinstance(picture, Path) else picture
 
 
-def by_split(found: Mapping[str, list[Item]]) -> tuple[list[Item], list[Item]]:
+def names_for(split: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """What tools call the training split, and the one that is read beside it."""
+    return SPLIT_NAMES[0], _TEST_NAMES if split == "test" else SPLIT_NAMES[1]
+
+
+def by_split(found: Mapping[str, list[Item]], split: str = "val") -> tuple[list[Item], list[Item]]:
     """Train and val, from lists by the names that tools give them. Lists of other names are for training."""
     named: dict[str, list[Item]] = {}
     for name, items in found.items():
         named.setdefault(name.lower(), []).extend(items)
-    val = next((named[name] for name in SPLIT_NAMES[1] if name in named), [])
+    val = next((named[name] for name in names_for(split)[1] if name in named), [])
     return [item for name, items in named.items() if name not in SPLIT_NAMES[1] for item in items], val
 
 
-def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) -> tuple[list[Item], list[Item]]:
+def no_test_split(folder: AnyPath) -> EcaffeError:
+    return EcaffeError(
+        f"{folder}: it has no test split with labels. Add one as its val split is laid out, under the name 'test'; "
+        "or leave out --split."
+    )
+
+
+def settled(
+    train: list[Item], val: list[Item], folder: Path, notes: list[str], split: str = "val"
+) -> tuple[list[Item], list[Item]]:
+    """The pictures to train on, and those to score."""
+    if split == "train":
+        train = settled(train, val, folder, notes)[0]
+        return train, train
+    if split == "test" and not val:
+        raise no_test_split(folder)
     if not val:
         ranked = sorted(train, key=lambda item: zlib.crc32(item[0].name.encode(errors="replace")))
         held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
@@ -44,7 +65,9 @@ def settled(train: list[Item], val: list[Item], folder: Path, notes: list[str]) 
     trained = {_identity(item[0]) for item in train}
     if both := [item for item in val if _identity(item[0]) in trained]:
         val = [item for item in val if _identity(item[0]) not in trained]
-        notes.append(f"{len(both)} pictures are in both train and val, such as {both[0][0].name}: left out of val.")
+        notes.append(
+            f"{len(both)} pictures are in both train and {split}, such as {both[0][0].name}: left out of {split}."
+        )
     if not val:
         raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")
     return train, val

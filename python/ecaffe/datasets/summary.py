@@ -8,10 +8,10 @@ from ecaffe import files
 
 @dataclass
 class DataSummary:
-    layout: str
-    train: int  # pictures
-    val: int
-    pictures: str  # their type, bands and range
+    layout: str = ""
+    train: int = 0  # pictures
+    val: int = 0
+    pictures: str = ""  # their type, bands and range
     classes: list[str] = field(default_factory=list)
     shares: list[float] = field(default_factory=list)  # of the training pixels or pictures, in percent
     void: int | None = None

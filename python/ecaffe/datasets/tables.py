@@ -10,7 +10,7 @@ from ecaffe import files
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError
 
-Row = list[str]
+Cells = list[str]
 
 
 def number(cell: str) -> float | None:
@@ -20,7 +20,7 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value) else None
 
 
-def cells_of(line: str, delimiter: str) -> Row:
+def cells_of(line: str, delimiter: str) -> Cells:
     try:
         cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error:
@@ -30,13 +30,13 @@ def cells_of(line: str, delimiter: str) -> Row:
     return cells
 
 
-def _splittings(line: str) -> list[Row]:
+def _splittings(line: str) -> list[Cells]:
     """By each delimiter; last by spaces, of a line that a spreadsheet has kept in one cell."""
     line = line.replace("\xa0", " ")
     return [*(cells_of(line, mark) for mark in "\t;,"), cells_of(line, " "), line.strip(',;"\t ').split()]
 
 
-def read(path: Path, is_data: Callable[[Row], bool], wanted: str) -> tuple[Row, list[tuple[int, Row]]]:
+def read(path: Path, is_data: Callable[[Cells], bool], wanted: str) -> tuple[Cells, list[tuple[int, Cells]]]:
     """The header, if any, and the numbered rows. The delimiter is the one that makes the most rows data.
 
     Lines before the first row are titles, unless they look like a damaged row.
@@ -45,8 +45,8 @@ def read(path: Path, is_data: Callable[[Row], bool], wanted: str) -> tuple[Row, 
     if not lines:
         raise EcaffeError(f"{path}: the file has no rows. Each should be {wanted}.")
     rows = max(zip(*(_splittings(line) for _, line in lines)), key=lambda rows: sum(map(is_data, rows)))
-    header: Row = []
-    data: list[tuple[int, Row]] = []
+    header: Cells = []
+    data: list[tuple[int, Cells]] = []
     for (place, line), row in zip(lines, rows):
         if is_data(row):
             data.append((place, row))

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 import tarfile
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -22,9 +23,18 @@ def paper_split(year: int, voc: Mapping[str, list[str]], sbd: Mapping[str, list[
 
 
 def find_voc(folder: Path, year: int, split: str) -> Path | None:
+    """A folder that is named for another year is never taken; one of any other name is."""
     evidence = (f"ImageSets/Segmentation/{split}.txt", "JPEGImages")
-    of_year = lists.find_root(folder, *(f"VOC{year}/{name}" for name in evidence))
-    return of_year / f"VOC{year}" if of_year else lists.find_root(folder, *evidence)
+    if of_year := lists.find_root(folder, *(f"VOC{year}/{name}" for name in evidence)):
+        return of_year / f"VOC{year}"
+    for root in lists.folders_from(folder) if folder.is_dir() else ():
+        named_year = re.search(r"(?i)voc[-_ ]?(20\d\d)", f"{root.name} {files.real(root).name}")
+        is_of_another_year = named_year and int(named_year[1]) != year
+        if not is_of_another_year and all(lists.child(root, name) for name in evidence):
+            names = voc_layout.ids(root, split)
+            if not names or not all(re.fullmatch(r"\d{6}", name) for name in names):  # as only VOC 2007 has them
+                return root
+    return None
 
 
 def write_split(year: int, folder: Path, out: Path) -> tuple[int, int]:

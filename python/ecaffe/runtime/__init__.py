@@ -1,1 +1,1 @@
-"""Running nets on Caffe: weights, pictures, the forward pass and the check of equivalence."""
+"""Runs nets on Caffe."""

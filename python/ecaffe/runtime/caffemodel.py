@@ -7,14 +7,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message, message_factory
-from numpy.typing import NDArray
 
 from ecaffe import files
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
 from ecaffe.graph.schema import Message
 
-Array = NDArray[np.float32]
 MAX_BYTES = 2**31 - 1  # protobuf's own limit
+_NO_WEIGHTS = b"\x0a\x0ano weights"  # a net of that name, with no layers; an empty file would look damaged
 
 
 def _weights_message() -> Message:
@@ -71,8 +71,7 @@ def _array(blob: Message) -> Array:
     return values.astype(np.float32, copy=False).reshape(shape)
 
 
-def _parse(path: files.AnyPath) -> Message:
-    data = files.read_bytes(path, "a caffemodel", MAX_BYTES)
+def _parse(data: bytes, path: files.AnyPath) -> Message:
     if data.startswith(b"\x89HDF"):
         raise EcaffeError(f"{path}: these weights are HDF5. Load them with caffe.Net and save() a caffemodel.")
     if data[8:10] == b'{"':
@@ -83,9 +82,15 @@ def _parse(path: files.AnyPath) -> Message:
 
 
 def read(path: files.AnyPath) -> Weights:
+    return parse(files.read_bytes(path, "a caffemodel", MAX_BYTES), path)
+
+
+def parse(data: bytes, path: files.AnyPath) -> Weights:
+    says_it_has_none = data == _NO_WEIGHTS
     weights = Weights(source=str(path))
     try:
-        net = _parse(path)
+        net = _parse(data, path)
+        del data  # or the weights would be in memory three times
         for layer in (*net.layer, *(old.layer[0] if old.layer else old for old in net.layers)):
             name = b"".join(layer.name).decode(errors="replace")
             if layer.blobs and name in weights.layers:
@@ -96,7 +101,7 @@ def read(path: files.AnyPath) -> Weights:
                     weights.padded.add(name)
     except (message.DecodeError, ValueError):
         raise EcaffeError(f"{path}: cut off, damaged, or not a caffemodel. Copy or download it again.") from None
-    if not weights.layers:
+    if not weights.layers and not says_it_has_none:
         raise EcaffeError(f"{path}: the file holds no weights. Give a .caffemodel, not a solver state or a mean.")
     return weights
 
@@ -106,3 +111,5 @@ def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]]) -> Non
         for name, arrays in layers:  # messages that follow each other merge, so one layer is held at a time
             blobs = [{"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays]
             file.write(_Net(layer=[{"name": [name.encode()], "blobs": blobs}]).SerializeToString())
+        if not file.tell():
+            file.write(_NO_WEIGHTS)

@@ -3,13 +3,16 @@
 import os
 import platform
 import re
-from contextlib import suppress
+import resource
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import caffe
 
+from ecaffe import ranks
+from ecaffe.arrays import PRECISIONS
 from ecaffe.errors import EcaffeError
-from ecaffe.runtime import ranks
 
 
 def gpus() -> tuple[list[tuple[str, int]], str]:
@@ -42,12 +45,44 @@ def current() -> str:
     return "cpu" if index < 0 else f"cuda:{index}"
 
 
+def has_tensor_cores() -> bool:
+    """For TF32 and bfloat16: from Ampere on."""
+    return current() != "cpu" and caffe._caffe.compute_capability() >= 8
+
+
+def usable_precision(wanted: str) -> tuple[str, list[str]]:
+    """That one, or else float32 with a note."""
+    on_cpu = current() == "cpu"
+    if wanted == "float32" or has_tensor_cores() or (on_cpu and wanted == "bfloat16" and has_bfloat16()):
+        return wanted, []
+    others = ", or a processor with AMX or AVX-512 BF16" * (wanted == "bfloat16")
+    return "float32", [f"{wanted} needs a GPU from Ampere on{others}; {current()} runs float32."]
+
+
+@contextmanager
+def rounding_to(precision: str) -> Iterator[None]:
+    """Of the factors of this thread's convolutions on a GPU. All else stays in float32."""
+    if current() == "cpu":
+        yield
+        return
+    before = caffe._caffe.swap_gpu_precision(PRECISIONS.index(precision))
+    try:
+        yield
+    finally:
+        caffe._caffe.swap_gpu_precision(before)
+
+
+def cudnn() -> str:
+    """Its version, or why there is none."""
+    return re.sub(r"Check failed: \S+ | \[\S+\]$", "", caffe._caffe.cudnn())
+
+
 def described() -> str:
     """The device in use and, if the machine has a GPU that is not, why."""
     index = caffe._caffe.current_device()
     found, reason = gpus()
     if index >= 0:
-        return f"cuda:{index}, {found[index][0]}"
+        return f"cuda:{index}, {found[index][0]}, {cudnn()}"
     text = f"cpu, {processor()}, {caffe.threads()} threads"
     if found:
         return f"{text}; not the GPU, as the CPU was chosen (see --device)"
@@ -70,11 +105,7 @@ def has_nvidia_card() -> bool:
 
 
 def set_device(device: str = "auto", threads: int | None = None) -> str:
-    """Choose 'cpu', 'cuda:N', or 'auto' for a GPU if there is one; return the choice.
-
-    The environment variable ECAFFE_DEVICE takes the place of 'auto'.
-    Under mpirun a machine's ranks take its GPUs in turn, from N on, and share its cores.
-    """
+    """As `ecaffe.set_device` describes."""
     if device == "auto":
         device = os.environ.get("ECAFFE_DEVICE") or device
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
@@ -99,9 +130,19 @@ def set_device(device: str = "auto", threads: int | None = None) -> str:
     return current()
 
 
+def enter(device: str) -> None:
+    """Caffe keeps its mode for each thread, so a net that another thread has made must bring its own."""
+    if device != current():
+        if device != "cpu":
+            caffe.set_device(int(device.removeprefix("cuda:")))
+        (caffe.set_mode_cpu if device == "cpu" else caffe.set_mode_gpu)()
+
+
 def memory() -> int:
     """The bytes that a net's blobs must fit in."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
+    if (addresses := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:  # ulimit -v
+        limits.append(addresses)
     if current() != "cpu":
         limits.append(caffe._caffe.free_gpu_bytes())
     try:

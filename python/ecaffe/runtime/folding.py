@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecaffe.graph.geometry import Blob
+from ecaffe.arrays import Array
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import Node, is_map
 from ecaffe.graph.schema import Message, make_layer
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.network import for_inference
 from ecaffe.runtime.weights import batch_norm_statistics
 
@@ -71,7 +71,7 @@ def _is_plain_sum(step: Step) -> bool:
     return is_sum and len(step.bottoms) == 2 and all(coefficient == 1 for coefficient in options.coeff)
 
 
-def _absorbs(earlier: Step, step: Step, fuses: bool) -> bool:
+def _absorbs(earlier: Step, step: Step) -> bool:
     """Give `earlier` the work of `step`, its only reader, if it can do that work."""
     if step.proto.type == "Dropout":
         return True
@@ -81,7 +81,7 @@ def _absorbs(earlier: Step, step: Step, fuses: bool) -> bool:
     if step.is_affine and (earlier.is_convolution or earlier.is_affine) and not has_residual:
         _fold(earlier, *step.weights)
         return True
-    if not (fuses and earlier.is_convolution):
+    if not earlier.is_convolution:
         return False
     if step.proto.type in _ACTIVATIONS:
         earlier.activation = step.proto
@@ -92,8 +92,8 @@ def _absorbs(earlier: Step, step: Step, fuses: bool) -> bool:
     return False
 
 
-def folded(nodes: list[Node], weights: Mapping[str, list[Array]], kept: Collection[Blob], fuses: bool) -> list[Step]:
-    """BatchNorm and Scale go into the weights before them. With `fuses`, a convolution also takes over the sum and
+def folded(nodes: list[Node], weights: Mapping[str, list[Array]], kept: Collection[Blob]) -> list[Step]:
+    """BatchNorm and Scale go into the weights before them. A convolution also takes over the sum and
     the activation that follow it. The blobs in `kept` stay."""
     readers = Counter(blob for node in nodes for blob in node.bottoms) + Counter(kept)
     makers: dict[Blob, Step] = {}
@@ -102,7 +102,7 @@ def folded(nodes: list[Node], weights: Mapping[str, list[Array]], kept: Collecti
         step = _step(node, weights.get(node.name, []) if node.weights != [] else [])
         own = [makers[blob] for blob in node.bottoms if blob in makers and readers[blob] == 1]
         for earlier in sorted(own, key=steps.index, reverse=True):
-            if len(earlier.tops) == len(step.tops) == 1 and _absorbs(earlier, step, fuses):
+            if len(earlier.tops) == len(step.tops) == 1 and _absorbs(earlier, step):
                 earlier.tops, step = step.tops, earlier
                 steps.remove(earlier)  # it moves here, where a residual is ready
                 break

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import Node
 from ecaffe.runtime import devices
 
@@ -34,6 +34,8 @@ def _hidden_copies(node: Node, learns: bool, on_gpu: bool) -> int:
             return (on_gpu and learns) + (in_place and (on_gpu or learns))
         case "GELU" | "HardSigmoid" | "HardSwish" | "PReLU" | "SiLU":
             return in_place
+        case "GroupNorm":
+            return learns
         case "Dropout":
             return on_gpu and learns
         case "LRN" | "LayerNorm" | "SoftmaxWithLoss":

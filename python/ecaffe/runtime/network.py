@@ -6,12 +6,13 @@ from contextlib import contextmanager
 import caffe
 import numpy as np
 
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob, size_text
-from ecaffe.graph.node import TYPES, Node, has_role
+from ecaffe.geometry import Blob, size_text
+from ecaffe.graph.node import TYPES, Node, is_loss
 from ecaffe.graph.schema import TEST, Message, NetParameter, copy_of, make_layer
 from ecaffe.runtime import memory
-from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import fit
 
 
@@ -32,11 +33,7 @@ def predicting(nodes: Iterable[Node]) -> list[Node]:
     for node in nodes:
         if not node.bottoms and not node.weights:
             dropped.update(top for top in node.tops if top.shape is None)
-        elif (
-            has_role(node.type, "loss")
-            or node.type in ("Silence", "HDF5Output")
-            or not dropped.isdisjoint(node.bottoms)
-        ):
+        elif is_loss(node.layer) or node.type in ("Silence", "HDF5Output") or not dropped.isdisjoint(node.bottoms):
             dropped.update(node.tops)
         else:
             kept.append(node)

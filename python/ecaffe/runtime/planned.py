@@ -5,11 +5,11 @@ from collections.abc import Mapping, Sequence
 import caffe
 import numpy as np
 
-from ecaffe.graph.geometry import Blob
+from ecaffe.arrays import Array
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import TYPES, Node, has_role
 from ecaffe.graph.schema import TEST, NetParameter, make_layer
-from ecaffe.runtime import devices, folding, memory, network
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime import folding, memory, network
 
 WEIGHT_BUDGET = 640 * 2**20  # bytes, for packed copies; a layer that finds none left packs on every call
 
@@ -54,8 +54,7 @@ class PlannedNet:
             if node.type not in TYPES:
                 raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")
         memory.require_to_predict(nodes, self.source, "Use a smaller picture.")
-        on_cpu = devices.current() == "cpu"
-        self.steps = folding.folded(nodes, weights, outputs, fuses=on_cpu)
+        self.steps = folding.folded(nodes, weights, outputs)
         self._names = _blob_names(self.inputs, self.steps)
         proto = NetParameter(state={"phase": TEST})
         for blob in self.inputs:
@@ -66,18 +65,22 @@ class PlannedNet:
             step.proto.name = _new_name(step.proto.name, layer_names)
             step.proto.bottom[:] = [self._names[blob] for blob in step.bottoms]
             step.proto.top[:] = [self._names[blob] for blob in step.tops]
-            if step.is_convolution and on_cpu:
+            if step.is_convolution:
                 step.proto.type = "_PlannedConv"
             proto.layer.append(step.proto)
-        with network.caffe_errors(self.source):
-            self.net = caffe.Net._from_bytes(proto.SerializeToString())
+        self._proto, self._budget, self._bfloat16 = proto.SerializeToString(), budget, bfloat16
+        self._has_failed = False
+        self._build({step.proto.name: step.weights for step in self.steps})
         for step in self.steps:
-            network.load(self.net, {step.proto.name: step.weights})
             step.weights = []
+
+    def _build(self, weights: Mapping[str, list[Array]]) -> None:
+        with network.caffe_errors(self.source):
+            net = caffe.Net._from_bytes(self._proto)
+        network.load(net, weights)
         activations = {x.proto.name: x.activation.SerializeToString() for x in self.steps if x.activation is not None}
-        kept = [self._names[blob] for blob in outputs]
-        self._runner = caffe._caffe.PlannedNet(self.net, activations, kept, budget, bfloat16)
-        self._budget = budget
+        kept = [self._names[blob] for blob in self.outputs]
+        self.net, self._runner = net, caffe._caffe.PlannedNet(net, activations, kept, self._budget, self._bfloat16)
 
     @property
     def packed_bytes(self) -> int:
@@ -85,13 +88,21 @@ class PlannedNet:
 
     def run(self, inputs: Sequence[Array]) -> list[Array]:
         """The outputs are not copied. While one is held, the next run leaves its memory alone."""
+        if self._has_failed:  # its blobs keep the size that could not be allocated
+            self._build({name: [blob.data for blob in blobs] for name, blobs in self.net.params.items()})
+        self._has_failed = True
         with network.caffe_errors(self.source):
             for blob, values in zip(self.inputs, inputs):
                 self.net.blobs[blob.name].reshape(*values.shape)
                 self.net.blobs[blob.name].data[...] = values
-        return self.run_again()
+        outputs, self._has_failed = self.run_again(), False
+        return outputs
 
-    def run_again(self) -> list[Array]:
+    def forward(self) -> None:
+        """On the inputs that it holds. On a GPU, the outputs stay there."""
         with network.caffe_errors(self.source):
             self._runner.run()
+
+    def run_again(self) -> list[Array]:
+        self.forward()
         return [np.asarray(self.net.blobs[self._names[blob]].data) for blob in self.outputs]

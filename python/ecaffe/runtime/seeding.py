@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from ecaffe.arrays import Array
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import TYPES, Node
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.memory import one_sample
 from ecaffe.runtime.network import Network
 from ecaffe.runtime.weights import Fitted, bilinear
 
 
 def _magnitude(values: Array) -> float:
+    """The root of the mean square; 1 for a map that is dead, or not finite."""
     squares = np.einsum("i,i", values.ravel(), values.ravel(), dtype=np.float64)  # float32 may overflow
-    return float(np.sqrt(squares / values.size)) or 1.0
+    found = float(np.sqrt(squares / values.size))
+    return found if 0 < found < np.inf else 1
 
 
 def _draw(node: Node, arrays: list[Array], magnitude: float, rng: np.random.Generator) -> None:

@@ -1,17 +1,19 @@
 """Matching weights to a net's layers, strictly, in the original's shapes or the dense net's."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError, did_you_mean, listing
-from ecaffe.graph.geometry import size_text
-from ecaffe.graph.graph import Variant, suspicion
+from ecaffe.geometry import size_text
+from ecaffe.graph.graph import suspicion
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, Shape
-from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.graph.placed import Variant
+from ecaffe.runtime.caffemodel import Weights
 
 _SUGGESTED = 12  # near names are slow to find, and only so many faults are shown
 _ADVICE = "Give this net's weights, or name the layers that are meant to start afresh with --new A,B."
@@ -95,6 +97,15 @@ def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advi
     if spare_layers := [name for name in weights.layers if name not in weighted]:
         fitted.notes.append(f"The net does not use these layers of {weights.source}: {listing(spare_layers)}.")
     return fitted
+
+
+def require_finite(layers: Mapping[str, list[Array]], source: str) -> None:
+    faulty = [name for name, arrays in layers.items() if not all(np.isfinite(array).all() for array in arrays)]
+    if faulty:
+        raise EcaffeError(
+            f"{source}: these layers' weights hold NaN or infinity: {listing(faulty)}. Their training has diverged, "
+            "or the file is damaged. Use an earlier snapshot."
+        )
 
 
 def to_dense(original: Iterable[Node], dense: Iterable[Node], weights: Fitted, new: Collection[str] = ()) -> Fitted:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from ecaffe.datasets import accounts, lists, splits
@@ -22,7 +23,7 @@ from ecaffe.datasets.layouts import (
 )
 from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, TwoReadings, counted
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.runtime import decoding
+from ecaffe.pictures import decoding
 
 Finder = Callable[[Path, Choices], Layout | None]
 
@@ -149,6 +150,9 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
         layout = _nearest(folder, choices) or _by_content(folder, choices)
         if layout:
             layout.notes += [f"{path} lists no picture." for path in layout.read if lists.is_blank(path)]
+        if not layout and choices.split == "test":
+            find(folder, replace(choices, split="val"))
+            raise splits.no_test_split(folder)
         if not layout or not (layout.train or layout.val):
             given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in choices.record().items())
             remarks = "".join(f"{note} " for note in (layout.notes if layout else ()))
@@ -162,5 +166,5 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
         used = [*pictures, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
         layout.account = accounts.unused_files(folder, used, layout.left_out)
     train, val = _by_page(layout.train, layout.notes), _by_page(layout.val, layout.notes)
-    layout.train, layout.val = splits.settled(train, val, folder, layout.notes)
+    layout.train, layout.val = splits.settled(train, val, folder, layout.notes, choices.split)
     return layout

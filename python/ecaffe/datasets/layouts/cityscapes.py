@@ -8,11 +8,11 @@ from pathlib import Path
 import numpy as np
 
 from ecaffe import files
-from ecaffe.datasets import lists, masks
+from ecaffe.datasets import lists, masks, splits
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair
 from ecaffe.datasets.masks import Labels
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 # Each class by the id that the masks hold; the benchmark ignores the other ids.
 _CLASSES = {
@@ -61,6 +61,8 @@ def find(root: Path, choices: Choices) -> Layout | None:
     pictures, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
     if not pictures or not truth:
         return None
+    if choices.split == "test":
+        raise splits.no_test_split(root)
     train, val = (_pairs(lists.subfolder(pictures, split), truth) for split in ("train", "val"))  # test has no labels
     left_out = {
         truth: "they repeat the masks of ids, or are of the test split",

@@ -24,7 +24,7 @@ from ecaffe.datasets.layouts.layout import (
 )
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 _OTHER_TASKS = re.compile("(captions|person_keypoints|panoptic|image_info|stuff)_", re.IGNORECASE)  # as COCO names them
 _SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(sorted(splits.EVERY_NAME, key=len, reverse=True))})(?![a-z])")
@@ -180,7 +180,7 @@ def find(root: Path, choices: Choices) -> Layout | None:
                 ) from None
     for pairs in () if choices.first_that_fits else found.values():
         _require_one_file_a_picture(pairs)
-    layout.train, layout.val = splits.by_split(found)
+    layout.train, layout.val = splits.by_split(found, choices.split)
     layout.classes = Classes(names)
     for picture, objects in (pair for pairs in found.values() for pair in pairs):
         layout.left_out |= {picture: accounts.UNUSED_SPLIT, objects.path: accounts.UNUSED_SPLIT}  # if it is not used

@@ -29,5 +29,5 @@ def find(root: Path, choices: Choices) -> Layout | None:
                 layout.left_out[picture] = "they are frames with no mask"
     if not found and any(reason.endswith("no mask") for reason in layout.left_out.values()):
         raise EcaffeError(f"{root}: no listed frame has a mask in SegmentationClass/. Export the set again.")
-    layout.train, layout.val = splits.by_split(found)
+    layout.train, layout.val = splits.by_split(found, choices.split)
     return layout

@@ -44,10 +44,12 @@ def _by_stem(folder: Path) -> dict[str, Path]:
     return {str(path.relative_to(folder).with_suffix("")): path for path in lists.pictures_in(folder)}
 
 
-def _split_folders(root: Path, pictures: Sequence[str], labels: Sequence[str]) -> list[tuple[Path, Path] | None]:
+def _split_folders(
+    root: Path, pictures: Sequence[str], labels: Sequence[str], split: str
+) -> list[tuple[Path, Path] | None]:
     whole = [lists.subfolder(root, *names) for names in (pictures, labels)]
     found: list[tuple[Path, Path] | None] = []
-    for names in splits.SPLIT_NAMES:
+    for names in splits.names_for(split):
         outer = lists.subfolder(root, *names)  # train/images
         first, second = (outer and lists.subfolder(outer, *kind) for kind in (pictures, labels))
         if not (first and second):  # images/train
@@ -75,7 +77,7 @@ def sides(root: Path, choices: Choices) -> list[Beside | None]:
     pictures = [choices.picture_folder] if choices.picture_folder else _PICTURES
     found: dict[str, list[Beside | None]] = {}
     for name in [choices.mask_folder] if choices.mask_folder else _MASKS:
-        both = [_beside(pair, choices.mask_ending) for pair in _split_folders(root, pictures, [name])]
+        both = [_beside(pair, choices.mask_ending) for pair in _split_folders(root, pictures, [name], choices.split)]
         if any(both) and not (name == "SegmentationClass" and "SegmentationClassPNG" in found):
             found[name] = both
     rivals = [name for name, both in found.items() if any(side and _endings(side) for side in both)]

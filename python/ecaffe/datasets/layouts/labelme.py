@@ -29,8 +29,8 @@ from ecaffe.datasets.layouts.layout import (
 )
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.graph.geometry import Size
-from ecaffe.runtime import decoding
+from ecaffe.geometry import Size
+from ecaffe.pictures import decoding
 
 _IGNORED, _VOID = "__ignore__", 65535
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as labelme draws them
@@ -117,16 +117,16 @@ def _classes(root: Path, used: Iterable[str]) -> Classes:
     return Classes(with_background(listed.names or used), path=listed.path)
 
 
-def _by_split(root: Path, pairs: list[Pair], name: str, own: Classes) -> Layout:
+def _by_split(root: Path, pairs: list[Pair], name: str, own: Classes, scored: str) -> Layout:
     found: dict[str, list[Pair]] = {}
     for pair in pairs:
         parts = pair[1].path.relative_to(root).parts
         split = next((part for part in parts if part.lower() in splits.EVERY_NAME), parts[0])
         found.setdefault(split, []).append(pair)
-    return Layout(name, *splits.by_split(found), own)
+    return Layout(name, *splits.by_split(found, scored), own)
 
 
-def _exported_folders(root: Path, folders: list[Path]) -> Layout:
+def _exported_folders(root: Path, folders: list[Path], scored: str) -> Layout:
     paths = {folder: lists.child(folder, "label_names.txt") or folder for folder in folders}
     listed = {folder: lists.words(path, comments=False) for folder, path in paths.items()}
     own = _classes(root, (name for names in listed.values() for name in names))
@@ -134,13 +134,13 @@ def _exported_folders(root: Path, folders: list[Path]) -> Layout:
     for folder, names in listed.items():
         numbers = tuple(_label(own.names, name) for name in names)
         pairs.append((file_of(folder, "img", ("png", "jpg")), _Renumbered(file_of(folder, "label", ("png",)), numbers)))
-    layout = _by_split(root, pairs, "labelme's exported folders", own)
+    layout = _by_split(root, pairs, "labelme's exported folders", own, scored)
     layout.read = list(paths.values())
     layout.left_out = {folder / "label_viz.png": "they are only for the eye" for folder in folders}
     return layout
 
 
-def _json_files(root: Path, paths: list[Path]) -> Layout | None:
+def _json_files(root: Path, paths: list[Path], scored: str) -> Layout | None:
     pictures: dict[Path, Any] = {}
     used: dict[str, None] = {}
     bare = []
@@ -160,7 +160,7 @@ def _json_files(root: Path, paths: list[Path]) -> Layout | None:
         return None
     own = _classes(root, used)
     pairs: list[Pair] = [(picture, _Shapes(path, own.names)) for path, picture in pictures.items()]
-    layout = _by_split(root, pairs, "labelme's JSON files", own)
+    layout = _by_split(root, pairs, "labelme's JSON files", own, scored)
     if bare:
         layout.notes.append(f"All background, as they have no shapes: {counted(len(bare), 'file')}, such as {bare[0]}.")
     return layout
@@ -173,8 +173,10 @@ def is_its(path: Path) -> bool:
 def find(root: Path, choices: Choices) -> Layout | None:
     near = list(lists.folders_from(root, 2))
     if folders := [folder for folder in near[1:] if lists.child(folder, "label_names.txt")]:
-        return _exported_folders(root, folders)
+        return _exported_folders(root, folders, choices.split)
     paths = [path for folder in near for path in lists.json_files(folder)]
     own = [path for path in paths if is_its(path)]
     # Among labelme's files, one that lacks its keys is likely cut off.
-    return _json_files(root, [path for path in paths if path.stat().st_size < 2**26 or is_its(path)] if own else [])
+    return _json_files(
+        root, [path for path in paths if path.stat().st_size < 2**26 or is_its(path)] if own else [], choices.split
+    )

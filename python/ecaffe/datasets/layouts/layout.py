@@ -13,8 +13,8 @@ from ecaffe.datasets import lists, masks
 from ecaffe.datasets.classes import Classes, plain
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Size, size_text
-from ecaffe.runtime import decoding
+from ecaffe.geometry import Size, size_text
+from ecaffe.pictures import decoding
 
 Pair = tuple[Any, Any]  # a picture's path or `Page`, and its mask's, or a `Drawn` one
 
@@ -32,13 +32,19 @@ class Choices:
     mask_folder: str | None = None
     mask_ending: str | None = None
     first_that_fits: bool = False  # as for a run that was started before two readings were an error
+    split: str = "val"  # the one that is scored
 
     @property
     def name_files(self) -> bool:
         return any(value is not None for value in (self.picture_folder, self.mask_folder, self.mask_ending))
 
+    @property
+    def scored(self) -> str:
+        """The name of the list that is read beside the training one."""
+        return "test" if self.split == "test" else "val"
+
     def record(self) -> dict[str, str]:
-        return {name: value for name, value in asdict(self).items() if isinstance(value, str)}
+        return {name: value for name, value in asdict(self).items() if isinstance(value, str) and name != "split"}
 
 
 class Drawn(ABC):

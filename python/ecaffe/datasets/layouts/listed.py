@@ -25,7 +25,7 @@ def _listed(path: Path | None, beside: Layout | None) -> list[Pair]:
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    train, val = lists.child(root, "train.txt"), lists.child(root, "val.txt")
+    train, val = lists.child(root, "train.txt"), lists.child(root, f"{choices.scored}.txt")
     if not train or (root / "cls").is_dir() or root.name.lower() in ("segmentation", "main"):
         return None
     first_lines = [line for path in (train, val) if path for line in lists.listed_names(path)[:2]]

@@ -7,7 +7,7 @@ import numpy as np
 import pycocotools.mask
 
 from ecaffe.datasets.masks import Labels
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 MALFORMED = (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError)
 _LONGEST_OUTLINE = 10**7  # pixels; pycocotools keeps five points for each

@@ -27,7 +27,7 @@ from ecaffe.datasets.layouts.layout import (
 )
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 Found = dict[Path, list[tuple[str, Path]]]  # each picture's masks, with their classes
 _STROKE = re.compile(r"(?!class-|label-)(.+)-(\d{1,4})")

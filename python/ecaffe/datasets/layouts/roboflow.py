@@ -19,7 +19,7 @@ def _pairs(folder: Path) -> list[Pair]:
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    train, val = (lists.subfolder(root, *names) for names in splits.SPLIT_NAMES)
+    train, val = (lists.subfolder(root, *names) for names in splits.names_for(choices.split))
     train = train or root
     names = [name.lower() for name in os.listdir(train) if lists.is_picture_name(name)]
     masks = sum(name.endswith("_mask.png") for name in names)

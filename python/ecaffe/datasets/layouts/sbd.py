@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ecaffe.datasets import classes, lists
+from ecaffe.datasets import classes, lists, splits
 from ecaffe.datasets.layouts import voc
 from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, file_of
 
@@ -14,6 +14,8 @@ def pair(root: Path, name: str) -> Pair:
 def find(root: Path, choices: Choices) -> Layout | None:
     if not all((root / name).exists() for name in ("cls", "img", "train.txt")):
         return None
+    if choices.split == "test":
+        raise splits.no_test_split(root)
     listed = [root / "train.txt", root / "val.txt"]
     train, val = ([pair(root, name) for name in lists.listed_names(path)] for path in listed)
     left_out = {root / "inst": "they tell objects apart, and not classes"}

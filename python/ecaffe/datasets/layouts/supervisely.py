@@ -37,4 +37,4 @@ def find(root: Path, choices: Choices) -> Layout | None:
     for folder in sets:
         found.setdefault(next(iter(folder.relative_to(root).parts), "train"), []).extend(_pairs(folder))
     repeated = {folder / name: "they repeat the machine masks" for folder in sets for name in _ALSO_EXPORTED}
-    return Layout("Supervisely's masks", *splits.by_split(found), _classes(colours), left_out=repeated)
+    return Layout("Supervisely's masks", *splits.by_split(found, choices.split), _classes(colours), left_out=repeated)

@@ -39,7 +39,7 @@ def left_out(root: Path) -> dict[Path, str]:
 def find(root: Path, choices: Choices) -> Layout | None:
     if not all(lists.child(root, name) for name in ("ImageSets/Segmentation", "JPEGImages", "SegmentationClass")):
         return None
-    names = [f"ImageSets/Segmentation/{split}.txt" for split in ("train", "val")]
+    names = [f"ImageSets/Segmentation/{split}.txt" for split in ("train", choices.scored)]
     listed = [lists.child(root, names[0]) or root / names[0], lists.child(root, names[1])]
     train, val = (pairs(root, lists.listed_names(path)) if path else [] for path in listed)
     # Many sets of other classes are laid out so; VOC's own pictures have its kind of names.

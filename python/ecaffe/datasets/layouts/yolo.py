@@ -15,7 +15,7 @@ from ecaffe.datasets.layouts import folders, outlines
 from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair, counted, label_key, with_background
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 _MOST_BYTES = 2**24
 _SLACK = 0.5  # of the picture, by which an outline may pass its edge
@@ -112,11 +112,11 @@ def _listed_pictures(path: Path, key: str, given: Any, read: list[Path]) -> list
     return found
 
 
-def _found_pictures(root: Path) -> list[list[Path]]:
+def _found_pictures(root: Path, split: str) -> list[list[Path]]:
     """Where no file names the splits."""
     whole = lists.subfolder(root, "images")
     places = [
-        [f"{name}/images" for name in names] + [f"images/{name}" for name in names] for names in splits.SPLIT_NAMES
+        [f"{name}/images" for name in names] + [f"images/{name}" for name in names] for names in splits.names_for(split)
     ]
     train, val = (lists.subfolder(root, *names) for names in places)
     return [lists.pictures_in(folder) if folder else [] for folder in (train or (None if val else whole), val)]
@@ -148,9 +148,9 @@ def find(root: Path, choices: Choices) -> Layout | None:
     layout, described = Layout("YOLO's polygons", [], []), _description(root)
     if described and any(described[1].get(key) for key in ("train", "val")):
         path, content = described
-        parts = [_listed_pictures(path, key, content.get(key), layout.read) for key in ("train", "val")]
+        parts = [_listed_pictures(path, key, content.get(key), layout.read) for key in ("train", choices.scored)]
     else:
-        parts = _found_pictures(root)
+        parts = _found_pictures(root, choices.split)
     label_files = {picture: _label_file(picture) for part in parts for picture in part}
     if not any(path.is_file() for path in label_files.values()):
         return None

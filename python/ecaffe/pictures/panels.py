@@ -5,7 +5,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 from PIL import Image, ImageDraw, ImageFont, ImageOps
 
-from ecaffe.runtime.pictures import Picture, shown
+from ecaffe.arrays import Picture
+from ecaffe.pictures.editing import shown
 
 
 def panels(pictures: Mapping[str, Picture], height: int = 240) -> Image.Image:

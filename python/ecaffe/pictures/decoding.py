@@ -20,7 +20,7 @@ from PIL import ExifTags, Image
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Size, size_text
+from ecaffe.geometry import Size, size_text
 
 Samples = Any  # height x width x bands, of the file's own type
 

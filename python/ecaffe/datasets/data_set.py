@@ -1,0 +1,47 @@
+"""What the sets of all tasks have in common."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any, Protocol, TypeVar
+
+from ecaffe.arrays import Picture
+from ecaffe.datasets.summary import DataSummary
+from ecaffe.pictures.reading import Reading
+
+Item = tuple[Any, ...]  # a picture's path or page, and then whatever the set knows of it
+
+
+class Scored(Protocol):
+    """Pictures to score a net on."""
+
+    @property
+    def val(self) -> Sequence[Item]: ...
+
+    def load(self, item: Any) -> tuple[Picture, object]:
+        """The picture and its truth: a mask, a class or an age."""
+
+
+class DataSet(Scored, Protocol):
+    notes: list[str]
+    reading: Reading
+    summary: DataSummary
+
+    @property
+    def train(self) -> Sequence[Item]: ...
+
+
+SomeSet = TypeVar("SomeSet", bound=DataSet)
+
+
+def with_splits(data: SomeSet, train: Sequence[Item], val: Sequence[Item]) -> SomeSet:
+    other = copy.copy(data)
+    vars(other).update(train=list(train), val=list(val))
+    return other
+
+
+def holding_out(data: SomeSet, count: int) -> SomeSet:
+    """Its val split is so many of the training pictures, evenly spread; its train split is the others."""
+    total = len(data.train)
+    held = {(2 * index + 1) * total // (2 * count) for index in range(count)}
+    kept = [item for index, item in enumerate(data.train) if index not in held]
+    return with_splits(data, kept, [data.train[index] for index in sorted(held)])

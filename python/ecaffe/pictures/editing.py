@@ -1,0 +1,50 @@
+"""Showing, writing, resizing and extending pictures."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import NDArray
+from PIL import Image
+
+from ecaffe import files
+from ecaffe.arrays import Picture
+from ecaffe.geometry import Size
+
+
+def shown(picture: Picture) -> NDArray[np.uint8]:
+    """For the eye: the first three bands, in 8 bits."""
+    return np.asarray(picture[..., :3].clip(0, 255), np.uint8)
+
+
+def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
+    with files.replacing(path) as partial:
+        (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(partial)
+
+
+def resized(
+    picture: Picture, size: Size, box: tuple[float, float, float, float] | None = None, filter: str = "bilinear"
+) -> Picture:
+    """`box` is the part to take: left, top, right, bottom."""
+
+    def by_pillow(values: Picture) -> Picture:
+        return np.asarray(Image.fromarray(values).resize(size[::-1], Image.Resampling[filter.upper()], box))
+
+    if picture.dtype == np.uint8 and picture.shape[2] == 3:
+        return by_pillow(picture)
+    return np.dstack([by_pillow(band.astype(np.float32)) for band in picture.transpose(2, 0, 1)])
+
+
+def mirrored(picture: Picture, margins: Sequence[tuple[int, int]]) -> Picture:
+    """Extended by so many pixels before and after its rows, and its columns."""
+    return np.pad(picture, (*margins, (0, 0)), "symmetric") if np.any(margins) else picture
+
+
+def mirrored_part(picture: Picture, spans: Sequence[tuple[int, int]]) -> Picture:
+    """These rows and columns of the picture as `mirrored` extends it. Only the part is copied."""
+    if all(start >= 0 and stop <= length for (start, stop), length in zip(spans, picture.shape)):
+        return picture[slice(*spans[0]), slice(*spans[1])]
+    indices = []
+    for (start, stop), length in zip(spans, picture.shape):
+        folded = np.arange(start, stop) % (2 * length)
+        indices.append(np.minimum(folded, 2 * length - 1 - folded))
+    return picture[np.ix_(*indices)]
