@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.stats
 from numpy.typing import NDArray
 
+from ecaffe.datasets.data_set import SomeSet
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.tasks.task import Model, Task
-from ecaffe.training.sampling import Data
+from ecaffe.tasks.task import Answering, Task
 
 RESAMPLES = 2000
 
@@ -60,7 +61,9 @@ def difference(net: str, against: str, ratios: Mapping[str, Sequence[Ratios]]) -
     return Difference(net, against, *over_seeds(ratios[net], ratios[against]))
 
 
-def scored(task: Task, model: Model, data: Data, progress: Callable[[int, int], None]) -> tuple[Scores, Ratios]:
-    scores, ratios = task.score(model, data, progress)
+def scored(
+    task: Task[SomeSet, Any, Answering], answerer: Answering, data: SomeSet, progress: Callable[[int, int], None]
+) -> tuple[Scores, Ratios]:
+    scores, ratios = task.score(answerer, data, progress)
     scores.interval = interval(ratios)
     return scores, ratios

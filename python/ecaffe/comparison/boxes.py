@@ -1,5 +1,6 @@
 """The original and the dense net at localization, which needs no training."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -7,15 +8,15 @@ from pathlib import Path
 import numpy as np
 from PIL import Image
 
+from ecaffe import pictures
+from ecaffe.arrays import Picture
 from ecaffe.comparison import bootstrap, results
 from ecaffe.comparison.results import Comparison
 from ecaffe.datasets.cub import Box
 from ecaffe.files import Progress
-from ecaffe.runtime import pictures
-from ecaffe.runtime.panels import panels as side_by_side
-from ecaffe.runtime.pictures import Picture
+from ecaffe.pictures.panels import panels as side_by_side
 from ecaffe.tasks import scores as scoring
-from ecaffe.tasks.localization import Localizer, box_of, iou, overlay
+from ecaffe.tasks.localization import ObjectFinder, box_of, iou, overlay
 
 RIGHT_FROM = 0.5  # IoU
 
@@ -29,7 +30,7 @@ class Boxes:
         return pictures.read(item[0]), item[1]
 
 
-def compare(nets: dict[str, Localizer], data: Boxes, out: Path | None, progress: Progress) -> Comparison:
+def compare(nets: Mapping[str, ObjectFinder], data: Boxes, out: Path | None, progress: Progress) -> Comparison:
     """Score the nets 'baseline' and 'dense'; `out` gets the report and the paper's figure."""
     scored = {}
     for name, net in nets.items():
@@ -58,7 +59,7 @@ def compare(nets: dict[str, Localizer], data: Boxes, out: Path | None, progress:
     return result
 
 
-def _figure(nets: dict[str, Localizer], picture: Picture, truth: Box) -> Image.Image:
+def _figure(nets: Mapping[str, ObjectFinder], picture: Picture, truth: Box) -> Image.Image:
     """As the paper's: each net's mask, and what its box holds, enlarged."""
     panels: dict[str, Picture] = {}
     for name, net in nets.items():

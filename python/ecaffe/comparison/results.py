@@ -1,18 +1,20 @@
 """What a comparison finds, and its report."""
 
 import json
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ecaffe import files
-from ecaffe.comparison import charts, report
+from ecaffe import files, pictures
+from ecaffe.comparison import report
 from ecaffe.comparison.bootstrap import Difference
-from ecaffe.comparison.tables import score_tables, title_of
-from ecaffe.runtime import pictures
-from ecaffe.tasks.scores import Scores
+from ecaffe.comparison.tables import score_tables
+from ecaffe.datasets.data_set import Item
+from ecaffe.pictures import charts
+from ecaffe.tasks.scores import Scores, title_of
 
 EXAMPLES = 4
 HOW_TO_READ = (
@@ -62,7 +64,7 @@ class Comparison:
         return lines
 
 
-def examples_of(items: list[Any]) -> list[Any]:
+def examples_of(items: Sequence[Item]) -> list[Item]:
     return [items[index] for index in np.unique(np.linspace(0, len(items) - 1, EXAMPLES).astype(int))]
 
 

@@ -7,17 +7,19 @@ trained for those same steps on the same batches: only against it do dense and d
 import statistics
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import partial
 from pathlib import Path
 
-from ecaffe.comparison.conclusion import conclude
+from ecaffe.comparison.conclusion import BASELINE, CONTROL, DENSE, Stage, conclude
 from ecaffe.comparison.results import Comparison
-from ecaffe.tasks.task import Task
-from ecaffe.training.fine_tuning import Trainer
+from ecaffe.tasks.sampling import stage_seed
+from ecaffe.training import loop
+from ecaffe.training.engine import Engine
+from ecaffe.training.job import Job
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
-from ecaffe.training.sampling import stage_seed
 
-SAME_TIME = "control-same-time"
+SAME_TIME = Stage("control", "same-time")
 
 
 @dataclass(frozen=True)
@@ -30,71 +32,70 @@ class Design:
     same_time: bool = False  # adds a control that trains for as many seconds as the dense net
 
 
-def _further_seed(folder: Path, seed: int) -> int:
-    """Stages that 0.1.0 began took the next seed, and so must the rest of their folder."""
-    stages = [Run(folder / name) for name in ("control", "dense")]
-    return (
-        seed + 1 if any(run.is_started and "contents" not in run.settings() for run in stages) else stage_seed(seed, 1)
-    )
-
-
-def _stages(design: Design, folder: Path, seed: int) -> dict[str, Recipe]:
-    first = design.baseline
-    further = Recipe(
+def _further(design: Design, baseline: Run, seed: int) -> Recipe:
+    """The stages of one folder share their batches, so a new one takes the seed of any that has started."""
+    siblings = (Run(baseline.folder.with_name(stage.name)) for stage in (CONTROL, DENSE))
+    return replace(
+        design.baseline,
         steps=design.extra_steps,
-        batch=first.batch,
-        crop=first.crop,
-        backbone=str(folder / "baseline"),
-        rate=first.rate / 2,
-        seed=_further_seed(folder, seed),
+        backbone=str(baseline.folder),
+        weights=None,
+        head=Recipe.head,
+        new=(),
+        rate=baseline.settings()["rate"] / 2,
+        seed=next((run.settings()["seed"] for run in siblings if run.is_started), stage_seed(seed, 1)),
     )
-    stages = {"baseline": replace(first, seed=seed), "control": further}
-    for index, recipe in enumerate(design.recipes):
-        name = f"dense-{recipe}" if index else "dense"
-        stages[name] = replace(further, output_stride=design.output_stride, recipe=recipe)
-    return stages
 
 
-def _steps_in_same_time(runs: dict[str, Run], run: Run) -> int:
-    if run.is_started:
+def _steps_in_same_time(runs: dict[Stage, Run], run: Run) -> int:
+    dense, control = (statistics.median([x["seconds"] for x in runs[s].history()] or [0]) for s in (DENSE, CONTROL))
+    if run.is_started and run.settings()["steps"] >= runs[DENSE].finished_steps and not runs[DENSE].has_trained_on:
         return int(run.settings()["steps"])
-    dense, control = (statistics.median(x["seconds"] for x in runs[name].history()) for name in ("dense", "control"))
-    return round(len(runs["dense"].history()) * max(dense / max(control, 1e-4), 1))
+    steps = round(runs[DENSE].finished_steps * max(dense / max(control, 1e-4), 1))
+    return max(steps, run.settings()["steps"] if run.is_started else 0)
 
 
-def _train_seed(trainer: Trainer[Task], design: Design, folder: Path, seed: int) -> dict[str, Run]:
-    stages = _stages(design, folder, seed)
-    runs = {name: Run(folder / name) for name in stages}
-    for name, recipe in stages.items():
-        trainer.by_recipe(runs[name], recipe)
+def _train_seed(engine: Engine, job: Job, design: Design, folder: Path, seed: int) -> dict[Stage, Run]:
+    runs = {BASELINE: Run(folder / BASELINE.name, engine.name)}
+    loop.train(engine, job, runs[BASELINE], engine.start(job, runs[BASELINE], replace(design.baseline, seed=seed)))
+    further = _further(design, runs[BASELINE], seed)
+
+    def train(stage: Stage, recipe: Recipe) -> None:
+        runs[stage] = Run(folder / stage.name, engine.name)
+        loop.train_after(runs[BASELINE], engine, job, runs[stage], partial(engine.start, job, runs[stage], recipe))
+
+    train(CONTROL, further)
+    for index, recipe in enumerate(design.recipes):
+        train(
+            Stage("dense", recipe or "") if index else DENSE,
+            replace(further, output_stride=design.output_stride, recipe=recipe),
+        )
     if design.same_time:
-        run = Run(folder / SAME_TIME)
-        trainer.by_recipe(run, replace(stages["control"], steps=_steps_in_same_time(runs, run)))
-        runs[SAME_TIME] = run
+        train(SAME_TIME, replace(further, steps=_steps_in_same_time(runs, Run(folder / SAME_TIME.name))))
     return runs
 
 
-def compare(trainer: Trainer[Task], out: Path, design: Design) -> Comparison:
+def compare(engine: Engine, job: Job, out: Path, design: Design) -> Comparison:
     """The first seed's stages are folders of `out`, and each other's are in seed-N/."""
     first = design.baseline
-    seeds = range(first.seed, first.seed + design.seeds)
-    trained = {
-        seed: _train_seed(trainer, design, out / f"seed-{seed}" if seed > first.seed else out, seed) for seed in seeds
-    }
-    recipe = trained[first.seed]["dense"].settings().get("recipe", "paper")
-    head = f" with the {first.head}s head" * ("head" in trainer.task.options)
+    folders = {seed: out / f"seed-{seed}" for seed in range(first.seed, first.seed + design.seeds)} | {first.seed: out}
+    trained = {seed: _train_seed(engine, job, design, folder, seed) for seed, folder in folders.items()}
+    recipe = trained[first.seed][DENSE].settings()["recipe"]
+    head = f" with the {first.head}s head" * ("head" in job.task.options)
     summary = (
         f"The baseline, {Path(first.backbone).name}{head}, takes {first.steps} steps. From its weights, the control "
         f"and the dense net (output stride {design.output_stride}, recipe {recipe}) "
         f"each take {design.extra_steps} more."
     )
     if design.same_time:
-        steps = ", ".join(str(len(runs[SAME_TIME].history())) for runs in trained.values())
+        steps = ", ".join(str(runs[SAME_TIME].finished_steps) for runs in trained.values())
         summary += f" In the dense net's time, a second control takes {steps}."
     settings = asdict(first) | {
+        "engine": engine.name,
+        "rate": trained[first.seed][BASELINE].settings()["rate"],
         "output_stride": design.output_stride,
         "extra_steps": design.extra_steps,
         "recipe": recipe,
         "seeds": design.seeds,
     }
-    return conclude(trainer, trained, out, settings, summary)
+    return conclude(engine, job, trained, out, settings, summary)

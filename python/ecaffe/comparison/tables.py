@@ -4,14 +4,9 @@ from collections.abc import Mapping
 
 from ecaffe.comparison.bootstrap import Difference
 from ecaffe.comparison.report import Table
-from ecaffe.tasks.scores import Scores
+from ecaffe.tasks.scores import Scores, title_of
 
-_TITLES = {"mean_iou": "mean IoU", "frequency_weighted_iou": "frequency-weighted IoU", "mae": "MAE"}
 _DIGITS = {"mae": 2, "epsilon": 3}
-
-
-def title_of(metric: str) -> str:
-    return _TITLES.get(metric, metric.replace("_", " "))
 
 
 def score_tables(nets: Mapping[str, Scores], differences: list[Difference]) -> dict[str, Table]:

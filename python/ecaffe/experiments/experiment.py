@@ -8,10 +8,11 @@ from pathlib import Path
 import caffe
 
 from ecaffe.datasets import download
-from ecaffe.datasets.download import Source
+from ecaffe.datasets.download import Download
+from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
+from ecaffe.geometry import Size
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.geometry import Size
 from ecaffe.runtime import devices
 
 PROTOTXTS = Path(caffe.__file__).parents[1] / "ecaffe" / "prototxt"  # installed with the compiled parts
@@ -24,7 +25,7 @@ _FLOPS_PER_THREAD = 2.5e11  # of direct convolution, as the benchmark finds for 
 class Experiment:
     out: Path
     prototxts: Path
-    sources: dict[str, Source]
+    sources: dict[str, Download]
     progress: Progress
     say: Callable[[str], None]
     data: Path | None = None
@@ -32,6 +33,14 @@ class Experiment:
     steps: int | None = None
     options: dict[str, object] = field(default_factory=dict)  # those of one experiment alone
     without: Collection[str] = ()  # the rows to leave out
+    precision: str | None = None
+
+    def require_inputs(self) -> None:
+        """Before anything is fetched or trained."""
+        named = {"--data": self.data, "--weights": self.weights, "--prototxt": self.prototxts}
+        for flag, path in (named | {"--test-data": self.options.get("test_data")}).items():
+            if isinstance(path, Path) and not path.exists():
+                raise EcaffeError(f"{path}: there is no such file or folder. Check {flag}.")
 
     def file(self, model: str, name: str) -> Path:
         return self.prototxts / model.lower() / f"{name}.prototxt"

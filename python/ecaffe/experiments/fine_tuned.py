@@ -1,17 +1,25 @@
 """Scene classification on Indoor-67 and apparent age on ChaLearn: a baseline, the dense net from it, and dpoa."""
 
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from ecaffe.comparison import report
-from ecaffe.comparison.conclusion import conclude
+from ecaffe.comparison.conclusion import BASELINE, CONTROL, DENSE, conclude
+from ecaffe.comparison.judge import Contestant, Judge
+from ecaffe.engines.caffe import starts
+from ecaffe.engines.caffe.aligner import Aligner
+from ecaffe.engines.caffe.engine import CaffeEngine
+from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.tasks.registry import TASKS
-from ecaffe.tasks.task import Source, Task
-from ecaffe.training.fine_tuning import Trainer
-from ecaffe.training.own_solver import OwnSolver
+from ecaffe.tasks.age.task import Age
+from ecaffe.tasks.classify import Classify
+from ecaffe.tasks.scores import title_of
+from ecaffe.tasks.task import SomeTask, Source
+from ecaffe.training import loop
+from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
 TRAINED = ("baseline", "dense")
@@ -36,26 +44,33 @@ def _solvers(given: Experiment) -> dict[str, OwnSolver]:
     return solvers
 
 
-def _run(given: Experiment, solvers: dict[str, OwnSolver], task: Task, source: Source, weights: Path) -> str:
+def _run(given: Experiment, solvers: dict[str, OwnSolver], task: SomeTask, source: Source, weights: Path) -> str:
     costs: dict[str, float] = {
         name: own.solver.max_iter * given.flop(name.replace("control", "baseline"), None)
         for name, own in solvers.items()
     }
-    trainer = Trainer(task, task.open(source, given.progress), source.folder, given.with_total(costs))
-    runs = {name: Run(given.out / name) for name in solvers}
-    for name, own in solvers.items():
+    data, engine = task.open(source, given.progress), CaffeEngine(given.precision)
+    job = Job(task, data, source.folder, given.with_total(costs))
+    judge = Judge(engine, job, given.out / "scores")
+    runs = {stage: Run(given.out / stage.name) for stage in (BASELINE, DENSE, CONTROL) if stage.name in solvers}
+    for stage, run in runs.items():
+        own = solvers[stage.name]
         last = [x for x in own.net.layers if x.proto.type in ("Convolution", "EConv", "InnerProduct")][-1]
         options = last.proto.inner_product_param if last.proto.type == "InnerProduct" else last.proto.convolution_param
-        options.num_output = task.outputs(trainer.data)  # for another set in the same layout
-        trainer.by_solver(runs[name], own, weights, [last.name] if name == "baseline" else [])
-        weights = runs["baseline"].weights
-    steps = {name: len(run.history()) for name, run in runs.items()}
+        options.num_output = task.outputs(data)  # for another set in the same layout
+        if stage == BASELINE:
+            loop.train(engine, job, run, starts.by_solver(job, run, own, weights, [last.name]))
+        else:
+            start = partial(starts.by_solver, job, run, own, runs[BASELINE].weights, [])
+            loop.train_after(runs[BASELINE], engine, job, run, start)
+        given.say(f"{stage.name}: {title_of(task.metric)} {judge.score(stage.name, Contestant(run))[0].score:.2f}")
+    steps = {stage.name: run.finished_steps for stage, run in runs.items()}
     schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
-    result = conclude(trainer, {0: runs}, given.out, {"steps": steps}, schedule.format(**steps))
+    result = conclude(engine, job, {0: runs}, given.out, {"steps": steps}, schedule.format(**steps))
     tables = result.tables()
     for title, figures in PAPER[task.name].items():
         tables["Nets"] = report.with_column(tables["Nets"], title, figures)
-    counts = f"{len(trainer.data.train):,} pictures to train on and {len(trainer.data.val):,} to score."
+    counts = f"{len(data.train):,} pictures to train on and {len(data.val):,} to score."
     return report.markdown_page(task.title, [counts, schedule.format(**steps), *result.notes], tables)
 
 
@@ -63,7 +78,7 @@ def indoor(given: Experiment) -> str:
     solvers, folder = _solvers(given), given.data or given.unpacked("indoor", "--data")
     for split in () if given.data else ("Train", "Test"):
         given.fetch(f"indoor-{split.lower()}", f"data/indoor/{split}Images.txt", "--data")
-    return _run(given, solvers, TASKS["classify"], Source(folder), given.vgg16())
+    return _run(given, solvers, Classify(), Source(folder), given.vgg16())
 
 
 def age(given: Experiment) -> str:
@@ -74,4 +89,4 @@ def age(given: Experiment) -> str:
     if not weights:
         raise EcaffeError(f"{given.out / 'data/vgg-face'}: it holds no caffemodel. Give VGG-Face's with --weights.")
     options: dict[str, Any] = given.options
-    return _run(given, solvers, TASKS["age"], Source(given.data, **options), weights)
+    return _run(given, solvers, Age(Aligner), Source(given.data, **options), weights)

@@ -1,39 +1,43 @@
 """Segmentation on PASCAL VOC: the published FCNs, the chain of dense nets from them, and dpoa."""
 
-import json
+import itertools
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-from ecaffe import files
-from ecaffe.comparison import bootstrap, report
+from ecaffe import files, pictures
+from ecaffe.comparison import report
+from ecaffe.comparison.judge import Contestant, Judge
 from ecaffe.comparison.tables import score_tables
 from ecaffe.datasets import masks, voc
+from ecaffe.datasets.labelled_pixels import Segmentations
 from ecaffe.datasets.layouts import voc as voc_layout
-from ecaffe.datasets.segmentation import Segmentations, open_segmentations
+from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.engines.caffe import dense_recipes, starts
+from ecaffe.engines.caffe.engine import CaffeEngine, write_dpoa
+from ecaffe.engines.caffe.models import PixelModel
+from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.fcn import HEADS
-from ecaffe.runtime import caffemodel, pictures
+from ecaffe.pictures.panels import panels as side_by_side
+from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.panels import panels as side_by_side
 from ecaffe.runtime.weights import fit
 from ecaffe.tasks import scores as scoring
-from ecaffe.tasks.segment import recipes
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
-from ecaffe.training.fine_tuning import Trainer, copy_back
-from ecaffe.training.own_solver import OwnSolver
+from ecaffe.training import loop
+from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
 TASK = Segment()
 RECIPE = "distil"
+_UNFINISHED = "The experiment has not finished; these are the nets so far."
 _NEW_SKIPS = {32: [], 16: ["score_pool4"], 8: ["score_pool3"]}
 
 # The paper's figures: mean IoU on val and on test, and each class's IoU on the 2012 test set.
@@ -79,6 +83,10 @@ class Voc:
     given: Experiment
     year: int
 
+    @property
+    def engine(self) -> CaffeEngine:
+        return CaffeEngine(self.given.precision)
+
     def _split(self) -> tuple[Segmentations, list[str]]:
         for name in () if self.given.data else (f"voc{self.year}", "sbd"):
             self.given.unpacked(name, "--data")
@@ -109,19 +117,27 @@ class Voc:
     def _baseline(self, stride: int) -> Run:
         """The published model as a folder like a run's."""
         model = Run(self.given.out / f"fcn-{stride}s")
+        is_at_hand = self.given.weights or (self.given.out / f"downloads/fcn-{stride}s.caffemodel").exists()
+        if model.weights.exists() and model.net.exists() and not is_at_hand:
+            return model
+        net = prototxt.read(self.given.file(f"fcn-{stride}s", "deploy"))
+        weights, generation = published_fcn(net, caffemodel.read(path := self._weights_file(stride)))
+        if "scale_pool3" in weights.layers or "atonce" in path.name:
+            raise EcaffeError(
+                f"{path}: the 'at once' model scales its skips, so it is not this FCN-8s. "
+                "Put fcn-8s-pascal or fcn8s-heavy-pascal in the folder."
+            )
+        checked = PixelModel(net, weights)
+        net.records["published"] = {"generation": generation, "notes": checked.notes}
+        fitted = Weights(fit(checked.runner.nodes, weights).layers)
         if not model.weights.exists():
-            net = prototxt.read(self.given.file(f"fcn-{stride}s", "deploy"))
-            weights, generation = published_fcn(net, caffemodel.read(path := self._weights_file(stride)))
-            if "scale_pool3" in weights.layers or "atonce" in path.name:
-                raise EcaffeError(
-                    f"{path}: the 'at once' model scales its skips, so it is not this FCN-8s. "
-                    "Put fcn-8s-pascal or fcn8s-heavy-pascal in the folder."
-                )
-            segmenter = Segmenter(net, weights)
-            net.records["published"] = {"generation": generation, "notes": segmenter.notes}
-            fitted = fit(segmenter.engine.nodes, weights).layers
+            caffemodel.write(model.weights, fitted.layers.items())
+        elif caffemodel.read(model.weights).digest() != fitted.digest():
+            raise EcaffeError(
+                f"{self.given.out}: its results are from other weights than {path}. Give those, or another --out."
+            )
+        if not model.net.exists() or model.net.read_text() != net.text():
             files.write(model.net, net.text())
-            caffemodel.write(model.weights, fitted.items())
         return model
 
     def _trainings(self) -> dict[str, str]:
@@ -130,73 +146,79 @@ class Voc:
         runs |= {f"dense-8s-{RECIPE}": "dense-8s"} if RECIPE not in self.given.without else {}
         return runs | {f"control-{n}s": f"fcn-{n}s" for n in HEADS if "control" not in self.given.without}
 
-    def _chain(self, trainer: Trainer[Segment], kind: str, start: Run) -> dict[str, Run]:
-        """Each net starts from the one before; a new skip's scores start at zero. A control has the original's net
-        and the dense net's solver."""
-        runs = {}
+    def _solver(self, name: str) -> OwnSolver:
+        """A control has the original's net and the dense net's solver."""
+        folder = self._trainings()[name]
+        own = OwnSolver.read(self.given.file(folder, "solver"))
+        own.solver = OwnSolver.read(self.given.file(folder.replace("fcn", "dense"), "solver"), self.given.steps).solver
+        return own
+
+    def _train(self, job: Job, name: str, earlier: Run, stride: int, by_recipe: bool = False) -> Run:
+        """A new skip's scores start at zero. `by_recipe` takes the default recipe in place of the paper's."""
+        own, run, training = self._solver(name), Run(self.given.out / name), None
+        if by_recipe:
+            original, dense = (prototxt.read(self.given.file(folder, "deploy")) for folder in ("fcn-8s", "dense-8s"))
+            training = dense_recipes.training(original, dense, own.net, own.sampling, RECIPE)
+            own = replace(own, net=training.train_net)
+        start = partial(starts.by_solver, job, run, own, earlier.weights, _NEW_SKIPS[stride], training)
+        loop.train_after(earlier, self.engine, job, run, start)
+        return run
+
+    def _dpoa(self, dense: Run, name: str) -> Run:
+        run = Run(self.given.out / name)
+        if _stale(run.net, dense.weights) or not run.weights.exists():
+            write_dpoa(dense, self.given.file("fcn-8s", "deploy"), run)
+        return run
+
+    def _chain(self, job: Job, kind: str, earlier: Run) -> Iterator[tuple[str, Run]]:
+        """Each net starts from the one before."""
         for stride in HEADS:
-            name = f"{kind}-{stride}s"
-            own = OwnSolver.read(self.given.file(self._trainings()[name], "solver"))
-            own.solver = OwnSolver.read(self.given.file(f"dense-{stride}s", "solver"), self.given.steps).solver
-            runs[name] = Run(self.given.out / name)
-            trainer.by_solver(runs[name], own, start.weights, _NEW_SKIPS[stride])
-            start = runs[name]
-        return runs
+            earlier = self._train(job, f"{kind}-{stride}s", earlier, stride)
+            yield f"{kind}-{stride}s", earlier
 
-    def _by_recipe(self, trainer: Trainer[Segment], start: Run) -> Run:
-        """The chain's last link again, with the default recipe in place of the paper's."""
-        own = OwnSolver.read(self.given.file("dense-8s", "solver"), self.given.steps)
-        original, dense = (prototxt.read(self.given.file(name, "deploy")) for name in ("fcn-8s", "dense-8s"))
-        training = recipes.training(original, dense, own.net, own.sampling, RECIPE)
-        run = Run(self.given.out / f"dense-8s-{RECIPE}")
-        trainer.by_solver(run, replace(own, net=training.train_net), start.weights, _NEW_SKIPS[8], training)
-        return run
-
-    def _dpoa(self, dense: Run) -> Run:
-        run = Run(dense.folder.with_name(dense.folder.name.replace("dense", "dpoa")))
-        if _stale(run.net, dense.weights):
-            copy_back(dense, self.given.file("fcn-8s", "deploy"), run)
-        return run
-
-    def _trained(self, data: Segmentations, start: Run, costs: dict[str, float]) -> dict[str, Run]:
-        trainer = Trainer(TASK, data, self.given.out / "split", self.given.with_total(costs))
-        runs = self._chain(trainer, "dense", start)
-        runs["dpoa-8s"] = self._dpoa(runs["dense-8s"])
+    def _trained(self, job: Job, start: Run) -> Iterator[tuple[str, Run]]:
+        """Each net, as soon as it is there."""
+        yield from self._chain(job, "dense", start)
+        yield "dpoa-8s", self._dpoa(Run(self.given.out / "dense-8s"), "dpoa-8s")
         if RECIPE not in self.given.without:
-            runs[f"dense-8s-{RECIPE}"] = dense = self._by_recipe(trainer, runs["dense-16s"])
-            runs[f"dpoa-8s-{RECIPE}"] = self._dpoa(dense)
-        return runs if "control" in self.given.without else runs | self._chain(trainer, "control", start)
+            dense = self._train(job, f"dense-8s-{RECIPE}", Run(self.given.out / "dense-16s"), 8, by_recipe=True)
+            yield f"dense-8s-{RECIPE}", dense
+            yield f"dpoa-8s-{RECIPE}", self._dpoa(dense, f"dpoa-8s-{RECIPE}")
+        if "control" not in self.given.without:
+            yield from self._chain(job, "control", start)
 
-    def _score(self, name: str, model: Run, data: Segmentations) -> scoring.Scores:
-        if not _stale(path := self.given.out / "scores" / f"{name}.json", model.weights):
-            with suppress(ValueError, TypeError):  # a damaged file is made again
-                return scoring.Scores(**json.loads(path.read_text()))
-        scores = bootstrap.scored(TASK, TASK.model_of(model), data, partial(self.given.progress, f"scoring {name}"))[0]
-        files.write(path, json.dumps(asdict(scores)))
-        return scores
+    def _segmenter(self, run: Run) -> Segmenter:
+        return Segmenter(self.engine.model(TASK, run))
 
     def _figure(self, models: dict[str, Run], data: Segmentations) -> None:
         if _stale(self.given.out / "figure.png", models["dpoa-8s"].weights):
             picture, truth = data.load(data.val[0])
-            results = {name: coloured(TASK.model_of(models[name])(picture)) for name in PAPER_TEST[self.year]}
+            results = {name: coloured(self._segmenter(models[name])(picture)) for name in PAPER_TEST[self.year]}
             pictures.write(
                 self.given.out / "figure.png",
                 side_by_side({"input": picture, "ground truth": coloured(truth)} | results),
             )
 
-    def _submissions(self, models: dict[str, Run]) -> str:
-        test_data: Any = self.given.options.get("test_data")
-        folder = test_data or self.given.data
-        root = folder and voc.find_voc(folder, self.year, "test")
+    def _test_set(self) -> Path | None:
+        stated = self.given.options.get("test_data")
+        folder = stated if isinstance(stated, Path) else self.given.data
+        root = voc.find_voc(folder, self.year, "test") if folder else None
+        if stated and not root:
+            raise EcaffeError(
+                f"{stated}: it has no ImageSets/Segmentation/test.txt of VOC {self.year}. Give that year's unpacked "
+                "test set."
+            )
+        pairs = voc_layout.pairs(root, voc_layout.ids(root, "test")) if root else []
+        if absent := [picture for picture, _ in pairs if not picture.is_file()]:
+            raise EcaffeError(f"{root}: {len(absent)} test pictures are missing, such as {absent[0]}. Unpack them all.")
+        return root
+
+    def _submissions(self, models: dict[str, Run], root: Path | None) -> str:
         if not root:
-            if test_data:
-                raise EcaffeError(
-                    f"{test_data}: it has no ImageSets/Segmentation/test.txt. Give VOC's unpacked test set."
-                )
             return "No archive for the test server was made: register for VOC's test set, and give it with --test-data."
 
         def results(name: str, names: list[str]) -> Iterator[tuple[str, masks.Labels]]:
-            segmenter = TASK.model_of(models[name])
+            segmenter = self._segmenter(models[name])
             for done, picture in enumerate(names, 1):
                 yield picture, segmenter(pictures.read(voc_layout.pair(root, picture)[0]))
                 self.given.progress(f"test set, {name}", done, len(names))
@@ -215,20 +237,27 @@ class Voc:
             passes[folder] += count + scored
             costs[name] = count * self.given.flop(folder, TYPICAL_PICTURE)
         self.given.forecast(passes, TYPICAL_PICTURE, memory=8, disk=7 * len(costs))
+        for name in self._trainings():
+            self._solver(name).sampling  # noqa: B018  a fault in any of the files is found now
+        test_set = self._test_set()
         data, notes = self._split()
         models = {f"FCN-{stride}s": self._baseline(stride) for stride in HEADS}
-        scores = {name: self._score(name, model, data) for name, model in models.items()}
-        published = [prototxt.read(model.net).records["published"] for model in models.values()]
+        job = Job(TASK, data, self.given.out / "split", self.given.with_total(costs))
+        judge, scores = Judge(self.engine, job, self.given.out / "scores"), {}
+        for name, model in itertools.chain(list(models.items()), self._trained(job, models["FCN-32s"])):
+            models[name], scores[name] = model, judge.score(name, Contestant(model))[0]
+            self.given.say(f"{name}: mean IoU {scores[name].score:.1f}")
+            files.write(self.given.out / "tables.md", _tables(self.year, scores, [*notes, _UNFINISHED]))
+        published = [prototxt.read(model.net).records["published"] for model in list(models.values())[: len(HEADS)]]
         generations = {record["generation"] for record in published}
         notes += [note for record in published for note in record.get("notes", ())]
-        for name, model in self._trained(data, models["FCN-32s"], costs).items():
-            models[name], scores[name] = model, self._score(name, model, data)
+        notes += [note for note in data.notes if note not in notes]
         self._figure(models, data)
-        steps = ", ".join(f"{len(models[f'dense-{n}s'].history()):,}" for n in HEADS)
+        steps = ", ".join(f"{models[f'dense-{n}s'].finished_steps:,}" for n in HEADS)
         notes += [
             f"The FCN weights are {' and '.join(sorted(generations))}; the paper's baselines are the 2015 ones.",
             f"The dense nets took {steps} steps. The paper gives no schedule; the default is FCN's own.",
-            self._submissions(models),
+            self._submissions(models, test_set),
         ]
         return _tables(self.year, scores, notes)
 
@@ -243,6 +272,8 @@ def _tables(year: int, scores: dict[str, scoring.Scores], notes: list[str]) -> s
         (name, f"{s.score:.1f}", *(str(paper[year].get(name, "-")) for paper in (PAPER_VAL, PAPER_TEST)))
         for name, s in scores.items()
     ]
+    if not scores.keys() >= PAPER_CLASSES.keys():
+        return report.markdown_page(f"VOC {year}", notes, {"Mean IoU": means})
     ours = score_tables({f"ours, val: {name}": scores[name] for name in PAPER_CLASSES}, [])["Each class"]
     paper = zip(*([f"the paper's, 2012 test: {name}", *row.split()] for name, row in PAPER_CLASSES.items()))
     classes = [(*left, *right) for left, right in zip(ours, paper)] if year == 2012 else ours

@@ -4,8 +4,8 @@ from dataclasses import replace
 from typing import Literal
 
 from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Blob, Window
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Window
 from ecaffe.graph.layers.flattening import inner_product_as_convolution
 from ecaffe.graph.node import Node, has_role
 from ecaffe.graph.prototxt import Layer, NetFile

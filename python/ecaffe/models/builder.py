@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ecaffe.graph.geometry import Size, Window
+from ecaffe.geometry import Size, Window
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import NetParameter, make_layer
 from ecaffe.graph.windows import write_windows

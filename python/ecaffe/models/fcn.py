@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Blob, Window
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Window
 from ecaffe.graph.layers.upsampling import bilinear_fields
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import features, vgg

@@ -5,9 +5,9 @@ how the layers are wired.
 """
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import Blob
-from ecaffe.graph.graph import Graph
+from ecaffe.geometry import Blob
 from ecaffe.graph.node import is_map
+from ecaffe.graph.placed import Graph
 from ecaffe.graph.prototxt import NetFile
 
 

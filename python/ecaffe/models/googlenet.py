@@ -1,6 +1,6 @@
 """GoogLeNet without its auxiliary heads, under the layer names of BVLC's weights."""
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.builder import Builder
 

@@ -2,9 +2,8 @@
 
 from dataclasses import replace
 
-from ecaffe.graph import graph
-from ecaffe.graph.geometry import Size, Window
-from ecaffe.graph.layers import sources
+from ecaffe.geometry import Size, Window
+from ecaffe.graph import graph, sources
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.schema import copy_of
 from ecaffe.graph.windows import write_windows

@@ -1,6 +1,6 @@
 """MobileNetV2 and EfficientNet-B0 up to their last map, for the benchmark."""
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.builder import Builder
 

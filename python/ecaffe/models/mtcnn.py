@@ -1,6 +1,6 @@
 """The three nets of Zhang et al.'s MTCNN, under the layer names of their published weights."""
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.builder import Builder
 

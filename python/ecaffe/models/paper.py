@@ -4,12 +4,12 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from ecaffe.graph.densify import Plan, densify
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
+from ecaffe.graph.densify import Densification, densify
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models import fcn, googlenet, resnet, trainable, vgg
 from ecaffe.models.builder import Builder
-from ecaffe.runtime.pictures import IMAGENET_RGB, Preprocessing
+from ecaffe.pictures.preprocessing import IMAGENET_RGB, Preprocessing
 
 Files = Iterator[tuple[str, str]]
 
@@ -43,7 +43,7 @@ def _voc(widths: tuple[int, ...]) -> Files:
     loss = {"ignore_label": 255, "normalization": "NONE"}
     for stride, rate in _FCN_RATES.items():
         original = fcn.voc_fcn(stride, widths)
-        for name, net in (("fcn", original), ("dense", densify(original, Plan("pool3"))[0])):
+        for name, net in (("fcn", original), ("dense", densify(original, Densification("pool3"))[0])):
             train = trainable.with_loss(net, feed, "score", "SoftmaxWithLoss", loss_param=loss)
             yield from _model(
                 f"voc/{name}-{stride}s",
@@ -59,7 +59,7 @@ def _voc(widths: tuple[int, ...]) -> Files:
 def _localization(widths: tuple[int, ...]) -> Files:
     net = vgg.features("VGG-16", (224, 224), widths).net
     yield from _model("cub/baseline", net)
-    yield from _model("cub/dense", densify(net, Plan("pool4"))[0])
+    yield from _model("cub/dense", densify(net, Densification("pool4"))[0])
 
 
 def _lmdb(source: str, preprocessing: Preprocessing) -> dict[str, Any]:
@@ -79,7 +79,7 @@ def _indoor(widths: tuple[int, ...]) -> Files:
     net.add("prob", "Softmax")
     feed = trainable.data_layer("classify", {"data": "data/indoor", **_CROPS})
     train = replace(trainable.with_loss(net.net, feed, "fc8_indoor", "SoftmaxWithLoss"), records=_CROP_RECORD)
-    plan = Plan("pool4", same_padding=True, average_head=True)
+    plan = Densification("pool4", same_padding=True, average_head=True)
     dense_train = densify(train, replace(plan, size=(224, 224)))[0]
     solver = _FINE_TUNING | {"base_lr": 1e-4}  # the head learns 10 times faster, on features that nothing normalizes
     yield from _model("indoor/dense", densify(net.net, plan)[0], dense_train, **solver)
@@ -93,7 +93,7 @@ def _age(widths: tuple[int, ...]) -> Files:
     vgg.hidden_layers(face, widths[-1], convolutional=False)
     face.inner_product("fc8_age", 1, rate=10)
     face.net.records["preprocessing"] = _VGG_FACE.record()
-    dense = densify(face.net, Plan("pool4", same_padding=True, average_head=True))[0]
+    dense = densify(face.net, Densification("pool4", same_padding=True, average_head=True))[0]
     feed = trainable.data_layer("age", {"data": "data/chalearn", **_CROPS, "preprocessing": _VGG_FACE.record()})
     for name, net in (("baseline", face.net), ("dense", dense)):
         Builder(net, net.layers[-1].proto.top[0]).add("age", "TanH")
@@ -116,7 +116,7 @@ def _imagenet() -> Files:
         feed = _lmdb("data/train_lmdb", preprocessing)
         if preprocessing.std[1] != 1:  # Caffe has one scale for all channels; the three differ by 1%
             feed["transform_param"]["scale"] = 3 / sum(preprocessing.std)
-        train, plan = trainable.with_loss(net, feed, scores, "SoftmaxWithLoss"), Plan(output_stride=8)
+        train, plan = trainable.with_loss(net, feed, scores, "SoftmaxWithLoss"), Densification(output_stride=8)
         yield from _model(f"{name}/baseline", net, train, **_FINE_TUNING)
         yield from _model(
             f"{name}/dense",

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from string import ascii_lowercase
 
-from ecaffe.graph.geometry import Window
+from ecaffe.geometry import Window
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.builder import Builder
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from ecaffe.graph.geometry import Size, Window
+from ecaffe.geometry import Size, Window
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.models.builder import Builder
 

@@ -1,1 +1,1 @@
-"""One module or folder a task: its head, loss, metric and pictures."""
+"""One module or folder a task: its data, samples, metric and pictures. No engine is needed."""

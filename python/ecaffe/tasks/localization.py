@@ -1,25 +1,18 @@
 """SCDA (Wei, Luo, Wu and Zhou): the main object is where the last map's sum over channels is above its mean."""
 
-from pathlib import Path
+from typing import Protocol
 
 import numpy as np
 import scipy.ndimage
 from numpy.typing import NDArray
 from PIL import Image, ImageDraw
 
+from ecaffe import pictures
+from ecaffe.arrays import Array, Picture
 from ecaffe.datasets.cub import Box
-from ecaffe.errors import EcaffeError
-from ecaffe.graph import graph
-from ecaffe.graph.geometry import Size
-from ecaffe.graph.prototxt import NetFile
-from ecaffe.inference.predictor import Engine
-from ecaffe.runtime import network, pictures
-from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.geometry import Size
 
 Mask = NDArray[np.bool_]
-
-LONGEST_SHORT_SIDE = 700
 
 
 def object_mask(evidence: Array, size: Size, largest: bool) -> Mask:
@@ -52,31 +45,8 @@ def overlay(picture: Picture, mask: Mask, truth: Box | None = None) -> Picture:
     return np.asarray(image)
 
 
-class Localizer:
-    """`trunk` ends in the map. With no `size`, a picture keeps its own, up to a shorter side of 700."""
+class ObjectFinder(Protocol):
+    size: Size | None  # that pictures are resized to
+    largest: bool  # only the mask's largest part counts
 
-    def __init__(
-        self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
-    ) -> None:
-        self.net, self.size, self.largest, self.preprocess = trunk, size, largest, Preprocessing.of(trunk)
-        self.engine = Engine(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
-        self.output = self.engine.nodes[-1].tops[0]
-
-    def _input_size(self, own: Size) -> Size:
-        least = 2 * self.output.axes[0].period  # so that there are cells to choose among
-        scale = max(min(LONGEST_SHORT_SIDE / min(own), 1), least / min(own))
-        return self.size or (round(own[0] * scale), round(own[1] * scale))
-
-    def __call__(self, picture: Picture) -> Mask:
-        own, blob = (picture.shape[0], picture.shape[1]), self.engine.inputs[0]
-        fed = self.preprocess(pictures.resized(picture, self._input_size(own)), blob.channels)
-        evidence = self.engine.run(fed, advice="Give a smaller --size.")[self.output][0].sum(0)
-        if not np.isfinite(evidence).all():
-            raise EcaffeError(f"{self.net.source}: the net's last map holds NaN or infinity. Check its weights.")
-        return object_mask(evidence, own, self.largest)
-
-    def describe(self, picture: Picture, target: Path | None) -> dict[str, float]:
-        mask = self(picture)
-        if target:
-            pictures.write(f"{target}.overlay.jpg", overlay(picture, mask))
-        return dict(zip(("x", "y", "width", "height"), box_of(mask)))
+    def __call__(self, picture: Picture) -> Mask: ...

@@ -1,28 +1,29 @@
-"""What a task must say to be trained, scored, compared and used: its data, head, loss, metric and pictures."""
+"""What a task must say to be trained, scored, compared and used: its data, samples, metric and pictures."""
 
-from abc import abstractmethod
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Generic, TypeVar
 
+import numpy as np
+
+from ecaffe.arrays import Array, Picture
+from ecaffe.datasets.data_set import SomeSet
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.prototxt import NetFile
-from ecaffe.runtime import caffemodel
-from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.pictures import Picture, Reading
+from ecaffe.pictures.reading import Reading
+from ecaffe.records import Described, Record
+from ecaffe.tasks.model import Model
+from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.training.learner import Learner
-from ecaffe.training.run import Run
-from ecaffe.training.sampling import Data, Sampling
 
-HEAD_RATE = 20  # the new score layers learn this much faster than the backbone
+NAMES = ("segment", "classify", "age")
 
-Row = dict[str, Any]  # what is said of one picture
-Model = Any  # called with a picture; it has `net`, `reading` and `notes`
+Row = dict[str, object]  # what is said of one picture
+Truth = TypeVar("Truth")
+Answering = TypeVar("Answering")
 
 
 @dataclass(frozen=True)
@@ -40,61 +41,92 @@ class Source:
 
     @classmethod
     def of(cls, stated: Sampling) -> "Source":
-        reading = Reading.parse(stated.pictures, stated.data) if stated.pictures else None
-        choices = Choices(**stated.layout, first_that_fits=not stated.layout)
-        return cls(stated.data, stated.classes, stated.void, stated.aligned, stated.mtcnn, (), reading, choices)
+        return cls(
+            folder=stated.data,
+            classes=stated.classes,
+            void=stated.void,
+            aligned=stated.aligned,
+            mtcnn=stated.mtcnn,
+            reading=Reading.parse(stated.pictures, stated.data) if stated.pictures else None,
+            choices=Choices(**stated.layout, first_that_fits=not stated.layout),
+        )
 
 
-class Task(Learner):
+@dataclass(frozen=True)
+class Use:
+    """What a user says of how a model is applied. Each field is for one task."""
+
+    tile: int | None = None
+    crf: bool = False
+    probabilities: bool = False
+    aligned: bool = False
+    mtcnn: AnyPath | None = None
+
+
+class Task(ABC, Generic[SomeSet, Truth, Answering]):
+    name: ClassVar[str]
     title: ClassVar[str]
+    metric: ClassVar[str]  # the first of its scores
     options: ClassVar[tuple[str, ...]] = ()  # the arguments of the verbs that are this task's alone
     writes: ClassVar[tuple[str, ...]] = ()  # the endings of the files that `describe` makes
     schedule: ClassVar[Mapping[str, int]] = {"steps": 300, "batch": 8, "crop": 224}
+    most_held_out: ClassVar[int] = 500  # pictures, by default
+    lower_is_better: ClassVar[bool] = False
 
     @abstractmethod
-    def open(self, source: Source, progress: Progress, model: Model = None) -> Data:
-        """With a `model`, just the val pictures, labelled as that model labels them."""
+    def open(self, source: Source, progress: Progress, answerer: Answering | None = None) -> SomeSet:
+        """With an `answerer`, just the pictures to score, labelled as its model labels them."""
 
     @abstractmethod
-    def model(self, net: NetFile, weights: Weights, **options: Any) -> Model: ...
+    def record(self, data: SomeSet) -> Record:
+        """What a trained net keeps of its data."""
+
+    def outputs(self, data: SomeSet) -> int:
+        return len(data.summary.classes)
+
+    def sampling(self, data: SomeSet, common: Sampling) -> Sampling:
+        """With all that is needed to open this data again."""
+        return common
+
+    def for_recipe(self, sampling: Sampling) -> Sampling:
+        """With the task's own augmentation. A user's own data layer says that for itself."""
+        return sampling
 
     @abstractmethod
-    def score(self, model: Model, data: Data, progress: Callable[[int, int], None]) -> tuple[Scores, Ratios]: ...
+    def sample(
+        self, picture: Picture, truth: Truth, settings: Sampling, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
+        """A net's input and its target, each channels x height x width."""
 
     @abstractmethod
-    def example(self, picture: Picture, truth: Any, answers: Row, data: Data) -> tuple[str, dict[str, Picture]]:
+    def answerer(self, model: Model, use: Use | None = None) -> Answering:
+        """With no `use`, it takes pictures as the data set loads them."""
+
+    @abstractmethod
+    def score(
+        self, answerer: Answering, data: SomeSet, progress: Callable[[int, int], None]
+    ) -> tuple[Scores, Ratios]: ...
+
+    @abstractmethod
+    def example(
+        self, picture: Picture, truth: Truth, answers: Mapping[str, Truth], data: SomeSet
+    ) -> tuple[str, dict[str, Picture]]:
         """A caption and panels that show each net's answer."""
 
     @abstractmethod
-    def describe(self, model: Model, picture: Picture, target: Path | None) -> Row:
+    def describe(self, answerer: Answering, picture: Picture, target: Path | None) -> Row:
         """A prediction. `target` is the name, but for its suffix, of any picture that it writes."""
 
-    def at_stride(self, deployed: NetFile, output_stride: int) -> NetFile:
-        """The deployed net, made dense."""
-        return self.dense(deployed, output_stride)
+    def require_own(self, net: Described) -> None:
+        if others := set(NAMES) & net.records.keys() - {self.name}:
+            raise EcaffeError(f"{net.source}: it was trained for the task '{min(others)}', not '{self.name}'.")
 
-    def model_of(
-        self, run: Run, output_stride: int | None = None, weights: AnyPath | None = None, **options: Any
-    ) -> Model:
-        net, stored = prototxt.read(run.net), caffemodel.read(weights or run.weights)
-        if output_stride and output_stride != coarsest_stride(net):
-            original = prototxt.read(run.original) if run.original.exists() else net
-            net = self.dense_form(original, output_stride)
-        if run.train_net.exists():  # what only the training or another density needs is no surprise
-            spare = {x.name for x in prototxt.read(run.train_net).layers} - {x.name for x in net.layers}
-            stored.layers = {name: arrays for name, arrays in stored.layers.items() if name not in spare}
-        self.require_own(net)
-        return self.model(net, stored, **options)
-
-    def dense_form(self, deployed: NetFile, output_stride: int) -> NetFile:
-        own = coarsest_stride(deployed)
-        if output_stride > own:
-            raise EcaffeError(
-                f"{deployed.source}: its stride is {own}, and cannot become {output_stride}. Give a smaller output "
-                "stride; or, if this net was made dense, its original's prototxt as --model, with --weights."
-            )
-        return deployed if output_stride == own else self.at_stride(deployed, output_stride)
+    def require_own_options(self, **given: object) -> None:
+        for option, value in given.items():
+            if value is not None and value is not False and option not in self.options:
+                raise EcaffeError(
+                    f"--{option.replace('_', '-')} has no meaning for the task '{self.name}'. Leave it out."
+                )
 
 
-def coarsest_stride(net: NetFile) -> int:
-    return int(max(axis.step for node in graph.resolve(net).nodes for top in node.tops for axis in top.axes))
+SomeTask = Task[Any, Any, Any]  # whichever it is: its data and its answers only ever go back to it

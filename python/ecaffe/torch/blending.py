@@ -31,7 +31,7 @@ class Tiling:
 
 
 @dataclass(frozen=True)
-class Axis:
+class Spacing:
     """Point i lies at `first + i * spacing`, counted in cells from the first cell's centre."""
 
     points: int

@@ -8,7 +8,7 @@ import torch
 
 from ecaffe.torch import stacking
 from ecaffe.torch.grids import Pair
-from ecaffe.torch.phases import Phases, Place, Run
+from ecaffe.torch.phases import Phases, Place, Traversal
 from ecaffe.torch.shifts import APART, common_period
 from ecaffe.torch.symbols import untraced, with_examples
 from ecaffe.torch.trees import found_in, substituted
@@ -33,7 +33,7 @@ class Call:
         return self.inputs[0]
 
     @property
-    def run(self) -> Run:
+    def run(self) -> Traversal:
         return self.input.run
 
     @property

@@ -8,7 +8,7 @@ import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.torch.compiling import captured_call
-from ecaffe.torch.engine import Engine
+from ecaffe.torch.engine import PhaseRunner
 from ecaffe.torch.grids import Pair
 from ecaffe.torch.loss import marked
 from ecaffe.torch.passes import picture_in
@@ -54,7 +54,7 @@ class Dense(torch.nn.Module):
             channels_last=channels_last,
             **options,
         )
-        self._engine, self._replays = Engine(self._request), Replays()
+        self._engine, self._replays = PhaseRunner(self._request), Replays()
 
     def __getstate__(self) -> dict[str, Any]:
         """Plans and recordings are made again, and the request is stored as plain values."""
@@ -67,7 +67,7 @@ class Dense(torch.nn.Module):
             state["_request"] = {name: state.pop(f"_{name}") for name in _OPTIONS_OF_0_2}
             del state["_plans"]
         request = Request(**state["_request"])
-        super().__setstate__(state | {"_request": request, "_engine": Engine(request), "_replays": Replays()})
+        super().__setstate__(state | {"_request": request, "_engine": PhaseRunner(request), "_replays": Replays()})
 
     def _dense_stride(self, stride: int) -> int | Pair:
         rows, cols = self._request.step_for((stride, stride))

@@ -53,7 +53,7 @@ class _Done:
     found: Plan
 
 
-class Engine:
+class PhaseRunner:
     def __init__(self, request: Request) -> None:
         self.request = request
         self._parts: list[tuple[str, str]] = []

@@ -7,7 +7,7 @@ import torch
 from numpy.typing import NDArray
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import size_text
+from ecaffe.geometry import size_text
 from ecaffe.torch.last_map import blank_picture
 from ecaffe.torch.pixel_features import features
 from ecaffe.torch.pretrained import Pretrained

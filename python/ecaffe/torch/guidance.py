@@ -14,7 +14,7 @@ from functools import partial
 import torch
 from torch.nn import functional
 
-from ecaffe.torch.blending import Axis, Blend, Kernel, Likeness, Tiling, bands, leading
+from ecaffe.torch.blending import Blend, Kernel, Likeness, Spacing, Tiling, bands, leading
 
 # Chosen on pictures held out of the training splits of VOC 2007 and CamVid. Lengths are in half strides of the
 # original, and colours are in the units of `guide_colours`.
@@ -52,7 +52,7 @@ def _diffused(values: torch.Tensor, colours: torch.Tensor, density: int) -> torc
     height, width = colours.shape[2:]
     reach = math.ceil(DIFFUSION_REACH * density / 2) + 1
     kernel = partial(_bell, spread=DIFFUSION_SPREAD * density / 2, reach=reach)
-    rows, cols = (Axis(size, size).tiling(_TILE, reach, kernel, values.device) for size in (height, width))
+    rows, cols = (Spacing(size, size).tiling(_TILE, reach, kernel, values.device) for size in (height, width))
     points = _as_points(colours, DIFFUSION_COLOUR)
     blends = [Blend(band, cols, Likeness(points, points, floor=0), values.dtype) for band in bands(rows, cols, values)]
     for _ in range(ROUNDS):
@@ -84,7 +84,7 @@ class Guide:
     density: int  # the map's cells in one stride of the original
 
 
-def upsampled(cells: torch.Tensor, rows: Axis, cols: Axis, guide: Guide | None) -> torch.Tensor:
+def upsampled(cells: torch.Tensor, rows: Spacing, cols: Spacing, guide: Guide | None) -> torch.Tensor:
     """With no guide it is bilinear."""
     values = cells.flatten(2).mT.contiguous()
     tile = min(max(round(2.3 / max(rows.spacing, cols.spacing)), 2), 16)  # about two cells

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean, listing
-from ecaffe.torch.engine import Engine
+from ecaffe.torch.engine import PhaseRunner
 from ecaffe.torch.grids import Pair
 from ecaffe.torch.outputs import Form, likeliest_form
 from ecaffe.torch.passes import called
@@ -181,7 +181,7 @@ class Backbone:
 
 
 def _form_at(last_map: LastMap, size: Pair) -> Form:
-    (layout,) = Engine(_AS_IT_IS).plan(last_map, ((blank_picture(last_map.module, size),), {})).layouts.values()
+    (layout,) = PhaseRunner(_AS_IT_IS).plan(last_map, ((blank_picture(last_map.module, size),), {})).layouts.values()
     return layout.form
 
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import pair_text, size_text
+from ecaffe.geometry import pair_text, size_text
 from ecaffe.torch.grids import Pair
 from ecaffe.torch.outputs import Form, likeliest_form
 from ecaffe.torch.phases import Phases
@@ -42,7 +42,7 @@ def mean_in_place(maps: Sequence[torch.Tensor], moves: Sequence[Pair]) -> torch.
 
 
 @dataclass(frozen=True)
-class Layout:
+class OutputLayout:
     form: Form
     density: Pair  # the phases, down and across
     step: Pair  # pixels from one phase to the next
@@ -90,7 +90,7 @@ def _divisors(number: int) -> str:
     return ", ".join(str(n) for n in range(number - 1, 0, -1) if number % n == 0)
 
 
-def layout_of(form: Form, request: Request, what: str) -> Layout:
+def layout_of(form: Form, request: Request, what: str) -> OutputLayout:
     """`what` opens the error for a map that cannot have the stride that is asked for."""
     stride = form.grid.stride
     step = request.step_for(stride)
@@ -106,7 +106,7 @@ def layout_of(form: Form, request: Request, what: str) -> Layout:
         raise EcaffeError(
             f"{told}, which output stride {pair_text(step)} does not divide.\nGive one of {_divisors(min(stride))}."
         )
-    return Layout(form, density, step, grid_of_shifts(density, step, request.align))
+    return OutputLayout(form, density, step, grid_of_shifts(density, step, request.align))
 
 
 def dense_of(tensor: torch.Tensor) -> torch.Tensor:

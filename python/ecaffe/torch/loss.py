@@ -8,7 +8,7 @@ import torch
 from torch.nn import functional
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import size_text
+from ecaffe.geometry import size_text
 from ecaffe.torch.plans import Plan
 from ecaffe.torch.request import Unstated
 from ecaffe.torch.shifts import axis_shifts
@@ -31,7 +31,7 @@ def marked(result: Any, plan: Plan) -> Any:
     return result
 
 
-def _interpolation(cells: int, pixels: int, first: float, step: int, like: torch.Tensor) -> torch.Tensor:
+def interpolation(cells: int, pixels: int, first: float, step: float, like: torch.Tensor) -> torch.Tensor:
     """pixels x cells: bilinear, for cells that are centred on the pixels first + i * step."""
     positions = ((torch.arange(pixels, device=like.device) - first) / step).clamp(0, cells - 1)
     distances = positions[:, None] - torch.arange(cells, device=like.device)
@@ -96,7 +96,7 @@ def phases_loss(
     for row in range(count):
         for col in range(count):
             phase = scores[..., row::count, col::count]
-            down = _interpolation(phase.shape[2], height, center + shifts[row], stride, scores)
-            across = _interpolation(phase.shape[3], width, center + shifts[col], stride, scores)
+            down = interpolation(phase.shape[2], height, center + shifts[row], stride, scores)
+            across = interpolation(phase.shape[3], width, center + shifts[col], stride, scores)
             losses.append(criterion(down @ phase @ across.T, labels))
     return torch.stack(losses).mean()

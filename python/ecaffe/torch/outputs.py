@@ -14,7 +14,7 @@ Kind = Literal["map", "tokens", "scores"]
 
 
 @dataclass(frozen=True)
-class Reading:
+class Interpretation:
     """What a form says at every picture size."""
 
     kind: Kind
@@ -32,8 +32,8 @@ class Form:
     leading: int = 0  # the tokens before the map's
 
     @property
-    def reading(self) -> Reading:
-        return Reading(self.kind, self.grid.step, self.axes)
+    def reading(self) -> Interpretation:
+        return Interpretation(self.kind, self.grid.step, self.axes)
 
     def denser(self, density: Pair) -> "Form":
         size = self.grid.size[0] * density[0], self.grid.size[1] * density[1]
@@ -145,7 +145,7 @@ def is_guess(tensor: Phases) -> bool:
     return not place.axes or tensor.run.atlas.has_guessed
 
 
-def form_with(tensor: Phases, reading: Reading) -> Form | None:
+def form_with(tensor: Phases, reading: Interpretation) -> Form | None:
     if reading.kind == "scores":
         return Form("scores", Grid((1, 1), reading.step))
     return next((form for form in possible_maps(tensor) if form.reading == reading), None)

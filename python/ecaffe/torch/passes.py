@@ -8,10 +8,10 @@ from typing import Any
 import torch
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import size_text
+from ecaffe.geometry import size_text
 from ecaffe.torch import rules  # noqa: F401  it gives Phases their operations
 from ecaffe.torch.grids import Atlas, Grid, Pair
-from ecaffe.torch.phases import Observer, Phases, Place, Run
+from ecaffe.torch.phases import Observer, Phases, Place, Traversal
 from ecaffe.torch.request import Request
 from ecaffe.torch.shifts import Need, Shifts
 from ecaffe.torch.symbols import example_shape
@@ -70,7 +70,7 @@ class Pass:
 @dataclass
 class Outcome:
     result: Any
-    run: Run
+    run: Traversal
 
     @property
     def phases(self) -> dict[str, Phases]:
@@ -88,7 +88,7 @@ def run_pass(
     picture = picture_in(arguments)
     batch, _, height, width = example_shape(picture.shape)
     grid = Grid((height, width), (Fraction(1), Fraction(1)))
-    run = Run(
+    run = Traversal(
         module=module,
         request=request,
         shifts=Shifts(shifts.needs, shifts.aligned),

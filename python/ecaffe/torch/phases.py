@@ -59,7 +59,7 @@ class Observer(Protocol):
 
 
 @dataclass
-class Run:
+class Traversal:
     """One pass of a module over some shifts of a picture."""
 
     module: torch.nn.Module
@@ -111,11 +111,11 @@ class Phases(torch.Tensor):
     extent: torch.Size  # the same, with the example's sizes for symbols
     count: int
     place: Place
-    run: Run
+    run: Traversal
     memory: Storage
     is_part: bool  # a view of some of a map's positions
 
-    def __new__(cls, values: torch.Tensor, is_folded: bool, place: Place, run: Run) -> "Phases":
+    def __new__(cls, values: torch.Tensor, is_folded: bool, place: Place, run: Traversal) -> "Phases":
         count = len(run.shifts.held(place.period))
         first, *others = values.shape
         sizes = torch.Size([first // count, *others] if is_folded else others)

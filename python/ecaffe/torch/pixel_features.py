@@ -8,9 +8,9 @@ import torch
 from torch.nn import functional
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import pair_text, size_text
+from ecaffe.geometry import pair_text, size_text
 from ecaffe.torch import guidance
-from ecaffe.torch.blending import Axis
+from ecaffe.torch.blending import Spacing
 from ecaffe.torch.dense import Dense, check_original, whole_pair
 from ecaffe.torch.grids import Pair
 from ecaffe.torch.last_map import Backbone, backbone_of
@@ -125,7 +125,7 @@ class Features(torch.nn.Module):
             missing = int(seen.shape[2 + axis] // step[axis] - count)
             spacing = self.stride / step[axis] * (self.size[axis] / int(length) if self.size else 1)
             first = spacing / 2 - 0.5 - missing / 2
-            axes.append(Axis((length + self.stride - 1) // self.stride, count, first, spacing))
+            axes.append(Spacing((length + self.stride - 1) // self.stride, count, first, spacing))
             if missing:
                 indices = torch.arange(count * step[axis], device=seen.device) + missing * step[axis] // 2
                 seen = seen.index_select(2 + axis, reflected_indices(indices, seen.shape[2 + axis]))

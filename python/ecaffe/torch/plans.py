@@ -3,11 +3,11 @@
 from dataclasses import dataclass, replace
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import pair_text
+from ecaffe.geometry import pair_text
 from ecaffe.torch.grids import Pair
-from ecaffe.torch.layouts import Layout, layout_of
+from ecaffe.torch.layouts import OutputLayout, layout_of
 from ecaffe.torch.passes import Outcome, Pass
-from ecaffe.torch.phases import Phases, Run
+from ecaffe.torch.phases import Phases, Traversal
 from ecaffe.torch.shifts import APART, Need, common_period, grid_of_shifts
 from ecaffe.torch.stand_ins import has_users_hooks
 from ecaffe.torch.trials import Readings
@@ -15,7 +15,7 @@ from ecaffe.torch.trials import Readings
 
 @dataclass(frozen=True)
 class Plan:
-    layouts: dict[str, Layout]
+    layouts: dict[str, OutputLayout]
     periods: dict[str, Pair]
     apart: str  # why every shift runs from the picture on; empty where they share the early layers
     aligned: bool
@@ -42,7 +42,7 @@ class Plan:
         return passes
 
 
-def _gives_its_mean(layouts: dict[str, Layout], phases: dict[str, Phases], run: Run) -> bool:
+def _gives_its_mean(layouts: dict[str, OutputLayout], phases: dict[str, Phases], run: Traversal) -> bool:
     """Whether the module upsamples to what was asked for, so that interleaving has nothing to add."""
     maps = {name: layout for name, layout in layouts.items() if layout.form.kind != "scores"}
     counted = maps if run.request.align else layouts
@@ -54,7 +54,7 @@ def _gives_its_mean(layouts: dict[str, Layout], phases: dict[str, Phases], run: 
     return upsamples and any(own > wanted for own, wanted in zip(inner, run.request.step_for(inner)))
 
 
-def _averaged(layouts: dict[str, Layout], phases: dict[str, Phases], run: Run) -> dict[str, Layout]:
+def _averaged(layouts: dict[str, OutputLayout], phases: dict[str, Phases], run: Traversal) -> dict[str, OutputLayout]:
     opening, inner = f"cannot make {type(run.module).__name__} dense: its", run.atlas.coarsest()
     step = run.request.step_for(inner)
     counts = -(-inner[0] // step[0]), -(-inner[1] // step[1])
@@ -68,10 +68,10 @@ def _averaged(layouts: dict[str, Layout], phases: dict[str, Phases], run: Run) -
         if not tensor.is_floating_point():
             raise EcaffeError(f"{opening} {name} holds whole numbers, which have no mean.\nHave it return the scores.")
     shifts = grid_of_shifts(counts, step, align=True, units=cell)
-    return {name: Layout(each.form, counts, step, shifts, averaged=True) for name, each in layouts.items()}
+    return {name: OutputLayout(each.form, counts, step, shifts, averaged=True) for name, each in layouts.items()}
 
 
-def _why_apart(layouts: dict[str, Layout], run: Run) -> str:
+def _why_apart(layouts: dict[str, OutputLayout], run: Traversal) -> str:
     if not run.request.share:
         return "that was asked for"
     if any(layout.averaged for layout in layouts.values()):

@@ -18,21 +18,24 @@ from ecaffe import files
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_HUB_NAME = r"[\w-][\w.-]*/[\w.-]+"
 _PREPROCESSOR = "preprocessor_config.json"
 
 
-def set_device(device: str, threads: int | None) -> torch.device:
-    """As for the Caffe engine: 'cpu', 'cuda:N', or 'auto' for ECAFFE_DEVICE or else a GPU if there is one."""
+def set_device(device: str, threads: int | None, place: int = 0) -> torch.device:
+    """As for the Caffe engine: 'cpu', 'cuda:N', or 'auto' for ECAFFE_DEVICE or else a GPU if there is one.
+
+    `place` is this process's among those of its machine, which take the GPUs in turn."""
     device = (os.environ.get("ECAFFE_DEVICE") or device) if device == "auto" else device
     match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
     if not match:
         raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
     if threads:
         torch.set_num_threads(threads)
-    gpus, index = torch.cuda.device_count(), int(match[1] or 0)
+    gpus, index = torch.cuda.device_count(), int(match[1] or 0) + place
     if device.startswith("cuda") and index >= gpus:
         raise EcaffeError(f"Cannot use cuda:{index}: PyTorch sees {gpus} GPUs here. --device cpu works without it.")
-    return torch.device(f"cuda:{index}" if gpus and device != "cpu" else "cpu")
+    return torch.device(f"cuda:{index % gpus}" if gpus and device != "cpu" else "cpu")
 
 
 @dataclass
@@ -74,6 +77,10 @@ class Pretrained:
             for name in names:
                 Path(partial, name).replace(folder / name)
         return names
+
+    def save_as(self, folder: Path) -> list[Path]:
+        folder.mkdir(parents=True, exist_ok=True)
+        return [folder / name for name in self.save(folder)]
 
 
 def _file_of(name: str, file: str) -> Path | None:
@@ -132,9 +139,18 @@ def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
     return Pretrained(module, "transformers", mean, std, preprocessor, notes)
 
 
+def is_loadable(name: str) -> bool:
+    """Whether a config.json of timm or transformers goes with the name."""
+    try:
+        path = _file_of(name, "config.json") if os.path.isdir(name) or re.fullmatch(_HUB_NAME, name) else None
+        return bool(path and _json(path).keys() & {"architecture", "model_type"})
+    except EcaffeError:
+        return False
+
+
 def load(name: str) -> Pretrained:
     """In eval mode. No code from the model's folder is run."""
-    if not os.path.isdir(name) and not re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", name):
+    if not os.path.isdir(name) and not re.fullmatch(_HUB_NAME, name):
         import timm
 
         advice = did_you_mean(f"timm/{name}", [f"timm/{known}" for known in timm.list_pretrained(f"{name[:4]}*")])

@@ -26,7 +26,7 @@ class Slot:
 
 
 @dataclass(slots=True)
-class Step:
+class TapedCall:
     function: Callable[..., Any]
     args: list[Any]
     kwargs: dict[str, Any]
@@ -69,7 +69,7 @@ def _is_in_turns() -> bool:
 
 
 class Tape:
-    def __init__(self, steps: list[Step], slots: int, result: Any, outputs: dict[str, Slot]) -> None:
+    def __init__(self, steps: list[TapedCall], slots: int, result: Any, outputs: dict[str, Slot]) -> None:
         self._steps, self._slots, self._outputs = steps, slots, outputs
         self._result = mapped(result, lambda name, tensor: torch.empty(0) if name in outputs else tensor)
         last_steps = {}
@@ -108,7 +108,7 @@ class Recorder(TorchFunctionMode):
         self.obstacle = ""
         self._device, self._state = device, ambient_state(device)
         self._constants = {id(tensor) for tensor in constants}
-        self._steps: list[Step] = []
+        self._steps: list[TapedCall] = []
         self._slots = WeakIdKeyDictionary()
         self._count = 0
         for tensor in inputs:
@@ -148,7 +148,7 @@ class Recorder(TorchFunctionMode):
         direct = [(position, arg.number) for position, arg in enumerate(args) if isinstance(arg, Slot)]
         all_direct = len(direct) == len(found_in((args, kwargs), Slot))
         writes = [self._new_slot(tensor) for tensor in made]
-        self._steps.append(Step(function, args, kwargs, direct if all_direct else None, writes))
+        self._steps.append(TapedCall(function, args, kwargs, direct if all_direct else None, writes))
 
     def record(self, call: Callable[[], Any]) -> tuple[Any, Tape | None]:
         with self:

@@ -8,10 +8,10 @@ import torch
 from torch.nn import functional
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import size_text
+from ecaffe.geometry import size_text
 from ecaffe.torch import outputs
 from ecaffe.torch.grids import Pair
-from ecaffe.torch.outputs import Form, Reading
+from ecaffe.torch.outputs import Form, Interpretation
 from ecaffe.torch.passes import Outcome, picture_axes, picture_in, run_pass
 from ecaffe.torch.phases import Phases
 from ecaffe.torch.request import Request
@@ -129,7 +129,7 @@ def unreadable(name: str, tensor: Phases) -> EcaffeError:
     )
 
 
-def _reading_at_two_sizes(small: Phases, large: Phases, growth: Pair) -> Reading | None:
+def _reading_at_two_sizes(small: Phases, large: Phases, growth: Pair) -> Interpretation | None:
     likeliest, scores = outputs.likeliest_form(small), [outputs.as_scores(small), outputs.as_scores(large)]
     # Tokens that are no map may have passed for a coarser one at either size.
     finest = min(filter(None, scores), key=lambda form: form.grid.step, default=None)
@@ -154,7 +154,7 @@ def _reading_at_two_sizes(small: Phases, large: Phases, growth: Pair) -> Reading
 class Readings:
     """What trials at two sizes have shown of each output. A coincidence of sizes does not outlast the second."""
 
-    known: dict[str, Reading]
+    known: dict[str, Interpretation]
     one_size_only: bool = False
 
     def form_of(self, name: str, tensor: Phases) -> Form:

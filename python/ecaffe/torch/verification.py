@@ -9,10 +9,10 @@ import torch
 
 from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.graph.geometry import size_text
+from ecaffe.geometry import size_text
 from ecaffe.torch.dense import Dense
 from ecaffe.torch.grids import Pair
-from ecaffe.torch.layouts import Layout
+from ecaffe.torch.layouts import OutputLayout
 from ecaffe.torch.outputs import Form
 from ecaffe.torch.passes import Pass, called, picture_axes, picture_in
 from ecaffe.torch.plans import Plan
@@ -218,7 +218,9 @@ class _Verifier:
             if layout.form.kind == "tokens" and (row, col) == (0, 0) and not self.request.maps:
                 self.check_extra_tokens(name, layout, got[name], own, where)
 
-    def check_extra_tokens(self, name: str, layout: Layout, got: torch.Tensor, own: torch.Tensor, where: str) -> None:
+    def check_extra_tokens(
+        self, name: str, layout: OutputLayout, got: torch.Tensor, own: torch.Tensor, where: str
+    ) -> None:
         def extra(tokens: torch.Tensor, form: Form) -> torch.Tensor:
             return torch.cat([tokens[:, : form.leading], tokens[:, form.leading + form.grid.cells :]], 1)
 

@@ -95,11 +95,9 @@ class Watch:
         return [space[key] for key in keys]
 
     def _watch_items(self, container: Any) -> list[Any]:
-        items = container.values() if isinstance(container, dict) else container
-        if container:
-            self._filled.append(items)
-        else:
-            self._empty.append(container)
+        """Of a dict, what it stores: a subclass's own `values` may load them, as transformers' registries do."""
+        items = dict.values(container) if isinstance(container, dict) else container
+        (self._filled if items else self._empty).append(items)
         return list(items)
 
     def _look_into(self, value: Any) -> list[Any]:

@@ -24,7 +24,7 @@ TRANSPOSED = (3, 2)
 
 
 @dataclass(frozen=True)
-class Window:
+class TorchWindow:
     """Along one axis."""
 
     span: int
@@ -122,7 +122,7 @@ def _deal(maps: torch.Tensor, held: Pair, new: Pair, size: Pair) -> torch.Tensor
 
 
 def _in_one_sweep(
-    x: Phases, sources: list[tuple[int, Pair]], windows: list[Window], slide: Slide
+    x: Phases, sources: list[tuple[int, Pair]], windows: list[TorchWindow], slide: Slide
 ) -> torch.Tensor | None:
     """One pass with a finer stride gives every new phase, if they form a whole grid."""
     held = pair([len({shift[axis] for shift in x.held}) for axis in (0, 1)])
@@ -139,7 +139,7 @@ def _in_one_sweep(
     return _deal(slide(x.folded(), sweeps), held, (len(moves[0]), len(moves[1])), size)
 
 
-def _move_by_move(x: Phases, sources: list[tuple[int, Pair]], windows: list[Window], slide: Slide) -> torch.Tensor:
+def _move_by_move(x: Phases, sources: list[tuple[int, Pair]], windows: list[TorchWindow], slide: Slide) -> torch.Tensor:
     """The same values with no arithmetic on sizes, and for any set of phases."""
     results = {}
     for move in sorted({move for _, move in sources}):
@@ -148,7 +148,7 @@ def _move_by_move(x: Phases, sources: list[tuple[int, Pair]], windows: list[Wind
     return torch.cat([results[move][index] for index, move in sources])
 
 
-def _slide(call: Call, before: Place, windows: list[Window], slide: Slide) -> Phases:
+def _slide(call: Call, before: Place, windows: list[TorchWindow], slide: Slide) -> Phases:
     x, shifts = call.input, call.run.shifts
     stride = windows[0].stride, windows[1].stride
     period = strided_period(before, stride)
@@ -186,14 +186,14 @@ def conv2d(call: Call, before: Place) -> Phases:
         return functional.conv2d(_framed(maps, (0, 0), sweeps), weight, bias, _strides(sweeps), pad, dilation, groups)
 
     kernel = pair(weight.shape[2:])
-    windows = [Window((kernel[axis] - 1) * dilation[axis] + 1, stride[axis], pad[axis]) for axis in (0, 1)]
+    windows = [TorchWindow((kernel[axis] - 1) * dilation[axis] + 1, stride[axis], pad[axis]) for axis in (0, 1)]
     return _slide(call, before, windows, slide)
 
 
-def _pooling_windows(call: Call, ceil: bool) -> list[Window]:
+def _pooling_windows(call: Call, ceil: bool) -> list[TorchWindow]:
     kernel = pair(call.argument(1, "kernel_size"))
     stride, pad = pair(call.argument(2, "stride") or kernel), pair(call.argument(3, "padding", 0))
-    return [Window(kernel[axis], stride[axis], pad[axis], ceil) for axis in (0, 1)]
+    return [TorchWindow(kernel[axis], stride[axis], pad[axis], ceil) for axis in (0, 1)]
 
 
 def pooled(call: Call, before: Place) -> Phases:
@@ -207,7 +207,7 @@ def has_size(x: Phases, size: Any) -> bool:
     return pair(size) == map_size(x) and bool(x.sizes[-2] == rows) and bool(x.sizes[-1] == cols)
 
 
-def _is_global(call: Call, windows: list[Window]) -> bool:
+def _is_global(call: Call, windows: list[TorchWindow]) -> bool:
     """Classifiers of one size spell their global pooling so. A window of 2 x 2 is always a stride."""
     is_large = max(window.span for window in windows) > 3
     return (

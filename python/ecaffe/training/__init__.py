@@ -1,1 +1,1 @@
-"""The one solver loop and the run folder. Nothing here knows what is being learned."""
+"""The one training loop and the run folder, for either engine."""

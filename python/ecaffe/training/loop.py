@@ -1,77 +1,23 @@
-"""The solver loop. A step's batch and random numbers depend on its number alone, so a run that is
+"""The training loop. A step's batch and random numbers depend on its number alone, so a run that is
 resumed reaches the weights of one that never stopped."""
 
 import json
 import math
 import signal
-import tempfile
 import threading
 import time
-from collections import deque
-from collections.abc import Callable, Generator, Iterator
-from concurrent.futures import Future
+from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 
-import caffe
-import numpy as np
-
-from ecaffe import files
+from ecaffe import ranks
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import graph
-from ecaffe.graph.schema import LayerParameter
-from ecaffe.runtime import background, caffemodel, memory, network, ranks
-from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.weights import fit
-from ecaffe.training import parallel
-from ecaffe.training.own_solver import OwnSolver, for_training_alone
-from ecaffe.training.run import Run
-from ecaffe.training.sampling import pass_seed
-
-Batch = tuple[Array, ...]  # a value for each top of the data layer
-Batches = Callable[[int], Batch]
-
-_AHEAD = 3
-
-
-def prefetched(batches: Batches, first: int) -> Generator[Batch, None, None]:
-    """Batch `first` and those after it, made in the background."""
-    with background.workers(1) as pool:
-        waiting: deque[Future[Batch]] = deque(pool.submit(batches, first + i) for i in range(_AHEAD))
-        while True:
-            waiting.append(pool.submit(batches, first + _AHEAD))
-            first += 1
-            yield waiting.popleft().result()
-
-
-def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
-    """The run's solver and net, with an Input that the loop feeds in place of the data layer."""
-    net = given.training()
-    source, *layers = net.layers
-    shapes = {"shape": [{"dim": values.shape} for values in sample]}
-    fed = replace(
-        source, proto=LayerParameter(name=source.name, type="Input", top=source.proto.top, input_param=shapes)
-    )
-    nodes = graph.resolve(replace(net, layers=[fed, *layers])).nodes
-    weights = fit(nodes, run.start_weights(), run.settings().get("new", ())).layers
-    memory.require(nodes, run.train_net, "Use a smaller --crop or --batch.", len(sample[0]), learns=True)
-    protos = [node.layer.proto for node in nodes]
-    # Fillers draw from one stream, so none may be skipped if a new layer's is to give what it does in Caffe.
-    if all(node.name in weights or network.unfilled(node.layer.proto) == node.layer.proto for node in nodes):
-        protos = list(map(network.unfilled, protos))
-    settings = for_training_alone(given.solver)
-    settings.ClearField("snapshot")
-    settings.net_param.MergeFrom(net.header)
-    settings.net_param.layer.extend(protos)
-    settings.snapshot_prefix = str(run.snapshots / "step")
-    settings.snapshot_format = settings.BINARYPROTO
-    with tempfile.TemporaryDirectory() as folder:
-        files.write(Path(folder, "solver.prototxt"), str(settings))
-        solver = caffe.get_solver(Path(folder, "solver.prototxt"))
-    network.load(solver.net, weights)
-    return solver
+from ecaffe.tasks.sampling import Batch, prefetched
+from ecaffe.training import opening, resuming
+from ecaffe.training.engine import Engine, Schedule, Start, Trainer
+from ecaffe.training.job import Job
+from ecaffe.training.run import LogEntry, Run
+from ecaffe.training.validation import Validation
 
 
 @contextmanager
@@ -87,98 +33,90 @@ def _deferred_stop() -> Iterator[list[int]]:
             signal.signal(number, handler)
 
 
-def _diverged(run: Run, step: int) -> EcaffeError:
-    kept = f"The last good snapshot is {run.states()[-1]}" if run.states() else f"{run.start} is untouched"
-    return EcaffeError(
-        f"{run.folder}: the loss or the weights became NaN or infinite by step {step}, which mostly means that "
-        f"the learning rate is too high. {kept}. Lower base_lr in {run.solver}, and run the command again."
-    )
+class _Loop:
+    def __init__(self, job: Job, run: Run, schedule: Schedule, trainer: Trainer, validation: Validation) -> None:
+        self.job, self.run, self.schedule, self.trainer, self.validation = job, run, schedule, trainer, validation
+
+    def _own_batch(self, number: int) -> Batch:
+        """Together the ranks take the samples of one larger batch."""
+        return self.trainer.batch(number * ranks.count() + ranks.rank())
+
+    def _diverged(self, step: int) -> EcaffeError:
+        latest = next(iter(self.run.snapshot_files()), None)
+        kept = f"The last good snapshot is that of step {latest}" if latest else f"{self.run.start} is untouched"
+        return EcaffeError(
+            f"{self.run.folder}: the loss or the weights became NaN or infinite by step {step}, which mostly means "
+            f"that the learning rate is too high. {kept}. {self.trainer.how_to_slow_down()}"
+        )
+
+    def _keep(self, entry: LogEntry, saves: bool) -> None:
+        step = int(entry["step"])
+        with self.run.log.open("a") as log:
+            print(json.dumps(entry), file=log)
+        if saves:
+            self.run.snapshots.mkdir(exist_ok=True)
+            self.run.vouch(self.trainer.save(step), "snapshot", step)
+            self.run.drop_old_snapshots()
+        if saves or "held_out" in entry:
+            self.validation.draw()
+
+    def _take_step(self, step: int, batches: Iterator[Batch], signals: list[int]) -> None:
+        started = time.perf_counter()
+        own_loss = self.trainer.step(step - 1, batches)
+        losses, stops = zip(*ranks.gather((own_loss, bool(signals))))
+        entry = {"step": step, "loss": sum(losses), "seconds": round(time.perf_counter() - started, 4)}
+        every, validates = self.schedule.snapshot_every, self.validation.is_due(step)
+        saves = any(stops) or step == self.schedule.steps or bool(every and step % every == 0)
+        if not math.isfinite(entry["loss"]) or ((saves or validates) and not self.trainer.is_finite()):
+            raise self._diverged(step)
+        if validates:
+            entry["held_out"] = self.validation.score(self.trainer, step)
+        ranks.by_first(partial(self._keep, entry, saves))
+        self.job.progress(f"training {self.run.title}", step, self.schedule.steps)
+        if any(stops):
+            raise KeyboardInterrupt(f"Step {step} is saved; the same command resumes from it.")
+
+    def _finish(self, step: int) -> None:
+        self.validation.draw(at_once=True)
+        extras = self.trainer.write_extras()
+        self.trainer.write_weights(self.run.weights)
+        self.run.vouch([*extras, self.run.weights], "result", step)
+
+    def run_to_the_end(self) -> None:
+        with _deferred_stop() as signals:
+            done = resuming.resume(self.job, self.run, self.trainer)
+            with closing(prefetched(self._own_batch, done * self.schedule.passes)) as batches:
+                for step in range(done + 1, self.schedule.steps + 1):
+                    self._take_step(step, batches, signals)
+        ranks.by_first(partial(self._finish, max(done, self.schedule.steps)))
 
 
-def _snapshot(run: Run, solver: caffe.SGDSolver) -> None:
-    if not all(np.isfinite(blob.data).all() for blobs in solver.net.params.values() for blob in blobs):
-        raise _diverged(run, solver.iter)
-    solver.snapshot()
-    run.drop_old_snapshots()
+def train(engine: Engine, job: Job, run: Run, start: Start) -> None:
+    """Start the run, or go on with it, until it has its weights."""
+    with opening.opened(engine, job, run, start):
+        schedule = engine.schedule(job, run)
+        validation = Validation(job, run, schedule)
+        ranks.by_first(partial(job.before_steps, run))
+        try:
+            ranks.by_first(partial(resuming.check_best, job, run))
+            if not ranks.by_first(partial(resuming.is_finished, engine, job, run, schedule.steps)):
+                _Loop(job, run, schedule, engine.trainer(job, run, schedule), validation).run_to_the_end()
+        except OSError as error:
+            raise EcaffeError(
+                f"{run.folder}: {error.strerror}. Free some space; the same command then resumes."
+            ) from None
+        validation.report()
 
 
-def _steps(run: Run, solver: caffe.SGDSolver, given: OwnSolver, batches: Iterator[Batch]) -> Iterator[float]:
-    """Take steps, and yield this rank's part of each one's loss. The rate rises in a line during the warm-up."""
-    net, rate, chosen = solver.net, solver.param.base_lr, run.settings()
-    losses = {name: weight for name, weight in net.blob_loss_weights.items() if weight}
-    if not losses:
-        raise EcaffeError(f"{run.train_net}: the net has no loss layer. Add one.")
-    weigh = parallel.join(solver, given.training().layers, losses)
-    passes: list[float] = []  # their losses; iter_size of them make a step
-
-    def feed(layer: int) -> None:
-        if layer == 0:
-            number = solver.iter * given.solver.iter_size + len(passes)
-            caffe.set_random_seed(pass_seed(chosen["seed"], number, ranks.rank(), ranks.count()))
-            batch = dict(zip(net.inputs, next(batches)))
-            for name, values in batch.items():
-                net.blobs[name].reshape(*values.shape)
-                net.blobs[name].data[...] = values
-            losses.update(weigh(batch))
-
-    def note_loss(layer: int) -> None:
-        if layer == last_layer:
-            passes.append(sum(weight * float(net.blobs[name].data.sum()) for name, weight in losses.items()))
-
-    last_layer = len(net.layers) - 1
-    net.before_forward(feed)
-    net.after_forward(note_loss)
-    while solver.iter < solver.param.max_iter:
-        solver.param.base_lr = rate * min((solver.iter + 1) / max(chosen["warm_up"], 1), 1)
-        passes.clear()
-        solver.step(1)
-        yield sum(passes) / len(passes)
+def train_after(earlier: Run, engine: Engine, job: Job, run: Run, start: Callable[[], Start]) -> None:
+    """For a stage that starts from an earlier one's weights. If that has trained on since, this one starts again."""
+    made = start()
+    if ranks.by_first(partial(_began_with_former_weights, run, made, earlier)):
+        kept = ranks.by_first(partial(run.keep_aside, run.folder, "earlier"))
+        job.note(f"{earlier.title} has trained on, so {run.title} starts again from it. What it had is in {kept}.")
+        made = start()
+    train(engine, job, run, made)
 
 
-def _rewind(run: Run, step: int) -> None:
-    run.weights.unlink(missing_ok=True)  # max_iter has been raised, if it is there
-    files.write(run.log, "".join(json.dumps(entry) + "\n" for entry in run.history()[:step]))
-
-
-def _record(run: Run, solver: caffe.SGDSolver, loss: float, seconds: float, save: bool) -> None:
-    if not math.isfinite(loss):
-        raise _diverged(run, solver.iter)
-    with run.log.open("a") as log:
-        print(json.dumps({"step": solver.iter, "loss": loss, "seconds": round(seconds, 4)}), file=log)
-    if save:
-        _snapshot(run, solver)
-
-
-def train(run: Run, batches: Batches, progress: Callable[[int, int], None]) -> None:
-    """Train from the latest snapshot to the solver's max_iter, and write the run's weights."""
-    given = run.own_solver()
-    settings = given.solver
-    every, last = settings.snapshot, settings.max_iter
-    if ranks.by_first(lambda: run.weights.exists() and len(run.history()) >= last):
-        return
-
-    def own(number: int) -> Batch:  # together the ranks take the samples of one larger batch
-        return batches(number * ranks.count() + ranks.rank())
-
-    try:
-        with network.caffe_errors(run.folder), _deferred_stop() as signals:
-            caffe.set_random_seed(run.settings()["seed"] % 2**32)  # for the fillers of new layers
-            ranks.by_first(lambda: run.snapshots.mkdir(exist_ok=True))
-            solver = _make_solver(run, given, own(0))
-            for state in ranks.by_first(run.states)[-1:]:
-                solver.restore(state)
-            ranks.by_first(lambda: _rewind(run, solver.iter))
-            with closing(prefetched(own, solver.iter * settings.iter_size)) as ahead:
-                started = time.perf_counter()
-                for part in _steps(run, solver, given, ahead):
-                    parts, stops = zip(*ranks.gather((part, bool(signals))))
-                    seconds, started = time.perf_counter() - started, time.perf_counter()
-                    save = any(stops) or solver.iter == last or bool(every and solver.iter % every == 0)
-                    ranks.by_first(partial(_record, run, solver, sum(parts), seconds, save))
-                    progress(solver.iter, last)
-                    if any(stops):
-                        raise KeyboardInterrupt(f"Step {solver.iter} is saved; the same command resumes from it.")
-    except OSError as error:
-        raise EcaffeError(f"{run.folder}: {error.strerror}. Free some space; the same command then resumes.") from None
-    learned = ((name, [blob.data for blob in blobs]) for name, blobs in solver.net.params.items())
-    ranks.by_first(lambda: caffemodel.write(run.weights, learned))
+def _began_with_former_weights(run: Run, start: Start, earlier: Run) -> bool:
+    return run.is_started and earlier.has_trained_on and not start.is_that_of(run)

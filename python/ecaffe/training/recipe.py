@@ -1,15 +1,35 @@
 """How a net is fine-tuned."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
 
-from ecaffe.errors import EcaffeError
-from ecaffe.models import fcn
+import numpy as np
+
+from ecaffe.datasets.summary import DataSummary
+from ecaffe.errors import EcaffeError, did_you_mean
+from ecaffe.records import Record
+
+HEAD_RATE = 20  # the new score layers learn this much faster than the backbone
+RATE = 1e-4
+WARM_UP = 20  # steps
+POLY_POWER = 0.9
+SNAPSHOT_EVERY = 100  # steps
+ADAMW_DECAY = 0.01
+DICE_SMOOTHING = 1  # pixels
+
+_CHOICES: dict[str, tuple[object, ...]] = {
+    "head": (32, 16, 8),
+    "optimizer": ("adam", "adamw"),
+    "schedule": ("poly", "cosine"),
+    "loss": ("ce", "dice", "ce+dice"),
+}
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """Adam with polynomial decay, on flipped crops, with BatchNorm's statistics frozen."""
+    """The crops are flipped at random, and BatchNorm's statistics stay as they are."""
 
     steps: int
     batch: int
@@ -18,13 +38,68 @@ class Recipe:
     weights: str | None = None
     head: int = 32
     output_stride: int | None = None  # of the dense net; None trains the original
-    rate: float = 1e-4
+    rate: float | None = None  # None for the engine's choice
     seed: int = 0
     new: tuple[str, ...] = ()
-    recipe: str | None = None  # how a dense net learns; None for the task's default, or for a stored run's own
+    recipe: str | None = None  # how a dense net learns; None for the default, or for a stored run's own
+    optimizer: str = "adam"
+    decay: float = 0
+    schedule: str = "poly"
+    loss: str = "ce"
+    class_weights: tuple[float, ...] = ()
+    colour: float = 0
+    rotate: float = 0
+    freeze: bool = False
+    longest: int | None = None  # with `freeze`, larger pictures are shrunk to this
 
     def __post_init__(self) -> None:
-        if self.head not in fcn.HEADS:
-            raise EcaffeError(f"The head is {self.head}. Give 32, 16 or 8.")
-        if min(self.steps, self.batch, self.crop) < 1 or not 0 < self.rate < math.inf or self.seed < 0:
+        for name, choices in _CHOICES.items():
+            if (value := getattr(self, name)) not in choices:
+                raise EcaffeError(f"The {name} is {value!r}. Give one of: {', '.join(map(str, choices))}.")
+        rate = RATE if self.rate is None else self.rate
+        if min(self.steps, self.batch, self.crop) < 1 or not 0 < rate < math.inf or self.seed < 0:
             raise EcaffeError("steps, batch, crop and rate must be above 0, and the seed 0 or more.")
+        if not (0 <= self.colour <= 1 and 0 <= self.rotate <= 180 and 0 <= self.decay < math.inf):
+            raise EcaffeError("colour must be from 0 to 1, rotate from 0 to 180 degrees, and decay 0 or more.")
+
+    @property
+    def has_plain_loss(self) -> bool:
+        return self.loss == "ce" and not self.class_weights
+
+    def settings(self) -> Record:
+        """As a run's record holds them. Files are known by their content, so only their names are kept."""
+        settings = asdict(self) | {"warm_up": WARM_UP}
+        settings |= {name: Path(path).name for name in ("backbone", "weights") if (path := getattr(self, name))}
+        settings["fresh"] = settings.pop("new")
+        return settings
+
+
+def _from_counts(shares: Sequence[float]) -> list[float]:
+    """One over the root of each class's share, scaled so that the average pixel or picture weighs 1."""
+    parts = np.array(shares) / sum(shares)
+    weights = 1 / np.sqrt(np.where(parts > 0, parts, 1))
+    return np.round(weights / (weights @ parts), 4).tolist()
+
+
+def class_weights(given: str | Sequence[float] | None, data: DataSummary) -> tuple[float, ...]:
+    """From 'counts', from a number for each class, or from NAME=NUMBER for some."""
+    if given is None:
+        return ()
+    if isinstance(given, str) and given == "counts":
+        return tuple(_from_counts(data.shares))
+    words = [word.strip() for word in given.split(",")] if isinstance(given, str) else list(map(str, given))
+    if all("=" in word for word in words):
+        named = {name.strip(): number for name, _, number in (word.rpartition("=") for word in words)}
+        for name in named.keys() - set(data.classes):
+            raise EcaffeError(f"--class-weights names '{name}', which is no class.{did_you_mean(name, data.classes)}")
+        words = [named.get(name, "1") for name in data.classes]
+    try:
+        weights = tuple(map(float, words))
+    except ValueError:
+        weights = ()
+    if len(weights) != len(data.classes) or not all(0 <= x < math.inf for x in weights) or not any(weights):
+        raise EcaffeError(
+            f"--class-weights is {given!r}. Give 'counts'; or {len(data.classes)} numbers of 0 or more, one for each "
+            "class; or NAME=NUMBER for some of them."
+        )
+    return weights

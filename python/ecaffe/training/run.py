@@ -1,164 +1,169 @@
-"""The run folder: everything that a training needs to go on, and all that it has made.
+"""The run folder: everything that a training needs to go on, and all that it has made. The manual lists its files."""
 
-run.json            the format's version and the settings
-solver.prototxt, train.prototxt, deploy.prototxt    what runs; edits count
-original.prototxt   in a dense run, the net that it was made from
-start.caffemodel    the weights at step 0, but for those of new layers
-data.png            some of the pictures with their labels, as they were read
-snapshots/          the latest two, as Caffe writes them
-log.jsonl           a line for each step
-weights.caffemodel  the result; it appears when the training is done
-"""
-
-import fcntl
 import json
 import os
-import re
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+import shutil
+from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel, ranks
-from ecaffe.runtime.caffemodel import Weights
-from ecaffe.training.own_solver import OwnSolver
+from ecaffe.records import Record
+from ecaffe.training import record as records
+from ecaffe.training.record import Role, RunRecord, WrittenFile
 
-FORMAT = 2  # 1 knew a run's weights, net and data by their names alone
 KEPT_SNAPSHOTS = 2
+LogEntry = dict[str, float]  # step, loss and seconds; and held_out, after a validation
 
 
-def _changes(stored: dict[str, Any], given: dict[str, Any]) -> list[str]:
-    changed = [key for key in stored if stored[key] != given.get(key, stored[key])]
-    if "contents" in stored:  # then files may be renamed
-        changed = [key for key in changed if key not in ("backbone", "weights", "names", "contents")]
-        then, now = stored["contents"], given["contents"]
-        others = [f"the {name} changed" for name in now | then if then.get(name) != now.get(name)]
-        return [f"{key} was {stored[key]!r}" for key in changed] + others
-    return [f"{key} was {stored[key]!r}" for key in changed]
+class Mismatch(EcaffeError):
+    """The folder holds another run than the one that is asked for."""
+
+
+def _checksum(path: Path) -> str:
+    return files.content_digest(path).hex()
 
 
 class Run:
-    def __init__(self, folder: files.AnyPath) -> None:
+    """`engine` is for a new one. A folder that holds only a net and its weights can be read as a run too."""
+
+    def __init__(self, folder: files.AnyPath, engine: str | None = None) -> None:
         self.folder = Path(folder)
-        self.record = self.folder / "run.json"
+        self.record_file = self.folder / "run.json"
+        self.engine = engine or self._stored_engine()
+        ending = ".caffemodel" if self.engine == "caffe" else ".safetensors"
+        self.net = self.folder / ("deploy.prototxt" if self.engine == "caffe" else "net.json")
+        self.start, self.weights, self.best = (self.folder / f"{name}{ending}" for name in ("start", "weights", "best"))
         self.solver = self.folder / "solver.prototxt"
         self.train_net = self.folder / "train.prototxt"
-        self.net = self.folder / "deploy.prototxt"
         self.original = self.folder / "original.prototxt"
         self.contact_sheet = self.folder / "data.png"
-        self.start = self.folder / "start.caffemodel"
+        self.curves = self.folder / "curves.png"
         self.snapshots = self.folder / "snapshots"
+        self.kernels = self.folder / "kernels.json"
         self.log = self.folder / "log.jsonl"
-        self.weights = self.folder / "weights.caffemodel"
+        self._copies = self.folder / "as-last-run"
 
-    def settings(self) -> dict[str, Any]:
-        try:
-            record = json.loads(files.decode(files.read_bytes(self.record, "a run's record", 2**24)))
-            version, settings = int(record["format"]), dict(record["settings"])
-            dict(settings.get("contents", {}))
-        except (ValueError, KeyError, TypeError, OverflowError, RecursionError):
-            raise EcaffeError(f"{self.record}: damaged, or not a run's record. Start a run in a new folder.") from None
-        if version > FORMAT:
-            raise EcaffeError(f"{self.record}: format {version} is from a later ecaffe. Upgrade to open it.")
-        return settings
+    def _stored_engine(self) -> str:
+        with suppress(EcaffeError):  # whoever needs the record says what is wrong with it
+            return self.record().engine
+        return "torch" if os.path.exists(self.folder / "net.json") else "caffe"
 
     @property
     def title(self) -> str:
         seed = self.folder.parent.name
         return f"{seed}/{self.folder.name}" if seed.startswith("seed-") else self.folder.name
 
+    def record(self) -> RunRecord:
+        return records.read(self.record_file)
+
+    def settings(self) -> Record:
+        return self.record().settings
+
+    def store(self, record: RunRecord) -> None:
+        files.write(self.record_file, record.text())
+
     @property
     def is_started(self) -> bool:
-        return self.record.exists() and self.start.exists()
+        return self.record_file.exists() and self.record().prepared
 
-    def own_solver(self) -> OwnSolver:
-        return OwnSolver(prototxt.read_solver(self.solver), prototxt.read(self.train_net))
-
-    def start_weights(self) -> Weights:
-        return caffemodel.read(self.start) if self.start.stat().st_size else Weights(source=str(self.start))
-
-    @contextmanager
-    def opened(self, settings: dict[str, Any], prepare: Callable[[], None]) -> Iterator[None]:
-        """Hold the folder for one training. A new one is filled by `prepare`; an old one must match."""
-        if re.search("[\\ud800-\\udfff]", str(self.folder)):
-            raise EcaffeError(f"{self.folder}: the name is not UTF-8, which Caffe's snapshots need. Choose another.")
-        with ExitStack() as held:
-
-            def begin() -> None:
-                self._lock(held)
-                self._begin(json.loads(json.dumps(settings | {"ranks": ranks.count()})), prepare)
-
-            ranks.by_first(begin)
-            if ranks.rank() and not self.start.exists():
-                raise EcaffeError(
-                    f"{self.folder}: rank {ranks.rank()} cannot see it. Use a folder that all machines share."
-                )
-            yield
-
-    def _lock(self, held: ExitStack) -> None:
-        try:
-            self.folder.mkdir(parents=True, exist_ok=True)
-            held.callback(os.close, lock := os.open(self.folder, os.O_RDONLY))
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise EcaffeError(
-                f"{self.folder}: another process is training here. Wait, or use another folder."
-            ) from None
-        except OSError as error:
-            raise EcaffeError(f"{self.folder}: cannot make the folder: {error.strerror}. Choose another.") from None
-
-    def _begin(self, settings: dict[str, Any], prepare: Callable[[], None]) -> None:
-        for leftover in (*self.folder.glob(".partial-*"), *self.snapshots.glob("*.partial")):
-            leftover.unlink()
-        if not self.record.exists() and any(self.folder.iterdir()):
-            raise EcaffeError(f"{self.folder}: it holds files but is no run folder. Give a new or empty folder.")
-        if self.is_started:
-            if changes := _changes(self.settings(), settings):
-                raise self.mismatch(changes)
-            return
-        self._store(settings)
-        prepare()  # ends by writing start.caffemodel
-
-    def mismatch(self, changes: list[str]) -> EcaffeError:
-        return EcaffeError(
+    def mismatch(self, changes: list[str]) -> Mismatch:
+        return Mismatch(
             f"{self.folder}: this run was started with other settings ({'; '.join(changes)}). "
-            "Repeat them to resume it; to start afresh, use a new folder or delete this one."
+            "Repeat them to resume it; to start afresh, use a new folder."
         )
 
-    def _store(self, settings: dict[str, Any]) -> None:
-        files.write(self.record, json.dumps({"format": FORMAT, "settings": settings}, indent=2) + "\n")
+    def written(self, role: Role) -> dict[Path, WrittenFile]:
+        return {self.folder / name: file for name, file in self.record().written.items() if file.role == role}
 
-    def remember(self, **found: object) -> None:
-        """Add settings that preparing the run has worked out."""
-        self._store(self.settings() | found)
+    def vouch(self, paths: Iterable[Path], role: Role, step: int, score: float | None = None) -> None:
+        """Note that these files are whole. They are on disk before the record says so."""
+        record = self.record()
+        for path in paths:
+            with path.open("rb") as file:
+                os.fsync(file.fileno())
+            record.written[str(path.relative_to(self.folder))] = WrittenFile(role, step, _checksum(path), score)
+        self.store(record)
 
-    def states(self) -> list[Path]:
-        """The whole snapshots, oldest first. Caffe writes the solver's state after the weights."""
-        found = {
-            int(match[1]): path
-            for path in self.snapshots.glob("*.solverstate")
-            if (match := re.search(r"_iter_(\d+)$", path.stem)) and path.with_suffix(".caffemodel").exists()
-        }
-        return [found[step] for step in sorted(found)]
+    def forget(self, paths: Iterable[Path]) -> None:
+        record = self.record()
+        for path in paths:
+            record.written.pop(str(path.relative_to(self.folder)), None)
+        self.store(record)
+
+    def damaged(self, written: dict[Path, WrittenFile]) -> list[Path]:
+        """Those that are missing, or are not what was written."""
+        return [path for path, x in written.items() if not path.is_file() or x.sha256 not in (None, _checksum(path))]
+
+    @property
+    def finished_steps(self) -> int:
+        """Of the weights that it has finished with; 0 if there are none."""
+        return max((file.step for file in self.written("result").values()), default=0)
+
+    @property
+    def has_trained_on(self) -> bool:
+        """Whether it has gone past weights that it had finished with, or has been started again."""
+        return any(self.folder.glob("weights-step-*")) or self.folder.with_name(f"{self.folder.name}-earlier").exists()
+
+    def snapshot_files(self) -> dict[int, dict[Path, WrittenFile]]:
+        """By their steps, the latest first."""
+        found: dict[int, dict[Path, WrittenFile]] = {}
+        for path, file in sorted(self.written("snapshot").items(), key=lambda item: -item[1].step):
+            found.setdefault(file.step, {})[path] = file
+        return found
 
     def drop_old_snapshots(self) -> None:
-        kept = [path for state in self.states()[-KEPT_SNAPSHOTS:] for path in (state.with_suffix(".caffemodel"), state)]
-        for path in kept:
-            with path.open("rb") as file:
-                os.fsync(file.fileno())  # on disk before the older ones go
-        for path in set(self.snapshots.glob("step_iter_*")) - set(kept):
+        old = [path for paths in list(self.snapshot_files().values())[KEPT_SNAPSHOTS:] for path in paths]
+        self.forget(old)
+        for path in set(self.snapshots.glob("step_iter_*")) - self.written("snapshot").keys():
             path.unlink()
 
-    def history(self) -> list[dict[str, float]]:
-        """The log's entries. A last line that a kill cut short is left out."""
+    def keep_aside(self, path: Path, label: str) -> Path:
+        """Rename a file or a folder, and replace nothing."""
+        target = path.with_name(f"{path.stem}-{label}{path.suffix}")
+        while target.exists():
+            target = target.with_name(f"{target.stem}-again{path.suffix}")
+        return path.rename(target)
+
+    def history(self) -> list[LogEntry]:
+        """The log's entries, up to any line that is cut short."""
         entries = []
         for line in self.log.read_text(errors="replace").splitlines() if self.log.exists() else ():
             try:
                 entry = json.loads(line)
-                entries.append({key: entry[key] for key in ("step", "loss", "seconds")})
+                keys = ("step", "loss", "seconds", *["held_out"] * ("held_out" in entry))
+                entries.append({key: entry[key] + 0 for key in keys})
             except (ValueError, KeyError, TypeError):
                 break
         return entries
+
+    def _texts(self) -> list[Path]:
+        return [self.net, self.solver, self.train_net, self.original]
+
+    def copy_texts(self) -> None:
+        """Users may edit these files, so a checksum cannot tell damage. A copy can: an edit is no mere beginning."""
+        for path in filter(Path.exists, self._texts()):
+            copy = self._copies / path.name
+            if not copy.exists() or copy.read_bytes() != path.read_bytes():
+                files.write(copy, path.read_bytes())
+
+    def require_whole(self, *paths: Path) -> None:
+        """Of the texts that users may edit; by default of them all."""
+        for path in paths or self._texts():
+            copy = self._copies / path.name
+            then = copy.read_bytes().rstrip() if copy.is_file() else b""
+            now = path.read_bytes().rstrip() if path.is_file() else b""
+            if len(now) < len(then) and then.startswith(now):
+                raise EcaffeError(
+                    f"{path}: it is {'cut off' if now else 'missing or empty'}. Copy {copy} over it. If you shortened "
+                    "it yourself, delete that copy."
+                )
+
+    def remove_leftovers(self) -> None:
+        for path in (
+            *self.folder.glob(".partial-*"),
+            *self.folder.glob("*/.partial-*"),
+            *self.snapshots.glob("*.partial"),
+        ):
+            shutil.rmtree(path) if path.is_dir() else path.unlink()

@@ -1,19 +1,17 @@
-"""A trained net that labels every pixel of a picture."""
+"""Labels every pixel of a picture with a trained model."""
 
 import numpy as np
+import scipy.special
+from PIL import Image
 
+from ecaffe.arrays import Array, Picture
 from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
-from ecaffe.graph import framing, graph
-from ecaffe.graph.geometry import size_text
-from ecaffe.graph.prototxt import NetFile
-from ecaffe.inference.predictor import Engine
-from ecaffe.runtime import network, tiling
-from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture, Preprocessing, Reading, mirrored, shown
-from ecaffe.runtime.weights import fit
+from ecaffe.pictures import shown
+from ecaffe.tasks.model import Answerer, Model, Tiles
+from ecaffe.tasks.segment.overlapping import blended_tiles
 
-SUGGESTED_TILE = 512
+_ROWS_AT_ONCE = 256
 
 
 def best_classes(scores: Array) -> Labels:
@@ -25,82 +23,56 @@ def best_classes(scores: Array) -> Labels:
     return labels
 
 
-class Segmenter:
-    def __init__(
-        self, net: NetFile, weights: Weights, tile: int | None = None, crf: bool = False, precision: str = "float32"
-    ) -> None:
-        self.net, self.tile, self.crf = net, tile, crf
-        self.preprocess, self.reading = Preprocessing.of(net), Reading.of(net)
-        nodes = network.predicting(graph.resolve(net).nodes)
-        nodes = nodes[:-1] if nodes[-1].type == "Softmax" else nodes
-        self.engine = Engine(net, nodes, weights, precision)
-        self.notes = self.engine.notes
-        self.output = nodes[-1].tops[0]
-        if len(self.engine.inputs) != 1:
-            raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
-        self.framings = framing.framings(net)
-        for node in nodes:
-            if node.type == "Deconvolution" and not fit([node], weights).layers[node.name][0].any():
-                raise node.layer.error(
-                    f"its weights in {weights.source} are all zero, so every picture would come out black. "
-                    "Fill it bilinear and train again."
-                )
-        named, void = map(net.records.get("segment", {}).get, ("classes", "void"))
-        self.void = void if isinstance(void, int) else None
-        self.classes: list[str] | None = (
-            named if isinstance(named, list) and len(named) == self.output.channels else None
-        )
+class Segmenter(Answerer[Labels]):
+    def __init__(self, model: Model, tile: int | None = None, crf: bool = False, probabilities: bool = False) -> None:
+        super().__init__(model)
         if tile is not None and (crf or tile < 1):
             raise EcaffeError(
                 "--tile must be 1 or more, and cannot go with --crf, which links all pixels. Leave it out."
             )
-        if tile and (any(node.whole_map for node in nodes) or any(axis.everywhere for axis in self.output.axes)):
-            raise EcaffeError(
-                f"{net.source}: the net pools over the whole picture or resizes by its size, so tiles would differ. "
-                "Leave out --tile."
+        self.tile, self.crf, self.gives_probabilities = tile, crf, probabilities
+        void = model.records.get("segment", {}).get("void")
+        self.void = void if isinstance(void, int) else None
+
+    def _parts(self, picture: Picture) -> Tiles:
+        if self.tile and self.tile < max(picture.shape[:2]):
+            if exact := self.model.exact_tiles(picture, self.tile):
+                return exact
+            self.model.note(
+                "This net sees the whole picture at once, so its tiles overlap and are blended. That is approximate: "
+                "the result differs from the untiled one."
             )
+            return blended_tiles(self.model.scores, picture, self.tile)
+        scores = self.model.scores(picture)
+        return iter([((slice(None), slice(None)), self._with_crf(picture, scores) if self.crf else scores)])
 
-    def _framed(self, picture: Picture) -> Picture:
-        """Mirrored out to a size that the net takes, and at which it scores every pixel of the picture."""
-        margins = [(x.before, x.input_for(n) - n - x.before) for x, n in zip(self.framings, picture.shape)]
-        return mirrored(picture, margins)
-
-    def _scores(self, framed: Picture) -> Array:
-        size = framed.shape[0], framed.shape[1]
-        advice = f"Add --tile {SUGGESTED_TILE} (or less), which gives the same result in bounded memory."
-        batch = self.preprocess(framed, self.engine.inputs[0].channels)
-        scores = np.asarray(self.engine.run(batch, advice=advice)[self.output][0])
-        if any(got < n - x.before - x.after for got, n, x in zip(scores.shape[1:], size, self.framings)):
-            raise EcaffeError(
-                f"{self.net.source}: it gives {size_text(scores.shape[1:])} scores for a picture of {size_text(size)}. "
-                "End it with a Crop to the picture, after enough padding for any size."
-            )
-        return scores
-
-    def scores(self, picture: Picture) -> Array:
-        """classes x height x width."""
-        return self._scores(self._framed(picture))[:, : picture.shape[0], : picture.shape[1]]
-
-    def __call__(self, picture: Picture) -> Labels:
-        if self.crf:
-            return self._with_crf(picture)
-        size, framed = (picture.shape[0], picture.shape[1]), self._framed(picture)
-        labels = np.empty(size, np.min_scalar_type(self.output.channels))
-        for read, kept, place in tiling.tiles(size, self.tile, self.output, self.framings):
-            labels[place] = best_classes(self._scores(framed[read])[(slice(None), *kept)])
+    def labelled(self, picture: Picture, probabilities: Array | None = None) -> Labels:
+        """`probabilities`, classes x height x width, is filled in if it is given."""
+        labels = np.empty(picture.shape[:2], np.min_scalar_type(self.model.outputs))
+        for place, scores in self._parts(picture):
+            if np.isnan(scores.max()):
+                raise EcaffeError(
+                    f"{self.model.source}: its scores are NaN. Check its weights and the picture's range."
+                )
+            labels[place] = best_classes(scores)
+            if probabilities is not None:
+                chances = scipy.special.expit(scores) if self.model.is_multi_label else scipy.special.softmax(scores, 0)
+                probabilities[(slice(None), *place)] = chances
         return labels
 
-    def _with_crf(self, picture: Picture) -> Labels:
+    def __call__(self, picture: Picture) -> Labels:
+        return self.labelled(picture)
+
+    def _with_crf(self, picture: Picture, scores: Array) -> Array:
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
         with needing_extra("crf", "--crf"):
             from pydensecrf import densecrf
-        scores = self.scores(picture)
         classes, height, width = scores.shape
         crf = densecrf.DenseCRF2D(width, height, classes)
         crf.setUnaryEnergy(np.ascontiguousarray(scores.max(0) - scores).reshape(classes, -1))
         crf.addPairwiseGaussian(sxy=3, compat=3)
         crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(picture).copy(), compat=4)
-        return np.asarray(np.argmax(crf.inference(10), 0).reshape(height, width))
+        return np.log(np.array(crf.inference(10), np.float32).clip(1e-30)).reshape(scores.shape)
 
 
 def coloured(labels: Labels) -> Picture:
@@ -108,5 +80,10 @@ def coloured(labels: Labels) -> Picture:
     return PALETTE[labels.astype(np.int32) % 256]
 
 
-def overlay(picture: Picture, labels: Labels) -> Picture:
-    return shown(picture) // 2 + coloured(labels) // 2
+def overlay(picture: Picture, labels: Labels) -> Image.Image:
+    """Band by band, so that a large picture is not copied."""
+    image = Image.new("RGB", (labels.shape[1], labels.shape[0]))
+    for first in range(0, len(labels), _ROWS_AT_ONCE):
+        rows = slice(first, first + _ROWS_AT_ONCE)
+        image.paste(Image.fromarray(shown(picture[rows]) // 2 + coloured(labels[rows]) // 2), (0, first))
+    return image

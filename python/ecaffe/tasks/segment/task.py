@@ -1,107 +1,62 @@
-"""Semantic segmentation: FCN's heads, a softmax loss on every pixel, and FCN's metrics."""
+"""Semantic segmentation: a label for every pixel, and FCN's metrics."""
 
-from collections.abc import Callable
-from dataclasses import astuple, replace
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from ecaffe import files, pictures, ranks
+from ecaffe.arrays import Array, Picture
 from ecaffe.datasets import masks
+from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.masks import Labels
-from ecaffe.datasets.segmentation import VOID, Segmentations, open_segmentations
+from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
-from ecaffe.graph import framing, graph
-from ecaffe.graph.node import upsamples
-from ecaffe.graph.prototxt import NetFile
-from ecaffe.models import backbones, fcn, trainable
-from ecaffe.runtime import pictures, ranks
-from ecaffe.runtime.caffemodel import Array, Weights
-from ecaffe.runtime.pictures import Picture
+from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
+from ecaffe.tasks.model import Model
+from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.tasks.segment import recipes
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
-from ecaffe.tasks.task import HEAD_RATE, Model, Row, Source, Task
-from ecaffe.training.learner import DenseTraining
-from ecaffe.training.recipe import Recipe
-from ecaffe.training.sampling import Sampling
-
-DEFAULT_RECIPE = "distil"
+from ecaffe.tasks.task import Row, Source, Task, Use
 
 
-class Segment(Task):
-    name, title = "segment", "Segmentation"
+class Segment(Task[Segmentations, Labels, Segmenter]):
+    name, title, metric = "segment", "Segmentation", "mean_iou"
     options = (
-        "head",
-        "classes",
-        "void",
-        "tile",
-        "crf",
-        "recipe",
-        "layout",
-        "picture_folder",
-        "mask_folder",
-        "mask_ending",
-    )
-    recipes = recipes.RECIPES
-    writes = (".png", ".overlay.jpg")
+        "head", "classes", "void", "tile", "crf", "probabilities", "recipe", "class_weights", "loss", "longest",
+        "layout", "picture_folder", "mask_folder", "mask_ending",
+    )  # fmt: skip
+    writes = (".png", ".overlay.jpg", ".probabilities.npy")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
+    most_held_out = 50
 
-    def open(self, source: Source, progress: Progress, model: Segmenter | None = None) -> Segmentations:
+    def open(self, source: Source, progress: Progress, answerer: Segmenter | None = None) -> Segmentations:
+        model = answerer.model if answerer else None
         return open_segmentations(
             source.folder,
-            classes=(model.classes or model.output.channels) if model else source.classes,
+            classes=(model.class_names(self.name) or model.outputs) if model else source.classes,
             void=source.void,
             progress=progress,
             val_only=bool(model),
             bands=source.bands,
             reading=model.reading if model else source.reading,
             choices=source.choices,
-            model_void=model.void if model else None,
+            model_void=answerer.void if answerer else None,
         )
 
-    def record(self, data: Segmentations) -> dict[str, Any]:
+    def record(self, data: Segmentations) -> Record:
         """Its void label is one of the model's own, or none of them."""
         is_a_class = data.void is not None and data.void < len(data.classes)
         return {"classes": data.classes, "void": data.void_class if is_a_class else data.void}
 
-    def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
-        if any(upsamples(layer.proto.type) for layer in backbone.layers):
-            if recipe.head != Recipe.head:
-                raise EcaffeError(f"{backbone.source}: this backbone has a head already. Leave out --head.")
-            return backbone, []
-        trunk = backbones.trunk(backbone)
-        net = fcn.with_head(trunk, outputs, recipe.head, HEAD_RATE)
-        return net, [layer.name for layer in net.layers[len(trunk.layers) :] if layer.proto.type == "Convolution"]
+    def sampling(self, data: Segmentations, common: Sampling) -> Sampling:
+        return replace(common, classes=len(data.classes), void=data.void, layout=data.choices.record())
 
-    def sampling(self, data: Segmentations, common: Sampling, net: NetFile) -> Sampling:
-        frames = framing.framings(net)
-        # A net that takes every size needs none, unless the crops are too small for it.
-        needed = any(
-            frame.period > 1 or frame.input_for(common.crop or frame.least) != (common.crop or frame.least)
-            for frame in frames
-        )
-        return replace(
-            common,
-            classes=len(data.classes),
-            void=data.void,
-            layout=data.choices.record(),
-            framing=list(map(astuple, frames)) if needed else (),
-        )
-
-    def default_recipe(self, original: NetFile) -> str:
-        return DEFAULT_RECIPE if recipes.head_of(original) else "paper"
-
-    def dense_learning(self, original: NetFile, dense: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
-        return recipes.training(original, dense, self.learning(dense, sampling), sampling, recipe)
-
-    def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:
-        ignored = 255 if (sampling.classes or 0) <= 255 else -1
-        feed = trainable.data_layer(self.name, replace(sampling, ignore_label=ignored, scales=(0.6, 1.2)).record())
-        scores = graph.resolve(scoring_net).outputs[-1].name
-        return trainable.with_loss(scoring_net, feed, scores, "SoftmaxWithLoss", loss_param={"ignore_label": ignored})
+    def for_recipe(self, sampling: Sampling) -> Sampling:
+        return replace(sampling, ignore_label=255 if (sampling.classes or 0) <= 255 else -1, scales=(0.6, 1.2))
 
     def sample(
         self, picture: Picture, truth: Labels, settings: Sampling, rng: np.random.Generator
@@ -125,48 +80,62 @@ class Segment(Task):
         y[y == VOID] = settings.ignore_label
         return x, y
 
-    def model(self, net: NetFile, weights: Weights, **options: Any) -> Segmenter:
-        return Segmenter(net, weights, **options)
+    def answerer(self, model: Model, use: Use | None = None) -> Segmenter:
+        use = use or Use()
+        return Segmenter(model, use.tile, use.crf, use.probabilities)
 
-    def score(self, model: Model, data: Segmentations, progress: Callable[[int, int], None]) -> tuple[Scores, Ratios]:
-        """From one confusion matrix. A class in neither the truth nor the prediction has no IoU, and is left out."""
-        count = len(data.classes)
-        own = np.zeros((count, count), np.int64)
+    def score(
+        self, answerer: Callable[[Picture], Labels], data: Segmentations, progress: Callable[[int, int], None]
+    ) -> tuple[Scores, Ratios]:
+        """A class in neither the truth nor the prediction has no IoU, and is left out."""
+        count, nothing = len(data.classes), np.zeros(0, np.int64)
+        own_matrix, own_true = scoring.confusion(nothing, nothing, count), np.zeros(count, np.int64)
 
         def overlaps(truth: Labels, predicted: Labels) -> Ratios:
             counted = truth != VOID
-            cells = truth[counted].astype(np.int64) * count + predicted[counted]
-            matrix = np.bincount(cells, minlength=count**2).reshape(count, count)
-            own[...] += matrix
-            both = np.stack([100.0 * matrix.diagonal(), matrix.sum(0) + matrix.sum(1) - matrix.diagonal()])
-            return np.where(
-                np.arange(count) == data.void_class, 0, both
-            )  # a void label among the classes is none of them
+            truth, predicted = truth[counted], predicted[counted]
+            true, said, right = (np.bincount(x, minlength=count) for x in (truth, predicted, truth[truth == predicted]))
+            own_matrix[...] += scoring.confusion(truth, predicted, count)
+            own_true[...] += true
+            both = np.stack([100.0 * right, true + said - right])
+            return np.where(np.arange(count) == data.void_class, 0, both)  # a void label is none of the classes
 
-        found, seconds = scoring.each_picture(model, data, overlaps, progress)
-        total, ratios = np.sum(ranks.gather(own), 0), np.stack(found)
-        if not total.any():
+        found, seconds = scoring.each_picture(answerer, data, overlaps, progress)
+        ratios, true = np.stack(found), np.sum(ranks.gather(own_true), 0)
+        if not true.any():
             raise EcaffeError("Every val pixel is void, so there is nothing to score. Check the masks and --void.")
-        by_class = scoring.percentages(ratios[:, 0].sum(0) / 100, ratios[:, 1].sum(0))
-        iou, right, true = np.array(by_class, float), total.diagonal(), total.sum(1)
+        right = ratios[:, 0].sum(0) / 100
+        by_class = scoring.percentages(right, ratios[:, 1].sum(0))
+        iou = np.array(by_class, float)
         metrics = {
             "mean_iou": float(np.nanmean(iou)),
-            "pixel_accuracy": float(100 * right.sum() / total.sum()),
+            "pixel_accuracy": float(100 * right.sum() / true.sum()),
             "mean_accuracy": float(100 * np.mean(right[true > 0] / true[true > 0])),
-            "frequency_weighted_iou": float(np.nansum(true * iou) / total.sum()),
+            "frequency_weighted_iou": float(np.nansum(true * iou) / true.sum()),
         }
-        return Scores(metrics, len(found), seconds, data.classes, by_class, total.tolist()), ratios
+        matrix = np.sum(ranks.gather(own_matrix), 0)
+        return Scores(metrics, len(found), seconds, data.classes, by_class, matrix.tolist()), ratios
 
     def example(
-        self, picture: Picture, truth: Labels, answers: Row, data: Segmentations
+        self, picture: Picture, truth: Labels, answers: Mapping[str, Labels], data: Segmentations
     ) -> tuple[str, dict[str, Picture]]:
-        return "", {"picture": picture} | {name: coloured(x) for name, x in ({"truth": truth} | answers).items()}
+        return "", {"picture": picture} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
 
-    def describe(self, model: Segmenter, picture: Picture, target: Path | None) -> Row:
-        labels = model(picture)
+    def describe(self, answerer: Segmenter, picture: Picture, target: Path | None) -> Row:
+        shape = (answerer.model.outputs, *picture.shape[:2])
         if not target:
-            return {"labels": labels}
-        written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay"), self.writes)}
+            if not answerer.gives_probabilities:
+                return {"labels": answerer(picture)}
+            chances = np.empty(shape, np.float32)
+            return {"labels": answerer.labelled(picture, chances), "probabilities": chances}
+        written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "probabilities"), self.writes)}
+        if answerer.gives_probabilities:
+            with files.replacing(written["probabilities"]) as partial:
+                files.require_room(partial, 4 * int(np.prod(shape)))  # a mapped file that cannot grow kills the process
+                labels = answerer.labelled(picture, np.lib.format.open_memmap(partial, "w+", np.float32, shape))
+        else:
+            labels = answerer(picture)
+            del written["probabilities"]
         pictures.write(written["mask"], masks.to_image(labels))
         pictures.write(written["overlay"], overlay(picture, labels))
-        return written
+        return dict(written)

@@ -1,24 +1,28 @@
 """Training batches. Batch number n depends on the settings and on n alone."""
 
 import json
-from collections.abc import Callable, Sequence
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import numpy as np
 
+from ecaffe import background
+from ecaffe.arrays import Array, Picture
+from ecaffe.datasets.data_set import DataSet, holding_out
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.framing import Framing
-from ecaffe.graph.geometry import Size
-from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.geometry import Framing, Size
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.tasks import augmentation
 
-# A task's own kind of set: train, val, classes, reading, summary, notes and load(item). Items start with their picture.
-Data = Any
+Batch = tuple[Array, ...]  # the inputs, and their targets
 Cut = Callable[[Picture, Any, "Sampling", np.random.Generator], tuple[Array, Array]]
 
 _CACHE_BYTES = 2**30
+_AHEAD = 3
 
 
 @dataclass(frozen=True)
@@ -42,6 +46,9 @@ class Sampling:
     # For a net that takes only some sizes or scores only the middle: a `Framing` for rows, and one for columns.
     framing: Sequence[Sequence[int]] = ()
     layout: dict[str, Any] = field(default_factory=dict)  # any of layout, picture_folder, mask_folder and mask_ending
+    colour: float = 0  # how far brightness, contrast, saturation and hue may change
+    rotate: float = 0  # degrees, either way
+    hold_out: int = 0  # so many of the training pictures are left for validation
 
     @property
     def framings(self) -> list[Framing]:
@@ -60,11 +67,13 @@ class Sampling:
             if Choices(**found.layout).record() != found.layout:
                 raise ValueError
             counts = all(
-                isinstance(n, int) and n >= 0 for n in (found.batch - 1, found.crop, found.seed, found.channels - 1)
+                isinstance(n, int) and n >= 0
+                for n in (found.batch - 1, found.crop, found.seed, found.channels - 1, found.hold_out)
             )
             counts &= len(found.framings) == 2 and all(
                 min(x.before, x.after, x.least - 1, x.period - 1) >= 0 for x in found.framings
             )
+            counts &= 0 <= found.colour <= 1 and 0 <= found.rotate <= 180
             if counts and 0 < found.scales[0] <= found.scales[1] and (found.crop or found.batch == 1):
                 return found
         except (ValueError, TypeError, IndexError, RecursionError):
@@ -94,14 +103,15 @@ def pass_seed(seed: int, number: int, rank: int = 0, ranks: int = 1) -> int:
 
 
 class Sampler:
-    def __init__(self, data: Data, settings: Sampling, cut: Cut) -> None:
+    def __init__(self, data: DataSet, settings: Sampling, cut: Cut) -> None:
+        data = holding_out(data, min(settings.hold_out, len(data.train)))
         if not data.train:
             raise EcaffeError(f"{settings.data}: the set has no pictures to train on. Add some.")
         self.data, self.settings, self.cut = data, settings, cut
-        self._cache: dict[int, tuple[Picture, Any]] = {}
+        self._cache: dict[int, tuple[Picture, object]] = {}
         self._cached_bytes = 0
 
-    def _load(self, index: int) -> tuple[Picture, Any]:
+    def _load(self, index: int) -> tuple[Picture, object]:
         loaded = self._cache.get(index) or self.data.load(self.data.train[index])
         if index not in self._cache and self._cached_bytes < _CACHE_BYTES:
             self._cache[index] = loaded
@@ -116,11 +126,25 @@ class Sampler:
         x, y = self.cut(*self._load(int(order[number % count])), settings, rng)
         if settings.flip and rng.random() < 0.5:
             x, y = x[..., ::-1], y[..., ::-1]
+        if settings.colour:
+            x = augmentation.recoloured(x, Preprocessing(**settings.preprocessing), settings.colour, rng)
+        if settings.rotate:
+            x, y = augmentation.rotated(x, y, rng.uniform(-settings.rotate, settings.rotate), settings.ignore_label)
         if settings.framing:
             rows, cols = (slice(frame.before, -frame.after or None) for frame in settings.framings)
             y = y[:, rows, cols]
         return x, y
 
-    def __call__(self, number: int) -> tuple[Array, ...]:
+    def __call__(self, number: int) -> Batch:
         samples = [self._sample(number * self.settings.batch + i) for i in range(self.settings.batch)]
         return tuple(np.stack(values) for values in zip(*samples))
+
+
+def prefetched(batches: Callable[[int], Batch], first: int) -> Generator[Batch, None, None]:
+    """Batch `first` and those after it, made in the background."""
+    with background.workers(1) as pool:
+        waiting: deque[Future[Batch]] = deque(pool.submit(batches, first + i) for i in range(_AHEAD))
+        while True:
+            waiting.append(pool.submit(batches, first + _AHEAD))
+            first += 1
+            yield waiting.popleft().result()

@@ -8,11 +8,11 @@ of the two.
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Blob, Window
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Blob, Window
 from ecaffe.graph.layers.joins import crop_offsets
 from ecaffe.graph.layers.upsampling import bilinear_fields, is_fixed_bilinear
 from ecaffe.graph.node import Node, upsamples
@@ -20,8 +20,7 @@ from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import copy_of, make_layer
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import network
-from ecaffe.training.learner import DenseTraining
-from ecaffe.training.sampling import Sampling
+from ecaffe.tasks.sampling import Sampling
 
 LABELS = "label_phases"
 MOST_PHASES = 16  # along an axis
@@ -31,14 +30,21 @@ RECIPES = ("distil", "paper", "phases")
 
 
 @dataclass
-class Head:
+class DenseTraining:
+    train_net: NetFile
+    net: NetFile  # the dense net that is deployed
+    copies: dict[str, str] = field(default_factory=dict)  # added layers, and those whose weights they start from
+
+
+@dataclass
+class FcnHead:
     """What the original does after its score layers."""
 
     nodes: list[Node]
     scorers: list[Node]  # the convolutions that it reads
 
 
-def head_of(original: NetFile) -> Head | None:
+def head_of(original: NetFile) -> FcnHead | None:
     """If it is FCN's kind: fixed upsamplers, sums and crops on square cells, ending in a crop to the picture."""
     placed = graph.resolve(original)
     nodes: list[Node] = []
@@ -58,7 +64,7 @@ def head_of(original: NetFile) -> Head | None:
         node.type != "Convolution" or len(placed.variant.readers[node.tops[0].key]) > 2 for node in scorers
     ):
         return None
-    return Head(nodes, scorers)
+    return FcnHead(nodes, scorers)
 
 
 def _phased(name: str) -> str:
@@ -79,7 +85,7 @@ class _PhaseHead(Builder):
         proto.name, proto.bottom[:], proto.top[:] = _phased(node.name), bottoms, [top]
         self.net.layers.append(Layer(proto, self.net.source))
 
-    def finish(self, head: Head, phases: int, shift: int, ignored: int) -> dict[str, int]:
+    def finish(self, head: FcnHead, phases: int, shift: int, ignored: int) -> dict[str, int]:
         """The last upsampler and the labels, on every n-th pixel, so that all phases cost what one loss does."""
         upsampler, crop = head.nodes[-2:]
         window, offset = upsampler.windows[0], crop_offsets(crop)[0]
@@ -113,7 +119,7 @@ def _renamed(layer: Layer, name: str, top: str) -> Layer:
     return replace(layer, proto=proto)
 
 
-def _with_second_head(net: NetFile, head: Head, averaged: bool) -> NetFile:
+def _with_second_head(net: NetFile, head: FcnHead, averaged: bool) -> NetFile:
     """Each score layer gets a twin, whose scores go on in its place; or the mean of the two, if `averaged`."""
     layers, scorers = [], {node.name for node in head.scorers}
     for layer in net.layers:

@@ -8,7 +8,7 @@ from ecaffe.files import AnyPath
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
-from ecaffe.training.sampling import Sampling
+from ecaffe.tasks.sampling import Sampling
 
 
 def _beside(solver_file: AnyPath, named: str) -> Path:
@@ -42,6 +42,10 @@ class OwnSolver:
         if len(named) > 1:
             raise EcaffeError(f"{solver_file}: it names {len(named)} weight files. Merge them with caffe.Net.")
         return cls(solver, net, _beside(solver_file, named[0]) if named else None)
+
+    def copy(self) -> "OwnSolver":
+        layers = [replace(layer, proto=copy_of(layer.proto)) for layer in self.net.layers]
+        return replace(self, net=replace(self.net, layers=layers))
 
     def _state(self, phase: int, stated: Message) -> Message:
         state = NetState(phase=phase)

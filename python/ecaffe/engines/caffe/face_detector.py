@@ -8,10 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
+from ecaffe import pictures
+from ecaffe.arrays import Picture
 from ecaffe.graph import graph
 from ecaffe.models import mtcnn
-from ecaffe.runtime import caffemodel, network, pictures
-from ecaffe.runtime.pictures import Picture, Preprocessing
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.runtime import caffemodel, network
 
 Points = NDArray[np.float64]  # x before y; a box is left, top, right, bottom
 

@@ -5,15 +5,15 @@ from collections.abc import Callable, Mapping
 import caffe
 import numpy as np
 
+from ecaffe import ranks
+from ecaffe.arrays import Array
 from ecaffe.graph.prototxt import Layer
 from ecaffe.graph.schema import Message
-from ecaffe.runtime import ranks
-from ecaffe.runtime.caffemodel import Array
 
-Batch = Mapping[str, Array]
+Tops = Mapping[str, Array]
 
 
-def _share(loss: Message, batch: Batch) -> float:
+def _share(loss: Message, batch: Tops) -> float:
     """Caffe divides a loss by a count, and with void pixels that count differs from rank to rank."""
     options, labels = loss.loss_param, batch.get(loss.bottom[-1]) if loss.bottom else None
     if labels is None and options.HasField("ignore_label"):  # its labels are a sample of the batch's
@@ -34,7 +34,7 @@ def _share(loss: Message, batch: Batch) -> float:
 
 def join(
     solver: caffe.SGDSolver, layers: list[Layer], losses: Mapping[str, float]
-) -> Callable[[Batch], dict[str, float]]:
+) -> Callable[[Tops], dict[str, float]]:
     """Returns a function to call before each pass, which sets the loss weights for its batch and gives them."""
     net, whole = solver.net, dict(losses)
     if ranks.count() == 1:
@@ -42,11 +42,14 @@ def join(
     makers = {top: layer.proto for layer in layers for top in layer.proto.top}
 
     def add_gradients() -> None:
-        diffs = (blob.diff for blobs in net.params.values() for blob in blobs)
-        for diff in {diff.ctypes.data: diff for diff in diffs}.values():  # shared parameters once
-            ranks.add_up(diff)
+        """They travel in one buffer."""
+        views = (blob.diff for blobs in net.params.values() for blob in blobs)
+        diffs = list({diff.ctypes.data: diff for diff in views}.values())  # shared parameters once
+        ranks.add_up(joined := np.concatenate([diff.ravel() for diff in diffs]))
+        for diff, total in zip(diffs, np.split(joined, np.cumsum([diff.size for diff in diffs]))):
+            diff[...] = total.reshape(diff.shape)
 
-    def weigh(batch: Batch) -> dict[str, float]:
+    def weigh(batch: Tops) -> dict[str, float]:
         weights = {name: weight * _share(makers.get(name, layers[0].proto), batch) for name, weight in whole.items()}
         for name, weight in weights.items():
             net.blobs[name].diff[...] = weight  # where Caffe keeps a loss's weight

@@ -1,0 +1,49 @@
+"""SCDA on a Caffe net's last map."""
+
+from pathlib import Path
+
+import numpy as np
+
+from ecaffe import pictures
+from ecaffe.arrays import Picture
+from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Size
+from ecaffe.graph import graph
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.inference.predictor import Runner
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.runtime import network
+from ecaffe.runtime.caffemodel import Weights
+from ecaffe.tasks.localization import Mask, box_of, object_mask, overlay
+
+LONGEST_SHORT_SIDE = 700
+
+
+class Localizer:
+    """`trunk` ends in the map. With no `size`, a picture keeps its own, up to a shorter side of 700."""
+
+    def __init__(
+        self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
+    ) -> None:
+        self.net, self.size, self.largest, self.preprocess = trunk, size, largest, Preprocessing.of(trunk)
+        self.runner = Runner(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
+        self.output = self.runner.nodes[-1].tops[0]
+
+    def _input_size(self, own: Size) -> Size:
+        least = 2 * self.output.axes[0].period  # so that there are cells to choose among
+        scale = max(min(LONGEST_SHORT_SIDE / min(own), 1), least / min(own))
+        return self.size or (round(own[0] * scale), round(own[1] * scale))
+
+    def __call__(self, picture: Picture) -> Mask:
+        own, blob = (picture.shape[0], picture.shape[1]), self.runner.inputs[0]
+        fed = self.preprocess(pictures.resized(picture, self._input_size(own)), blob.channels)
+        evidence = self.runner.run(fed, advice="Give a smaller --size.")[self.output][0].sum(0)
+        if not np.isfinite(evidence).all():
+            raise EcaffeError(f"{self.net.source}: the net's last map holds NaN or infinity. Check its weights.")
+        return object_mask(evidence, own, self.largest)
+
+    def describe(self, picture: Picture, target: Path | None) -> dict[str, object]:
+        mask = self(picture)
+        if target:
+            pictures.write(f"{target}.overlay.jpg", overlay(picture, mask))
+        return dict(zip(("x", "y", "width", "height"), box_of(mask)))

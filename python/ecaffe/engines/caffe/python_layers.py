@@ -1,0 +1,92 @@
+"""The layers that let a task's prototxt train under plain `caffe train`."""
+
+import json
+
+import caffe
+from caffe._caffe import Blob, latest_random_seed
+
+from ecaffe.engines.caffe.aligner import Aligner
+from ecaffe.engines.caffe.losses import Loss
+from ecaffe.errors import EcaffeError
+from ecaffe.files import quietly
+from ecaffe.tasks.age.task import Age
+from ecaffe.tasks.classify import Classify
+from ecaffe.tasks.sampling import Sampler, Sampling, pass_seed, prefetched
+from ecaffe.tasks.segment.task import Segment
+from ecaffe.tasks.task import SomeTask, Source
+
+Blobs = list[Blob]
+
+
+class _TaskData(caffe.Layer):
+    """Tops: pictures and targets. param_str: the fields of `Sampling`, as JSON."""
+
+    task: SomeTask
+
+    def setup(self, bottom: Blobs, top: Blobs) -> None:
+        try:
+            settings = Sampling.parse(self.param_str, type(self).__name__)
+            data = self.task.open(Source.of(settings), quietly)
+            self.batches = prefetched(Sampler(data, settings, self.task.sample), 0)
+            self.batch = next(self.batches)
+        except EcaffeError as error:
+            raise caffe.Error(str(error)) from None
+        self.seed, self.passes = latest_random_seed(), 0
+        for note in data.notes:
+            caffe.log(note)
+
+    def reshape(self, bottom: Blobs, top: Blobs) -> None:
+        for blob, values in zip(top, self.batch):
+            blob.reshape(*values.shape)
+
+    def forward(self, bottom: Blobs, top: Blobs) -> None:
+        for blob, values in zip(top, self.batch):
+            blob.data[...] = values
+        self.batch = next(self.batches)
+        if self.phase == caffe.TRAIN:  # Dropout then draws what it does under `ecaffe train`
+            caffe.set_random_seed(pass_seed(self.seed, self.passes))
+            self.passes += 1
+
+    def backward(self, top: Blobs, propagate_down: list[bool], bottom: Blobs) -> None:
+        """Data has no gradient."""
+
+
+class SegmentData(_TaskData):
+    task = Segment()
+
+
+class ClassifyData(_TaskData):
+    task = Classify()
+
+
+class AgeData(_TaskData):
+    task = Age(Aligner)
+
+
+class WeightedLoss(caffe.Layer):
+    """Bottoms: scores and labels. It needs a loss_weight. param_str: the fields of `Loss`, as JSON."""
+
+    def setup(self, bottom: Blobs, top: Blobs) -> None:
+        try:
+            self.loss = Loss(**json.loads(self.param_str))
+            is_known = set(self.loss.loss.split("+")) <= {"ce", "dice"}
+            if not is_known or len(bottom) != 2 or len(self.loss.class_weights) not in (0, bottom[0].shape[1]):
+                raise ValueError
+        except (TypeError, ValueError, AttributeError):
+            raise caffe.Error(
+                "WeightedLoss takes scores and labels, and JSON with a loss (ce, dice or ce+dice), class_weights "
+                "(none, or one for each class) and an ignore_label. Correct it."
+            ) from None
+
+    def reshape(self, bottom: Blobs, top: Blobs) -> None:
+        top[0].reshape(1)
+
+    def forward(self, bottom: Blobs, top: Blobs) -> None:
+        try:
+            top[0].data[...], self.gradient = self.loss(bottom[0].data, bottom[1].data)
+        except ValueError as error:
+            raise caffe.Error(f"WeightedLoss: {error}. Check the labels and ignore_label.") from None
+
+    def backward(self, top: Blobs, propagate_down: list[bool], bottom: Blobs) -> None:
+        if propagate_down[0]:
+            bottom[0].diff[...] = self.gradient * top[0].diff[0]

@@ -1,0 +1,261 @@
+"""What a Caffe run starts from: a backbone and a recipe, or a solver and net of one's own."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+from ecaffe import files
+from ecaffe.engines.caffe import losses
+from ecaffe.engines.caffe.dense_recipes import DenseTraining
+from ecaffe.engines.caffe.own_solver import OwnSolver, for_training_alone
+from ecaffe.engines.caffe.task_nets import NETS
+from ecaffe.errors import EcaffeError, listing
+from ecaffe.files import AnyPath
+from ecaffe.graph import graph, prototxt
+from ecaffe.graph.layers.upsampling import is_fixed_bilinear
+from ecaffe.graph.placed import Variant
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.graph.schema import Message, SolverParameter, copy_of
+from ecaffe.models import classes, trainable, widening
+from ecaffe.models.builder import Builder
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.records import Record
+from ecaffe.runtime import caffemodel, memory, network
+from ecaffe.runtime.caffemodel import Weights
+from ecaffe.runtime.weights import Fitted, fit, picture_channels, require_finite
+from ecaffe.tasks.sampling import Sampling
+from ecaffe.training.engine import Start
+from ecaffe.training.job import Job
+from ecaffe.training.recipe import HEAD_RATE, POLY_POWER, RATE, SNAPSHOT_EVERY, Recipe
+from ecaffe.training.record import FORMAT
+from ecaffe.training.run import Run
+
+
+def require_room(given: OwnSolver, what: object) -> None:
+    """Before a batch is drawn, which may itself be too large. A sample has values and gradients."""
+    if given.sampling.crop:
+        nodes = network.predicting(given.placed(given.training()).nodes)
+        memory.require(nodes, what, "Use a smaller --crop or --batch.", given.sampling.batch, learns=True)
+
+
+def solver_of(run: Run) -> OwnSolver:
+    return OwnSolver(prototxt.read_solver(run.solver), prototxt.read(run.train_net))
+
+
+def start_weights(run: Run) -> Weights:
+    return caffemodel.read(run.start) if run.start.stat().st_size else Weights(source=str(run.start))
+
+
+@dataclass
+class _Makings:
+    job: Job
+    run: Run
+    given: OwnSolver
+    net: NetFile  # the deployed one
+    weights: Weights
+    new: Sequence[str]
+    original: NetFile | None = None  # of a dense net
+
+    def _fitted(self) -> Fitted:
+        trained = self.given.placed(self.given.training()).nodes
+        fitted = fit([node for node in trained if node.bottoms], self.weights, self.new)
+        require_finite(fitted.layers, self.weights.source)
+        return fitted
+
+    def _check(self) -> None:
+        placed, wanted = graph.resolve(self.net), self.job.task.outputs(self.job.data)
+        if placed.outputs[-1].channels != wanted:
+            raise EcaffeError(
+                f"{self.net.source}: the net gives {placed.outputs[-1].channels} scores, and the data needs {wanted}. "
+                "Change its num_output, and name that layer with --new."
+            )
+        require_room(self.given, self.run.folder)
+        self._fitted()
+        known = {layer.name for layer in self.given.training().layers}
+        for node in placed.nodes:
+            if node.weights and node.name not in known and not is_fixed_bilinear(node):
+                raise node.layer.error("it has weights, and is not in the TRAIN phase. Put it in both phases.")
+
+    def _write_nets(self) -> Record:
+        self._check()
+        run, solver = self.run, for_training_alone(self.given.solver)
+        solver.net, solver.snapshot_prefix = run.train_net.name, "snapshots/step"
+        for path, net in ((run.net, self.net), (run.original, self.original)):
+            if net:
+                others = {name: x for name, x in net.records.items() if x and name not in ("pictures", "densified")}
+                files.write(path, replace(net, records=others | self.job.records()).text())
+        files.write(run.train_net, self.given.net.text())
+        files.write(run.solver, trainable.solver_text(solver))
+        return {"new": list(self.new), "test_interval": self.given.solver.test_interval}
+
+    def _write_weights(self) -> list[Path]:
+        caffemodel.write(self.run.start, self._fitted().layers.items())
+        return [self.run.start]
+
+    def _has_the_weights_of(self, run: Run) -> bool:
+        stored = start_weights(run).layers
+        shared = stored.keys() & self.weights.layers.keys()
+        then, now = (Weights({name: layers[name] for name in shared}) for layers in (stored, self.weights.layers))
+        return bool(shared or not self.weights.layers) and then.digest() == now.digest()
+
+    def start(self, settings: Record, net_digest: str) -> Start:
+        contents = {"start weights": self.weights.digest(), "net": net_digest}
+        return Start(settings, contents, self._write_nets, self._write_weights, self._has_the_weights_of)
+
+
+def _start_copies(weights: Weights, copies: dict[str, str]) -> list[str]:
+    """Give each copy its source's weights. Returns those whose source has none."""
+    weights.layers |= {copy: weights.layers[source] for copy, source in copies.items() if source in weights.layers}
+    return [copy for copy, source in copies.items() if source not in weights.layers]
+
+
+def _for_net(job: Job, sampling: Sampling, net: NetFile) -> Sampling:
+    channels = graph.resolve(net).nodes[0].tops[0].channels
+    return NETS[job.task.name].framed(replace(sampling, channels=channels), net)
+
+
+def _solver(recipe: Recipe) -> Message:
+    solver = SolverParameter(
+        type={"adam": "Adam", "adamw": "AdamW"}[recipe.optimizer],
+        base_lr=recipe.rate,
+        momentum=0.9,
+        lr_policy=recipe.schedule,
+        max_iter=recipe.steps,
+        snapshot=SNAPSHOT_EVERY,
+        display=20,
+        average_loss=20,
+        random_seed=recipe.seed % 2**32,
+    )
+    if recipe.schedule == "poly":
+        solver.power = POLY_POWER
+    if recipe.decay:
+        solver.weight_decay = recipe.decay
+    return solver
+
+
+def _dense_training(
+    job: Job, run: Run, recipe: Recipe, original: NetFile, sampling: Sampling
+) -> tuple[Recipe, DenseTraining]:
+    nets = NETS[job.task.name]
+    dense = nets.dense(original, recipe.output_stride or 1)
+    stored = run.settings().get("recipe") if run.is_started else None
+    name = recipe.recipe or stored or nets.default_recipe(original)
+    own = _for_net(job, sampling, dense)
+    if [(x.before, x.after) for x in own.framings] != [(x.before, x.after) for x in sampling.framings]:
+        sampling = own  # an unpadded net's dense form scores more of the picture
+    return replace(recipe, recipe=name), nets.dense_learning(original, dense, sampling, name)
+
+
+def by_recipe(job: Job, run: Run, recipe: Recipe, backbone: NetFile, weights: Weights) -> Start:
+    nets, outputs = NETS[job.task.name], job.task.outputs(job.data)
+    recipe = replace(recipe, rate=recipe.rate or RATE)
+    job.task.require_own(backbone)
+    digest = backbone.digest()
+    is_imported = not recipe.weights and not Run(recipe.backbone).net.exists()
+    if is_imported and run.is_started and run.record().first_format < FORMAT:
+        digest = run.record().contents.get("net", digest)  # an import now writes more records than it did then
+    backbone, notes = widening.widened(graph.with_fixed_padding(backbone), weights, job.data.reading.count)
+    job.data.notes += notes
+    net, added = nets.scoring_net(backbone, outputs, recipe)
+    net, fresh = classes.with_classes(net, weights, outputs, HEAD_RATE)
+    if fresh:
+        job.note(f"The net now scores {outputs} classes, so these layers start afresh: {listing(fresh)}.")
+    added += fresh
+    sampling, original = _for_net(job, job.sampling(recipe, Preprocessing.of(net).record()), net), None
+    if recipe.output_stride:
+        recipe, training = _dense_training(job, run, recipe, net, sampling)
+        original, net, train_net = nets.deployed(net, recipe.crop), training.net, training.train_net
+        added += _start_copies(weights, training.copies)
+    else:
+        train_net = nets.learning(net, sampling)
+    makings = _Makings(
+        job=job,
+        run=run,
+        given=OwnSolver(_solver(recipe), losses.with_loss_of(recipe, train_net)),
+        net=nets.deployed(net, recipe.crop),
+        weights=weights,
+        new=list(dict.fromkeys([*recipe.new, *(name for name in added if name not in weights.layers)])),
+        original=original,
+    )
+    return makings.start(recipe.settings(), digest)
+
+
+def _crops_as_written(given: OwnSolver) -> list[str]:
+    """Caffe takes a Crop's missing offset for 0, where ecaffe's other verbs align it. Returns notes."""
+    notes = []
+    for node in given.placed(given.training()).nodes:
+        if node.type == "Crop" and node.note:
+            aligning = " ".join(f"offset: {offset}" for offset in node.layer.proto.crop_param.offset)
+            notes.append(f"Crop '{node.name}' has no offset, so it trains with 0; {aligning} would align its bottoms.")
+    for layer in given.net.layers if notes else ():
+        if layer.proto.type == "Crop" and not layer.proto.crop_param.offset:
+            layer.proto.crop_param.offset.append(0)
+    return notes
+
+
+def _deployed(job: Job, given: OwnSolver) -> NetFile:
+    """What the solver would test, or if that lacks the scores, what it trains; with no loss."""
+    trained = given.placed(given.training())
+    nodes = network.predicting(trained.nodes)
+    with suppress(EcaffeError):  # the net may never have been meant for that state
+        nodes = network.predicting(given.placed(given.testing()).nodes) or nodes
+    picture = trained.nodes[0].tops[0]
+    net = Builder.start(given.net.header.name, trained.size, picture.name, picture.channels).net
+    net.layers += [node.layer for node in nodes]
+    net.source = given.net.source
+    net.records = {"preprocessing": Preprocessing(**given.sampling.preprocessing).record()}
+    return NETS[job.task.name].deployed(net, trained.size[0])
+
+
+def _solver_settings(run: Run, given: OwnSolver) -> Record:
+    """The run has copies of the two files. Their digests keep a later edit of the originals from being ignored."""
+    as_started = copy_of(given.solver)
+    if run.is_started:
+        as_started.max_iter = run.record().first_steps
+    return {
+        "steps": given.solver.max_iter,
+        "solver digest": files.digest(str(as_started)),
+        "net digest": files.digest(given.net.text()),
+        "seed": max(given.solver.random_seed, 0),
+        "warm_up": 0,
+    }
+
+
+def _with_channels(job: Job, given: OwnSolver, weights: Weights) -> Sampling:
+    source, bands = given.source, job.data.reading.count
+    wanted = trainable.data_layer(job.task.name, {})["python_param"]["layer"]
+    sampling = given.sampling
+    if source.proto.python_param.layer != wanted:
+        raise source.error(f"the task '{job.task.name}' needs the data layer {wanted}. Check the task.")
+    of_weights = picture_channels([Variant(given.train_state, given.training().layers)], weights)
+    channels = of_weights.get(source.proto.top[0], bands if bands > 3 else sampling.channels)
+    if bands > 3 and channels != bands:
+        raise source.error(f"the pictures have {bands} bands, and the weights take {channels}. Choose with --bands.")
+    return replace(sampling, channels=channels)
+
+
+def by_solver(
+    job: Job,
+    run: Run,
+    given: OwnSolver,
+    weights_file: AnyPath | None,
+    new: Sequence[str],
+    dense: DenseTraining | None = None,
+) -> Start:
+    """With no weights, every layer starts from its filler. `dense` is the recipe that wrote the net, if one did."""
+    settings, given = _solver_settings(run, given), given.copy()
+    weights_file = weights_file or given.weights
+    weights = caffemodel.read(weights_file) if weights_file else Weights()
+    new = [*new, *_start_copies(weights, dense.copies)] if dense else new
+    sampling, options = _with_channels(job, given, weights), given.source.proto.python_param
+    options.param_str = json.dumps(sampling.record())
+    if not run.is_started:
+        job.data.notes += _crops_as_written(given)
+    net = dense.net if dense else _deployed(job, given)
+    options.param_str = json.dumps(_for_net(job, job.for_this_data(sampling), net).record())
+    if not weights_file:
+        nodes = given.placed(given.training()).nodes
+        new = [node.name for node in nodes if node.weights and node.bottoms and not is_fixed_bilinear(node)]
+    return _Makings(job, run, given, net, weights, new).start(settings, "")

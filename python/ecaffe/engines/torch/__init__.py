@@ -1,0 +1,1 @@
+"""The tasks on PyTorch, for any timm or transformers backbone."""

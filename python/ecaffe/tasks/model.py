@@ -1,0 +1,47 @@
+"""A trained net of either engine, as the tasks see it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Generic, TypeVar
+
+from ecaffe.arrays import Array, Picture
+from ecaffe.pictures.reading import Reading
+from ecaffe.records import Records
+
+Region = tuple[slice, slice]
+Tiles = Iterator[tuple[Region, Array]]  # parts of the picture, each with its scores
+Answer = TypeVar("Answer")
+
+
+class Model(ABC):
+    is_multi_label = False  # each class has a sigmoid of its own, in place of one softmax
+
+    def __init__(self, source: str, records: Records, outputs: int, notes: list[str]) -> None:
+        self.source, self.records, self.outputs, self.notes = source, records, outputs, notes
+        self.reading = Reading.of(self)
+
+    @abstractmethod
+    def scores(self, picture: Picture) -> Array:
+        """A segmenter's are classes x height x width, before any softmax. Other tasks' are their final values."""
+
+    def exact_tiles(self, picture: Picture, tile: int) -> Tiles | None:
+        """None if each score depends on the whole picture."""
+        return None
+
+    def note(self, text: str) -> None:
+        if text not in self.notes:
+            self.notes.append(text)
+
+    def class_names(self, task: str) -> list[str] | None:
+        named = self.records.get(task, {}).get("classes")
+        return list(map(str, named)) if isinstance(named, list) and len(named) == self.outputs else None
+
+
+class Answerer(ABC, Generic[Answer]):
+    """A model, with what its task does before and after it."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+
+    @abstractmethod
+    def __call__(self, picture: Picture) -> Answer: ...

@@ -1,0 +1,63 @@
+"""Tiles for a net that sees the whole picture: they overlap, and each fades into the next."""
+
+import itertools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ecaffe.arrays import Array, Picture
+from ecaffe.tasks.model import Tiles
+
+_MARGIN = 1 / 8  # of a tile, on each side that has a neighbour
+
+
+@dataclass(frozen=True)
+class _Span:
+    """A tile along one axis."""
+
+    start: int
+    stop: int
+    before: int  # the pixels that it shares with the tile before it
+    after: int
+
+    @property
+    def weights(self) -> Array:
+        """In an overlap, the two tiles' weights add up to 1."""
+        weights = np.ones(self.stop - self.start, np.float32)
+        weights[: self.before] = (np.arange(self.before) + 0.5) / max(self.before, 1)
+        weights[self.final :] = (np.arange(self.after, 0, -1) - 0.5) / max(self.after, 1)
+        return weights
+
+    @property
+    def final(self) -> int:
+        """How many of its pixels no later tile adds to."""
+        return self.stop - self.start - self.after
+
+
+def _spans(length: int, tile: int) -> list[_Span]:
+    count, margin = math.ceil(length / tile), int(tile * _MARGIN)
+    edges = [index * length // count for index in range(count + 1)]
+    spans = []
+    for start, stop in itertools.pairwise(edges):
+        before, after = margin * (start > 0), margin * (stop < length)
+        spans.append(_Span(start - before, stop + after, 2 * before, 2 * after))
+    return spans
+
+
+def blended_tiles(score: Callable[[Picture], Array], picture: Picture, tile: int) -> Tiles:
+    """Only the overlaps wait in memory: a strip beside the tile, and one across the picture."""
+    columns = _spans(picture.shape[1], tile)
+    from_above: dict[_Span, Array] = {}
+    for rows in _spans(picture.shape[0], tile):
+        from_left: Array | float = 0
+        for cols in columns:
+            weights = np.outer(rows.weights, cols.weights)
+            scores = score(picture[rows.start : rows.stop, cols.start : cols.stop]) * weights
+            scores[:, :, : cols.before] += from_left
+            from_left, scores = scores[:, :, cols.final :].copy(), scores[:, :, : cols.final]
+            scores[:, : rows.before] += from_above.get(cols, 0)
+            from_above[cols] = scores[:, rows.final :].copy()
+            place = slice(rows.start, rows.start + rows.final), slice(cols.start, cols.start + cols.final)
+            yield place, scores[:, : rows.final]
