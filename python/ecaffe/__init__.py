@@ -6,15 +6,19 @@ from typing import TYPE_CHECKING
 from ecaffe.errors import CheckFailed, EcaffeError, has_caffe, require_caffe
 
 if TYPE_CHECKING:
-    from ecaffe.api.data import compare, evaluate, localize, predict, train
+    from ecaffe.api.applying import evaluate, predict
+    from ecaffe.api.choosing import set_device
+    from ecaffe.api.data_inspection import inspect_data
     from ecaffe.api.demo import demo
     from ecaffe.api.doctor import doctor
-    from ecaffe.api.exchange import export, import_model
-    from ecaffe.api.inspection import inspect, inspect_data
+    from ecaffe.api.exchange import import_model
+    from ecaffe.api.exporting import export
+    from ecaffe.api.inspection import inspect
+    from ecaffe.api.localizing import localize
     from ecaffe.api.nets import densify, dpoa, verify
     from ecaffe.api.prediction import forward, load
+    from ecaffe.api.training import compare, train
     from ecaffe.benchmark.measure import bench
-    from ecaffe.runtime.devices import set_device
 
 __all__ = [
     "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
@@ -22,18 +26,24 @@ __all__ = [
     "set_device", "train", "verify",
 ]  # fmt: skip
 
-_VERBS = {
-    "api.data": "compare evaluate localize predict train",
+_ON_EITHER_ENGINE = {
+    "api.applying": "evaluate predict",
+    "api.choosing": "set_device",
+    "api.data_inspection": "inspect_data",
     "api.demo": "demo",
+    "api.exporting": "export",
+    "api.training": "compare train",
+}
+_ON_CAFFE = {
     "api.doctor": "doctor",
-    "api.exchange": "export import_model",
-    "api.inspection": "inspect inspect_data",
+    "api.exchange": "import_model",
+    "api.inspection": "inspect",
+    "api.localizing": "localize",
     "api.nets": "densify dpoa verify",
     "api.prediction": "forward load",
     "benchmark.measure": "bench",
-    "runtime.devices": "set_device",
 }
-_HOMES = {name: home for home, names in _VERBS.items() for name in names.split()}
+_HOMES = {name: home for home, names in (_ON_EITHER_ENGINE | _ON_CAFFE).items() for name in names.split()}
 
 
 def __getattr__(name: str) -> object:
@@ -41,7 +51,7 @@ def __getattr__(name: str) -> object:
     if name == "torch":
         return import_module("ecaffe.torch")
     if name in _HOMES:
-        if not has_caffe():
+        if _HOMES[name] in _ON_CAFFE and not has_caffe():
             return lambda *_, **__: require_caffe()
         return getattr(import_module(f"ecaffe.{_HOMES[name]}"), name)
     raise AttributeError(f"module 'ecaffe' has no attribute '{name}'")

@@ -5,10 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ecaffe.errors import EcaffeError
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.geometry import Size
-from ecaffe.graph.node import Node
-from ecaffe.runtime import network
+from ecaffe.geometry import Size
 
 Bands = str | Sequence[int]
 Say = Callable[[str], None]
@@ -43,17 +40,3 @@ def checked_size(size: Size | None) -> Size | None:
     if size is not None and (len(size) != 2 or min(size) < 1):
         raise EcaffeError(f"The size is {size}. Give a height and a width of 1 or more.")
     return size and (int(size[0]), int(size[1]))
-
-
-def stated_size(net: prototxt.NetFile) -> Size | None:
-    """The --size that a dense net was made with."""
-    size = net.records.get("input", {}).get("size")
-    valid = isinstance(size, list) and len(size) == 2 and all(isinstance(n, int) for n in size)
-    return checked_size((size[0], size[1])) if size and valid else None
-
-
-def predicting_nodes(net: prototxt.NetFile, size: Size | None, channels: dict[str, int]) -> list[Node]:
-    nodes = network.predicting(graph.resolve(net, size or stated_size(net), channels).nodes)
-    if not nodes:
-        raise EcaffeError(f"{net.source}: no layer works on a picture. Give the deploy prototxt.")
-    return nodes

@@ -9,16 +9,18 @@ from typing import Any
 
 import numpy as np
 import tifffile
+from PIL import Image
 
-from ecaffe import files
+from ecaffe import files, pictures
+from ecaffe.arrays import Picture
 from ecaffe.datasets import accounts, lists, tables
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
-from ecaffe.runtime import decoding, pictures
-from ecaffe.runtime.pictures import Picture, Reading
+from ecaffe.pictures import decoding
+from ecaffe.pictures.reading import Reading, as_array
 from ecaffe.tasks.task import Row
 
-Images = AnyPath | Picture | Sequence[AnyPath | Picture]
+Images = AnyPath | Picture | Image.Image | Sequence[AnyPath | Picture | Image.Image]
 _ON_THE_MAP = ".mask.tif"
 
 
@@ -39,8 +41,8 @@ def _named(images: Images, notes: list[str]) -> list[tuple[Any, Path]]:
     given = [images] if isinstance(images, str) or not isinstance(images, Sequence) else images
     named: list[tuple[Any, Path]] = []
     for index, image in enumerate(given):
-        if isinstance(image, np.ndarray):
-            named.append((image, Path(str(index))))
+        if isinstance(image, np.ndarray | Image.Image):
+            named.append((as_array(image), Path(str(index))))
             continue
         found = lists.named_pictures([image])
         named += [(page, name.with_name(page.name)) for path, name in found.items() for page in decoding.frames(path)]
@@ -84,9 +86,9 @@ def for_each(
             result.failed.append(str(error))
             continue
         row = describe(picture, target)
-        result.rows.append({"file": str(name if isinstance(source, np.ndarray) else source)} | row)
+        result.rows.append({"file": str(name if isinstance(source, np.ndarray) else source), **row})
         if target and "mask" in row:
-            placed += _place_on_the_map(source, row["mask"], target)
+            placed += _place_on_the_map(source, str(row["mask"]), target)
         progress("predicting", number, len(named))
     if not result.rows:
         raise EcaffeError(listing(result.failed, "\n"))

@@ -6,20 +6,23 @@ from typing import Literal
 
 import numpy as np
 
-from ecaffe import files
-from ecaffe.api.arguments import Written, checked_size, names, stated_size
+from ecaffe import files, pictures
+from ecaffe.api.arguments import Written, checked_size, names
+from ecaffe.api.net_arguments import stated_size
+from ecaffe.arrays import Array
+from ecaffe.checking import verify as verifier
+from ecaffe.checking import whole_nets
+from ecaffe.engines.caffe.dense_recipes import without_second_head
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
+from ecaffe.geometry import Blob, Size
 from ecaffe.graph import densify as densifier
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.geometry import Blob, Size
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, upsamples
-from ecaffe.runtime import caffemodel, memory, network, pictures, seeding
-from ecaffe.runtime import verify as verifier
-from ecaffe.runtime.caffemodel import Array, Weights
+from ecaffe.runtime import caffemodel, memory, network, seeding
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import fit, picture_channels, to_dense
-from ecaffe.tasks.segment.recipes import without_second_head
 
 
 def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
@@ -56,12 +59,13 @@ def densify(
     files.refuse_overwriting([out, weights_out], [net, weights])
     original = prototxt.read(net)
     size = checked_size(size) or stated_size(original)
-    plan = densifier.Plan(
+    plan = densifier.Densification(
         start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
     )
     stored = caffemodel.read(weights) if weights else None
     channels = picture_channels(graph.variants(original), stored)
     dense, notes = densifier.densify(original, plan, channels)
+    dense.records["densified"] = whole_nets.record_of(plan)
     outputs = graph.resolve(dense, size, channels).outputs
     written = Written(Path(out), None, notes, {blob.name: list(blob.dims) for blob in outputs})
     if stored:
@@ -82,6 +86,7 @@ def verify(
     dense: AnyPath,
     *,
     weights: AnyPath | None = None,
+    dense_weights: AnyPath | None = None,
     image: AnyPath | pictures.Picture | None = None,
     size: Size | None = None,
     new: str | Collection[str] = (),
@@ -90,8 +95,11 @@ def verify(
     """Run both nets with the original's `weights` (or seeded ones) on `image` (or noise), and compare.
 
     An image is a file or a height x width x RGB array; with `size` it is resized. With `predictor`, what
-    `load` makes of the dense net is held against the plain dense net too.
+    `load` makes of the dense net is held against the plain dense net too. With `dense_weights`, the dense net runs
+    on those.
     """
+    if dense_weights and not weights:
+        raise EcaffeError("--dense-weights are held against the original's. Give those with --weights.")
     original, densified = prototxt.read(net), prototxt.read(dense)
     has_extra_head = "second_head" in densified.records and "second_head" not in original.records
     if has_extra_head:
@@ -103,6 +111,8 @@ def verify(
     channels = picture_channels([variant], stored)
     home = densifier.home_graph(variant, stated_size(densified) or size, channels).whole()
     dense_graph = graph.place(dense_variant, size or stated_size(densified), channels)
+    if dense_graph.stop and isinstance(dense_graph.stop[1], graph.WrongSize):
+        raise dense_graph.stop[1]
     if dense_graph.stop and (fault := dense_graph.stop[0].fault):
         raise fault
     nodes, notes = network.predicting(home.nodes), home.notes
@@ -118,9 +128,14 @@ def verify(
             return preprocess(pictures.resized(picture, blob.size), blob.channels)
         return rng.standard_normal(memory.one_sample(blob), np.float32)
 
-    report = verifier.verify(home, dense_graph, fitted, make_input, channels)
+    own = caffemodel.read(dense_weights) if dense_weights else None
+    report = verifier.verify(home, dense_graph, fitted, make_input, channels, own)
+    if report:
+        report.difference = whole_nets.other_preparation(original, densified)
+    if report:
+        whole_nets.check_every_cell(report, (original, densified), home, fitted, own, make_input, channels)
     if predictor and report:
-        verifier.check_predictor(report, home, dense_graph, fitted, make_input)
+        whole_nets.check_predictor(report, home, dense_graph, fitted, own, make_input)
     report.notes[:0] = notes + fitted.notes
     if has_extra_head:
         report.notes.append("The dense net's second head has no counterpart in the original, and is left out.")

@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.graph.geometry import Size, size_text
-from ecaffe.runtime import decoding, pictures
+from ecaffe.geometry import Size, size_text
+from ecaffe.pictures import decoding
 
 ARRAY, PREVIEW = ".features.npy", ".features.jpg"
 _MOST_SAMPLES = 20_000  # of the pixels that the principal components are found on
@@ -25,7 +25,7 @@ _BYTES_OF_A_PREVIEW = 300_000
 
 
 @dataclass
-class Written:
+class WrittenFeatures:
     files: list[Path] = field(default_factory=list)
     channels: int = 0
     bytes: int = 0  # as foreseen
@@ -114,12 +114,12 @@ def write_features(
     threads: int | None = None,
     progress: Progress = quietly,
     say: Callable[[str], None] = print,
-) -> Written:
+) -> WrittenFeatures:
     """A picture that cannot be read is listed in `failed`, and the others go on."""
     from ecaffe.torch import pretrained
     from ecaffe.torch.extraction import Extractor
 
-    targets, result = _targets(given, Path(out)), Written()
+    targets, result = _targets(given, Path(out)), WrittenFeatures()
     loaded = pretrained.load(model)
     loaded.module.to(pretrained.set_device(device, threads))
     extractor = Extractor(loaded, stride, density, guide, output, dtype)

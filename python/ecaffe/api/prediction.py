@@ -1,28 +1,69 @@
 """The verbs that run a net on pictures."""
 
-from ecaffe.api.arguments import predicting_nodes
+import os
+from collections.abc import Callable
+from contextlib import suppress
+
+from PIL import Image
+
+from ecaffe import files, pictures
+from ecaffe.api.net_arguments import predicting_nodes
+from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
+from ecaffe.geometry import Size
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.geometry import Size
-from ecaffe.inference.predictor import Engine, Predictor
-from ecaffe.runtime import caffemodel, pictures
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.inference.predictor import Predictor, Runner
+from ecaffe.runtime import caffemodel
+from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.planned import WEIGHT_BUDGET
 from ecaffe.runtime.weights import picture_channels
 
 
-def _predictor(net: prototxt.NetFile, weights: AnyPath, size: Size | None, precision: str, budget: int) -> Predictor:
-    stored = caffemodel.read(weights)
+def _stamp(path: AnyPath) -> tuple[int, int] | None:
+    with suppress(OSError):
+        return os.stat(path).st_size, os.stat(path).st_mtime_ns
+    return None
+
+
+def _made(
+    net: NetFile, stored: Weights, size: Size | None, precision: str, budget: int, content: Callable[[], bytes]
+) -> Predictor:
     nodes = predicting_nodes(net, size, picture_channels(graph.variants(net), stored))
-    return Predictor(Engine(net, nodes, stored, precision, budget))
+    runner = Runner(net, nodes, stored, precision, budget)
+    source = stored.source
+    return Predictor(runner, lambda: (unpickled, (net.text(), net.source, content(), source, precision, budget)))
+
+
+def unpickled(
+    text: str, net_source: str, content: bytes, weights_source: str, precision: str, budget: int
+) -> Predictor:
+    """Pickles name this function."""
+    net, stored = prototxt.parse(text, net_source), caffemodel.parse(content, weights_source)
+    return _made(net, stored, None, precision, budget, lambda: content)
+
+
+def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str, budget: int) -> Predictor:
+    path, stamp = files.real(weights), _stamp(weights)
+
+    def content() -> bytes:
+        """A predictor keeps only its folded weights, so a pickle takes them from their file."""
+        if _stamp(path) != stamp:
+            raise EcaffeError(
+                f"{path}: it has changed since, so the predictor cannot be pickled. Call ecaffe.load again."
+            )
+        return path.read_bytes()
+
+    return _made(net, caffemodel.read(weights), size, precision, budget, content)
 
 
 @verb
 def load(net: AnyPath, weights: AnyPath, precision: str = "float32", *, budget: int = WEIGHT_BUDGET) -> Predictor:
     """Plan a net once, to predict many times.
 
-    `precision` is 'float32' or 'bfloat16'. Packed copies of the weights take at most `budget` bytes.
+    `precision` is 'float32', 'bfloat16' or, on a GPU, 'tf32'.
+    Packed copies of the weights take at most `budget` bytes.
     """
     if not isinstance(budget, int) or not 0 <= budget < 2**62:
         raise EcaffeError(f"The budget is {budget!r}. Give a whole number of bytes, 0 or more.")
@@ -30,8 +71,8 @@ def load(net: AnyPath, weights: AnyPath, precision: str = "float32", *, budget: 
 
 
 @verb
-def forward(net: AnyPath, weights: AnyPath, image: AnyPath | pictures.Picture) -> dict[str, Array]:
-    """Each output of the net for one picture at its own size: a file, or a height x width x RGB array."""
+def forward(net: AnyPath, weights: AnyPath, image: AnyPath | pictures.Picture | Image.Image) -> dict[str, Array]:
+    """Each output of the net for one picture at its own size: a file, a PIL image, or a height x width x RGB array."""
     described = prototxt.read(net)
     size = pictures.given(image, pictures.Reading.of(described)).shape
     return _predictor(described, weights, (size[0], size[1]), "float32", WEIGHT_BUDGET)(image)

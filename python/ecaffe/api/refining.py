@@ -12,11 +12,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError, listing, verb
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.runtime import decoding, pictures
+from ecaffe.pictures import decoding
 
 if TYPE_CHECKING:
     from ecaffe.torch.refinement import Refinement

@@ -10,39 +10,47 @@ from importlib.metadata import version
 from pathlib import Path
 
 import caffe
-import numpy as np
 
+from ecaffe.arrays import PRECISIONS, Array
+from ecaffe.benchmark import limits
 from ecaffe.benchmark.results import Benchmark, LayerTime, Row
-from ecaffe.benchmark.timing import Run, compare, first_runs, in_own_process, resident_bytes, take_turns, timed
+from ecaffe.benchmark.timing import (
+    OUTPUT_TOLERANCE,
+    Timed,
+    compare,
+    first_runs,
+    in_own_process,
+    resident_bytes,
+    take_turns,
+    timed,
+)
 from ecaffe.benchmark.torch_workloads import TORCH_WORKLOADS
 from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 from ecaffe.graph.node import Node
 from ecaffe.inference.predictor import in_bfloat16
 from ecaffe.runtime import caffemodel, devices
-from ecaffe.runtime.caffemodel import Array
 
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
-_BFLOAT16_TOLERANCE = 5e-2  # of the range; with its 8 bits, OpenVINO's EfficientNet is 0.04 off
-
-
-def _gemm_peak() -> float:
-    a, b, c = (np.ones((2048, 2048), np.float32) for _ in range(3))
-    return 2 * 2048**3 / min(timed(lambda: caffe._caffe.gemm(a, b, c)) for _ in range(8)) / 1e9
+# Of the range. With its 8 bits, OpenVINO's EfficientNet is 0.04 off.
+_TOLERANCES = {"float32": OUTPUT_TOLERANCE, "tf32": 1e-2, "bfloat16": 5e-2}
 
 
 def _peers(
-    workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]], installed: Sequence[str]
-) -> dict[str, Run]:
-    runs: dict[str, Run] = {}
+    workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]], bench: Benchmark
+) -> dict[str, Timed]:
+    runs: dict[str, Timed] = {}
+    installed = bench.peers
     picture = workload.picture(nodes)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
         for name, channels_last in (("PyTorch", False), ("PyTorch channels-last", True)):
-            net = torch_peer.TorchNet(nodes, weights, channels_last, device=devices.current())
+            net = torch_peer.TorchNet(
+                nodes, weights, channels_last, device=devices.current(), precision=bench.precision
+            )
             runs[name] = torch_peer.runner(net, picture, caffe.threads(), workload.backward, RATE * workload.update)
     if workload.backward:
         return runs
@@ -56,7 +64,7 @@ def _peers(
     return runs
 
 
-def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, precision: str | None) -> Run:
+def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, precision: str | None) -> Timed:
     from ecaffe.interop import openvino
     from ecaffe.interop.onnx import writer
 
@@ -66,8 +74,8 @@ def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Ar
 
 def reduced_runs(
     nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, installed: Sequence[str]
-) -> dict[str, Run]:
-    runs: dict[str, Run] = {"ecaffe": partial(in_bfloat16(nodes, lambda _: nodes, weights), [picture])}
+) -> dict[str, Timed]:
+    runs: dict[str, Timed] = {"ecaffe": partial(in_bfloat16(nodes, lambda _: nodes, weights), [picture])}
     runs["OpenVINO default"] = _openvino(nodes, weights, picture, None)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
@@ -127,7 +135,7 @@ def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: b
     workload = ours.workload
     size = (round(workload.size(quick)[0] * 10**0.5),) * 2
     memory = _peak_bytes(workload, quick, size, weights) / peak
-    runs: dict[str, Run] = {"ecaffe": ours, "larger": Ours(workload, workload.nodes(quick, size), weights)}
+    runs: dict[str, Timed] = {"ecaffe": ours, "larger": Ours(workload, workload.nodes(quick, size), weights)}
     times = take_turns(runs, {name: timed(run) for name, run in runs.items()}, quick)
     return {"time": times["larger"].seconds / times["ecaffe"].seconds, "memory": memory}
 
@@ -135,20 +143,26 @@ def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: b
 def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
     nodes, size = workload.nodes(bench.quick), workload.size(bench.quick)
     weights = workload.weights(nodes)
-    peak = _peak_bytes(workload, bench.quick, size, weights)
+    peak = _peak_bytes(workload, bench.quick, size, weights) if devices.current() == "cpu" or tenfold else 0
     ours = Ours(workload, nodes, weights)
     growth = _tenfold(ours, weights, peak, bench.quick) if tenfold and not workload.backward else None
-    runs: dict[str, Run] = {"ecaffe": ours, **_peers(workload, nodes, weights, list(bench.peers))}
+    runs: dict[str, Timed] = {"ecaffe": ours, **_peers(workload, nodes, weights, bench)}
     gflop = sum(node.flop for node in nodes) * (1 + 2 * workload.backward) / 1e9
     results, first = first_runs(runs)
-    errors = [compare(results["ecaffe"], results[name], f"{workload.name}, {name}") for name in list(runs)[1:]]
+    most = _TOLERANCES[bench.precision]
+    errors = [compare(results["ecaffe"], results[name], f"{workload.name}, {name}", most) for name in list(runs)[1:]]
+    on_gpu = devices.current() != "cpu"
+    if on_gpu:  # the first run has chosen the kernels, and fetched the results
+        runs = {name: partial(run, fetches=False) for name, run in runs.items()}
+        first = first_runs(runs)[1]
     peers = take_turns(runs, first, bench.quick)
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds, default=None)
     return Row(
-        workload.name, workload.title, size, workload.target("float32"), own, peers, best,
+        workload.name, workload.title, size, workload.target(bench.precision), own, peers, best,
         peers[best].seconds / own.seconds if best else None, max(errors, default=None),
-        gflop, gflop / own.seconds / bench.gemm_peak, peak, _profile(ours), growth,
+        gflop, 0 if on_gpu else gflop / own.seconds / bench.gemm_peak, peak, _profile(ours), growth,
+        limit=None if on_gpu else limits.least_seconds(nodes, 1 + 2 * workload.backward, bench),
     )  # fmt: skip
 
 
@@ -159,7 +173,9 @@ def measure_reduced(workload: Workload, bench: Benchmark, plain: Row) -> Row:
     wanted = Ours(workload, nodes, weights)()
     runs = reduced_runs(nodes, weights, workload.picture(nodes), list(bench.peers))
     results, first = first_runs(runs)
-    errors = {name: compare(wanted, results[name], f"{workload.name}, {name}", _BFLOAT16_TOLERANCE) for name in runs}
+    errors = {
+        name: compare(wanted, results[name], f"{workload.name}, {name}", _TOLERANCES["bfloat16"]) for name in runs
+    }
     peers = take_turns(runs, first, bench.quick)
     own = peers.pop("ecaffe")
     best = min(peers, key=lambda name: peers[name].seconds)
@@ -171,9 +187,14 @@ def measure_reduced(workload: Workload, bench: Benchmark, plain: Row) -> Row:
 
 def bench(
     *, only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
-    progress: Progress = quietly,
+    precision: str | None = None, progress: Progress = quietly,
 ) -> Benchmark:  # fmt: skip
-    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO, once their results agree."""
+    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO, once their results agree.
+
+    `precision` is for a GPU, where it is 'tf32' by default, as in PyTorch.
+    """
+    if precision not in (None, *PRECISIONS) or (precision and devices.current() == "cpu"):
+        raise EcaffeError("--precision is for a GPU: float32, tf32 or bfloat16. A CPU runs every row that it can.")
     known = [*WORKLOADS, *TORCH_WORKLOADS]
     for name in only:
         if name not in known:
@@ -190,9 +211,14 @@ def bench(
         usable = "PyTorch" in installed and importlib.import_module("torch").cuda.is_available()
         installed = {"PyTorch": installed["PyTorch"]} if usable else {}
     processor = devices.gpus()[0][caffe._caffe.current_device()][0] if on_gpu else devices.processor()
-    result = Benchmark(processor, caffe._caffe.instruction_set(), caffe.threads(), _gemm_peak(), installed, quick)
+    result = Benchmark(processor, caffe._caffe.instruction_set(), caffe.threads(), 0, installed, quick)
     if on_gpu:
-        result.notes.append("On a GPU the peer is PyTorch's CUDA build; the targets, memory and peak are the CPU's.")
+        result.precision, result.notes = devices.usable_precision(precision or "tf32")
+        result.notes.append(
+            f"Both sides run in {result.precision}, with input and output on the card; {devices.cudnn()}."
+        )
+    else:
+        result.gemm_peak, result.memory_peak = limits.gemm_peak(), limits.memory_peak()
     if absent := [name for name in _PEERS if name not in installed]:
         result.notes.append(
             f"Running without {' and '.join(absent)}." + " Install the extra 'bench' to compare." * peers
@@ -212,7 +238,8 @@ def bench(
     for done, name in enumerate(chosen):
         progress("measuring", done, len(chosen))
         if name in WORKLOADS:
-            result.rows.append(_measure(WORKLOADS[name], result, tenfold))
+            with devices.rounding_to(result.precision):
+                result.rows.append(_measure(WORKLOADS[name], result, tenfold))
             if reduces and WORKLOADS[name].target("bfloat16"):
                 result.rows.append(measure_reduced(WORKLOADS[name], result, result.rows[-1]))
             continue

@@ -3,10 +3,10 @@
 import cv2
 import skimage.data
 
+from ecaffe.arrays import Array
 from ecaffe.graph.node import Node
 from ecaffe.interop import pretrained
-from ecaffe.runtime.caffemodel import Array
-from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
 from ecaffe.runtime.weights import fit
 
 

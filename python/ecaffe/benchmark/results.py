@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-from ecaffe.graph.geometry import Size
+from ecaffe.geometry import Size
 
 
 @dataclass
@@ -39,6 +39,7 @@ class Row:
     profile: list[LayerTime]
     tenfold: dict[str, float] | None = None  # time and memory at ten times the pixels, as ratios
     peer_bytes: int | None = None  # the best peer's peak, where it was measured
+    limit: float | None = None  # the seconds that the direct sum would take at the machine's peaks
 
 
 @dataclass
@@ -51,3 +52,5 @@ class Benchmark:
     quick: bool
     rows: list[Row] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+    memory_peak: float = 0  # GB/s, read and written
+    precision: str = "float32"  # on a GPU

@@ -11,12 +11,12 @@ from typing import TypeVar
 
 import numpy as np
 
+from ecaffe.arrays import Array
 from ecaffe.benchmark.results import Timing
 from ecaffe.errors import CheckFailed
-from ecaffe.runtime.caffemodel import Array
 
 Result = TypeVar("Result")
-Run = Callable[[], list[Array]]
+Timed = Callable[..., list[Array]]
 
 OUTPUT_TOLERANCE = 1e-4  # of the range
 GRADIENT_TOLERANCE = 2e-2  # rounding flips a few ReLUs and maxima, each of which moves a gradient
@@ -30,13 +30,13 @@ def timed(run: Callable[[], object]) -> float:
 
 def compare(ours: list[Array], theirs: list[Array], what: str, most: float = OUTPUT_TOLERANCE) -> float:
     errors = [float(np.abs(a - b).max() / np.ptp(b)) if a.shape == b.shape else np.inf for a, b in zip(ours, theirs)]
-    for error, tolerance, kind in zip(errors, (most, GRADIENT_TOLERANCE), ("output", "gradient")):
+    for error, tolerance, kind in zip(errors, (most, max(GRADIENT_TOLERANCE, 5 * most)), ("output", "gradient")):
         if not error <= tolerance:
             raise CheckFailed(f"{what}: the {kind} differs from ecaffe's by {error:.2g} of its range.")
     return errors[0]
 
 
-def take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> dict[str, Timing]:
+def take_turns(runs: dict[str, Timed], first: dict[str, float], quick: bool) -> dict[str, Timing]:
     best = min((seconds for name, seconds in first.items() if not name.startswith("ecaffe")), default=0)
     budget, fewest, long_seconds = (1, 1, 0.3) if quick else (40, 3 if best < 60 else 2, 10)
     long = best > long_seconds  # then the first run picks the one peer that goes on
@@ -54,7 +54,7 @@ def take_turns(runs: dict[str, Run], first: dict[str, float], quick: bool) -> di
     }
 
 
-def first_runs(runs: dict[str, Run]) -> tuple[dict[str, list[Array]], dict[str, float]]:
+def first_runs(runs: dict[str, Timed]) -> tuple[dict[str, list[Array]], dict[str, float]]:
     """Each contender's result, and its time."""
     results, seconds = {}, {}
     for name, run in runs.items():

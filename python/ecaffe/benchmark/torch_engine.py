@@ -9,10 +9,10 @@ import torch
 import transformers
 from torch.nn import functional
 
+from ecaffe.arrays import Array
 from ecaffe.benchmark import timing
 from ecaffe.benchmark.results import Row
 from ecaffe.benchmark.torch_workloads import TorchWorkload
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.torch import densify
 
 _RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
@@ -41,7 +41,7 @@ def _model(workload: TorchWorkload, ours: bool) -> tuple[torch.nn.Module, Forwar
     return model, densify(model, 8, method="forward_features") if ours else model.forward_features
 
 
-def _contender(workload: TorchWorkload, name: str, side: int, device: str) -> timing.Run:
+def _contender(workload: TorchWorkload, name: str, side: int, device: str) -> timing.Timed:
     model, forward = _model(workload, ours=name.startswith("ecaffe"))
     layout = torch.channels_last if name.endswith(_LAST) else torch.contiguous_format
     model.to(device, memory_format=layout).train(workload.trains)

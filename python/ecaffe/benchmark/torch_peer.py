@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import torch
 from torch.nn import functional
 
+from ecaffe.arrays import Array
 from ecaffe.graph.layers.joins import crop_offsets
 from ecaffe.graph.node import Node
-from ecaffe.runtime.caffemodel import Array
 from ecaffe.runtime.weights import batch_norm_statistics
 
 BFLOAT16 = torch.bfloat16
@@ -52,11 +52,13 @@ class TorchNet:
         channels_last: bool = False,
         dtype: torch.dtype = torch.float32,
         device: str = "cpu",
+        precision: str = "float32",
     ) -> None:
         self.nodes = nodes
         self.layout = torch.channels_last if channels_last else torch.contiguous_format
         self.dtype, self.device = dtype, device
-        torch.backends.cudnn.allow_tf32 = False  # float32, as ours
+        self.is_mixed = precision == "bfloat16"
+        torch.backends.cudnn.allow_tf32 = precision != "float32"
         self.weights: dict[str, list[torch.Tensor]] = {}
         for node in (node for node in nodes if node.weights):
             arrays = batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
@@ -71,7 +73,9 @@ class TorchNet:
         node = self.nodes[index]
         proto, weights = node.layer.proto, self.weights.get(node.name, [])
         match node.type:
-            case "EConv" if torch.is_grad_enabled() and node.windows[0].kernel > 3 and not node.windows[0].pad:
+            case "EConv" if (
+                torch.is_grad_enabled() and x.is_cpu and node.windows[0].kernel > 3 and not node.windows[0].pad
+            ):
                 return _convolve_by_phases(x, weights, node.windows[0].spacing).contiguous(memory_format=self.layout)
             case "Convolution" | "EConv" | "Deconvolution":
                 convolve = functional.conv_transpose2d if node.type == "Deconvolution" else functional.conv2d
@@ -117,30 +121,37 @@ class TorchNet:
     def __call__(self, picture: torch.Tensor) -> torch.Tensor:
         last_reader = {blob: node for node in self.nodes for blob in node.bottoms}
         values = {self.nodes[0].input: picture}
-        for index, node in enumerate(self.nodes):
-            inputs = [values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms]
-            values[node.tops[0]] = self._apply(index, *inputs)
+        with torch.autocast(picture.device.type, torch.bfloat16, enabled=self.is_mixed):
+            for index, node in enumerate(self.nodes):
+                inputs = [values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms]
+                values[node.tops[0]] = self._apply(index, *inputs)
         return values[self.nodes[-1].tops[0]]
 
 
 def runner(
     net: TorchNet, picture: Array, threads: int, backward: bool, rate: float | None
-) -> Callable[[], list[Array]]:
+) -> Callable[..., list[Array]]:
     """Gives the output and, going backward, the first layer's gradient. With a `rate` it also updates."""
     torch.set_num_threads(threads)
     x = net.tensor(picture)
     learned = [tensor for tensors in net.weights.values() for tensor in tensors if tensor.requires_grad]
     optimizer = torch.optim.SGD(learned, rate or 0, momentum=0.9) if backward else None
 
-    def run() -> list[Array]:
+    def results() -> list[torch.Tensor]:
         if optimizer is None:
             with torch.inference_mode():
-                return [net(x).float().cpu().numpy()]
+                return [net(x)]
         optimizer.zero_grad()
         y = net(x)
         (y.square().sum() / 2).backward()
         if rate:
             optimizer.step()
-        return [y.detach().cpu().numpy(), learned[0].grad.cpu().numpy()]
+        return [y.detach(), learned[0].grad]
+
+    def run(fetches: bool = True) -> list[Array]:
+        found = results()
+        if x.is_cuda:
+            torch.cuda.synchronize(x.device)
+        return [tensor.float().cpu().numpy() for tensor in found if fetches]
 
     return run

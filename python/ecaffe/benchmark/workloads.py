@@ -9,18 +9,19 @@ from typing import Any
 import caffe
 import numpy as np
 
+from ecaffe.arrays import Array
+from ecaffe.geometry import Size, Window
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Plan, densify
-from ecaffe.graph.geometry import Size, Window
+from ecaffe.graph.densify import Densification, densify
 from ecaffe.graph.node import Node
 from ecaffe.graph.prototxt import Layer, NetFile
 from ecaffe.graph.schema import make_layer
 from ecaffe.models import fcn, mobile, resnet, vgg
-from ecaffe.runtime import network, seeding
-from ecaffe.runtime.caffemodel import Array
+from ecaffe.runtime import devices, network, seeding
 from ecaffe.runtime.planned import PlannedNet
 
 RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
+_GPU_TARGETS = {"fcn8s-dense": 1.5, "resnet18-dense": 1, "resnet50-dense": 1}
 
 _EPOOL = """
 layer { name: "data" type: "Input" top: "data" input_param { shape { dim: 1 dim: 512 dim: 175 dim: 175 } } }
@@ -40,6 +41,8 @@ class Workload:
     model: str = ""  # on the hub. Its weights and a photograph take the place of seeded ones and noise
 
     def target(self, precision: str) -> float | None:
+        if devices.current() != "cpu":
+            return _GPU_TARGETS.get(self.name.removesuffix("-train")) if precision == "tf32" else None
         column = 2 if precision == "bfloat16" else int(caffe._caffe.instruction_set() == "avx512")
         return self.targets[column] if column < len(self.targets) else None
 
@@ -69,10 +72,10 @@ class Workload:
 
 
 def _dense_fcn(widths: tuple[int, ...]) -> NetFile:
-    return densify(fcn.voc_fcn(8, widths), Plan("pool3"))[0]
+    return densify(fcn.voc_fcn(8, widths), Densification("pool3"))[0]
 
 
-def _vgg(plan: Plan) -> Callable[[tuple[int, ...]], NetFile]:
+def _vgg(plan: Densification) -> Callable[[tuple[int, ...]], NetFile]:
     return lambda widths: densify(vgg.classifier(67, widths), plan)[0]
 
 
@@ -84,10 +87,10 @@ def _sliding_vgg(widths: tuple[int, ...]) -> NetFile:
 
 
 def _at_stride_8(make: Callable[[], NetFile]) -> Callable[[tuple[int, ...]], NetFile]:
-    return lambda _: densify(make(), Plan(output_stride=8))[0]
+    return lambda _: densify(make(), Densification(output_stride=8))[0]
 
 
-_VGG16 = _vgg(Plan("pool4", same_padding=True))
+_VGG16 = _vgg(Densification("pool4", same_padding=True))
 _RESNET18, _RESNET50 = _at_stride_8(resnet.RESNET18.net), _at_stride_8(resnet.RESNET50.net)
 _MOBILENET, _EFFICIENTNET = _at_stride_8(mobile.mobilenet_v2), _at_stride_8(mobile.efficientnet_b0)
 _STEP: dict[str, Any] = {"backward": True, "update": True}
@@ -99,7 +102,7 @@ WORKLOADS = {
         Workload("fcn8s-dense", "dense FCN-8s, forward", _dense_fcn, 500, (4.5, 4.5, 3)),
         Workload("fcn8s-dense-train", "dense FCN-8s, forward and backward", _dense_fcn, 500, (3, 3), backward=True),
         Workload("vgg16-dense", "dense VGG-16, forward", _VGG16, 256, (2.7, 2, 1.3)),
-        Workload("resnet18-dense", "dense ResNet-18, forward", _RESNET18, 512, (3, 2.2, 1)),
+        Workload("resnet18-dense", "dense ResNet-18, forward", _RESNET18, 512, (3, 3, 1)),
         Workload("resnet18-dense-train", "dense ResNet-18, training step", _RESNET18, 512, (1.5, 1.5), **_STEP),
         Workload("resnet50-dense", "dense ResNet-50, forward", _RESNET50, 512, (1.7, 1.3, 1)),
         Workload("resnet50-dense-train", "dense ResNet-50, training step", _RESNET50, 512, (2, 2), **_STEP),
@@ -107,9 +110,9 @@ WORKLOADS = {
         Workload(
             "resnet50-real-train", "dense ResNet-50, real weights, training step", _RESNET50, 512, (), **_REAL, **_STEP
         ),
-        Workload("mobilenetv2-dense", "dense MobileNetV2, forward", _MOBILENET, 512, (1, 1, 1)),
+        Workload("mobilenetv2-dense", "dense MobileNetV2, forward", _MOBILENET, 512, (1.3, 1.3, 1)),
         Workload("mobilenetv2-dense-train", "dense MobileNetV2, training step", _MOBILENET, 512, (1, 1), **_STEP),
-        Workload("efficientnetb0-dense", "dense EfficientNet-B0, forward", _EFFICIENTNET, 512, (1, 1, 1)),
+        Workload("efficientnetb0-dense", "dense EfficientNet-B0, forward", _EFFICIENTNET, 512, (1.6, 1.6, 1)),
         Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, (1.3, 1.3)),
         Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, ()),
         Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, (2, 2)),
@@ -143,18 +146,31 @@ class Ours:
             self.solver = _solver(nodes)
             self.net = self.solver.net
             network.load(self.net, weights)
+            if devices.current() != "cpu":
+                caffe._caffe.fuse_norms(self.net)
         else:
             self.planned = PlannedNet(nodes, weights, nodes[-1].tops)
             self.net = self.planned.net
         self.net.blobs[nodes[0].input.name].data[...] = self.picture
 
-    def __call__(self) -> list[Array]:
-        if not self.workload.backward:
-            return self.planned.run_again()
-        self.net.forward()
+    def _learn(self, fetches: bool) -> list[Array]:
+        self.net._forward(0, len(self.net.layers) - 1)
         self.net.clear_param_diffs()
-        self.net.backward()
-        results = [self.net.blobs[self.nodes[-1].tops[0].name].data, self.net.params[self.nodes[0].name][0].diff.copy()]
+        self.net._backward(len(self.net.layers) - 1, 0)
+        output, first = self.net.blobs[self.nodes[-1].tops[0].name], self.net.params[self.nodes[0].name][0]
+        results = [output.data, first.diff.copy()] if fetches else []
         if self.workload.update:
             self.solver.apply_update()
+        return results
+
+    def __call__(self, fetches: bool = True) -> list[Array]:
+        """Without `fetches`, nothing leaves the device."""
+        results: list[Array] = []
+        if self.workload.backward:
+            results = self._learn(fetches)
+        elif fetches:
+            results = self.planned.run_again()
+        else:
+            self.planned.forward()
+        caffe._caffe.synchronize()
         return results

@@ -1,5 +1,6 @@
 """The `ecaffe` command. Exit 0: done; 1: a check failed; 2: bad input."""
 
+import errno
 import io
 import itertools
 import os
@@ -9,12 +10,10 @@ from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib.metadata import version
 
-import ecaffe
-from ecaffe import files
+from ecaffe import files, ranks
 from ecaffe.cli import backbones, experiments, machine, nets, tasks
 from ecaffe.cli.options import Arguments, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
-from ecaffe.runtime import ranks
 
 
 def make_parser() -> Parser:
@@ -31,10 +30,15 @@ def make_parser() -> Parser:
 
 
 def _run(args: Arguments) -> int:
-    if ranks.launched() > 1 and not args.parallel:
-        raise EcaffeError("Only train, evaluate and compare run under mpirun. Start this command without it.")
+    if ranks.count() > 1 and not args.parallel:
+        raise EcaffeError(
+            "Only train, evaluate and compare run under mpirun or torchrun. Start this command without it."
+        )
+    from ecaffe.api import choosing
+
+    choosing.ask_for_device(args.device, args.threads)
     if args.needs_caffe:
-        ecaffe.set_device(args.device, args.threads)
+        choosing.use_caffe()
     with open(os.devnull, "w") as nowhere, redirect_stdout(nowhere if ranks.rank() else sys.stdout):
         code = int(args.run(args) or 0)
         sys.stdout.flush()
@@ -64,9 +68,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as in `ecaffe inspect NET | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except Exception:
-        if ranks.launched() == 1:
+    except Exception as error:
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would try again
+            code, message = 2, f"error: cannot write the output: {error.strerror}. Free some space."
+        elif ranks.count() == 1:
             raise
-        code, message = 1, traceback.format_exc()
+        else:
+            code, message = 1, traceback.format_exc()
     ranks.fail(files.printable(message), code)
     return code

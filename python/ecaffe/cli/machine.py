@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING
 
 import ecaffe
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, command
-from ecaffe.graph.geometry import size_text
+from ecaffe.cli.options import Arguments, Commands, add_precision, command
+from ecaffe.geometry import size_text
 
 if TYPE_CHECKING:
     from ecaffe.benchmark.results import Benchmark, Row, Timing
@@ -30,10 +30,8 @@ def _show_profile(row: "Row") -> None:
 
 def _show(result: "Benchmark") -> None:
     peers = "".join(f"; {name} {version}" for name, version in result.peers.items())
-    print(
-        f"{result.processor}, {result.threads} threads, {result.instruction_set}; "
-        f"GEMM peak {result.gemm_peak:.0f} GFLOP/s{peers}"
-    )
+    peaks = f"; peaks of {result.gemm_peak:.0f} GFLOP/s and {result.memory_peak:.0f} GB/s" * bool(result.gemm_peak)
+    print(f"{result.processor}, {result.threads} threads, {result.instruction_set}{peaks}{peers}")
     rows = []
     for row in result.rows:
         peer = (
@@ -43,9 +41,9 @@ def _show(result: "Benchmark") -> None:
         )
         target = f"{row.target:g}x" if row.target and not result.quick else ""
         missed = " missed" if target and row.speed and row.target and row.speed < row.target else ""
-        costs = f"{row.peak_bytes / 1e9:.2f}" if row.peak_bytes else "", f"{row.share_of_peak:.0%}" if row.gflop else ""
+        costs = f"{row.peak_bytes / 1e9:.2f}" if row.peak_bytes else "", f"{row.limit:.3g}" if row.limit else ""
         rows.append((row.title, size_text(row.size), _seconds(row.ours), *peer, target + missed, *costs))
-    show.table(("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "of peak"), rows)
+    show.table(("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "limit"), rows)
     seconds = {row.name: row.ours.seconds for row in result.rows}
     for name, paper in (("vgg16", f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})"), ("fcn8s", "")):
         if {name, f"{name}-dense"} <= seconds.keys():
@@ -66,7 +64,12 @@ def _bench(args: Arguments) -> int:
     """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO."""
     with show.progress() as progress:
         result = ecaffe.bench(
-            only=args.only, quick=args.quick, peers=not args.no_peers, tenfold=args.tenfold, progress=progress
+            only=args.only,
+            quick=args.quick,
+            peers=not args.no_peers,
+            tenfold=args.tenfold,
+            precision=args.precision,
+            progress=progress,
         )
     show.notes(result.notes)
     if args.json:
@@ -89,10 +92,13 @@ def _doctor(args: Arguments) -> int:
     print(f"ecaffe {found.version} on Python {found.python}, built {build}")
     print(f"{found.threads} threads, instruction set {found.instruction_set}")
     print(*(f"{device}: {name}" for device, name in found.devices.items()), "", sep="\n")
-    show.table(
-        ("device", "layer", "error"), [(c.device, c.layer, f"{c.error:.1e}") for c in found.checks], text_columns=2
+    rows = [(check.device, check.layer, check.kernel, f"{check.error:.1e}") for check in found.checks]
+    show.table(("device", "layer", "kernel", "error"), rows, text_columns=3)
+    print(
+        "All these layers agree with the reference, forward and backward."
+        if found.ok
+        else "FAILED: a check did not pass."
     )
-    print("All layers agree with the reference, forward and backward." if found.ok else "FAILED: a check did not pass.")
     return int(not found.ok)
 
 
@@ -102,6 +108,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--only", action="extend", type=lambda text: text.split(","), default=[], metavar="NAME",
                         help="such as fcn8s-dense, resnet18-dense-train or epool")  # fmt: skip
     parser.add_argument("--quick", action="store_true", help="smaller nets and pictures, in under a minute")
+    add_precision(parser, "on a GPU, for both sides; default: tf32")
     parser.add_argument("--no-peers", action="store_true", help="time ecaffe alone")
     parser.add_argument("--profile", action="store_true", help="also show each layer's time and kernel")
     parser.add_argument("--tenfold", action="store_true", help="also predict at ten times the pixels")

@@ -8,7 +8,7 @@ import ecaffe
 from ecaffe.cli import show
 from ecaffe.cli.options import Arguments, Commands, add_bands, add_classes, add_layout, add_void, command, size, whole
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.geometry import pair_text, size_text
+from ecaffe.geometry import pair_text, size_text
 
 if TYPE_CHECKING:
     from ecaffe.api.arguments import Written
@@ -57,6 +57,9 @@ def _inspect(args: Arguments) -> None:
     """Show each layer's shape, stride, eST, receptive field and cost; or how a data set is read."""
     if args.data:
         return _inspect_data(args)
+    from ecaffe.api.choosing import use_caffe
+
+    use_caffe()
     found = ecaffe.inspect(args.net, size=args.size, plot=args.plot, dense=args.dense)
     show.notes(found.notes + [f"The drawing is in {args.plot}."] * bool(args.plot))
     if args.json:
@@ -102,6 +105,7 @@ def _verify(args: Arguments) -> int:
         args.net,
         args.dense,
         weights=args.weights,
+        dense_weights=args.dense_weights,
         image=args.image,
         size=args.size,
         new=args.new,
@@ -147,6 +151,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("-o", "--out", required=True, metavar="DIR", help="for deploy.prototxt and weights.caffemodel")
 
     parser = command(commands, "inspect", _inspect, "ecaffe inspect deploy.prototxt --size 500x500")
+    parser.set_defaults(needs_caffe=False)  # for --data
     net = parser.add_argument("net", help="a prototxt; left out with --data")
     parser.add_argument(
         "--data", action=_InPlaceOfNet, const=net, metavar="DIR", help="describe this data set, and draw data.png"
@@ -190,6 +195,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("net", help="the original's prototxt")
     parser.add_argument("dense", help="the dense prototxt")
     parser.add_argument("--weights", metavar="W", help="the original's weights; default: seeded ones")
+    parser.add_argument("--dense-weights", metavar="W", help="the dense net's own; default: the original's")
     parser.add_argument("--image", metavar="FILE", help="default: noise")
     parser.add_argument("--predictor", action="store_true", help="also check the predictor against the plain dense net")
     parser.add_argument("--size", type=size, metavar="HxW", help="default: the image's, or the net's own")
@@ -207,8 +213,11 @@ def add_commands(commands: Commands) -> None:
     parser = command(
         commands, "export", _export, "ecaffe export dense.prototxt --weights weights.caffemodel -o dense.onnx"
     )
-    parser.add_argument("net", help="a prototxt")
-    parser.add_argument("--weights", required=True, metavar="W", help="its caffemodel")
+    parser.set_defaults(needs_caffe=False)
+    parser.add_argument("net", help="a prototxt, or the folder of a run or an import")
+    parser.add_argument(
+        "--weights", metavar="W", help="a prototxt's caffemodel; for a run, 'best' or by default the last"
+    )
     parser.add_argument(
         "--size", type=size, metavar="HxW", help="at which to check the ONNX file; default: the net's own"
     )

@@ -54,8 +54,8 @@ def add_face_options(parser: Parser) -> None:
     group.add_argument("--mtcnn", metavar="DIR|URL|none", help="MTCNN's det1 to det3.caffemodel; default: fetch them")
 
 
-def add_scda_options(parser: Parser) -> None:
-    parser.add_argument("--size", type=size, metavar="HxW", help="resize every picture to this; default: its own size")
+def add_scda_options(parser: Parser, usual: str = "its own size") -> None:
+    parser.add_argument("--size", type=size, metavar="HxW", help=f"resize every picture to this; default: {usual}")
     parser.add_argument("--component", choices=("largest", "all"), help="of the mask, to box; default: largest")
 
 
@@ -83,7 +83,7 @@ def add_bands(parser: Parser) -> None:
     parser.add_argument("--bands", metavar="A,B,C", help="the pictures' bands to use, counted from 1; default: all")
 
 
-def add_precision(parser: Parser) -> None:
-    parser.add_argument(
-        "--precision", choices=("float32", "bfloat16"), help="default: float32; bfloat16 needs AMX or AVX-512 BF16"
-    )
+def add_precision(
+    parser: Parser, about: str = "default: float32; tf32 needs a GPU, bfloat16 a GPU, AMX or AVX-512 BF16"
+) -> None:
+    parser.add_argument("--precision", choices=("float32", "tf32", "bfloat16"), help=about)

@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from ecaffe import ranks
 from ecaffe.files import Progress, duration, printable, quietly
-from ecaffe.runtime import ranks
 
 SECONDS_BETWEEN_LINES = 30
 

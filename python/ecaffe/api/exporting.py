@@ -1,0 +1,50 @@
+"""The verb that takes a model of either engine out to another framework."""
+
+from pathlib import Path
+
+from ecaffe import files
+from ecaffe.api.arguments import Written, checked_size
+from ecaffe.api.choosing import task_named, use_caffe
+from ecaffe.api.stored_models import weights_of
+from ecaffe.errors import EcaffeError, needing_extra, verb
+from ecaffe.files import AnyPath
+from ecaffe.geometry import Size
+from ecaffe.training.run import Run
+
+
+def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
+    with needing_extra("torch", "Exporting a PyTorch run"):
+        from ecaffe.engines.torch import description, engine, net, onnx_export
+    task = task_named(description.Description.read(run.net).task)
+    trained = engine.TorchEngine("cpu").model(task, run, weights=weights).net
+    if Path(out).suffix.lower() == ".onnx":
+        return Written(Path(out), None, onnx_export.write(trained, out, size))
+    net.write_tensors(Path(out), trained.pretrained.module.state_dict())
+    return Written(None, Path(out), [f"The file holds the backbone alone. The head's tensors are in {weights}."])
+
+
+@verb
+def export(net: AnyPath, weights: AnyPath | None, out: AnyPath, *, size: Size | None = None) -> Written:
+    """Write NAME.onnx, checked with ONNX Runtime at `size` and at another; or NAME.safetensors, with the weights
+    under the names that PyTorch had for them.
+
+    `net` is a prototxt; or the folder of a run or an import, whose `weights` may be None or 'best'.
+    """
+    if Path(out).suffix.lower() not in (".onnx", ".safetensors"):
+        raise EcaffeError(f"{out}: cannot tell the format. End the name in .onnx or .safetensors.")
+    run, size = Run(net), checked_size(size)
+    notes: list[str] = []
+    if run.folder.is_dir():
+        net, (weights, notes) = run.net, weights_of(run, weights)
+    if not weights:
+        raise EcaffeError(f"{net}: a prototxt needs its weights. Give them with --weights.")
+    files.refuse_overwriting([out], [net, weights, run.weights, run.best, run.start])
+    if run.engine == "torch":
+        written = _export_torch_run(run, weights, out, size)
+    else:
+        use_caffe()
+        from ecaffe.api.net_export import export_net
+
+        written = export_net(net, weights, out, size)
+    written.notes[:0] = notes
+    return written

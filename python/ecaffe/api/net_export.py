@@ -1,0 +1,26 @@
+"""Takes a prototxt and its weights out to another framework."""
+
+from pathlib import Path
+
+from ecaffe.api.arguments import Written
+from ecaffe.api.net_arguments import predicting_nodes
+from ecaffe.errors import needing_extra
+from ecaffe.files import AnyPath
+from ecaffe.geometry import Size
+from ecaffe.graph import graph, prototxt
+from ecaffe.interop import checkpoints
+from ecaffe.runtime import caffemodel
+from ecaffe.runtime.weights import fit, picture_channels, require_finite
+
+
+def export_net(net: AnyPath, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
+    described, stored = prototxt.read(net), caffemodel.read(weights)
+    channels = picture_channels(graph.variants(described), stored)
+    nodes = predicting_nodes(described, size, channels)
+    fitted = fit(nodes, stored, advice="Give this net's weights.")
+    require_finite(fitted.layers, stored.source)
+    if Path(out).suffix.lower() == ".safetensors":
+        return Written(None, Path(out), fitted.notes + checkpoints.save(described, fitted.layers, out))
+    with needing_extra("export", "Writing ONNX"):
+        from ecaffe.interop.onnx import exporting
+    return Written(Path(out), None, fitted.notes + exporting.write(described, nodes, fitted.layers, channels, out))
