@@ -10,13 +10,13 @@ import pytest
 from hypothesis import settings
 
 import ecaffe
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.cli import main
 from ecaffe.datasets import shapes
 from ecaffe.interop.state_dicts import HubError
 from ecaffe.models.resnet import ResNet
-from ecaffe.runtime import devices, pictures
-from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
+from ecaffe.runtime import devices
 from nets import save, seed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -52,10 +52,12 @@ def resnet18(tmp_path_factory):
 
 
 @pytest.fixture
-def gpu():
+def gpu(monkeypatch):
     found, reason = devices.gpus()
     if not found:
         pytest.skip(f"no GPU: {reason}")
+    if found[0][0] == "stand-in":  # where races of kernels are slow, and have tests of their own
+        monkeypatch.setenv("ECAFFE_CONV", "im2col")
     yield ecaffe.set_device("cuda:0")
     ecaffe.set_device("cpu")
 
@@ -126,7 +128,7 @@ def server():
 def no_downloads_from_outside(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("HF_HOME", huggingface_hub.constants.HF_HOME)
-    monkeypatch.delattr("ecaffe.tasks.age.faces.MTCNN_URL")
+    monkeypatch.delattr("ecaffe.engines.caffe.aligner.MTCNN_URL")
 
 
 @pytest.fixture(scope="session")
@@ -151,3 +153,19 @@ def labelled(tmp_path_factory):
     for name, text in lines.items():
         files.write(root / name, text)
     return root
+
+
+@pytest.fixture(scope="session")
+def torch_backbones(tmp_path_factory):
+    """Seeded, and saved as their libraries do: timm's in cnn/, and transformers' in vit/."""
+    import timm
+    import torch
+    import transformers
+
+    folder = tmp_path_factory.mktemp("torch_backbones")
+    torch.manual_seed(0)
+    cnn = timm.create_model("test_resnet", zero_init_last=False)
+    timm.models.save_for_hf(cnn, folder / "cnn", safe_serialization=True)
+    shape = {"hidden_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2, "patch_size": 8, "image_size": 32}
+    transformers.Dinov2Model(transformers.Dinov2Config(**shape)).save_pretrained(folder / "vit")
+    return folder

@@ -7,8 +7,8 @@ import caffe
 import numpy as np
 
 from ecaffe.graph import graph, prototxt
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
 from ecaffe.runtime import caffemodel, network, seeding
-from ecaffe.runtime.pictures import IMAGENET_RGB
 
 
 def layer(name, kind, bottoms="", options="", top=None):

@@ -64,6 +64,6 @@ def assert_dense_verifies(written, output_stride=8):
         weights=written.weights,
         weights_out="dense.caffemodel",
     )
-    report = ecaffe.verify(written.net, dense.net, weights=written.weights)
+    report = ecaffe.verify(written.net, dense.net, weights=written.weights, predictor=True)
     assert report.ok and max(max(check.est, default=1) for check in report.blobs) > 1, report.summary()
     return dense

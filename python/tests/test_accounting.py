@@ -20,8 +20,9 @@ import ecaffe
 from data_sets import VOID_BAND, WITH_VOID, WRITERS, Described
 from ecaffe.datasets import classes
 from ecaffe.datasets.categories import open_categories
+from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.layouts.layout import Choices
-from ecaffe.datasets.segmentation import VOID, open_segmentations
+from ecaffe.datasets.segmentation import open_segmentations
 
 NAMES = [
     "crate",

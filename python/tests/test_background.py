@@ -9,9 +9,8 @@ import caffe.pictures
 import numpy as np
 import pytest
 
-from ecaffe import files
-from ecaffe.runtime import pictures
-from ecaffe.training.sampling import Sampler
+from ecaffe import files, pictures
+from ecaffe.tasks.sampling import Sampler
 from nets import layer, save, segment_data
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 import ecaffe
@@ -27,9 +28,23 @@ def test_a_quick_run_reports_every_peer(cli, monkeypatch, has_bfloat16):
     assert rows[0]["error"] < 1e-4 and any(layer["kernel"].startswith("fft") for layer in rows[0]["profile"])
 
 
-def test_real_weights_whose_zeros_are_skipped_give_the_peers_outputs_and_gradients():
+def test_real_weights_give_the_peers_outputs_and_gradients():
     rows = ecaffe.bench(only=["resnet50-real", "resnet50-real-train"], quick=True).rows
     assert [len(row.peers) for row in rows] == [4, 2] and all(row.error < 1e-4 for row in rows)
+
+
+def test_real_weights_leave_so_many_zeros_that_they_are_skipped(monkeypatch):
+    """An infinite weight shows whether its zeros were multiplied: they would give NaN."""
+    workload = measure.WORKLOADS["resnet50-real-train"]
+    weights = workload.weights(nodes := workload.nodes(quick=True))
+    net = measure.Ours(workload, nodes, weights).net
+    net.forward(end="res5c_branch2b_relu")
+    assert (net.blobs["res5c_branch2b"].data[0, 0] == 0).any()
+    net.params["res5c_branch2c"][0].data[0, 0] = np.inf
+    for kernel, multiplies in (("", False), ("gemm", True)):
+        monkeypatch.setenv("ECAFFE_CONV", kernel)
+        net.forward(start="res5c_branch2c", end="res5c_branch2c")
+        assert np.isnan(net.blobs["res5c_branch2c"].data).any() == multiplies
 
 
 def test_the_bfloat16_rows_run_on_any_processor():

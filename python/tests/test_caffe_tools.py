@@ -13,8 +13,8 @@ import pytest
 from caffe.proto import caffe_pb2
 
 import ecaffe
-from ecaffe import files
-from ecaffe.runtime import caffemodel, pictures
+from ecaffe import files, pictures
+from ecaffe.runtime import caffemodel
 from nets import conv, data, fc, layer, noise, pool, run, save
 
 PICTURES = np.random.default_rng(0).integers(0, 256, (3, 20, 24, 3), np.uint8)

@@ -10,11 +10,12 @@ import scipy.sparse
 from PIL import Image, ImageOps
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.datasets import lists, masks, voc
-from ecaffe.datasets.segmentation import VOID, open_segmentations
-from ecaffe.runtime import pictures
+from ecaffe.datasets.labelled_pixels import VOID
+from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.tasks.sampling import Sampler, Sampling
 from ecaffe.tasks.segment.task import Segment
-from ecaffe.training.sampling import Sampler, Sampling
 
 LABELS = np.array([[0, 1, 2, 255]] * 6, np.uint8).repeat(2, 1)
 WANTED = np.where(LABELS == 255, VOID, LABELS.astype(int))

@@ -5,8 +5,8 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import ecaffe
+from ecaffe.geometry import Axis, Window
 from ecaffe.graph import prototxt
-from ecaffe.graph.geometry import Axis, Window
 from ecaffe.graph.node import TYPES
 from nets import SMALL, assert_close, conv, fc, layer, noise, run, save, seed
 

@@ -130,7 +130,7 @@ def test_a_fine_tuned_classifier_goes_back_under_the_original_names(here, resnet
     ours, layers = safetensors.numpy.load_file("m.safetensors"), caffemodel.read(trained.weights).layers
     assert ours.keys() == safetensors.numpy.load_file(state_dicts.locate("timm/resnet18.a1_in1k")).keys()
     assert (ours["fc.weight"] == layers["scores"][0][..., 0, 0]).all() and ours["fc.weight"].shape == (3, 512)
-    with pytest.raises(ecaffe.EcaffeError, match="ecaffe import"):
+    with pytest.raises(ecaffe.EcaffeError, match="import it again"):
         ecaffe.export(save(SMALL), seed("net.prototxt"), "m.safetensors")
 
 

@@ -5,8 +5,8 @@ import pytest
 import skimage.data
 from PIL import Image
 
+from ecaffe.engines.caffe.aligner import Aligner
 from ecaffe.tasks.age import faces
-from ecaffe.tasks.age.faces import Aligner
 
 ASTRONAUT = skimage.data.astronaut()
 EYES = np.array([203.5 + 101.5j, 247 + 104j])  # model-labelled, from an enlargement; x + iy

@@ -7,7 +7,7 @@ import pytest
 
 import ecaffe
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Plan, densify
+from ecaffe.graph.densify import Densification, densify
 from ecaffe.models import fcn, googlenet, paper, resnet
 from ecaffe.runtime import caffemodel, network, seeding
 from nets import assert_close, conv, data, noise, pool, run, save, seed
@@ -83,7 +83,7 @@ def from_scores(net, size, fill):
 @pytest.mark.parametrize("start", ["pool1", "pool3", "pool4", "pool5"])
 @pytest.mark.parametrize("stride", fcn.HEADS)
 def test_a_constant_score_map_is_constant_in_every_pixel(stride, start):
-    dense = densify(fcn.voc_fcn(stride, NARROW), Plan(start))[0]
+    dense = densify(fcn.voc_fcn(stride, NARROW), Densification(start))[0]
     for size in ((500, 500), (1, 33), (97, 126), (375, 283)):
         output = from_scores(dense, size, lambda blob: float(blob.name == "score_fr"))
         assert output.shape == size
@@ -98,7 +98,7 @@ def test_an_impulse_lands_on_the_same_pixel_as_in_the_original(branch, start):
     cell, total = {"score_fr": (5, 32), "score_pool4": (17, 16), "score_pool3": (40, 8)}[branch]
     dense_stride = {"pool1": 1, "pool3": 4, "pool4": 8}[start]
     centres = []
-    for net, at in ((original, cell), (densify(original, Plan(start))[0], cell * total // dense_stride)):
+    for net, at in ((original, cell), (densify(original, Densification(start))[0], cell * total // dense_stride)):
 
         def impulse(blob, at=at):
             values = np.zeros(blob.size, np.float32)
@@ -136,7 +136,7 @@ def narrow_fcn(here):
 
 def test_verify_names_the_replaced_upsamplers_and_catches_a_wrong_crop(cli, here, narrow_fcn):
     code, printed = cli("verify", narrow_fcn, "dense.prototxt", "--size", "64")
-    assert code == 0 and all(f"'{name}' is replaced" in printed for name in ("upscore2", "upscore_pool4", "upscore8"))
+    assert code == 0 and "their own values differ: upscore2, upscore_pool4, upscore8" in printed
     text = (here / "dense.prototxt").read_text()
     assert "offset: 26" in text and "offset: 27" in text
     code, printed = cli(

@@ -1,4 +1,5 @@
 """Whole jobs in GPU mode: on a card, or through scripts/gpu_stand_in.sh."""
+# ruff: noqa: F811  (the fixture `narrow` is imported)
 
 import gc
 from pathlib import Path
@@ -12,7 +13,7 @@ from ecaffe.graph import graph, prototxt
 from ecaffe.models import mobile, resnet
 from ecaffe.runtime import caffemodel, devices, memory
 from ecaffe.training.run import Run
-from nets import assert_close, data, layer, save, seed
+from nets import SMALL, assert_close, data, layer, noise, run, save, seed
 from test_reproduce import fcn_weights, narrow, voc_and_sbd  # noqa: F401
 
 
@@ -34,9 +35,15 @@ def test_a_mobile_net_verifies_and_its_predictor_gives_the_cpus_output(here, gpu
         assert_close(got["head"], wanted["head"])
 
 
-def test_a_stopped_training_resumes_to_the_same_weights(here, gpu, shapes_data, tiny_backbone):
+def test_a_stopped_training_resumes_with_its_kernels_to_the_same_weights(
+    here, gpu, shapes_data, tiny_backbone, monkeypatch
+):
+    monkeypatch.delenv("ECAFFE_CONV", raising=False)
+
     def train(out, **more):
-        ecaffe.train("segment", shapes_data, out, backbone=tiny_backbone, steps=104, crop=32, batch=1, **more)
+        ecaffe.train(
+            "segment", shapes_data, out, backbone=tiny_backbone, steps=104, crop=32, batch=1, hold_out=0, **more
+        )
 
     def stop(what, done, total):
         if what.startswith("training") and done == 102:
@@ -45,13 +52,67 @@ def test_a_stopped_training_resumes_to_the_same_weights(here, gpu, shapes_data, 
     train("whole")
     with pytest.raises(KeyboardInterrupt):
         train("stopped", progress=stop)
+    winners = caffe._caffe.gpu_winners()
+    caffe._caffe.set_gpu_winners(dict.fromkeys(winners, "aligned im2col"))  # as if a new process had measured so
     train("stopped")
+    assert caffe._caffe.gpu_winners() == winners and any("tf32" in kind for kind in winners)
     whole, resumed = (caffemodel.read(Run(name).weights).layers for name in ("whole", "stopped"))
     for name in whole:
-        assert_close(resumed[name][0], whole[name][0])
+        assert (resumed[name][0] == whole[name][0]).all()
 
 
-def test_a_reproduce_script_reaches_its_tables(here, cli, gpu, narrow):  # noqa: F811
+@pytest.mark.parametrize("pin", ["", "aligned", "cudnn", "depthwise", "fft"])
+def test_a_few_steps_of_dense_fcn_reach_float32s_losses_within_tf32s_rounding(
+    here, gpu, narrow, shapes_data, monkeypatch, pin
+):
+    Path("w").write_bytes(fcn_weights(narrow, 8, old=False))
+    solver = narrow / "dense-8s/solver.prototxt"
+    solver.write_text(solver.read_text().replace("1e-8", "1e-10"))  # or one step would change conv1_1 by half
+    options = {"solver": solver, "weights": "w", "classes": 21, "steps": 2}
+    monkeypatch.setenv("ECAFFE_CONV", "im2col")
+    ecaffe.train("segment", shapes_data, "full", precision="float32", **options)
+    monkeypatch.setenv("ECAFFE_CONV", pin)
+    said = []
+    ecaffe.train("segment", shapes_data, "rounded", say=said.append, **options)
+    full, rounded = (np.array([entry["loss"] for entry in Run(name).history()]) for name in ("full", "rounded"))
+    assert ("trains in tf32" in said[-1]) == devices.has_tensor_cores()
+    assert_close(rounded, full, 3e-3)
+
+
+@pytest.mark.parametrize(
+    "precision, least, most", [("float32", 0, 1e-5), ("tf32", 1e-5, 2e-3), ("bfloat16", 1e-4, 2e-2)]
+)
+def test_a_predictor_rounds_as_it_is_asked_to_and_a_plain_net_never_does(here, stand_in, precision, least, most):
+    weights, x = seed(save(SMALL)), noise(1, 3, 30, 30)
+    got = ecaffe.load("net.prototxt", weights, precision).run(x)["fc"]
+    plain = run("net.prototxt", weights, data=x).blobs["fc"].data.copy()
+    ecaffe.set_device("cpu")
+    wanted = run("net.prototxt", weights, data=x).blobs["fc"].data
+    assert_close(plain, wanted, 1e-5)
+    assert least <= np.abs(got - wanted).max() / np.ptp(wanted) < most
+
+
+def test_doctor_and_the_benchmark_name_the_kernels_that_ran(cli, gpu, monkeypatch):
+    monkeypatch.setenv("ECAFFE_CONV", "fft")
+    kernels = {check.layer: check.kernel for check in ecaffe.doctor().checks if check.device == gpu}
+    assert kernels["EConv 7x7, eST 2"] == "fft / fft / fft" and kernels["EConv 3x3, eST 2"].startswith("im2col")
+    monkeypatch.setenv("ECAFFE_CONV", "depthwise")
+    code, printed = cli(
+        "bench",
+        "--only",
+        "mobilenetv2-dense",
+        "--quick",
+        "--no-peers",
+        "--profile",
+        "--device",
+        gpu,
+        "--precision",
+        "float32",
+    )
+    assert code == 0 and " depthwise " in printed and "im2col" in printed and "GFLOP/s" not in printed, printed
+
+
+def test_a_reproduce_script_reaches_its_tables(here, cli, gpu, narrow):
     voc_and_sbd(2012)
     for stride in (32, 16, 8):
         Path(f"fcn-{stride}s.caffemodel").write_bytes(fcn_weights(narrow, stride, old=True))

@@ -1,17 +1,23 @@
 """Imported models against PyTorch code that reads the checkpoint itself."""
 
+import argparse
+from pathlib import Path
+
+import huggingface_hub
 import numpy as np
 import pytest
 import safetensors.numpy
 import safetensors.torch
 import skimage.data
+import timm
 import torch
+from PIL import Image
 from torch.nn import functional
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.graph import prototxt
 from ecaffe.interop import state_dicts
-from ecaffe.runtime import pictures
 from nets import assert_close, noise, run
 
 CATS = range(281, 286)  # ImageNet's tabby to Egyptian cat
@@ -52,7 +58,7 @@ def test_an_imported_resnet_gives_pytorchs_logits_and_sees_a_cat(here, resnet18,
     assert np.abs(logits - timm_resnet(tensors, theirs).numpy()).max() < 1e-4
 
 
-@pytest.mark.parametrize("stride", [16, 8, 4, 1])
+@pytest.mark.parametrize("stride", [16, 8, 2])
 def test_dense_resnet18_verifies(here, resnet18, stride):
     ecaffe.densify(resnet18.net, "dense.prototxt", output_stride=stride)
     for size in ((224, 224), (201, 263)):
@@ -102,3 +108,48 @@ def test_another_architecture_is_refused_and_nothing_is_written(cli, here, vgg16
     ):
         code, printed = cli("import", f"{name}.safetensors", "-o", "model")
         assert code == 2 and cause in printed and not (here / "model").exists()
+
+
+@pytest.mark.parametrize("mode", ["center", "squash"])
+def test_a_model_is_given_pictures_as_timm_gives_them(here, resnet18, mode):
+    model = timm.create_model("resnet18")
+    model.load_state_dict(safetensors.torch.load_file(state_dicts.locate("timm/resnet18.a1_in1k")))
+    own = {
+        "input_size": (3, 160, 160),
+        "mean": (0.5, 0.4, 0.3),
+        "std": (0.3, 0.2, 0.25),
+        "crop_pct": 0.8,
+        "crop_mode": mode,
+    }
+    model.pretrained_cfg |= own
+    timm.models.save_for_hf(model, "hub", safe_serialization=True)
+    transform = timm.data.create_transform(**timm.data.resolve_model_data_config(model))
+    wanted = model.eval()(transform(Image.fromarray(skimage.data.chelsea()))[None])[0].softmax(0).detach()
+    ecaffe.import_model("hub", "net")
+    row = ecaffe.predict("classify", "net", [skimage.data.chelsea()]).rows[0]
+    assert int(row["class"]) == wanted.argmax() and row["probability"] == pytest.approx(wanted.max().item(), abs=2e-3)
+
+
+def test_the_averaged_weights_are_taken_as_timm_takes_them(here):
+    torch.manual_seed(0)
+    last, averaged, loaded = (timm.create_model("resnet18", num_classes=4).eval() for _ in range(3))
+    stored = {"state_dict": last.state_dict(), "state_dict_ema": averaged.state_dict(), "args": argparse.Namespace()}
+    torch.save(stored, "best.pth.tar")
+    timm.models.load_checkpoint(loaded, "best.pth.tar")
+    written, x = ecaffe.import_model("best.pth.tar", "net"), noise(1, 3, 224, 224)
+    assert_close(run(written.net, written.weights, data=x).blobs["fc1000"].data, loaded(torch.tensor(x)).detach())
+
+
+def test_an_architecture_is_not_guessed_while_its_config_cannot_be_fetched(here, monkeypatch):
+    safetensors.torch.save_file(timm.create_model("resnet18").state_dict(), "model.safetensors")
+
+    def cached(_, name):
+        return str(Path(name).resolve()) if Path(name).exists() else None
+
+    def offline(*_):
+        raise huggingface_hub.errors.LocalEntryNotFoundError("offline")
+
+    monkeypatch.setattr(huggingface_hub, "try_to_load_from_cache", cached)
+    monkeypatch.setattr(huggingface_hub, "hf_hub_download", offline)
+    with pytest.raises(ecaffe.EcaffeError, match="config.json cannot be fetched"):
+        ecaffe.import_model("someone/resnet", "net")

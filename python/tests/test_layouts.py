@@ -13,12 +13,12 @@ from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
 import ecaffe
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import classes, masks
 from ecaffe.datasets.categories import open_categories
+from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.layouts import outlines
-from ecaffe.datasets.segmentation import VOID, open_segmentations
-from ecaffe.runtime import pictures
+from ecaffe.datasets.segmentation import open_segmentations
 from nets import save
 
 CLASSES = ["background", "crate", "plank"]

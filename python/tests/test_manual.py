@@ -8,16 +8,19 @@ from pathlib import Path
 
 import pytest
 
-import ecaffe
+from ecaffe import pictures
 from ecaffe.cli import make_parser
-from ecaffe.runtime import pictures
+from onnx_nets import exported
+from test_whole_segmenters import FREE, segmenter
 
 ROOT = Path(__file__).parents[2]
 PAGES = {path.name: path for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"))}
 PRINTS = {
-    "README.md": [r"\[1, 512, 28, 28\]", "wrote dense.onnx", "equivalent at 224x224"],
+    "README.md": ["wrote run/net.json", "street"],
     "commands.md": ["equivalent at 300x451", r"\(1000, 14, 33\) 28[1-5]"],
-    "gpu-and-docker.md": ["All layers agree"],
+    "gpu-and-docker.md": ["All these layers agree"],
+    "onnx-segmenters.md": ["mean IoU", "the OUTPUT differs", "wrote dense.onnx"],
+    "training.md": ["held out of the training split", "wrote backbone.safetensors"],
     "pixel-features.md": [r"\[1, 384, 70, 84\]", r"\[1, 21, 70, 84\]", "about .* MB in", "load it with"],
     "pytorch.md": [r"14, 14\]\) equivalent", r"\[1, 5, 128, 128\]", r"\[2, 2, 3, 3\]", r"class 28[1-5] at \(32, 40\)"],
     "tutorial.md": ["mean IoU", r"labels: \(64, 64\)", "wrote fast.onnx"],
@@ -52,16 +55,18 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
     pictures.write("photos/a.jpg", picture)
     for path in (resnet18.net, resnet18.weights):
         shutil.copy(path, ".")
-    if page == "README.md":
-        ecaffe.export(resnet18.net, resnet18.weights, "model.onnx")
+    if page == "onnx-segmenters.md":
+        exported(segmenter("Unet", classes=4), path="unet.onnx", **FREE)
     said = ""
     for example in examples(page):
         if isinstance(example, str):
             exec(example, {})
             said += capsys.readouterr().out
             continue
-        trains = example[0] in ("train", "compare", "refine")
-        code, printed = cli(*example, *["--steps", 2, "--batch", 2, "--crop", 64] * trains)
+        if example == ["demo"]:  # it has tests of its own
+            continue
+        trains, crops = example[0] in ("train", "compare", "refine"), "--freeze" not in example
+        code, printed = cli(*example, *(["--steps", 2, "--batch", 2] + ["--crop", 64] * crops) * trains)
         assert code == 0, (example, printed)
         said += printed
     assert [pattern for pattern in PRINTS[page] if not re.search(pattern, said)] == [], said

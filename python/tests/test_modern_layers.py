@@ -9,6 +9,7 @@ from torch.nn import functional
 import ecaffe
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.node import TYPES
+from ecaffe.graph.rewrite import RULES
 from ecaffe.interop.onnx.writer import WRITERS
 from nets import assert_close, conv, data, layer, noise, pool, run, save, seed
 
@@ -22,6 +23,11 @@ CASES = [
     ("GELU", "gelu_param { approximate: true }", lambda x: functional.gelu(x, approximate="tanh")),
     ("ReLU6", "", functional.relu6),
     ("LayerNorm", "", lambda x: functional.layer_norm(x.movedim(1, -1), [6]).movedim(-1, 1)),
+    ("GroupNorm", "group_norm_param { group: 2 }", lambda x: functional.group_norm(x, 2)),
+    ("LogSoftmax", "", lambda x: x.log_softmax(1)),
+    ("Pad", "pad_param { mode: REFLECT top: 2 right: 3 }", lambda x: functional.pad(x, (0, 3, 2, 0), "reflect")),
+    ("Pad", "pad_param { mode: EDGE bottom: 2 left: 1 }", lambda x: functional.pad(x, (1, 0, 0, 2), "replicate")),
+    ("Resize", "resize_param { factor: 1.5 }", lambda x: functional.interpolate(x, None, 1.5, "bilinear")),
     ("ShuffleChannel", "shuffle_channel_param { group: 2 }", lambda x: functional.channel_shuffle(x, 2)),
     ("Pad", "pad_param { top: 1 left: -2 right: 3 }", lambda x: functional.pad(x, (-2, 3, 1, 0))),
     ("EPool", UNCOUNTED, lambda x: functional.avg_pool2d(x, 3, 2, 1, count_include_pad=False)),
@@ -121,8 +127,8 @@ def test_unequal_padding_and_the_forks_depthwise_layers(here, kind, options, sid
 def test_every_layer_type_has_every_part():
     assert set(caffe.layer_type_list()) | {"WindowData"} == TYPES.keys()
     for kind, layer_type in TYPES.items():
-        has_rule = callable(layer_type.dense)
-        assert layer_type.dense.__doc__ if has_rule else layer_type.dense, kind
+        has_rule = callable(RULES[kind])
+        assert RULES[kind].__doc__ if has_rule else RULES[kind], kind
         assert kind in WRITERS or not has_rule or layer_type.role != "layer", f"{kind} has no ONNX form"
 
 

@@ -72,7 +72,7 @@ def ranks_of(process):
 def test_a_killed_rank_stops_all_and_the_run_resumes_to_the_same_weights(mpirun, shapes_data, tiny_backbone):
     words = f"train segment --data {shapes_data} --backbone {tiny_backbone} --steps 220 --crop 32 --batch 1 --out"
     process = mpirun(f"{words} broken")
-    while process.poll() is None and not Run("broken").states():
+    while process.poll() is None and not any(Path("broken/snapshots").glob("*.solverstate")):
         time.sleep(0.002)
     os.kill(ranks_of(process)[0], signal.SIGKILL)
     process.communicate(timeout=60)

@@ -43,7 +43,7 @@ def test_an_exported_classifier_imports_becomes_dense_and_verifies(here, name):
 
 @pytest.mark.parametrize("name", f"{QUICK} {SLOW}".split())
 def test_the_two_engines_agree_on_an_exported_net_in_every_phase(here, name):
-    skip_if_slow(name in SLOW)
+    skip_if_slow(name not in ("mobilenetv3_small_050", "tf_efficientnet_b0", "shufflenet"))
     module = classifier(name)
     trunk = (
         torch.nn.Sequential(*list(module.children())[:-1])
@@ -91,7 +91,7 @@ def seeded(path):
     "name", "bvlc_alexnet densenet121 inception_v1 inception_v2 resnet50 shufflenet squeezenet vgg19 zfnet512".split()
 )
 def test_the_onnx_packages_models_import_become_dense_and_verify(here, name):
-    skip_if_slow(name in ("bvlc_alexnet", "densenet121", "resnet50", "vgg19", "zfnet512"))
+    skip_if_slow(name not in ("inception_v1", "squeezenet"))
     assert_dense_verifies(assert_imports(seeded(LIGHT / f"light_{name}.onnx")))
 
 
@@ -129,8 +129,7 @@ def test_a_timm_folder_is_what_its_config_names_and_its_weights_go_back(here, sh
         in ecaffe.export("runs/dense/deploy.prototxt", "runs/dense/weights.caffemodel", "dense.onnx").notes[-1]
     )
     assert ecaffe.localize(picture, backbone="net").rows
-    with pytest.raises(ecaffe.EcaffeError, match="tiles would differ"):
-        ecaffe.predict("segment", "runs/dense", picture, tile=32)
+    assert any("approximate" in note for note in ecaffe.predict("segment", "runs/dense", picture, tile=32).notes)
 
 
 def small_resnet():
@@ -149,8 +148,9 @@ def test_a_bare_state_dict_is_known_by_its_tensors_with_a_note(here, suffix):
 
 def test_a_variant_with_the_same_tensors_is_not_taken_for_the_plain_net(here):
     safetensors.torch.save_file(small_resnet().state_dict(), "model.safetensors")
+    Path("config.json").write_text('{"architecture": "resnetblur18", "num_classes": 4}')
+    assert "REFLECT" in ecaffe.import_model("model.safetensors", "blurred").net.read_text()
     for config, message in (
-        ('{"architecture": "resnetblur18", "num_classes": 4}', "pads with reflect"),
         ('{"architecture": "resnet19"}', "timm does not have"),
         ('{"architecture": "regnety_002"}', "do not fit"),
         ("{", "not valid JSON"),

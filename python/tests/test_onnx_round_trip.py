@@ -8,8 +8,9 @@ import pytest
 import torch
 
 import ecaffe
-from ecaffe.datasets.segmentation import VOID, open_segmentations
-from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.datasets.labelled_pixels import VOID
+from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
 
 
 def mean_iou_in_onnx_runtime(path, data):

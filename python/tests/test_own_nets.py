@@ -15,9 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ecaffe
+from ecaffe import pictures
+from ecaffe.engines.caffe.models import PixelModel
 from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel, pictures
-from ecaffe.runtime.pictures import IMAGENET_RGB
+from ecaffe.pictures.preprocessing import IMAGENET_RGB
+from ecaffe.runtime import caffemodel
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.training.run import Run
 from nets import assert_close, conv, data, layer, pool, run, save, seed, segment_data
@@ -188,7 +190,7 @@ def test_a_u_net_trains_and_predicts_at_any_size(here, shapes_data, pad, side):
 
     # Each pixel gets the scores that the plain net gives it, in tiles too.
     segmenter, margin = (
-        Segmenter(prototxt.read("run/deploy.prototxt"), caffemodel.read("run/weights.caffemodel")),
+        Segmenter(PixelModel(prototxt.read("run/deploy.prototxt"), caffemodel.read("run/weights.caffemodel"))),
         6 * (not pad),
     )
     plain = run(
@@ -200,7 +202,7 @@ def test_a_u_net_trains_and_predicts_at_any_size(here, shapes_data, pad, side):
     )
     first = 4 - margin % 4 + margin
     assert_close(
-        segmenter.scores(picture)[:, first + 16 : first + 32, first + 16 : first + 32],
+        segmenter.model.scores(picture)[:, first + 16 : first + 32, first + 16 : first + 32],
         plain.blobs["score"].data[0, :, 16:32, 16:32],
     )
     labels, segmenter.tile = segmenter(picture[:150, :171]), 41

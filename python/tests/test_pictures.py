@@ -9,10 +9,12 @@ import tifffile
 from PIL import Image
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.datasets import shapes
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel, decoding, pictures
+from ecaffe.pictures import decoding
+from ecaffe.runtime import caffemodel
 
 DRAWN = [shapes.draw(np.random.default_rng(seed), 64) for seed in range(4)]
 FULL = np.stack([picture for picture, _ in DRAWN])

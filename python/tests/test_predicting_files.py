@@ -13,9 +13,9 @@ from PIL import Image
 
 import data_sets
 import ecaffe
+from ecaffe import pictures
 from ecaffe.datasets import tables
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.runtime import pictures
 
 PICTURE = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
 GEO = [(33550, "d", 3, (0.5, 0.5, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (34737, "s", 0, "WGS 84|")]

@@ -10,11 +10,11 @@ import pytest
 
 import ecaffe
 from ecaffe.graph import graph, prototxt
-from ecaffe.inference.predictor import Engine
+from ecaffe.inference.predictor import Runner
 from ecaffe.models import fcn, mobile, resnet
 from ecaffe.runtime import caffemodel, devices, folding, network
 from ecaffe.runtime.planned import PlannedNet
-from nets import assert_close, conv, data, layer, noise, save, seed
+from nets import assert_close, conv, data, layer, noise, run, save, seed
 from test_random_graphs import RandomNet
 
 NETS = {
@@ -120,7 +120,7 @@ def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
     net = save(NETS["ResNet"]().text())
     predictor = ecaffe.load(net, seed(net), precision="bfloat16")
     assert predictor.precision == "float32" and "AMX" in predictor.notes[0]
-    with pytest.raises(ecaffe.EcaffeError, match="float32 or bfloat16"):
+    with pytest.raises(ecaffe.EcaffeError, match="float32, tf32, bfloat16"):
         ecaffe.load(net, "net.caffemodel", precision="half")
 
 
@@ -164,9 +164,21 @@ def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance
         pytest.skip("this processor has no bfloat16")
     dense, weights = dense_net(name)
     net, stored = prototxt.read(dense), caffemodel.read(weights)
-    engine = Engine(net, network.predicting(graph.resolve(net).nodes), stored)
+    engine = Runner(net, network.predicting(graph.resolve(net).nodes), stored)
     ours = [node.name for node in engine.nodes if stays_ours(node)]
     assert ours == ["pool5", "fc6"] * (name == "FCN")
     reduced = ReducedNet(engine.nodes_for, stored.layers, precision)
     for batch in (noise(1, 3, 224, 224), noise(2, 3, 231, 250)):
         assert_close(reduced.run([batch])[0], *plain(dense, weights, batch).values(), tolerance)
+
+
+@pytest.mark.parametrize("make", [mobile.mobilenet_v2, mobile.efficientnet_b0])
+def test_a_mobile_nets_blocks_are_fused_where_the_rows_are_long_and_give_the_plain_nets_output(here, make):
+    weights = seed(save(make().text()), size=(64, 64))
+    dense = str(ecaffe.densify("net.prototxt", "dense.prototxt", output_stride=8).net)
+    predictor, counts = ecaffe.load(dense, weights), []
+    for shape in ((2, 3, 135, 263), (1, 3, 40, 41), (1, 3, 264, 300)):
+        ((name, got),) = predictor.run(x := noise(*shape)).items()
+        assert_close(got, run(dense, weights, data=x).blobs[name].data, 1e-3)  # seeded gates magnify rounding
+        counts.append(sum(layer._kernel == "fused block" for layer in predictor._runner._run.__self__.net.layers))
+    assert counts[1] == 0 and (counts[2] >= 30 or caffe.threads() > 4)

@@ -1,8 +1,10 @@
 """The project's own rules: the way imports go, and what it can share a process with."""
 
 import ast
+import graphlib
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -12,9 +14,18 @@ import ecaffe
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "errors", "files", "graph", "equivalence", "runtime torch", "datasets models", "interop", "inference training",
-    "tasks", "comparison", "benchmark experiments", "api", "__init__", "cli", "__main__",
+    "arrays background errors geometry hub records", "equivalence files ranks", "pictures", "datasets graph torch",
+    "runtime tasks", "checking models training", "comparison interop", "inference", "engines", "benchmark experiments",
+    "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
+CAFFES = ["graph", "runtime", "checking", "models", "interop", "inference", "engines.caffe"]
+PYTORCHS = ["torch", "engines.torch"]
+WITH_NO_ENGINE = ["datasets", "pictures", "ranks", "tasks", "training", "comparison"]
+MODULES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in PACKAGE.rglob("*.py")
+    if path != PACKAGE / "tasks/layers.py"  # only a name, which stored prototxts give to the Caffe engine's layers
+}
 
 
 def imported(path):
@@ -27,15 +38,47 @@ def imported(path):
 
 def test_imports_go_one_way():
     level = {part: index for index, parts in enumerate(LEVELS) for part in parts.split()}
-    for path in PACKAGE.rglob("*.py"):
+    for path in MODULES.values():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imported(path)):
             assert part != "graph" or first not in ("caffe", "numpy"), path
-            assert first != "torch" or part in ("benchmark", "torch") or path.stem in ("state_dicts", "timm_models"), (
-                path
-            )
-            assert first not in ("onnx", "onnxruntime") or "onnx" in path.parts, path
+            may_use_torch = part == "benchmark" or path.parent.name == "torch"
+            assert first != "torch" or may_use_torch or path.stem in ("state_dicts", "timm_models"), path
+            assert first not in ("onnx", "onnxruntime") or "onnx" in path.parts or "onnx" in path.stem, path
             assert first != "ecaffe" or not rest or rest[0] == part or level[rest[0]] < level[part], (path, rest)
+
+
+def needs():
+    """What each module imports anywhere in its text: the package's modules, and other packages."""
+    return {
+        name: {x if x in MODULES else x.rpartition(".")[0] or x for x in imported(path)}
+        for name, path in MODULES.items()
+    }
+
+
+def lies_in(module, parts):
+    return any(f"{module}.".startswith(f"ecaffe.{part}.") for part in parts)
+
+
+def test_no_imports_go_in_a_circle():
+    assert len(list(graphlib.TopologicalSorter(needs()).static_order())) > len(MODULES)
+
+
+@pytest.mark.parametrize(
+    "parts, other_parts, libraries",
+    [(WITH_NO_ENGINE, CAFFES + PYTORCHS, {"caffe", "torch"}), (PYTORCHS, CAFFES, {"caffe"}), (CAFFES, PYTORCHS, set())],
+)
+def test_the_pipeline_needs_no_engine_and_neither_engine_the_other(parts, other_parts, libraries):
+    own = {name: wanted for name, wanted in needs().items() if lies_in(name, parts)}
+    assert len(own) > 30
+    for name, wanted in own.items():
+        assert not [x for x in wanted if lies_in(x, other_parts) or x.partition(".")[0] in libraries], name
+
+
+def test_no_two_classes_share_a_name():
+    bodies = (ast.parse(path.read_text()).body for path in MODULES.values())
+    names = Counter(node.name for body in bodies for node in body if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
 def test_help_loads_neither_numpy_nor_caffe():

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import ecaffe
 from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Plan, densify
+from ecaffe.graph.densify import Densification, densify
 from ecaffe.graph.schema import NetParameter, make_layer
 from nets import SMALL, conv, data, layer, pool, run, save, seed
 
@@ -156,5 +156,5 @@ def test_a_damaged_file_converts_or_gets_our_error(text, draw):
         replacement = st.sampled_from([*words, "", "0", "-1", "99999999999", "{", "}", '"']) | st.text(max_size=3)
         words[draw.draw(st.integers(0, len(words) - 1))] = draw.draw(replacement)
     with contextlib.suppress(ecaffe.EcaffeError):
-        dense = densify(prototxt.parse(" ".join(words)), Plan(output_stride=1))[0]
+        dense = densify(prototxt.parse(" ".join(words)), Densification(output_stride=1))[0]
         assert len(graph.variants(prototxt.parse(dense.text()))) == len(graph.variants(dense))

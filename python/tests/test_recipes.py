@@ -13,13 +13,15 @@ import torch
 from torch.nn import functional
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.comparison import bootstrap
 from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.engines.caffe.starts import solver_of
 from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel, pictures
+from ecaffe.runtime import caffemodel
+from ecaffe.tasks.sampling import Sampler
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.run import Run
-from ecaffe.training.sampling import Sampler
 from nets import assert_close, run
 
 SMALL = {"batch": 2, "crop": 64, "rate": 3e-3}
@@ -120,7 +122,7 @@ def test_control_and_dense_see_the_same_batches_and_no_other_two_stages_do(compa
     data = open_segmentations(shapes_data)
 
     def batches(folder):
-        sampler = Sampler(data, Run(compared[1] / folder).own_solver().sampling, Segment().sample)
+        sampler = Sampler(data, solver_of(Run(compared[1] / folder)).sampling, Segment().sample)
         return b"".join(values.tobytes() for number in range(3) for values in sampler(number))
 
     assert batches("control") == batches("dense") == batches("dense-paper") == batches("control-same-time")

@@ -24,7 +24,7 @@ def expected(request, here):
 
 def test_the_public_names_and_flags_are_all_still_there(expected):
     then, now = set(Path("surface.txt").read_text().splitlines()), script.surface()
-    assert then - now == set()
+    assert {line for line in then - now if line.removesuffix(" (required)") not in now} == set()
     known = {tuple(line.split()[:2]) for line in then if line.startswith("argument")}
     known |= {tuple(line.split()[:3]) for line in then if line.startswith("command")}
     assert not [x for x in now - then if "(required)" in x and {tuple(x.split()[:2]), tuple(x.split()[:3])} & known]
@@ -51,6 +51,31 @@ def test_a_stored_run_predicts_as_it_did_and_trains_on_from_its_solverstate(here
     shutil.move("data", task)
     monkeypatch.chdir(task)  # and under plain Caffe, through the data layer
     solver = caffe.get_solver("solver.prototxt")
-    solver.restore(Run(".").states()[0])
+    solver.restore("snapshots/step_iter_2.solverstate")
     solver.step(1)
     assert solver.iter == 3
+
+
+@pytest.mark.parametrize("task", script.TASKS)
+def test_a_stored_run_trains_on_with_more_steps_and_keeps_its_weights(here, expected, task):
+    run, options = Run(task), script.RECIPE | script.TASKS[task] | {"steps": 4}
+    script.write_data(here / "data")
+    finished, before = run.weights.read_bytes(), run.history()
+    ecaffe.train(task, f"data/{task}", task, backbone="deploy.prototxt", weights="weights.caffemodel", **options)
+    assert run.history()[:2] == before and len(run.history()) == 4
+    assert (run.folder / "weights-step-2.caffemodel").read_bytes() == finished != run.weights.read_bytes()
+    assert ecaffe.evaluate(task, task, f"data/{task}", aligned=task == "age").pictures == 2
+
+
+@pytest.mark.parametrize("name", script.TORCH_RUNS)
+def test_a_stored_pytorch_run_predicts_as_it_did_and_trains_on(here, expected, name):
+    if name not in expected:
+        pytest.skip("this release had no PyTorch runs")
+    script.write_data(here / "data")
+    assert_close(script.probabilities(name), expected[name])
+    before = Run(name).history()
+    written = ecaffe.train(
+        "segment", "data/segment", name, **script.TORCH_RECIPE | {"steps": 3}, **script.TORCH_RUNS[name]
+    )
+    assert Run(name).history()[:2] == before and len(Run(name).history()) == 3
+    assert not any("damaged" in note for note in written.notes)

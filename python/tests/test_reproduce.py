@@ -16,13 +16,14 @@ import scipy.io
 from PIL import Image
 
 import ecaffe
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import download, masks, shapes
 from ecaffe.experiments.experiment import Experiment
 from ecaffe.experiments.sources import SOURCES
 from ecaffe.experiments.voc import Voc
 from ecaffe.models import paper, vgg
-from ecaffe.runtime import caffemodel, pictures
+from ecaffe.runtime import caffemodel
+from ecaffe.training.run import Run
 from nets import save, seed
 
 ROOT = Path(__file__).parents[2]
@@ -159,11 +160,11 @@ def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, ye
 
 def test_a_download_resumes_and_a_wrong_one_is_not_kept(here, server):
     server.content["/f"] = body = bytes(range(256)) * 40
-    right = download.Source(server.url + "/f", f"sha1:{hashlib.sha1(body).hexdigest()}")
+    right = download.Download(server.url + "/f", f"sha1:{hashlib.sha1(body).hexdigest()}")
     assert download.fetch(right, here / "a", "", lambda *_: None).read_bytes() == body
     assert server.requests == [("/f", 0), ("/f", len(body) // 2)]
     with pytest.raises(ecaffe.EcaffeError, match="checksum"):
-        download.fetch(download.Source(right.url, "md5:00"), here / "b", "", lambda *_: None)
+        download.fetch(download.Download(right.url, "md5:00"), here / "b", "", lambda *_: None)
     assert [path.name for path in here.iterdir()] == ["a"]
 
 
@@ -171,7 +172,7 @@ def test_a_web_page_is_not_kept_as_a_model(here, server):
     server.content["/f"] = page = b"\n<!DOCTYPE HTML><html>Moved</html>"
     (here / "a").write_bytes(page)
     with pytest.raises(ecaffe.EcaffeError, match="web page"):
-        download.fetch(download.Source(server.url + "/f"), here / "a", "", lambda *_: None)
+        download.fetch(download.Download(server.url + "/f"), here / "a", "", lambda *_: None)
     assert not list(here.iterdir())
 
 
@@ -244,3 +245,22 @@ def test_the_voc_prototxts_train_under_plain_caffe_and_edits_are_what_runs(cli, 
     )
     assert (ours["conv1_1"][0] == start["conv1_1"][0]).all() and (ours["fc7"][0] != start["fc7"][0]).any()
     assert all((ours[name][0] == plain[name][0]).all() for name in plain)
+
+
+def test_a_rerun_trains_on_with_more_steps_and_refuses_other_weights_or_years(cli, here, narrow):
+    voc_and_sbd(2011)
+    for stride in (32, 16, 8):
+        Path(f"fcn-{stride}s.caffemodel").write_bytes(fcn_weights(narrow, stride, old=True))
+    options = ["--data", "tree", "--weights", ".", "--prototxt", narrow, "--without", "control", "--without", "distil"]
+    code, printed = cli("reproduce", "voc2012", *options, "--steps", 1)
+    assert code == 2 and "2012" in printed and not list(Path().glob("runs/*/dense*"))
+    code, printed = cli("reproduce", "voc2011", *options, "--steps", 1, "--test-data", "tree/sbd")
+    assert code == 2 and "test.txt" in printed and not list(Path().glob("runs/*/dense*"))
+    for steps in (1, 2):
+        assert cli("reproduce", "voc2011", *options, "--steps", steps)[0] == 0
+        assert [Run(f"runs/voc2011/dense-{n}s").finished_steps for n in (32, 16, 8)] == [steps] * 3
+    Path("fcn-16s.caffemodel").write_bytes(fcn_weights(narrow, 16, old=False))
+    layers = caffemodel.read("fcn-16s.caffemodel").layers
+    caffemodel.write("fcn-16s.caffemodel", (layers | {"fc7": [2 * x for x in layers["fc7"]]}).items())
+    code, printed = cli("reproduce", "voc2011", *options, "--steps", 2)
+    assert code == 2 and "other weights" in printed

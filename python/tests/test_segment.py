@@ -9,13 +9,16 @@ from PIL import Image
 from sklearn import metrics
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.api import exchange
 from ecaffe.comparison import bootstrap
 from ecaffe.datasets import shapes
-from ecaffe.datasets.segmentation import VOID, open_segmentations
+from ecaffe.datasets.labelled_pixels import VOID
+from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.engines.caffe.models import PixelModel
 from ecaffe.graph import prototxt
 from ecaffe.interop import state_dicts
-from ecaffe.runtime import caffemodel, devices, pictures
+from ecaffe.runtime import caffemodel, devices
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.run import Run
@@ -24,7 +27,7 @@ HOSTILE = "<script>alert(1)</script>"
 
 
 def segmenter_of(folder, **options):
-    return Segmenter(prototxt.read(Run(folder).net), caffemodel.read(Run(folder).weights), **options)
+    return Segmenter(PixelModel(prototxt.read(Run(folder).net), caffemodel.read(Run(folder).weights)), **options)
 
 
 @pytest.fixture(scope="module")
@@ -105,11 +108,11 @@ def test_the_interval_is_paired_and_matches_the_normal_approximation():
 def test_tiles_give_the_untiled_result(compared, name):
     segmenter = segmenter_of(compared[1] / name)
     picture = np.tile(shapes.draw(np.random.default_rng(1), 90)[0], (9, 11, 1))[:777, :941]
-    whole, scores = segmenter(picture), np.sort(segmenter.scores(picture), 0)
+    whole, scores = segmenter(picture), np.sort(segmenter.model.scores(picture), 0)
     decided = scores[-1] - scores[-2] > 1e-4 * np.ptp(scores)  # rounding may turn a tie
     assert len(np.unique(whole)) > 1 and decided.mean() > 0.99
-    segmenter.tile, run, sides = 150, segmenter.engine.run, []
-    segmenter.engine.run = lambda batch, advice: sides.extend(batch.shape) or run(batch)
+    segmenter.tile, run, sides = 150, segmenter.model.runner.run, []
+    segmenter.model.runner.run = lambda batch, advice: sides.extend(batch.shape) or run(batch)
     assert (segmenter(picture) == whole)[decided].all()
     assert max(sides) < 500
 
@@ -136,7 +139,7 @@ def test_the_crf_follows_the_edges_of_flat_shapes(compared):
     truth = np.zeros((64, 64), int)
     truth[20:44, 20:44] = 1
     blurred = np.roll(truth, 3, 1) - 0.5
-    segmenter.scores = lambda _: np.stack([-blurred, blurred]).astype(np.float32)
+    segmenter.model.scores = lambda _: np.stack([-blurred, blurred]).astype(np.float32)
     assert (segmenter((truth * 200).astype(np.uint8)[..., None].repeat(3, 2)) == truth).all()
 
 
@@ -145,7 +148,7 @@ def test_an_upsampler_left_at_zero_is_refused(compared):
     weights = caffemodel.read(run.weights)
     weights.layers["upscore16"] = [0 * weights.layers["upscore16"][0]]
     with pytest.raises(ecaffe.EcaffeError, match="'upscore16'.*black"):
-        Segmenter(prototxt.read(run.net), weights)
+        PixelModel(prototxt.read(run.net), weights)
 
 
 @pytest.mark.parametrize("hub", [True, False])
@@ -159,6 +162,6 @@ def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request,
         monkeypatch.setattr(exchange, "import_model", lambda *_: unreachable("hub"))
     code, printed = cli("demo", "--steps", 3)
     assert code == 0 and "equivalent at" in printed and ("cannot be reached" in printed) != hub
-    assert Path("ecaffe-demo/response.jpg").exists()
+    assert Path("ecaffe-demo/response.jpg").exists() and Path("ecaffe-demo/features/cat.features.jpg").exists()
     for line in printed.split("Try next:")[1].splitlines()[1:4]:
         assert cli(*line.split()[1:])[0] == 0

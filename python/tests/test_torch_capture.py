@@ -9,7 +9,9 @@ import pytest
 import timm
 import torch
 import transformers
+from functorch.compile import make_boxed_func
 from torch import nn
+from torch._dynamo.backends.common import aot_autograd
 from torch.nn import functional
 
 import ecaffe
@@ -146,11 +148,23 @@ def test_python_that_has_a_state_or_looks_at_values_runs_every_time(last):
     assert all(forwards_run_by(lambda: dense(x)) for _ in range(6))
 
 
+def keeping(graphs):
+    """A back end that notes the plain operations that it is given. A module that stayed eager gives it none."""
+
+    def forward(graph, _):
+        graphs.append(graph.code)
+        return make_boxed_func(graph.forward)
+
+    return aot_autograd(fw_compiler=forward, bw_compiler=lambda graph, _: make_boxed_func(graph.forward))
+
+
 def test_a_compiled_module_is_one_graph_with_the_same_gradients_that_follows_modes_and_settings():
     net, x = nn.Sequential(conv(3), nn.BatchNorm2d(4).double(), nn.Softmax(1), conv()).eval(), noise(2, 3, 32, 32)
     dense, labels = densify(net, 2, align=True), torch.randint(4, (2, 32, 32))
-    compiled = torch.compile(dense, backend="aot_eager", fullgraph=True)
+    graphs = []
+    compiled = torch.compile(dense, backend=keeping(graphs), fullgraph=True)
     assert_same(gradients(net, compiled(x)), gradients(net, dense(x)))
+    assert len(graphs) == 1 and graphs[0].count("aten.convolution") >= 2
     assert_same(phases_loss(compiled(x), labels), phases_loss(dense(x), labels))
     compiled.train()
     net[1].eps = 0.5
@@ -161,8 +175,8 @@ def test_a_compiled_module_is_one_graph_with_the_same_gradients_that_follows_mod
 
 def test_a_compiled_transformer_returns_its_own_kind_of_output():
     dense, x = densify(dinov2().eval(), 7), noise(1, 3, 28, 42).float()
-    got, wanted = torch.compile(dense, backend="aot_eager", fullgraph=True)(pixel_values=x), dense(x)
-    assert type(got) is type(wanted)
+    got, wanted = torch.compile(dense, backend=keeping(graphs := []), fullgraph=True)(pixel_values=x), dense(x)
+    assert type(got) is type(wanted) and len(graphs) == 1 and "layer_norm" in graphs[0]
     assert_same(got.last_hidden_state, wanted.last_hidden_state, 1e-5)
 
 
@@ -218,3 +232,14 @@ def test_a_transformer_exports_to_onnx_with_a_free_batch(tmp_path):
 def test_torchscripts_tracer_is_sent_to_the_exporter():
     with pytest.raises(ecaffe.EcaffeError, match="torch.export"):
         torch.jit.trace(densify(small(), 2), noise(1, 3, 32, 32))
+
+
+def test_a_lazy_registry_that_the_module_holds_is_not_loaded():
+    class Lazy(dict):
+        def values(self):
+            raise AssertionError("it was loaded")
+
+    net, x = small(), noise(1, 3, 32, 32)
+    net.registry = Lazy(a=1)
+    dense = densify(net, 4)
+    assert_same(dense(x), dense(x))

@@ -6,14 +6,17 @@ import signal
 import subprocess
 import sys
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import ecaffe
+from ecaffe import pictures
 from ecaffe.models import vgg
-from ecaffe.runtime import caffemodel, pictures
+from ecaffe.runtime import caffemodel
+from ecaffe.training import opening
 from ecaffe.training.run import Run
 from nets import save, seed
 
@@ -40,7 +43,7 @@ def unbroken(command, tmp_path_factory):
 
 def stop_at(command, run, step, how):
     process = subprocess.Popen([*command, run.folder], stderr=subprocess.PIPE, text=True)
-    while process.poll() is None and (len(run.history()) < step or not run.record.exists()):
+    while process.poll() is None and (len(run.history()) < step or not run.record_file.exists()):
         time.sleep(0.001)
     process.send_signal(how)
     return process.communicate()[1], process.returncode
@@ -61,14 +64,14 @@ def test_a_run_that_is_killed_and_moved_resumes_to_the_same_weights(here, comman
 def test_ctrl_c_saves_the_step_in_hand(here, command, unbroken):
     printed, code = stop_at(command, run := Run("run"), 20, signal.SIGINT)
     assert code == 130 and "resumes" in printed and "Traceback" not in printed
-    assert run.states()[-1].name == f"step_iter_{len(run.history())}.solverstate"
+    assert max(run.snapshot_files()) == len(run.history())
     finish(command, run, unbroken)
 
 
 def test_a_disk_that_fills_up_loses_no_snapshot(here, command, unbroken):
     stop_at(command, run := Run("run"), 20, signal.SIGINT)
     before = {path: path.read_bytes() for path in run.snapshots.iterdir()}
-    limit = len(before[run.states()[0]]) - 1
+    limit = len(before[next(run.snapshots.glob("*.solverstate"))]) - 1
     done = subprocess.run(["prlimit", f"--fsize={limit}", *command, "run"], capture_output=True, text=True)
     assert done.returncode == 2 and "Cannot write" in done.stderr
     assert all(path.read_bytes() == content for path, content in before.items())
@@ -100,7 +103,7 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_snapshot(tr
     run = train()
     edit(run.solver, "max_iter: 4", "max_iter: 40")
     edit(run.solver, "base_lr: 0.0001", "base_lr: 1e30")
-    with pytest.raises(ecaffe.EcaffeError, match="NaN.*step_iter_4.solverstate.*base_lr"):
+    with pytest.raises(ecaffe.EcaffeError, match="NaN.*step 4.*base_lr"):
         train()
     edit(run.solver, "base_lr: 1e30", "base_lr: 1e-4")
     assert len(train().history()) == 40
@@ -121,20 +124,21 @@ def test_a_folder_is_not_reused_for_something_else(train):
     run = train()
     with pytest.raises(ecaffe.EcaffeError, match="head was 32"):
         train(head=8)
-    run.record.write_text(json.dumps(json.loads(run.record.read_text()) | {"format": 3}))
+    run.record_file.write_text(json.dumps(json.loads(run.record_file.read_text()) | {"format": 4}))
     with pytest.raises(ecaffe.EcaffeError, match="later ecaffe"):
         train()
     for damaged in ('{"format": 1e999}', "[" * 100_000):
-        run.record.write_text(damaged)
+        run.record_file.write_text(damaged)
         with pytest.raises(ecaffe.EcaffeError, match="damaged"):
             train()
-    run.record.unlink()
+    run.record_file.unlink()
     with pytest.raises(ecaffe.EcaffeError, match="no run folder"):
         train()
 
 
 def test_two_processes_cannot_train_in_one_folder(train):
-    with Run("run").opened({}, lambda: None), pytest.raises(ecaffe.EcaffeError, match="another process"):
+    with ExitStack() as held, pytest.raises(ecaffe.EcaffeError, match="another process"):
+        opening.lock(Run("run"), held)
         train()
 
 

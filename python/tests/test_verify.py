@@ -5,7 +5,7 @@ import pytest
 
 import ecaffe
 from ecaffe.runtime import caffemodel
-from nets import SMALL, save, seed
+from nets import SMALL, conv, data, layer, pool, save, seed
 
 
 @pytest.fixture
@@ -64,3 +64,43 @@ def test_dead_weights_prove_nothing(dense, value, complaint):
     caffemodel.write("dead", ((name, [np.full_like(a, value) for a in arrays]) for name, arrays in layers.items()))
     report = ecaffe.verify("net.prototxt", "dense.prototxt", weights="dead")
     assert not report and complaint in report.difference
+
+
+U_NET = (
+    '# ecaffe preprocessing: {"order": "RGB", "mean": [1, 2, 3]}\n'
+    + data(1, 3, 32, 32)
+    + conv("down", "data", "kernel_size: 3 pad: 1")
+    + pool("pool", "down")
+    + conv("middle", "pool", "kernel_size: 3 pad: 1")
+    + layer("up", "Resize", "middle", "resize_param { scale: 2 }")
+    + layer("joined", "Concat", "up down")
+    + conv("decoder", "joined", "kernel_size: 3 pad: 1")
+    + layer("squashed", "TanH", "decoder")
+    + conv("score", "squashed", "kernel_size: 1")
+)
+
+
+def test_where_an_upsampler_is_replaced_the_last_line_says_how_far_the_output_differs(cli, here):
+    assert "exact" not in cli("densify", save(U_NET), "--output-stride", 1, "-o", "dense.prototxt")[1].replace(
+        "not exact", ""
+    )
+    code, printed = cli("verify", "net.prototxt", "dense.prototxt")
+    assert code == 0 and "the OUTPUT differs by up to 0." in printed
+    report = ecaffe.verify("net.prototxt", "dense.prototxt")
+    assert report.output_difference > 0.01 and {"decoder", "score"} <= {check.layer for check in report.blobs}
+
+
+@pytest.mark.parametrize("knows_its_making", [True, False])
+@pytest.mark.parametrize(
+    "edit, complaint",
+    [
+        (lambda text: text.replace('"TanH"', '"ReLU"'), "'squashed'"),
+        (lambda text: text + layer("negated", "Power", "score", "power_param { scale: -1 }"), "'negated'"),
+        (lambda text: text.replace('"RGB"', '"BGR"'), "preprocessing has order BGR"),
+    ],
+)
+def test_a_fault_behind_an_upsampler_or_in_the_preprocessing_fails(here, edit, complaint, knows_its_making):
+    text = ecaffe.densify(save(U_NET), "dense.prototxt", output_stride=1).net.read_text()
+    kept = "".join(line for line in text.splitlines(True) if knows_its_making or "ecaffe densified" not in line)
+    report = ecaffe.verify("net.prototxt", save(edit(kept), "dense.prototxt"))
+    assert not report and complaint in report.summary()

@@ -13,10 +13,9 @@ from hypothesis import strategies as st
 from sklearn import metrics
 
 import ecaffe
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.datasets import ages, tables
 from ecaffe.datasets.categories import open_categories
-from ecaffe.runtime import pictures
 
 OPTIONS = {"steps": 100, "crop": 64, "rate": 1e-3}
 
