@@ -18,22 +18,26 @@ from typing import Any
 
 import caffe
 import numpy as np
+import torch
+import transformers
 
 import ecaffe
 import ecaffe.torch
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.cli import make_parser
+from ecaffe.geometry import Window
 from ecaffe.graph import graph
-from ecaffe.graph.geometry import Window
 from ecaffe.graph.schema import LayerParameter
 from ecaffe.inference.predictor import Predictor
 from ecaffe.models.builder import Builder
-from ecaffe.runtime import caffemodel, network, pictures, seeding
+from ecaffe.runtime import caffemodel, network, seeding
 
 STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
 PICTURE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
 TASKS: dict[str, dict[str, Any]] = {"segment": {"output_stride": 2}, "classify": {}, "age": {"aligned": True}}
 RECIPE: dict[str, Any] = {"steps": 2, "batch": 2, "crop": 16, "rate": 0.01}
+TORCH_RUNS: dict[str, dict[str, Any]] = {"torch": {"crop": 16, "output_stride": 4}, "frozen": {"freeze": True}}
+TORCH_RECIPE: dict[str, Any] = {"backbone": "vit", "engine": "torch", "steps": 2, "batch": 2, "rate": 0.01}
 
 
 def _members(kind: Any) -> Iterator[str]:
@@ -78,9 +82,8 @@ def surface() -> set[str]:
             lines.add(f"argument {name} {place}: {key}{default}")
     lines.update(f"layer {kind}" for kind in caffe.layer_type_list())
     lines.update(f"caffe {name}" for name in ("Error", "set_threads", "threads") if hasattr(caffe, name))
-    ours = (
-        "convolution pooling edge_pad gelu hard_sigmoid interp layer_norm pad phase_batch relu6 resize shuffle_channel"
-    )
+    ours = "convolution pooling edge_pad gelu group_norm hard_sigmoid interp layer_norm pad phase_batch relu6 resize"
+    ours += " shuffle_channel"
     for options in (f"{name}_param" for name in ours.split()):
         message = LayerParameter.DESCRIPTOR.fields_by_name[options]
         lines.update(f"field {options}={message.number} {x.name}={x.number}" for x in message.message_type.fields)
@@ -101,6 +104,20 @@ def write_data(folder: Path) -> None:
 def outputs(net: str, weights: str) -> list[float]:
     values = next(iter(ecaffe.forward(net, weights, PICTURE).values())).ravel()
     return list(map(float, values[:: len(values) // 16 + 1]))
+
+
+def probabilities(run: str) -> list[float]:
+    values = np.array(ecaffe.predict("segment", run, [PICTURE], probabilities=True).rows[0]["probabilities"]).ravel()
+    return list(map(float, values[:: len(values) // 16 + 1]))
+
+
+def _store_torch_runs(data: Path) -> dict[str, list[float]]:
+    torch.manual_seed(0)
+    shape = {"hidden_size": 4, "num_hidden_layers": 1, "num_attention_heads": 1, "patch_size": 8, "image_size": 16}
+    transformers.Dinov2Model(transformers.Dinov2Config(**shape)).save_pretrained("vit")
+    for name, options in TORCH_RUNS.items():
+        ecaffe.train("segment", data / "segment", name, **TORCH_RECIPE, **options)
+    return {name: probabilities(name) for name in TORCH_RUNS}
 
 
 def _store(data: Path) -> None:
@@ -129,7 +146,11 @@ def _store(data: Path) -> None:
             task, data / task, task, backbone="deploy.prototxt", weights="weights.caffemodel", **RECIPE, **options
         )
         expected[task] = outputs(f"{task}/deploy.prototxt", f"{task}/weights.caffemodel")
-        files.write(train := Path(task, "train.prototxt"), train.read_text().replace(str(data), "data"))
+        for train in Path(task).rglob("train.prototxt"):
+            files.write(train, train.read_text().replace(str(data), "data"))
+    expected |= _store_torch_runs(data)
+    for picture in Path().rglob("*.png"):  # they are large, and no command reads them
+        picture.unlink()
     files.write("expected.json", json.dumps(expected) + "\n")
     files.write("surface.txt", "\n".join(sorted(surface())) + "\n")
 
