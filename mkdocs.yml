@@ -21,7 +21,9 @@ nav:
   - docs/pytorch.md
   - docs/pixel-features.md
   - docs/your-own-net.md
+  - docs/onnx-segmenters.md
   - docs/your-own-data.md
+  - docs/training.md
   - docs/results.md
   - docs/performance.md
   - docs/reproducing.md

@@ -5,15 +5,15 @@ from collections import defaultdict
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.graph.graph import TYPES
+from ecaffe.graph import layers  # noqa: F401  the types declare themselves
+from ecaffe.graph.rewrite import RULES
 
 PAGE = Path(__file__).parents[1] / "docs/your-own-net.md"
 
 
 def page() -> str:
     kinds = defaultdict(list)
-    for kind, layer_type in sorted(TYPES.items(), key=lambda item: isinstance(item[1].dense, str)):
-        rule = layer_type.dense
+    for kind, rule in sorted(RULES.items(), key=lambda item: isinstance(item[1], str)):
         kinds[f"**refused**: {rule}" if isinstance(rule, str) else " ".join(str(rule.__doc__).split())].append(kind)
     rows = "".join(f"| {', '.join(sorted(names))} | {text} |\n" for text, names in kinds.items())
     table = f"| type | dense form |\n|---|---|\n{rows}"

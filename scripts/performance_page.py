@@ -1,12 +1,9 @@
-"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`.
-
-A run replaces the table of its own instruction set and, if it has such rows, that of bfloat16. One that has dense
-FCN-8s replaces the profile and the chart too.
-"""
+"""Write the tables and the chart of docs/performance.md from the output of `ecaffe bench --json`."""
 
 import json
 import re
 import sys
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
@@ -37,20 +34,20 @@ def rows_of(run: Record, bfloat16: bool = False) -> list[Record]:
 
 def compared(row: Record, peers: tuple[str, ...]) -> tuple[str, ...]:
     times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
-    target = f"{row['target']:g}×{' **missed**' * (row['speed'] < row['target'])}" if row["target"] else "-"
-    return row["title"].removesuffix(", bfloat16"), str(row["size"][0]), *times, f"**{row['speed']:.2f}×**", target
+    return row["title"].removesuffix(", bfloat16"), str(row["size"][0]), *times, f"**{row['speed']:.2f}×**"
 
 
 def results(run: Record) -> str:
     peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO")
-    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "GB", "of peak")]
+    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "limit", "GB")]
     for row in rows_of(run):
-        costs = f"{row['peak_bytes'] / 1e9:.1f}", f"{row['share_of_peak']:.0%}" if row["gflop"] else "-"
+        costs = f"{row['limit']:.2g}", f"{row['peak_bytes'] / 1e9:.1f}"
         table.append((*compared(row, peers), *costs))
     error = max(row["error"] for row in rows_of(run))
     versions = ", ".join(f"{name} {version}" for name, version in run["peers"].items())
     return (
-        f"{machine(run)}; measured GEMM peak {run['gemm_peak']:.0f} GFLOP/s; {versions}. "
+        f"{machine(run)}; measured peaks of {run['gemm_peak']:.0f} GFLOP/s and {run['memory_peak']:.0f} GB/s;"
+        f" {versions}. "
         f"Seconds, with half the range of the runs:\n\n{markdown(table)}\n"
         + "".join(f"- {note}\n" for note in run["notes"])
         + f"- The largest difference from a peer's output was {error:.0e} of its range.\n"
@@ -59,36 +56,35 @@ def results(run: Record) -> str:
 
 def bfloat16_results(run: Record) -> str:
     peers = ("PyTorch bfloat16", "OpenVINO default")
-    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "target", "our error")]
+    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "our error")]
     table += [(*compared(row, peers), f"{row['error']:.1%}") for row in rows_of(run, bfloat16=True)]
     return f"{machine(run)}. The error is the largest against float32, of the output's range:\n\n{markdown(table)}"
 
 
-def profile(run: Record, layers: list[Record]) -> str:
-    groups = [(x["name"], x["kernel"], [x]) for x in layers if x["kernel"]]
-    groups += [(f"all {kind}", "", [x for x in layers if x["type"] == kind]) for kind in ("Pooling", "EPool")]
-    shown = [x for _, _, group in groups for x in group]
-    groups.append(("the rest", "", [x for x in layers if x not in shown]))
-    units = {"gflop": 1, "forward": 1e3}
-    rows = [
-        (name, kernel, *(f"{unit * sum(x[key] for x in group):.0f}" for key, unit in units.items()))
-        for name, kernel, group in groups
-    ]
-    return f"Dense FCN-8s at 500×500, on {machine(run)}:\n\n" + markdown([("layer", "kernel", "GFLOP", "ms"), *rows])
+def profile(run: Record) -> str:
+    """Of the forward rows of dense nets, by kind of kernel."""
+    table = [("dense net", "ms in each kind of kernel or layer")]
+    for row in rows_of(run):
+        spent: Counter[str] = Counter()
+        for layer in row["profile"]:
+            spent[re.sub(r" \d+x\d+$", "", layer["kernel"]) or layer["type"]] += 1e3 * layer["forward"]
+        if row["name"].endswith("-dense"):
+            parts = (f"{kind} {time:.0f}" for kind, time in spent.most_common() if time > 0.02 * spent.total())
+            table.append((row["title"].removeprefix("dense ").removesuffix(", forward"), ", ".join(parts)))
+    return markdown(table).replace("---:", "---")
 
 
 def chart(run: Record) -> None:
-    rows = [row for row in rows_of(run) if row["target"]][::-1]
+    rows = rows_of(run)[::-1]
     figure = Figure((8, 4.2), layout="constrained")
     axes, titles = figure.subplots(), [row["title"] for row in rows]
     axes.barh(titles, [row["speed"] for row in rows], 0.7, color="#0072b2")
-    for row in rows:  # at the foot of the bar, clear of the target's mark
+    for row in rows:
         axes.text(0.05, row["title"], f"{row['speed']:.2f}×", color="white", verticalalignment="center_baseline")
-    axes.scatter([row["target"] for row in rows], titles, 250, "#d55e00", marker="|", label="target")
+    axes.axvline(1, color="#555555", linewidth=1, zorder=0)
     axes.set_xlabel("speed against the fastest of PyTorch, ONNX Runtime and OpenVINO")
     axes.set_title(machine(run), fontsize="medium")
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(loc="lower right", frameon=False)
     with files.replacing(DOCS / "performance.png") as partial:
         figure.savefig(partial, dpi=110)
 
@@ -102,10 +98,9 @@ def with_part(page: str, name: str, text: str) -> str:
 
 if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
-    page = with_part((DOCS / "performance.md").read_text(), measured["instruction_set"], results(measured))
+    page = with_part((DOCS / "performance.md").read_text(), "float32", results(measured))
+    page = with_part(page, "profile", profile(measured))
     if rows_of(measured, bfloat16=True):
         page = with_part(page, "bfloat16", bfloat16_results(measured))
-    if largest := next((row for row in measured["rows"] if row["name"] == "fcn8s-dense"), None):
-        page = with_part(page, "profile", profile(measured, largest["profile"]))
-        chart(measured)
+    chart(measured)
     files.write(DOCS / "performance.md", page)

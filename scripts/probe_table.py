@@ -21,11 +21,10 @@ import torch
 from torch.nn import functional
 
 import ecaffe.torch
-from ecaffe import files
+from ecaffe import files, pictures
 from ecaffe.api.refining import random_crops
 from ecaffe.benchmark import timing
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.runtime import pictures
 from ecaffe.torch import pretrained
 from ecaffe.torch.refinement import Refinement
 

@@ -47,22 +47,10 @@ def command_sections() -> Iterator[str]:
     every = list(commands(make_parser()))
     general = [action for action in every[0]._actions if set(action.option_strings) & set(GENERAL)]
     yield f"## Commands\n\nEvery command takes these:\n{flag_table(general)}"
-    explained: dict[tuple[str, str | None], str] = {}
     for parser in every:
-        own, shared = [], dict[str, list[str]]()
-        for action in parser._actions:
-            if set(action.option_strings) & {*GENERAL, "--help"}:
-                continue
-            first = explained.setdefault((usage(action), action.help), parser.prog)
-            if first == parser.prog or not action.option_strings:
-                own.append(action)
-            else:
-                shared.setdefault(first, []).append(f"`{action.option_strings[-1]}`")
-        links = [
-            f"\nAs in [{prog}](#{prog.replace(' ', '-')}): {', '.join(flags)}.\n" for prog, flags in shared.items()
-        ]
+        own = [action for action in parser._actions if not set(action.option_strings) & {*GENERAL, "--help"}]
         example = str(parser.epilog).removeprefix("example: ")
-        yield f"### {parser.prog}\n\n{parser.description} Example: `{example}`\n{flag_table(own)}{''.join(links)}"
+        yield f"### {parser.prog}\n\n{parser.description} Example: `{example}`\n{flag_table(own)}"
 
 
 def function_section(name: str, function: Callable[..., Any]) -> str:

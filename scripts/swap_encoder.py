@@ -11,7 +11,8 @@ import torch
 from torch.nn import functional
 
 import ecaffe.torch
-from ecaffe.datasets.segmentation import VOID, Segmentations, open_segmentations
+from ecaffe.datasets.labelled_pixels import VOID, Segmentations
+from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.torch import pretrained
 
 BATCH, CROP, RATE, HEAD_RATE = 4, 224, 3e-4, 3e-3
