@@ -3,6 +3,7 @@
 import filecmp
 import hashlib
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -19,6 +20,7 @@ CODE = {".cpp", ".cu", ".h", ".hpp", ".proto", ".py"}
 # The release of each distribution that carries this commit as a source package.
 SUITES = {"Debian": "bullseye main", "Ubuntu": "focal universe"}
 PATCHES = Path(__file__).parent / "patches"
+LAUNCH = re.compile(r"<<<(.*?)>>>", re.DOTALL)
 
 
 class FetchError(Exception):
@@ -104,12 +106,20 @@ def fetch(pristine: Path) -> None:
     )
 
 
+def launch_on_our_stream(tree: Path) -> None:
+    """A CUDA graph records one stream. A rule covers all of Caffe's launches, where a patch could miss one."""
+    for source in (*tree.glob("src/caffe/**/*.cu"), *tree.glob("include/caffe/**/*.hpp")):
+        text = source.read_text(encoding="utf-8")
+        source.write_text(LAUNCH.sub(r"<<<\1, 0, caffe::kernels::gpu::Stream()>>>", text), encoding="utf-8")
+
+
 def lay_patched(pristine: Path, target: Path) -> None:
     """Only files whose content changes are touched, so that an edited patch rebuilds little."""
     with tempfile.TemporaryDirectory(dir=target.parent) as name:
         tree = shutil.copytree(pristine, Path(name) / "tree", ignore_dangling_symlinks=True)
         for patch in sorted(PATCHES.glob("*.patch")):
             run("patch", "-p1", "--fuzz=0", "--no-backup-if-mismatch", "-i", str(patch.resolve()), folder=tree)
+        launch_on_our_stream(tree)
         for new in filter(Path.is_file, tree.rglob("*")):
             old = target / new.relative_to(tree)
             if not (old.exists() and filecmp.cmp(new, old, shallow=False)):

@@ -89,7 +89,8 @@ size_t FreeGpuBytes() {
 
 void Synchronize() {
 #ifndef CPU_ONLY
-  if (Caffe::mode() == Caffe::GPU) CUDA_CHECK(cudaDeviceSynchronize());
+  // Not for the whole device, which would spoil a graph that another thread is recording.
+  if (Caffe::mode() == Caffe::GPU) CUDA_CHECK(cudaStreamSynchronize(nullptr));
 #endif
 }
 

@@ -4,6 +4,7 @@
 #include "binding.hpp"
 #include "caffe/layers/activation_layer.hpp"
 #include "caffe/layers/planned_conv_layer.hpp"
+#include "replayer.hpp"
 
 namespace caffe::python {
 namespace {
@@ -42,6 +43,8 @@ class Buffers {
     buffers_.erase(std::remove_if(buffers_.begin(), buffers_.end(), is_held), buffers_.end());
   }
 
+  const vector<std::unique_ptr<Blob<float>>>& all() const { return buffers_; }
+
  private:
   static bool IsFree(const Blob<float>& buffer) { return buffer.data().use_count() == 1; }
 
@@ -64,11 +67,25 @@ class PlannedNet {
       if (found != activations.end()) CHECK(activation.ParseFromString(found->second));
       conv->Plan(ActivationOf(activation), precision, budget_);
     }
-    for (const string& name : outputs) last_reader_[net->blob_by_name(name).get()] = INT_MAX;
+    for (const string& name : outputs) outputs_.push_back(net->blob_by_name(name).get());
+    for (Blob<float>* blob : outputs_) last_reader_[blob] = INT_MAX;
     FindBlocks();
   }
+  PlannedNet(const PlannedNet&) = delete;
 
-  void Run() {
+  void Run() { replayer_ && Caffe::mode() == Caffe::GPU ? replayer_->Run() : RunLayers(); }
+
+  // Only for a net whose every pass does the same work, and leaves its inputs alone.
+  void AllowGraph(bool allows) {
+    replayer_.reset();
+    if (allows) replayer_.emplace([this] { RunLayers(); }, net_->input_blobs(), outputs_, &buffers_.all());
+  }
+
+  int64_t replays() const { return replayer_ ? replayer_->replays() : 0; }
+  int64_t budget_left() const { return *budget_; }
+
+ private:
+  void RunLayers() {
     for (Blob<float>* blob : lent_) Buffers::TakeBack(blob);
     lent_.clear();
     buffers_.ForgetHeld();
@@ -86,9 +103,6 @@ class PlannedNet {
     }
   }
 
-  int64_t budget_left() const { return *budget_; }
-
- private:
   PlannedConvLayer* ConvAt(int index) const {
     const bool exists = index >= 0 && index < net_->layers().size();
     return exists ? dynamic_cast<PlannedConvLayer*>(net_->layers()[index].get()) : nullptr;
@@ -169,6 +183,8 @@ class PlannedNet {
   std::map<int, PlannedConvLayer::Members> blocks_;  // by their first layers
   std::set<Blob<float>*> lent_;
   Buffers buffers_;
+  vector<Blob<float>*> outputs_;
+  std::optional<Replayer> replayer_;
 };
 
 }  // namespace
@@ -181,6 +197,8 @@ void BindPlannedNet(py::module_& m) {
       .def(py::init<shared_ptr<Net<float>>, const std::map<string, string>&, const vector<string>&,
                     int64_t, bool>())
       .def("run", &PlannedNet::Run, WithoutGil())
+      .def("allow_graph", &PlannedNet::AllowGraph)
+      .def_property_readonly("replays", &PlannedNet::replays)
       .def_property_readonly("budget_left", &PlannedNet::budget_left);
 }
 

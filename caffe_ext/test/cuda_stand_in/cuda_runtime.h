@@ -7,8 +7,10 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <functional>
 #include <type_traits>
 #include <utility>
+#include <vector>
 
 #define CUDART_VERSION 13000
 #define __global__
@@ -52,19 +54,26 @@ struct dim3 {
 };
 inline dim3 gridDim, blockDim, blockIdx, threadIdx;
 
-struct cudaLaunchConfig_t {
-  dim3 gridDim, blockDim;
-};
 enum cudaError_t {
   cudaSuccess,
   cudaErrorInvalidValue,
   cudaErrorMemoryAllocation,
   cudaErrorInvalidConfiguration,
   cudaErrorInsufficientDriver,
+  cudaErrorStreamCaptureUnsupported,
 };
-enum cudaMemcpyKind { cudaMemcpyDefault, cudaMemcpyHostToDevice };
-enum { cudaStreamNonBlocking };
-using cudaStream_t = void*;
+enum cudaMemcpyKind { cudaMemcpyDefault, cudaMemcpyHostToDevice, cudaMemcpyDeviceToDevice };
+enum { cudaStreamNonBlocking, cudaStreamCaptureModeRelaxed };
+using cudaGraph_t = std::vector<std::function<bool()>>*;  // each step says whether it went well
+using cudaGraphExec_t = cudaGraph_t;
+struct CUstream_st {
+  cudaGraph_t recorded = nullptr;
+};
+using cudaStream_t = CUstream_st*;
+struct cudaLaunchConfig_t {
+  dim3 gridDim, blockDim;
+  cudaStream_t stream;
+};
 using cudaEvent_t = double*;
 struct cudaDeviceProp {
   const char* name;
@@ -87,6 +96,16 @@ struct OnDevice {
 bool IsOnDevice(const void* pointer);
 // As in CUDA, an error is kept until cudaGetLastError takes it.
 cudaError_t Fail(cudaError_t error);
+
+inline bool IsCapturing(cudaStream_t stream) { return stream && stream->recorded; }
+
+// Work gives a status, which is 0 for success. A stream that is capturing keeps it for later.
+template <typename Work>
+auto Queue(cudaStream_t stream, Work work) -> decltype(work()) {
+  if (!IsCapturing(stream)) return work();
+  stream->recorded->push_back([work] { return work() == 0; });
+  return {};
+}
 
 inline bool barrier_is_open, barrier_was_met;
 inline bool StopsAtBarrier() {
@@ -115,10 +134,12 @@ cudaError_t Run(Kernel kernel, long blocks, long threads, Arguments... arguments
   return cudaSuccess;
 }
 
-// What translate.py writes in place of <<<blocks, threads>>>.
+// What translate.py writes in place of <<<blocks, threads, shared, stream>>>.
 template <typename Kernel>
-auto Launcher(Kernel kernel, long blocks, long threads) {
-  return [=](auto... arguments) { Run(kernel, blocks, threads, arguments...); };
+auto Launcher(Kernel kernel, long blocks, long threads, long, cudaStream_t stream) {
+  return [=](auto... arguments) {
+    Queue(stream, [=] { return Run(kernel, blocks, threads, arguments...); });
+  };
 }
 
 }  // namespace stand_in
@@ -128,7 +149,8 @@ cudaError_t cudaLaunchKernelEx(const cudaLaunchConfig_t* config, void (*kernel)(
                                Arguments... arguments) {
   const dim3 grid = config->gridDim, block = config->blockDim;
   if (grid.y * grid.z * block.y * block.z != 1) return stand_in::Fail(cudaErrorInvalidValue);
-  return stand_in::Run(kernel, grid.x, block.x, arguments...);
+  return stand_in::Queue(config->stream,
+                         [=] { return stand_in::Run(kernel, grid.x, block.x, arguments...); });
 }
 
 cudaError_t cudaMalloc(void** pointer, size_t bytes);
@@ -159,19 +181,45 @@ inline cudaError_t cudaPointerGetAttributes(cudaPointerAttributes* found, const 
   return Give(&found->device, 0);
 }
 inline cudaError_t cudaMemcpyAsync(void* to, const void* from, size_t bytes, cudaMemcpyKind kind,
-                                   cudaStream_t) {
-  return cudaMemcpy(to, from, bytes, kind);
+                                   cudaStream_t stream) {
+  return stand_in::Queue(stream, [=] { return cudaMemcpy(to, from, bytes, kind); });
 }
-inline cudaError_t cudaDeviceSynchronize() { return cudaSuccess; }
-inline cudaError_t cudaStreamCreateWithFlags(cudaStream_t* made, int) { return Give(made, made); }
-inline cudaError_t cudaStreamSynchronize(cudaStream_t) { return cudaSuccess; }
-inline cudaError_t cudaStreamDestroy(cudaStream_t) { return cudaSuccess; }
+inline cudaError_t cudaMemsetAsync(void* to, int value, size_t bytes, cudaStream_t stream) {
+  return stand_in::Queue(stream, [=] { return cudaMemset(to, value, bytes); });
+}
+template <typename T>
+cudaError_t Delete(T* made) {
+  delete made;
+  return cudaSuccess;
+}
+inline cudaError_t cudaStreamCreateWithFlags(cudaStream_t* made, int) {
+  return Give(made, new CUstream_st);
+}
+inline cudaError_t cudaStreamSynchronize(cudaStream_t stream) {
+  return stand_in::IsCapturing(stream) ? stand_in::Fail(cudaErrorStreamCaptureUnsupported)
+                                       : cudaSuccess;
+}
+inline cudaError_t cudaStreamDestroy(cudaStream_t stream) { return Delete(stream); }
+inline cudaError_t cudaStreamBeginCapture(cudaStream_t stream, int) {
+  if (!stream) return stand_in::Fail(cudaErrorStreamCaptureUnsupported);
+  return Give(&stream->recorded, new std::remove_pointer_t<cudaGraph_t>);
+}
+inline cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph) {
+  return Give(graph, std::exchange(stream->recorded, nullptr));
+}
+inline cudaError_t cudaGraphInstantiateWithFlags(cudaGraphExec_t* made, cudaGraph_t graph, int) {
+  return Give(made, new auto(*graph));
+}
+inline cudaError_t cudaGraphLaunch(cudaGraphExec_t graph, cudaStream_t) {
+  const bool went_well =
+      std::all_of(graph->begin(), graph->end(), [](auto& step) { return step(); });
+  return went_well ? cudaSuccess : stand_in::Fail(cudaErrorInvalidValue);
+}
+inline cudaError_t cudaGraphDestroy(cudaGraph_t graph) { return Delete(graph); }
+inline cudaError_t cudaGraphExecDestroy(cudaGraphExec_t graph) { return Delete(graph); }
 inline cudaError_t cudaEventCreate(cudaEvent_t* event) { return Give(event, new double()); }
 inline cudaError_t cudaEventSynchronize(cudaEvent_t) { return cudaSuccess; }
 inline cudaError_t cudaEventElapsedTime(float* milliseconds, cudaEvent_t start, cudaEvent_t stop) {
   return Give(milliseconds, *stop - *start);
 }
-inline cudaError_t cudaEventDestroy(cudaEvent_t event) {
-  delete event;
-  return cudaSuccess;
-}
+inline cudaError_t cudaEventDestroy(cudaEvent_t event) { return Delete(event); }

@@ -13,6 +13,8 @@ enum { CUDNN_TENSOR_NCHW, CUDNN_DATA_FLOAT, CUDNN_CROSS_CORRELATION };
 enum { CUDNN_FMA_MATH, CUDNN_DEFAULT_MATH };
 enum { CUDNN_NON_DETERMINISTIC, CUDNN_DETERMINISTIC };
 
+using cudnnHandle_t = cudaStream_t*;
+
 namespace stand_in {
 
 constexpr size_t kCudnnWorkspace = 4096;
@@ -44,13 +46,14 @@ inline cudnnStatus_t SetTensor(Tensor* tensor, int, int, int n, int c, int h, in
   *tensor = {n, c, h, w};
   return CUDNN_STATUS_SUCCESS;
 }
-inline cudnnStatus_t List(int*, Tensor*, Tensor*, Convolution*, Tensor*, int, int* count,
+inline cudnnStatus_t List(cudnnHandle_t, Tensor*, Tensor*, Convolution*, Tensor*, int, int* count,
                           Algorithm* found) {
   *count = 2;
   for (int i : {0, 1}) found[i] = {i, CUDNN_STATUS_SUCCESS, kCudnnWorkspace, i};
   return CUDNN_STATUS_SUCCESS;
 }
-inline cudnnStatus_t Bytes(int*, Tensor*, Tensor*, Convolution*, Tensor*, int, size_t* bytes) {
+inline cudnnStatus_t Bytes(cudnnHandle_t, Tensor*, Tensor*, Convolution*, Tensor*, int,
+                           size_t* bytes) {
   *bytes = kCudnnWorkspace;
   return CUDNN_STATUS_SUCCESS;
 }
@@ -87,7 +90,6 @@ cudnnStatus_t Convolve(Tensor x, Tensor w, Tensor y, Convolution conv, int algor
 
 }  // namespace stand_in
 
-using cudnnHandle_t = int*;
 using cudnnTensorDescriptor_t = stand_in::Tensor*;
 using cudnnFilterDescriptor_t = stand_in::Tensor*;
 using cudnnConvolutionDescriptor_t = stand_in::Convolution*;
@@ -102,7 +104,7 @@ FOR_A_PASS(BwdData, BackwardData);
 FOR_A_PASS(BwdFilter, BackwardFilter);
 #undef FOR_A_PASS
 
-inline auto& cudnnCreate = stand_in::Create<int>;
+inline auto& cudnnCreate = stand_in::Create<cudaStream_t>;
 inline auto& cudnnCreateTensorDescriptor = stand_in::Create<stand_in::Tensor>;
 inline auto& cudnnCreateFilterDescriptor = stand_in::Create<stand_in::Tensor>;
 inline auto& cudnnCreateConvolutionDescriptor = stand_in::Create<stand_in::Convolution>;
@@ -115,6 +117,10 @@ inline auto& cudnnSetFilter4dDescriptor = stand_in::SetTensor;
 inline size_t cudnnGetVersion() { return 90000; }
 inline size_t cudnnGetCudartVersion() { return CUDART_VERSION; }
 inline const char* cudnnGetErrorString(cudnnStatus_t) { return "CUDNN_STATUS_BAD_PARAM"; }
+inline cudnnStatus_t cudnnSetStream(cudnnHandle_t handle, cudaStream_t stream) {
+  *handle = stream;
+  return CUDNN_STATUS_SUCCESS;
+}
 inline cudnnStatus_t cudnnSetConvolutionMathType(stand_in::Convolution*, int) {
   return CUDNN_STATUS_SUCCESS;
 }
@@ -129,27 +135,30 @@ inline cudnnStatus_t cudnnSetConvolution2dDescriptor(stand_in::Convolution* conv
   return CUDNN_STATUS_SUCCESS;
 }
 
-inline cudnnStatus_t cudnnConvolutionForward(int*, const float* alpha, stand_in::Tensor* of_x,
-                                             const float* x, stand_in::Tensor* of_w, const float* w,
+inline cudnnStatus_t cudnnConvolutionForward(cudnnHandle_t handle, const float* alpha,
+                                             stand_in::Tensor* of_x, const float* x,
+                                             stand_in::Tensor* of_w, const float* w,
                                              stand_in::Convolution* conv, int algorithm,
                                              void* workspace, size_t bytes, const float* beta,
                                              stand_in::Tensor* of_y, float* y) {
-  return Convolve(*of_x, *of_w, *of_y, *conv, algorithm, workspace, bytes, *alpha, *beta, *of_y, y,
-                  [=](auto& kernel, float* sums) { kernel.Forward(x, w, nullptr, sums); });
+  const auto pass = [=](auto& kernel, float* sums) { kernel.Forward(x, w, nullptr, sums); };
+  return stand_in::Queue(
+      *handle, std::bind(stand_in::Convolve<decltype(pass)>, *of_x, *of_w, *of_y, *conv, algorithm,
+                         workspace, bytes, *alpha, *beta, *of_y, y, pass));
 }
-inline cudnnStatus_t cudnnConvolutionBackwardData(int*, const float* alpha, stand_in::Tensor* of_w,
-                                                  const float* w, stand_in::Tensor* of_y,
-                                                  const float* dy, stand_in::Convolution* conv,
-                                                  int algorithm, void* workspace, size_t bytes,
-                                                  const float* beta, stand_in::Tensor* of_x,
-                                                  float* dx) {
+inline cudnnStatus_t cudnnConvolutionBackwardData(cudnnHandle_t, const float* alpha,
+                                                  stand_in::Tensor* of_w, const float* w,
+                                                  stand_in::Tensor* of_y, const float* dy,
+                                                  stand_in::Convolution* conv, int algorithm,
+                                                  void* workspace, size_t bytes, const float* beta,
+                                                  stand_in::Tensor* of_x, float* dx) {
   return Convolve(*of_x, *of_w, *of_y, *conv, algorithm, workspace, bytes, *alpha, *beta, *of_x, dx,
                   [=](auto& kernel, float* sums) { kernel.BackwardData(dy, w, sums); });
 }
 inline cudnnStatus_t cudnnConvolutionBackwardFilter(
-    int*, const float* alpha, stand_in::Tensor* of_x, const float* x, stand_in::Tensor* of_y,
-    const float* dy, stand_in::Convolution* conv, int algorithm, void* workspace, size_t bytes,
-    const float* beta, stand_in::Tensor* of_w, float* dw) {
+    cudnnHandle_t, const float* alpha, stand_in::Tensor* of_x, const float* x,
+    stand_in::Tensor* of_y, const float* dy, stand_in::Convolution* conv, int algorithm,
+    void* workspace, size_t bytes, const float* beta, stand_in::Tensor* of_w, float* dw) {
   return Convolve(*of_x, *of_w, *of_y, *conv, algorithm, workspace, bytes, *alpha, *beta, *of_w, dw,
                   [=](auto& kernel, float* sums) { kernel.BackwardWeights(x, dy, sums); });
 }

@@ -155,7 +155,8 @@ cudaError_t cudaMemset(void* to, int value, size_t bytes) {
 
 cudaError_t cudaMemcpy(void* to, const void* from, size_t bytes, cudaMemcpyKind kind) {
   const OnDevice opened;
-  if (kind == cudaMemcpyHostToDevice && !IsOnDevice(to)) return Fail(cudaErrorInvalidValue);
+  if (kind != cudaMemcpyDefault && !IsOnDevice(to)) return Fail(cudaErrorInvalidValue);
+  if (kind == cudaMemcpyDeviceToDevice && !IsOnDevice(from)) return Fail(cudaErrorInvalidValue);
   memmove(to, from, bytes);
   return cudaSuccess;
 }
@@ -177,9 +178,12 @@ cudaError_t cudaGetDeviceProperties(cudaDeviceProp* properties, int) {
 cudaError_t cudaGetLastError() { return std::exchange(last_error, cudaSuccess); }
 
 const char* cudaGetErrorString(cudaError_t error) {
-  const char* texts[] = {"no error", "invalid argument", "out of memory",
+  const char* texts[] = {"no error",
+                         "invalid argument",
+                         "out of memory",
                          "invalid configuration argument",
-                         "CUDA driver version is insufficient for CUDA runtime version"};
+                         "CUDA driver version is insufficient for CUDA runtime version",
+                         "operation not permitted when stream is capturing"};
   return texts[error];
 }
 

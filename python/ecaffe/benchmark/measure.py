@@ -96,6 +96,8 @@ def _profile(ours: Ours) -> list[LayerTime]:
         caffe._caffe.synchronize()
         spent[net._layer_names[index], direction] += time.perf_counter() - started[0]
 
+    if not ours.workload.backward:
+        ours.planned.go_layer_by_layer()
     for direction in ("forward", "backward"):
         getattr(net, f"before_{direction}")(start)
         getattr(net, f"after_{direction}")(partial(stop, direction))

@@ -1,5 +1,6 @@
 """A net that is planned once and then only predicts. Unlike a caffe.Net it owns its weights."""
 
+import os
 from collections.abc import Mapping, Sequence
 
 import caffe
@@ -81,6 +82,17 @@ class PlannedNet:
         activations = {x.proto.name: x.activation.SerializeToString() for x in self.steps if x.activation is not None}
         kept = [self._names[blob] for blob in self.outputs]
         self.net, self._runner = net, caffe._caffe.PlannedNet(net, activations, kept, self._budget, self._bfloat16)
+        always_alike = all(step.bottoms and not has_role(step.proto.type, "opaque") for step in self.steps)
+        self._runner.allow_graph(always_alike and os.environ.get("ECAFFE_GRAPH") != "off")
+
+    def go_layer_by_layer(self) -> None:
+        """From now on: a CUDA graph calls no hooks."""
+        self._runner.allow_graph(False)
+
+    @property
+    def replays(self) -> int:
+        """The passes that ran as a CUDA graph."""
+        return int(self._runner.replays)
 
     @property
     def packed_bytes(self) -> int:

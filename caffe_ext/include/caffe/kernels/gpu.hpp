@@ -93,6 +93,7 @@ struct FreeOnDevice {
 };
 using DeviceMemory = std::unique_ptr<void, FreeOnDevice>;
 DeviceMemory Allocate(int64_t bytes);
+int64_t CountOfFrees();  // of such memory, by all threads
 
 // Scratch memory on the current device, shared by all layers of a thread, valid until the next
 // call.

@@ -21,6 +21,7 @@ void Launch(void (*kernel)(int64_t, Parameters...), int64_t count, Arguments... 
   cudaLaunchConfig_t config{};
   config.gridDim.x = std::min((count + kThreads - 1) / kThreads, kMostBlocks);
   config.blockDim.x = kThreads;
+  config.stream = Stream();
   config.gridDim.y = config.gridDim.z = config.blockDim.y = config.blockDim.z = 1;
   CUDA_CHECK(cudaLaunchKernelEx(&config, kernel, count, arguments...));
 }

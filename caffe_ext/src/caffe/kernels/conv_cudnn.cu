@@ -47,15 +47,23 @@ void* CudnnSymbol(const char* name) {
 
 // One for each thread and device. They are never destroyed: at exit the driver may have gone.
 cudnnHandle_t CudnnHandle() {
-  static thread_local std::map<int, cudnnHandle_t> handles;
+  struct Held {
+    cudnnHandle_t handle = nullptr;
+    cudaStream_t stream = nullptr;
+  };
+  static thread_local std::map<int, Held> by_device;
   int device;
   CUDA_CHECK(cudaGetDevice(&device));
-  if (!handles.count(device)) {
+  if (!by_device.count(device)) {
     cudnnHandle_t made;
     CALL_CUDNN(cudnnCreate, &made);
-    handles[device] = made;
+    by_device[device].handle = made;
   }
-  return handles[device];
+  Held& held = by_device[device];
+  // A new recording's stream may have the address of an old one, so that is set every time.
+  if (IsRecording() || held.stream) CALL_CUDNN(cudnnSetStream, held.handle, Stream());
+  held.stream = Stream();
+  return held.handle;
 }
 
 struct Descriptors {

@@ -86,7 +86,8 @@ class CublasConv : public Conv<T> {
   }
 
   void BackwardData(const T* dy, const T* w, T* dx) const override {
-    if (!is_direct_) CUDA_CHECK(cudaMemset(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T)));
+    if (!is_direct_)
+      CUDA_CHECK(cudaMemsetAsync(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T), Stream()));
     ForEachTile([&](int n, Tile tile, T* scratch) {
       T* picture = dx + s_.InPlane(n, 0);
       T* columns = is_direct_ ? picture : scratch;

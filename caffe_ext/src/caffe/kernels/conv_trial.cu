@@ -89,7 +89,7 @@ class Trial {
     for (int i = 0; i < kMostTimings && total < kEnoughSeconds; ++i) {
       const auto start = std::chrono::steady_clock::now();
       Run(kernel);
-      CUDA_CHECK(cudaDeviceSynchronize());
+      CUDA_CHECK(cudaStreamSynchronize(Stream()));
       const std::chrono::duration<double> spent = std::chrono::steady_clock::now() - start;
       least = std::min(least, spent.count());
       total += spent.count();

@@ -1,3 +1,5 @@
+#include <atomic>
+
 #include "caffe/common.hpp"
 #include "caffe/kernels/gpu.hpp"
 
@@ -15,9 +17,16 @@ Scratch& OwnScratch() {
   return scratch;
 }
 
+std::atomic<int64_t> count_of_frees = 0;
+
 }  // namespace
 
-void FreeOnDevice::operator()(void* memory) const { cudaFree(memory); }
+void FreeOnDevice::operator()(void* memory) const {
+  ++count_of_frees;
+  cudaFree(memory);
+}
+
+int64_t CountOfFrees() { return count_of_frees; }
 
 DeviceMemory Allocate(int64_t bytes) {
   void* fresh = nullptr;

@@ -27,7 +27,7 @@ void L1LossLayer<Dtype>::Forward_gpu(const vector<Blob<Dtype>*>& bottom,
   kernels::gpu::Launch(Subtract<Dtype>, difference_.count(), bottom[0]->gpu_data(),
                        bottom[1]->gpu_data(), Dtype(1) / bottom[0]->shape(0),
                        difference_.mutable_gpu_data(), losses);
-  CUDA_CHECK(cudaMemset(top[0]->mutable_gpu_data(), 0, sizeof(Dtype)));
+  caffe_gpu_memset(sizeof(Dtype), 0, top[0]->mutable_gpu_data());
   kernels::gpu::SumChannels({1, 1, difference_.count()}, losses, top[0]->mutable_gpu_data());
 }
 
