@@ -1,14 +1,15 @@
 #!/usr/bin/env bash
 # Runs GPU mode with no GPU: builds all of Caffe against caffe_ext/test/cuda_stand_in/, into build/stand-in/,
-# and runs the GPU's tests there. --quick leaves out Caffe's own C++ tests. Run scripts/test.sh first.
+# and runs the GPU's tests there. --quick leaves out Caffe's own C++ tests.
 set -euo pipefail
 # shellcheck source=scripts/setup.sh
 source "$(dirname "$0")/setup.sh"
 cd "$root"
-export PATH=$venv/bin:$PATH
+setup test,lint core
 targets=(_caffe ecaffe_tests caffe_tests) programs=""
 if [[ ${1:-} == --quick ]]; then targets=(_caffe ecaffe_tests) programs="[ecaffe_tests]"; fi
-configure stand-in -DECAFFE_CUDA=stand-in -DECAFFE_TESTS=core
+tag=$(python -c 'import sys; print("cp%d%d" % sys.version_info[:2])')
+configure stand-in -DECAFFE_CUDA=stand-in -DECAFFE_TESTS=core -DECAFFE_KERNELS_FROM="$(echo "$root/build/$tag"-*)"
 cmake --build build/stand-in/tree --target "${targets[@]}"
 cmake --install build/stand-in/tree --prefix build/stand-in/site >/dev/null
 # A bare environment: the editable install's hook would send `import caffe` to the installed build.

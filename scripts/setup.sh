@@ -88,7 +88,7 @@ install_build_tools() {
 }
 
 setup() {
-  local extras=$1 cpp_tests=${2:-} digest stamp
+  local extras=$1 cpp_tests=${2:-} digest stamp lazily=()
   make_venv "${@:3}"
   digest=$(cd "$root" && find pyproject.toml CMakeLists.txt caffe_ext -type f ! -name '*.pyc' -print0 |
     sort -z | xargs -0 sha256sum | sha256sum)$(cuda_facts | sha256sum)
@@ -99,7 +99,10 @@ setup() {
   fi
   echo "Building ecaffe into ${venv##*/}/ (a few minutes the first time)"
   install_build_tools
-  SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" pip install -q --no-build-isolation -e "$root${extras:+[$extras]}"
+  # To compile all of PyTorch's Python ahead takes minutes, and is needless where Python caches what it imports.
+  [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || lazily=(--no-compile)
+  SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" \
+    pip install -q "${lazily[@]}" --no-build-isolation -e "$root${extras:+[$extras]}"
   python -c 'from ecaffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
 }
