@@ -69,9 +69,9 @@ shared_ptr<Layer<float>> CreatePythonLayer(const LayerParameter& param) {
 string KernelName(Layer<float>& layer) {
   auto* conv = dynamic_cast<BaseConvolutionLayer<float>*>(&layer);
   if (!conv || !conv->is_planar()) return "";
-  if (auto* planned = dynamic_cast<PlannedConvLayer*>(conv); planned && planned->is_in_block()) {
-    return "fused block";
-  }
+  auto* planned = dynamic_cast<PlannedConvLayer*>(conv);
+  if (planned && planned->is_in_block()) return "fused block";
+  if (planned && planned->is_gated()) return "gated product";
 #ifndef CPU_ONLY
   if (Caffe::mode() == Caffe::GPU) return kernels::gpu::ChosenConv(conv->PlanarShape())->name();
 #endif

@@ -70,15 +70,17 @@ class PlannedNet {
     for (const string& name : outputs) outputs_.push_back(net->blob_by_name(name).get());
     for (Blob<float>* blob : outputs_) last_reader_[blob] = INT_MAX;
     FindBlocks();
+    FindGates();
   }
   PlannedNet(const PlannedNet&) = delete;
 
-  void Run() { replayer_ && Caffe::mode() == Caffe::GPU ? replayer_->Run() : RunLayers(); }
+  void Run() { replayer_&& Caffe::mode() == Caffe::GPU ? replayer_ -> Run() : RunLayers(); }
 
   // Only for a net whose every pass does the same work, and leaves its inputs alone.
   void AllowGraph(bool allows) {
     replayer_.reset();
-    if (allows) replayer_.emplace([this] { RunLayers(); }, net_->input_blobs(), outputs_, &buffers_.all());
+    if (allows)
+      replayer_.emplace([this] { RunLayers(); }, net_->input_blobs(), outputs_, &buffers_.all());
   }
 
   int64_t replays() const { return replayer_ ? replayer_->replays() : 0; }
@@ -93,6 +95,7 @@ class PlannedNet {
       Layer<float>& layer = *net_->layers()[i];
       const vector<Blob<float>*>&bottom = net_->bottom_vecs()[i], &top = net_->top_vecs()[i];
       if (blocks_.count(i)) FuseIfItPays(i);
+      if (gates_.count(i) && HandOverGate(i)) continue;
       const bool is_idle = ConvAt(i) && ConvAt(i)->is_idle();
       if (!bottom.empty() && layer.type() != string("Python") && !is_idle) LendTops(i);
       net_->ForwardFromTo(i, i);
@@ -108,11 +111,21 @@ class PlannedNet {
     return exists ? dynamic_cast<PlannedConvLayer*>(net_->layers()[index].get()) : nullptr;
   }
 
-  // Whether this convolution adds nothing to its result, and only the next one reads that.
-  bool OnlyFeedsNext(int index) {
-    if (!ConvAt(index) || !ConvAt(index + 1) || reads_[index].size() > 1) return false;
+  bool IsReadByNextAlone(int index) {
     Blob<float>* top = net_->top_vecs()[index][0];
     return reads_[index + 1][0] == top && last_reader_[top] == index + 1;
+  }
+
+  // For a layer that does the work of the one that reads this blob.
+  void KeepFor(int index, Blob<float>* blob) {
+    reads_[index].push_back(blob);
+    last_reader_[blob] = std::max(last_reader_[blob], index);
+  }
+
+  // Whether this convolution adds nothing to its result, and only the next one reads that.
+  bool OnlyFeedsNext(int index) {
+    return ConvAt(index) && ConvAt(index + 1) && reads_[index].size() == 1 &&
+           IsReadByNextAlone(index);
   }
 
   void FindBlocks() {
@@ -126,24 +139,41 @@ class PlannedNet {
       Blob<float>* input = reads_[first][0];
       blocks_[first] = {expands ? ConvAt(first) : nullptr, ConvAt(i),
                         projects ? ConvAt(last) : nullptr, input};
-      reads_[last].push_back(input);
-      last_reader_[input] = std::max(last_reader_[input], last);
+      KeepFor(last, input);
       free_from = last + 1;
     }
   }
 
+  void FindGates() {
+    for (int i = 0; i < reads_.size(); ++i) {
+      const bool is_gate = net_->layers()[i]->type() == string("Axpy") && reads_[i].size() == 2;
+      if (!is_gate || !ConvAt(i + 1) || !ConvAt(i + 1)->IsPointwise() || blocks_.count(i + 1))
+        continue;
+      if (!IsReadByNextAlone(i)) continue;
+      gates_.insert(i);
+      for (Blob<float>* blob : reads_[i]) KeepFor(i + 1, blob);
+    }
+  }
+
   // A size that does not fit leaves the layers apart, and the one that refuses it then says so.
-  void FuseIfItPays(int first) {
-    const PlannedConvLayer::Members& members = blocks_[first];
-    bool fits = true;
+  bool Fit(int first, int count) {
     try {
-      for (int i = first; i < first + members.all().size(); ++i) {
-        ConvAt(i)->Reshape(net_->bottom_vecs()[i], net_->top_vecs()[i]);
+      for (int i = first; i < first + count; ++i) {
+        net_->layers()[i]->Reshape(net_->bottom_vecs()[i], net_->top_vecs()[i]);
       }
     } catch (const Error&) {
-      fits = false;
+      return false;
     }
-    PlannedConvLayer::Fuse(members, fits);
+    return true;
+  }
+
+  void FuseIfItPays(int first) {
+    const PlannedConvLayer::Members& members = blocks_[first];
+    PlannedConvLayer::Fuse(members, Fit(first, members.all().size()));
+  }
+
+  bool HandOverGate(int index) {
+    return ConvAt(index + 1)->TakeOverGate(Fit(index, 2) ? &net_->bottom_vecs()[index] : nullptr);
   }
 
   // That halves the traffic with memory, which is what a depthwise layer waits for.
@@ -179,8 +209,10 @@ class PlannedNet {
   shared_ptr<Net<float>> net_;
   std::shared_ptr<int64_t> budget_;
   std::map<Blob<float>*, int> last_reader_;
-  vector<vector<Blob<float>*>> reads_;               // each layer's bottoms, and a block's input
+  vector<vector<Blob<float>*>>
+      reads_;  // each layer's bottoms, and those of the layers that it takes over
   std::map<int, PlannedConvLayer::Members> blocks_;  // by their first layers
+  std::set<int> gates_;  // the Axpy layers that a 1x1 layer may take over
   std::set<Blob<float>*> lent_;
   Buffers buffers_;
   vector<Blob<float>*> outputs_;

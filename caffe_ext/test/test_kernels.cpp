@@ -124,6 +124,42 @@ TEST_F(KernelTest, AFusedBlockMatchesItsLayersOneAfterAnother) {
   }
 }
 
+TEST_F(KernelTest, AGatedProjectionMatchesItsLayersOneAfterAnother) {
+  const auto floats = [](const Doubles& x) { return std::vector<float>(x.begin(), x.end()); };
+  for (const InstructionSet& set : InstructionSets()) {
+    for (int i = 0; i < 60; ++i) {
+      SetThreads(Draw(1, 3));
+      const int height = Draw(1, 7), width = Draw(1, 150), rows = Draw(1, 4),
+                cols = 1 << Draw(0, 3);
+      const ConvShape s{{{height, height, 1, 1, 0, 1}, {width, width, 1, 1, 0, 1}},
+                        Draw(1, 2),
+                        1,
+                        Draw(1, 29),
+                        Draw(1, 20)};
+      const PlainLayer project{s,
+                               floats(Values(s.group_weights())),
+                               floats(Values(s.outputs)),
+                               {Activation::Kind(Draw(0, Activation::kSilu)), 0}};
+      const Doubles x = Values(s.InPlane(s.batch, 0)), residual = Values(s.OutPlane(s.batch, 0));
+      const Doubles gates = Values(s.batch * s.inputs * rows * cols);
+      Doubles scaled = x;
+      for (size_t at = 0; at < x.size(); ++at) {
+        const size_t plane = at / s.in_area(), row = at / width % height, col = at % width;
+        scaled[at] *= gates[(plane * rows + row % rows) * cols + col % cols];
+      }
+      const Doubles y = project(scaled, i % 2 ? &residual : nullptr);
+
+      const RowProduct packed = project.Packed(set.isa);
+      const std::vector<float> our_gates = floats(gates), added = floats(residual);
+      const GatedProjection gated{s.batch, height, width,   our_gates.data(),
+                                  rows,    cols,   &packed, i % 2 ? added.data() : nullptr};
+      std::vector<float> our_y(y.size(), NAN);
+      PredictGated(set.isa, gated, floats(x).data(), our_y.data());
+      ExpectClose(our_y, y, "gated projection on " + set.name, 4);
+    }
+  }
+}
+
 // An infinite weight shows whether a zero was multiplied.
 TEST_F(KernelTest, ZerosAreSkippedOnlyWhereMostValuesAreZeroAndNanIsNotOne) {
   constexpr int kChannels = 256, kArea = 32 * 32;

@@ -176,9 +176,11 @@ def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance
 def test_a_mobile_nets_blocks_are_fused_where_the_rows_are_long_and_give_the_plain_nets_output(here, make):
     weights = seed(save(make().text()), size=(64, 64))
     dense = str(ecaffe.densify("net.prototxt", "dense.prototxt", output_stride=8).net)
-    predictor, counts = ecaffe.load(dense, weights), []
+    predictor, kernels = ecaffe.load(dense, weights), []
     for shape in ((2, 3, 135, 263), (1, 3, 40, 41), (1, 3, 264, 300)):
         ((name, got),) = predictor.run(x := noise(*shape)).items()
         assert_close(got, run(dense, weights, data=x).blobs[name].data, 1e-3)  # seeded gates magnify rounding
-        counts.append(sum(layer._kernel == "fused block" for layer in predictor._runner._run.__self__.net.layers))
-    assert counts[1] == 0 and (counts[2] >= 30 or caffe.threads() > 4)
+        kernels.append([layer._kernel for layer in predictor._runner._run.__self__.net.layers])
+    assert not {"fused block", "gated product"} & set(kernels[1])
+    assert kernels[2].count("fused block") >= 30 or caffe.threads() > 4
+    assert kernels[2].count("gated product") == (16 if make is mobile.efficientnet_b0 else 0)

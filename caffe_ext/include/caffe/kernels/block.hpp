@@ -35,6 +35,21 @@ bool PaysToFuse(const ConvShape& depthwise);
 
 void PredictBlock(Isa isa, const MobileBlock& block, const float* x, float* y);
 
+// Squeeze and excitation needs the whole map, and so cuts a block in two. This is the second half:
+// cell (i, j) of each plane is scaled by its gate[i mod rows, j mod cols] as the 1x1 layer reads
+// it.
+struct GatedProjection {
+  int batch, height, width;
+  const float* gates;
+  int gate_rows, gate_cols;
+  const RowProduct* project;
+  const float* residual;  // or null
+};
+
+bool PaysToGate(int width, int gate_cols);
+
+void PredictGated(Isa isa, const GatedProjection& gated, const float* x, float* y);
+
 }  // namespace caffe::kernels
 
 #endif  // CAFFE_KERNELS_BLOCK_HPP_

@@ -52,6 +52,11 @@ class PlannedConvLayer : public EConvLayer<float> {
   bool is_in_block() const { return block_.has_value(); }
   bool is_idle() const { return block_ && block_->all().back() != this; }
 
+  // A 1x1 layer may read the two bottoms of the Axpy before it, and do that layer's work too.
+  // Decides that for their present size; null says that they do not fit each other.
+  bool TakeOverGate(const Blobs* gate_and_map);
+  bool is_gated() const { return gate_and_map_; }
+
  protected:
   void Forward_cpu(const Blobs& bottom, const Blobs& top) override;
   void Forward_gpu(const Blobs& bottom, const Blobs& top) override;
@@ -61,7 +66,9 @@ class PlannedConvLayer : public EConvLayer<float> {
   void ChooseKernel();
   const float* bias() const { return bias_term_ ? blobs_[1]->cpu_data() : nullptr; }
   const kernels::RowProduct* AsRowProduct();
+  bool MayFuse() const;
   void PredictBlock(const float* residual, float* y);
+  void PredictGated(const float* residual, float* y);
 
   kernels::Activation activation_;
   kernels::Precision precision_ = kernels::Precision::kFull;
@@ -71,6 +78,7 @@ class PlannedConvLayer : public EConvLayer<float> {
   kernels::Preparation prepared_as_;
   std::unique_ptr<Blob<float>> prepared_;
   std::optional<Members> block_;
+  const Blobs* gate_and_map_ = nullptr;
   std::optional<kernels::RowProduct> row_product_;
 };
 

@@ -17,6 +17,8 @@ constexpr int kMostTaps = 7;      // along an axis
 constexpr int kShortestRow = 32;  // cells
 constexpr int kFewestRows = 8;    // for each thread
 constexpr int kRowsOfAnItem = 32;
+constexpr int kGatedAtOnce = 64;  // cells, so that their panel stays in the cache
+constexpr int kSmallestTile = 8;
 
 // A product's sums are a tile of two vectors for each output of a sliver.
 template <typename Set>
@@ -97,6 +99,24 @@ __attribute__((noinline)) void MultiplyRow(Isa isa, const RowProduct& layer, int
   });
 }
 
+// `count` cells of each output plane, from a panel. `sums` has room for a sliver of whole tiles.
+template <typename Set>
+INLINE void Project(Isa isa, const RowProduct& layer, const float* panel, int count, float* sums,
+                    int64_t area, const float* residual, float* y) {
+  const int width = RoundUp(count, kTile<Set>);
+  for (int first = 0; first < layer.outputs; first += kSliver<Set>) {
+    const int end = std::min(first + kSliver<Set>, layer.outputs);
+    for (int c = first; c < end; ++c) {
+      for (int j = 0; j < count; j += 16) __builtin_prefetch(y + c * area + j, 1);
+    }
+    MultiplyRow(isa, layer, first, panel, count, Clamp({}), sums, width);
+    for (int c = first; c < end; ++c) {
+      ActivateRun<float>(isa, layer.activation, count, sums + (c - first) * width, 0,
+                         residual ? residual + c * area : nullptr, y + c * area);
+    }
+  }
+}
+
 // The input columns of one phase of the stride.
 struct ColumnRun {
   int first, count;
@@ -151,7 +171,9 @@ class BlockRows {
     for (int tap = taps.begin; tap < taps.end; ++tap) lines[tap] = LinesFor(row, tap);
     const int64_t first = int64_t(row) * cols_.out;
     Convolve(taps, lines, y + first);
-    if (b_.project) Project(residual ? residual + first : nullptr, y + first);
+    if (!b_.project) return;
+    Project<Set>(isa_, *b_.project, panel_, cols_.out, sums_, b_.depthwise.out_area(),
+                 residual ? residual + first : nullptr, y + first);
   }
 
  private:
@@ -259,22 +281,6 @@ class BlockRows {
     if (b_.project) clamp.ApplyRest(isa_, channels * width_, panel_);
   }
 
-  INLINE void Project(const float* residual, float* y) const {
-    const RowProduct& layer = *b_.project;
-    const int64_t area = b_.depthwise.out_area();
-    for (int first = 0; first < layer.outputs; first += kSliver<Set>) {
-      const int end = std::min(first + kSliver<Set>, layer.outputs);
-      for (int c = first; c < end; ++c) {
-        for (int j = 0; j < cols_.out; j += 16) __builtin_prefetch(y + c * area + j, 1);
-      }
-      MultiplyRow(isa_, layer, first, panel_, cols_.out, Clamp({}), sums_, width_);
-      for (int c = first; c < end; ++c) {
-        ActivateRun<float>(isa_, layer.activation, cols_.out, sums_ + (c - first) * width_, 0,
-                           residual ? residual + c * area : nullptr, y + c * area);
-      }
-    }
-  }
-
   Isa isa_;
   MobileBlock b_;
   Window rows_, cols_;
@@ -289,6 +295,44 @@ class BlockRows {
 
 // Output rows this far apart share input rows.
 int RowStep(const Window& rows) { return rows.est / std::gcd(rows.est, rows.stride); }
+
+// For each picture and row of the gates, a panel of one tile: they repeat along it.
+std::vector<float> GateTiles(const GatedProjection& g, int tile) {
+  const int64_t channels = g.project->inputs;
+  std::vector<float> tiles;
+  tiles.reserve(g.batch * g.gate_rows * channels * tile);
+  for (int n = 0; n < g.batch; ++n) {
+    for (int row = 0; row < g.gate_rows; ++row) {
+      for (int c = 0; c < channels; ++c) {
+        const float* gates = g.gates + ((n * channels + c) * g.gate_rows + row) * g.gate_cols;
+        for (int j = 0; j < tile; j += g.gate_cols)
+          tiles.insert(tiles.end(), gates, gates + g.gate_cols);
+      }
+    }
+  }
+  return tiles;
+}
+
+// `count` cells of each plane of x, times their gates.
+template <typename Set>
+INLINE void FillGated(const float* x, int64_t channels, int64_t area, int count, const float* gates,
+                      float* panel) {
+  constexpr int kPlanesAhead = 8;  // the processor does not foresee steps as long as a plane
+  for (int c = 0; c < channels; ++c) {
+    const float *cells = x + c * area, *gate = gates + c * kTile<Set>;
+    for (int first = 0; first < count; first += kTile<Set>) {
+      if (c + kPlanesAhead < channels) __builtin_prefetch(cells + kPlanesAhead * area + first);
+      float* tile = panel + first * channels + c * kTile<Set>;
+      if (count - first >= kTile<Set>) {
+#pragma omp simd
+        for (int j = 0; j < kTile<Set>; ++j) tile[j] = cells[first + j] * gate[j];
+      } else {
+        for (int j = 0; j < kTile<Set>; ++j)
+          tile[j] = first + j < count ? cells[first + j] * gate[j] : 0;
+      }
+    }
+  }
+}
 
 }  // namespace
 
@@ -349,6 +393,42 @@ void PredictBlock(Isa isa, const MobileBlock& block, const float* x, float* y) {
       }
     });
   });
+}
+
+bool PaysToGate(int width, int gate_cols) {
+  return width >= kShortestRow && kSmallestTile % gate_cols == 0;
+}
+
+void PredictGated(Isa isa, const GatedProjection& g, const float* x, float* y) {
+  const RowProduct& layer = *g.project;
+  int tile = 0, sliver = 0;
+  Vectorised(isa, [&](auto set) {
+    static_assert(kTile<decltype(set)> % kSmallestTile == 0);
+    tile = kTile<decltype(set)>;
+    sliver = kSliver<decltype(set)>;
+  });
+  const std::vector<float> gate_tiles = GateTiles(g, tile);
+  const int64_t area = int64_t(g.height) * g.width, channels = layer.inputs;
+  const int64_t panel_size = channels * kGatedAtOnce,
+                per_thread = panel_size + sliver * kGatedAtOnce;
+  float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
+  ForEach(int64_t(g.batch) * g.height, channels * layer.outputs * g.width,
+          [&](int64_t item, int thread) {
+            const int64_t n = item / g.height, row = item % g.height;
+            const float* gates =
+                &gate_tiles[(n * g.gate_rows + row % g.gate_rows) * channels * tile];
+            float* panel = scratch + thread * per_thread;
+            Vectorised(isa, [&](auto set) {
+              using Set = decltype(set);
+              for (int col = 0; col < g.width; col += kGatedAtOnce) {
+                const int count = std::min(kGatedAtOnce, g.width - col);
+                const int64_t cell = row * g.width + col, out = n * layer.outputs * area + cell;
+                FillGated<Set>(x + n * channels * area + cell, channels, area, count, gates, panel);
+                Project<Set>(isa, layer, panel, count, panel + panel_size, area,
+                             g.residual ? g.residual + out : nullptr, y + out);
+              }
+            });
+          });
 }
 
 }  // namespace caffe::kernels

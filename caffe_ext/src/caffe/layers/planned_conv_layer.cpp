@@ -53,9 +53,21 @@ bool PlannedConvLayer::IsPointwise() {
 
 bool PlannedConvLayer::IsDepthwise() { return kernels::CanFuse(PlanarShape()); }
 
+bool PlannedConvLayer::MayFuse() const {
+  return Caffe::mode() == Caffe::CPU && kernels::ForcedKernel().empty() &&
+         precision_ == kernels::Precision::kFull;
+}
+
+bool PlannedConvLayer::TakeOverGate(const Blobs* gate_and_map) {
+  gate_and_map_ = nullptr;
+  if (!gate_and_map || !MayFuse()) return false;
+  const Blob<float>&gate = *gate_and_map->at(0), &map = *gate_and_map->at(1);
+  if (kernels::PaysToGate(map.width(), gate.width())) gate_and_map_ = gate_and_map;
+  return is_gated();
+}
+
 void PlannedConvLayer::Fuse(const Members& members, bool fits) {
-  const bool may = fits && Caffe::mode() == Caffe::CPU && kernels::ForcedKernel().empty() &&
-                   members.depthwise->precision_ == kernels::Precision::kFull;
+  const bool may = fits && members.depthwise->MayFuse();
   const bool fuses = may && kernels::PaysToFuse(members.depthwise->PlanarShape());
   for (PlannedConvLayer* layer : members.all()) {
     layer->block_ = fuses ? std::optional(members) : std::nullopt;
@@ -81,10 +93,18 @@ void PlannedConvLayer::PredictBlock(const float* residual, float* y) {
   kernels::PredictBlock(kernels::ChosenInstructionSet().isa, block, input->cpu_data(), y);
 }
 
+void PlannedConvLayer::PredictGated(const float* residual, float* y) {
+  const Blob<float>&gate = *gate_and_map_->at(0), &map = *gate_and_map_->at(1);
+  const kernels::GatedProjection gated{map.num(),     map.height(), map.width(),    gate.cpu_data(),
+                                       gate.height(), gate.width(), AsRowProduct(), residual};
+  kernels::PredictGated(kernels::ChosenInstructionSet().isa, gated, map.cpu_data(), y);
+}
+
 void PlannedConvLayer::Forward_cpu(const Blobs& bottom, const Blobs& top) {
   if (is_idle()) return;
   const float* residual = bottom.size() > 1 ? bottom[1]->cpu_data() : nullptr;
   if (block_) return PredictBlock(residual, top[0]->mutable_cpu_data());
+  if (is_gated()) return PredictGated(residual, top[0]->mutable_cpu_data());
   const kernels::ConvKernel<float>& kernel = KernelFor(*bottom[0]);
   kernel.Predict(bottom[0]->cpu_data(), blobs_[0]->cpu_data(),
                  prepared_ ? prepared_->cpu_data() : nullptr, {bias(), residual, activation_},
