@@ -74,13 +74,16 @@ class PlannedNet {
   }
   PlannedNet(const PlannedNet&) = delete;
 
-  void Run() { replayer_&& Caffe::mode() == Caffe::GPU ? replayer_ -> Run() : RunLayers(); }
+  void Run() {
+    if (replayer_ && Caffe::mode() == Caffe::GPU) return replayer_->Run();
+    RunLayers();
+  }
 
   // Only for a net whose every pass does the same work, and leaves its inputs alone.
   void AllowGraph(bool allows) {
     replayer_.reset();
-    if (allows)
-      replayer_.emplace([this] { RunLayers(); }, net_->input_blobs(), outputs_, &buffers_.all());
+    if (!allows) return;
+    replayer_.emplace([this] { RunLayers(); }, net_->input_blobs(), outputs_, &buffers_.all());
   }
 
   int64_t replays() const { return replayer_ ? replayer_->replays() : 0; }
@@ -147,9 +150,8 @@ class PlannedNet {
   void FindGates() {
     for (int i = 0; i < reads_.size(); ++i) {
       const bool is_gate = net_->layers()[i]->type() == string("Axpy") && reads_[i].size() == 2;
-      if (!is_gate || !ConvAt(i + 1) || !ConvAt(i + 1)->IsPointwise() || blocks_.count(i + 1))
-        continue;
-      if (!IsReadByNextAlone(i)) continue;
+      const bool next_projects = ConvAt(i + 1) && ConvAt(i + 1)->IsPointwise();
+      if (!is_gate || !next_projects || blocks_.count(i + 1) || !IsReadByNextAlone(i)) continue;
       gates_.insert(i);
       for (Blob<float>* blob : reads_[i]) KeepFor(i + 1, blob);
     }
@@ -209,8 +211,8 @@ class PlannedNet {
   shared_ptr<Net<float>> net_;
   std::shared_ptr<int64_t> budget_;
   std::map<Blob<float>*, int> last_reader_;
-  vector<vector<Blob<float>*>>
-      reads_;  // each layer's bottoms, and those of the layers that it takes over
+  // Each layer's bottoms, and those of the layers that it takes over.
+  vector<vector<Blob<float>*>> reads_;
   std::map<int, PlannedConvLayer::Members> blocks_;  // by their first layers
   std::set<int> gates_;  // the Axpy layers that a 1x1 layer may take over
   std::set<Blob<float>*> lent_;

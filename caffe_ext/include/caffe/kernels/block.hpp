@@ -36,8 +36,7 @@ bool PaysToFuse(const ConvShape& depthwise);
 void PredictBlock(Isa isa, const MobileBlock& block, const float* x, float* y);
 
 // Squeeze and excitation needs the whole map, and so cuts a block in two. This is the second half:
-// cell (i, j) of each plane is scaled by its gate[i mod rows, j mod cols] as the 1x1 layer reads
-// it.
+// the 1x1 layer reads cell (i, j) of each plane times its gate[i mod rows, j mod cols].
 struct GatedProjection {
   int batch, height, width;
   const float* gates;

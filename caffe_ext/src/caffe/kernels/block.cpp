@@ -305,8 +305,7 @@ std::vector<float> GateTiles(const GatedProjection& g, int tile) {
     for (int row = 0; row < g.gate_rows; ++row) {
       for (int c = 0; c < channels; ++c) {
         const float* gates = g.gates + ((n * channels + c) * g.gate_rows + row) * g.gate_cols;
-        for (int j = 0; j < tile; j += g.gate_cols)
-          tiles.insert(tiles.end(), gates, gates + g.gate_cols);
+        for (int j = 0; j < tile; ++j) tiles.push_back(gates[j % g.gate_cols]);
       }
     }
   }
@@ -327,8 +326,8 @@ INLINE void FillGated(const float* x, int64_t channels, int64_t area, int count,
 #pragma omp simd
         for (int j = 0; j < kTile<Set>; ++j) tile[j] = cells[first + j] * gate[j];
       } else {
-        for (int j = 0; j < kTile<Set>; ++j)
-          tile[j] = first + j < count ? cells[first + j] * gate[j] : 0;
+        std::fill_n(tile, kTile<Set>, 0.f);
+        for (int j = 0; j < count - first; ++j) tile[j] = cells[first + j] * gate[j];
       }
     }
   }
@@ -409,8 +408,8 @@ void PredictGated(Isa isa, const GatedProjection& g, const float* x, float* y) {
   });
   const std::vector<float> gate_tiles = GateTiles(g, tile);
   const int64_t area = int64_t(g.height) * g.width, channels = layer.inputs;
-  const int64_t panel_size = channels * kGatedAtOnce,
-                per_thread = panel_size + sliver * kGatedAtOnce;
+  const int64_t panel_size = channels * kGatedAtOnce;
+  const int64_t per_thread = panel_size + sliver * kGatedAtOnce;
   float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
   ForEach(int64_t(g.batch) * g.height, channels * layer.outputs * g.width,
           [&](int64_t item, int thread) {
