@@ -93,10 +93,10 @@ class Replayer {
     for (Blob<float>* input : inputs_) input->data()->forget_cpu_data();
     FillBuffers(0xff);  // NaN, so that work that the graph lacks shows
     graph_.emplace(pass_);
-    CHECK(CurrentState() == last_) << "Its memory moved.";
+    if (CurrentState() != last_) throw Error("its memory moved.");
     FillBuffers(0xff);
     Replay();
-    CHECK(OutputBytes() == wanted) << "The graph's output differs.";
+    if (OutputBytes() != wanted) throw Error("the graph's output differs.");
   }
 
   void FillBuffers(int byte) const {

@@ -27,6 +27,8 @@ target_compile_options(caffe_tests PRIVATE -w)
 target_precompile_headers(caffe_tests PRIVATE <caffe/caffe.hpp> <gtest/gtest.h>)
 file(GLOB own_tests CONFIGURE_DEPENDS *.cpp)
 add_executable(ecaffe_tests ${own_tests})
+# Its reference loops are most of the sweep's time.
+set_source_files_properties(test_kernels.cpp test_gpu_kernels.cpp PROPERTIES COMPILE_OPTIONS -O1)
 foreach(target caffe_tests ecaffe_tests)
   target_link_libraries(${target} PRIVATE test_main gtest ${CAFFE_OBJECTS})
 endforeach()

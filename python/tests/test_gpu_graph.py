@@ -109,12 +109,14 @@ def test_a_net_that_needs_the_host_runs_layer_by_layer_with_a_note(here, gpu, ca
     assert_as_on_the_cpu(got, net, weights, inputs)
 
 
-def test_a_graph_that_lacks_some_of_the_work_is_dropped(here, gpu, capfd):
-    noisy = layer("noisy", "Dropout", "y", "phase: TRAIN")  # cuRAND is not recorded
-    net, _ = planned(WITH_SKIPS + noisy + layer("sum", "Eltwise", "y noisy"))
-    got = passes(net, np.ones((ENOUGH, 1, 3, 30, 30)))
-    assert "output differs" in capfd.readouterr().err
-    assert np.isfinite(got).all() and (got[-1] != got[-2]).any()
+def test_a_graph_that_lacks_some_of_the_work_is_dropped(here, gpu, capfd, monkeypatch):
+    if devices.gpus()[0][0][0] != "stand-in":
+        pytest.skip("only the stand-in can be told to lose work")
+    monkeypatch.setenv("ECAFFE_STAND_IN_LOSES_WORK", "1")
+    (net, weights), inputs = planned(WITH_SKIPS), pictures(ENOUGH)
+    got = passes(net, inputs)
+    assert "output differs" in capfd.readouterr().err and net.replays == 1
+    assert_as_on_the_cpu(got, net, weights, inputs)
 
 
 def test_graphs_can_be_switched_off(here, gpu, monkeypatch):

@@ -7,6 +7,7 @@
 
 #include <algorithm>
 #include <cstddef>
+#include <cstdlib>
 #include <functional>
 #include <type_traits>
 #include <utility>
@@ -205,6 +206,7 @@ inline cudaError_t cudaStreamBeginCapture(cudaStream_t stream, int) {
   return Give(&stream->recorded, new std::remove_pointer_t<cudaGraph_t>);
 }
 inline cudaError_t cudaStreamEndCapture(cudaStream_t stream, cudaGraph_t* graph) {
+  if (std::getenv("ECAFFE_STAND_IN_LOSES_WORK")) stream->recorded->pop_back();
   return Give(graph, std::exchange(stream->recorded, nullptr));
 }
 inline cudaError_t cudaGraphInstantiateWithFlags(cudaGraphExec_t* made, cudaGraph_t graph, int) {

@@ -146,14 +146,16 @@ inline cudnnStatus_t cudnnConvolutionForward(cudnnHandle_t handle, const float* 
       *handle, std::bind(stand_in::Convolve<decltype(pass)>, *of_x, *of_w, *of_y, *conv, algorithm,
                          workspace, bytes, *alpha, *beta, *of_y, y, pass));
 }
-inline cudnnStatus_t cudnnConvolutionBackwardData(cudnnHandle_t, const float* alpha,
+inline cudnnStatus_t cudnnConvolutionBackwardData(cudnnHandle_t handle, const float* alpha,
                                                   stand_in::Tensor* of_w, const float* w,
                                                   stand_in::Tensor* of_y, const float* dy,
                                                   stand_in::Convolution* conv, int algorithm,
                                                   void* workspace, size_t bytes, const float* beta,
                                                   stand_in::Tensor* of_x, float* dx) {
-  return Convolve(*of_x, *of_w, *of_y, *conv, algorithm, workspace, bytes, *alpha, *beta, *of_x, dx,
-                  [=](auto& kernel, float* sums) { kernel.BackwardData(dy, w, sums); });
+  const auto pass = [=](auto& kernel, float* sums) { kernel.BackwardData(dy, w, sums); };
+  return stand_in::Queue(
+      *handle, std::bind(stand_in::Convolve<decltype(pass)>, *of_x, *of_w, *of_y, *conv, algorithm,
+                         workspace, bytes, *alpha, *beta, *of_x, dx, pass));
 }
 inline cudnnStatus_t cudnnConvolutionBackwardFilter(
     cudnnHandle_t, const float* alpha, stand_in::Tensor* of_x, const float* x,
