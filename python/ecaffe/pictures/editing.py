@@ -18,7 +18,9 @@ def shown(picture: Picture) -> NDArray[np.uint8]:
 
 def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
     with files.replacing(path) as partial:
-        (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(partial)
+        image = image if isinstance(image, Image.Image) else Image.fromarray(image)
+        # On a photograph, PNG's usual level takes several times as long, and saves little.
+        image.save(partial, compress_level=1 if image.mode == "RGB" else 6)
 
 
 def resized(
