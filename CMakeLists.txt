@@ -139,6 +139,11 @@ pybind11_add_module(_caffe NO_EXTRAS ${BINDING_SOURCES} ${CAFFE}/tools/caffe.cpp
 set_source_files_properties(${CAFFE}/tools/caffe.cpp PROPERTIES COMPILE_DEFINITIONS main=caffe_tool_main)
 target_link_libraries(_caffe PRIVATE ${CAFFE_OBJECTS})
 target_compile_options(_caffe PRIVATE -O1)
+if(ON_STAND_IN)  # its tests spend their time in the device's code, and its build in these
+  foreach(target caffe_proto caffe_upstream caffe_layers _caffe)
+    target_compile_options(${target} PRIVATE -O0)
+  endforeach()
+endif()
 set_source_files_properties(${EXT}/python/module.cpp PROPERTIES COMPILE_DEFINITIONS "WHY_NO_CUDA=\"${WHY_NO_CUDA}\"")
 find_file(GLOG_HEADER NAMES glog/flags.h glog/logging.h REQUIRED)
 file(STRINGS ${GLOG_HEADER} GLOG_YEAR_FLAG REGEX log_year_in_prefix)

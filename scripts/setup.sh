@@ -48,9 +48,13 @@ configure() {
     -DPython_EXECUTABLE="$venv/bin/python" "${@:2}"
 }
 
-# `run_tests BUILD_FOLDER [OPTIONS]`. Without options, two files run at a time: most tests use one core.
+# `run_tests BUILD_FOLDER [OPTIONS]`. Without options, two files run at a time, on a thread each.
+# The kernels' sweep sets its own numbers of threads.
 run_tests() {
-  (($# > 1)) || set -- "$1" --numprocesses=2 --dist=loadfile
+  if (($# == 1)); then
+    set -- "$1" --numprocesses=2 --dist=loadfile
+    export OMP_NUM_THREADS=1
+  fi
   cd "$root" && OMP_WAIT_POLICY=passive exec pytest --build-folder="$1" "${@:2}"
 }
 
@@ -88,7 +92,7 @@ install_build_tools() {
 }
 
 setup() {
-  local extras=$1 cpp_tests=${2:-} digest stamp lazily=()
+  local extras=$1 cpp_tests=${2:-} digest stamp install=(pip install -q --no-build-isolation)
   make_venv "${@:3}"
   digest=$(cd "$root" && find pyproject.toml CMakeLists.txt caffe_ext -type f ! -name '*.pyc' -print0 |
     sort -z | xargs -0 sha256sum | sha256sum)$(cuda_facts | sha256sum)
@@ -100,9 +104,8 @@ setup() {
   echo "Building ecaffe into ${venv##*/}/ (a few minutes the first time)"
   install_build_tools
   # To compile all of PyTorch's Python ahead takes minutes, and is needless where Python caches what it imports.
-  [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || lazily=(--no-compile)
-  SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" \
-    pip install -q "${lazily[@]}" --no-build-isolation -e "$root${extras:+[$extras]}"
+  [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || install+=(--no-compile)
+  SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" "${install[@]}" -e "$root${extras:+[$extras]}"
   python -c 'from ecaffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
 }

@@ -30,7 +30,7 @@ NETS = [
     ("mobilenet-v1", "--output-stride 8", None, (4, 4)),
     ("bom-mobilenet-v2", "--output-stride 8", None, (4, 4)),
     ("dilation8", "--from pool3 --size 396x396", None, None),
-    ("voc-fcn8s", "--from pool3 --size 500x500", None, (500, 500)),
+    ("voc-fcn8s", "--from pool3 --size 500x500", "40x53", (500, 500)),
     ("voc-fcn32s/val", "--from pool3 --size 500x500", "40x53", None),
     ("voc-fcn16s/train", "--from pool3 --size 500x500", "40x53", None),
     ("fcn8s-2015", "--from pool3", "40x53", (500, 500)),

@@ -15,6 +15,7 @@ import pytest
 import ecaffe
 from ecaffe.engines.caffe import starts
 from ecaffe.engines.torch import engine as torch_engine
+from ecaffe.pictures import charts
 from ecaffe.runtime import caffemodel
 from ecaffe.training.run import Run
 
@@ -42,7 +43,8 @@ def train(request, here, shapes_data, tiny_backbone, torch_backbones, monkeypatc
     return run
 
 
-def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, shapes_data):
+def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, shapes_data, monkeypatch):
+    monkeypatch.setattr(charts, "curves", lambda *_: np.zeros((2, 2, 3), np.uint8))  # a third of each short run
     right = train("whole").weights.read_bytes()
     picture = next(shapes_data.glob("JPEGImages/*"))
     labels = ecaffe.predict("segment", "whole", picture).rows[0]["labels"]
