@@ -35,7 +35,7 @@ def draw_contact_sheet(task: SomeTask, data: DataSet, path: AnyPath) -> None:
             for title, part in parts.items()
         }
         examples.append((caption.removeprefix("truth: ") or files.printable(items[index][0].name), small))
-    pictures.write(path, panels.contact_sheet(examples))
+    pictures.write(path, panels.contact_sheet(examples), quickly=True)
     data.summary.contact_sheet = Path(path)
 
 

@@ -16,11 +16,11 @@ def shown(picture: Picture) -> NDArray[np.uint8]:
     return np.asarray(picture[..., :3].clip(0, 255), np.uint8)
 
 
-def write(path: files.AnyPath, image: Image.Image | Picture) -> None:
+def write(path: files.AnyPath, image: Image.Image | Picture, *, quickly: bool = False) -> None:
+    """`quickly` gives a somewhat larger PNG in a fraction of the time."""
+    options = {"compress_level": 1} if quickly else {}
     with files.replacing(path) as partial:
-        image = image if isinstance(image, Image.Image) else Image.fromarray(image)
-        # On a photograph, PNG's usual level takes several times as long, and saves little.
-        image.save(partial, compress_level=1 if image.mode == "RGB" else 6)
+        (image if isinstance(image, Image.Image) else Image.fromarray(image)).save(partial, None, **options)
 
 
 def resized(

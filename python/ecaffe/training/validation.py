@@ -45,7 +45,8 @@ class Validation:
             losses = {int(entry["step"]): entry["loss"] for entry in history}
             scores = {int(entry["step"]): entry["held_out"] for entry in history if "held_out" in entry}
             best = next((file.step for file in self._run.written("best").values()), None)
-            pictures.write(self._run.curves, charts.curves(losses, scores, title_of(self._job.task.metric), best))
+            chart = charts.curves(losses, scores, title_of(self._job.task.metric), best)
+            pictures.write(self._run.curves, chart, quickly=True)
             self._drawn_at = time.monotonic()
 
     def report(self) -> None:
