@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.stats
+import scipy.special
 from numpy.typing import NDArray
 
 from ecaffe.datasets.data_set import SomeSet
@@ -53,7 +53,8 @@ def over_seeds(ratios: Sequence[Ratios], against: Sequence[Ratios] = ()) -> tupl
     mean = float(values.mean())
     if len(values) == 1:
         return mean, (float(low), float(high))
-    luck = scipy.stats.t.ppf(0.975, len(values) - 1) * values.std(ddof=1) / math.sqrt(len(values))
+    student = scipy.special.stdtrit(len(values) - 1, 0.975)  # scipy.stats would add a second to every command
+    luck = student * values.std(ddof=1) / math.sqrt(len(values))
     return mean, (mean - math.hypot(mean - low, luck), mean + math.hypot(high - mean, luck))
 
 
