@@ -10,6 +10,7 @@ from ecaffe.benchmark import measure
 from ecaffe.interop.onnx import writer
 from ecaffe.interop.onnx.forms import windows
 from ecaffe.runtime import devices
+from slow import skip_if_slow
 
 
 @pytest.mark.parametrize("has_bfloat16", [False, True])
@@ -29,6 +30,7 @@ def test_a_quick_run_reports_every_peer(cli, monkeypatch, has_bfloat16):
 
 
 def test_real_weights_give_the_peers_outputs_and_gradients():
+    skip_if_slow()
     rows = ecaffe.bench(only=["resnet50-real", "resnet50-real-train"], quick=True).rows
     assert [len(row.peers) for row in rows] == [4, 2] and all(row.error < 1e-4 for row in rows)
 

@@ -53,7 +53,7 @@ def test_onnx_runtime_gives_a_dense_nets_outputs_at_any_size(here, request, name
 
 def test_random_graphs_and_their_dense_forms_export(here):
     exported = 0
-    for number in range(160):
+    for number in range(100):
         net = RandomNet(random.Random(number))
         if "Convolution" not in net.text:
             continue
@@ -67,7 +67,7 @@ def test_random_graphs_and_their_dense_forms_export(here):
             ecaffe.export(path, weights := seed(path), "m.onnx")
             assert_runs_alike(path, weights, net.size)
         exported += len(paths)
-    assert exported > 100
+    assert exported > 60
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ import pytest
 import ecaffe
 from ecaffe.runtime import caffemodel
 from ecaffe.training.run import Run
+from slow import skip_if_slow
 
 
 @pytest.fixture
@@ -42,6 +43,7 @@ def test_two_ranks_reach_the_weights_and_scores_of_one_with_the_doubled_batch(
     mpirun, shapes_data, labelled, tiny_backbone, task
 ):
     """Segmentation's crops overhang their pictures, so the ranks have unequal numbers of void pixels."""
+    skip_if_slow(task == "classify")
     data = {"segment": shapes_data, "classify": labelled / "rooms", "age": labelled / "faces"}[task]
     common = f"{task} --data {data}" + " --aligned" * (task == "age")
     printed, _ = output(mpirun(f"train {common} --backbone {tiny_backbone} --steps 20 --crop 64 --batch 2 --out two"))

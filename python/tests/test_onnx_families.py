@@ -1,4 +1,4 @@
-"""Today's nets through ONNX and timm. ECAFFE_ALL_FAMILIES=1 runs the slow ones too."""
+"""Today's nets through ONNX and timm."""
 
 import json
 import os
@@ -18,16 +18,12 @@ import ecaffe.torch
 from ecaffe.graph import prototxt
 from nets import assert_close, noise, run
 from onnx_nets import assert_dense_verifies, assert_imports, exported
+from slow import skip_if_slow
 from torch_nets import Calling, disturbed
 
 LIGHT = Path(onnx.__file__).parent / "backend/test/data/light"
 QUICK = "regnety_002 mobilenetv2_050 mobilenetv3_small_050 tf_efficientnet_b0 convnext_atto shufflenet ghostnet_050"
 SLOW = "resnet50d seresnet50 densenet121 inception_v3 legacy_xception efficientnet_b0"
-
-
-def skip_if_slow(is_slow):
-    if is_slow and not os.environ.get("ECAFFE_ALL_FAMILIES"):
-        pytest.skip("slow; ECAFFE_ALL_FAMILIES=1 runs it")
 
 
 def classifier(name):
@@ -65,6 +61,7 @@ def test_the_two_engines_agree_on_an_exported_net_in_every_phase(here, name):
 @pytest.mark.parametrize("options", [{"dynamo": True}, {"opset_version": 11}, {"opset_version": 9}])
 @pytest.mark.parametrize("name", ["mobilenetv3_small_050", "convnext_atto"])
 def test_other_opsets_spell_the_same_layers(here, name, options):
+    skip_if_slow("dynamo" in options and name != "convnext_atto")
     kinds = {x.proto.type for x in prototxt.read(assert_imports(exported(classifier(name), **options)).net).layers}
     assert (
         kinds >= ({"GELU", "LayerNorm"} if "convnext" in name else {"HardSwish", "HardSigmoid"})

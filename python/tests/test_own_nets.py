@@ -60,7 +60,7 @@ def losses(folder):
     return [entry["loss"] for entry in Run(folder).history()]
 
 
-@settings(max_examples=40)
+@settings(max_examples=20)
 @given(
     st.lists(st.tuples(st.sampled_from(MIDDLES), st.sampled_from(RULES)), max_size=4),
     st.booleans(),

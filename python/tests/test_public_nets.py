@@ -5,6 +5,7 @@ import shlex
 import pytest
 
 import ecaffe
+from slow import skip_if_slow
 
 # folder/file, options, size to verify at, dense output. VGG-based FCNs verify on small pictures, to be quick.
 NETS = [
@@ -38,6 +39,7 @@ NETS = [
     ("siftflow-fcn16s/val", "--from pool3 --size 256x256", "40x53", None),
     ("nyud-fcn32s-color-hha/val", "--output-stride 4 --size 256x256", "40x53", None),
 ]
+SLOW = {"nyud-fcn32s-color-hha/val", "siftflow-fcn16s/val", "voc-fcn32s/val", "vgg-face"}  # more of VGG's kind
 
 
 def check(cli, net, options, size=None, output=None, weights=()):
@@ -52,6 +54,7 @@ def check(cli, net, options, size=None, output=None, weights=()):
 
 @pytest.mark.parametrize("name, options, size, output", NETS)
 def test_a_public_net_verifies(cli, here, test_data, name, options, size, output):
+    skip_if_slow(name in SLOW)
     net = test_data / "nets" / f"{name if '/' in name else f'{name}/deploy'}.prototxt"
     weights = net.with_name("weights.caffemodel")
     check(cli, net, options, size, output, ["--weights", weights] * weights.exists())

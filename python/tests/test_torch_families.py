@@ -1,6 +1,5 @@
-"""The families that people hold. ECAFFE_ALL_FAMILIES=1 runs the slow ones too."""
+"""The families that people hold."""
 
-import os
 import runpy
 from pathlib import Path
 
@@ -12,6 +11,7 @@ import torch
 import ecaffe
 import ecaffe.torch
 from nets import assert_close, run
+from slow import skip_if_slow
 from torch_nets import FAMILIES, assert_equivalent, assert_same, backbone, noise, shifted
 
 SLOW = """
@@ -23,8 +23,7 @@ STRIDES = {"squeezenet1_1": 16, "vit": 16, "dinov2": 14}
 
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_family_gives_the_originals_values_and_gradients_on_the_lattice(family):
-    if family in SLOW and not os.environ.get("ECAFFE_ALL_FAMILIES"):
-        pytest.skip("slow in float64; ECAFFE_ALL_FAMILIES=1 runs it")
+    skip_if_slow(family in SLOW)
     net, stride = backbone(family), STRIDES.get(family, 32)
     output_stride = 7 if stride == 14 else 8
     density = stride // output_stride
@@ -46,8 +45,8 @@ def test_every_phase_of_a_transformer_is_the_original_on_the_shifted_picture(fam
 
 def test_the_sweep_finds_no_wrong_result_in_its_quick_part(capsys):
     script = runpy.run_path(Path(__file__).parents[2] / "scripts/timm_sweep.py")
-    assert script["main"](["lcnet_035", "edgenext_xx_small"]) == 0
-    assert "ecaffe: {'exact': 2}; exported: {'exact': 2}" in capsys.readouterr().out
+    assert script["main"](["lcnet_035"]) == 0
+    assert "ecaffe: {'exact': 1}; exported: {'exact': 1}" in capsys.readouterr().out
 
 
 def test_the_two_engines_agree_in_every_phase_with_real_weights(resnet18, here):

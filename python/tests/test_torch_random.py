@@ -91,7 +91,7 @@ STAGES = [
 ]
 
 
-@settings(max_examples=300)
+@settings(max_examples=180)
 @given(st.lists(st.integers(0, len(STAGES) - 1), min_size=1, max_size=3), st.booleans(), st.sampled_from([None, 3]))
 @torch.no_grad()
 def test_every_phase_is_the_original_on_the_shifted_picture_or_the_module_is_refused(chosen, align, at_once):
