@@ -102,6 +102,9 @@ else()
   target_link_libraries(caffe_kernels PUBLIC caffe_settings)
   target_compile_options(caffe_kernels PRIVATE -O3 -Wall -Wno-sign-compare -ffp-contract=fast)
   set_source_files_properties(${EXT}/src/caffe/kernels/blas.cpp PROPERTIES INCLUDE_DIRECTORIES ${OPENBLAS}/include)
+  # GCC sets a vector lane by lane there, and warns of the lanes that it has not yet set.
+  set_source_files_properties(${EXT}/src/caffe/kernels/block.cpp
+                              PROPERTIES COMPILE_OPTIONS $<$<CXX_COMPILER_ID:GNU>:-Wno-maybe-uninitialized>)
 endif()
 
 file(GLOB LAYER_SOURCES CONFIGURE_DEPENDS ${EXT}/src/caffe/layers/*.cpp ${EXT}/src/caffe/solvers/*.cpp
