@@ -3,7 +3,7 @@
 #   check_gpu.sh                       builds here, and runs every test and the whole benchmark
 #   check_gpu.sh --pack DIR [--lean]   builds, and puts into DIR all that a machine with no network needs
 #   DIR/check_gpu.sh                   runs there, with the same version of Python, in at most eight minutes
-# --lean leaves out NVIDIA's libraries and the usual Python packages, for a machine that has PyTorch and those.
+# --lean leaves out NVIDIA's libraries and sanitizer and the usual Python packages, for a machine that has them.
 set -uo pipefail
 here=$(cd "$(dirname "$0")" && pwd)
 failed=0
@@ -31,7 +31,7 @@ check_checkout() {
 # Each step has a share of the eight minutes, so that one that hangs does not cost the others.
 check_pack() {
   local python=${PYTHON:-python3} nvidia rows=fcn8s-dense,fcn8s-dense-train,resnet18-dense,resnet18-dense-train
-  export PYTHONPATH=$here/site
+  export PYTHONPATH=$here/site PATH=$PATH:/usr/local/cuda/bin:$here/sanitizer
   nvidia=$("$python" -c 'import nvidia; print(":".join(f"{p}/{x}/lib" for p in nvidia.__path__ for x in
     ("cu13", "cublas", "curand", "cudnn")))')
   export LD_LIBRARY_PATH=$here/lib:$here/site/caffe/lib:$nvidia${LD_LIBRARY_PATH:+:$LD_LIBRARY_PATH}
@@ -41,6 +41,13 @@ check_pack() {
   step timeout 180 "$python" -m ecaffe bench --device cuda --profile --only "$rows,resnet50-dense,resnet50-dense-train"
   step timeout 140 "$python" -m pytest -q tests/test_gpu_{graph,mode}.py
   step timeout 60 compute-sanitizer --error-exitcode 1 ./ecaffe_tests --gtest_filter='GPUKernelTest.*Reference*'
+}
+
+# The program looks for its libraries beside itself.
+pack_sanitizer() {
+  pip install -q --no-deps --upgrade --target "$1/wheel" "nvidia-cuda-sanitizer-api==13.0.*"
+  cp "$1"/wheel/nvidia/cu13/{bin/compute-sanitizer,lib/*.so} "$1"
+  rm -r "$1/wheel"
 }
 
 pack() {
@@ -58,6 +65,7 @@ pack() {
   pip install -q --upgrade --target "$out/site" "${wanted[@]}"
   pip install -q --upgrade --target "$out/site" --no-deps "$out"/wheel/*.whl
   rm -r "$out/wheel"
+  [[ ${2:-} == --lean ]] || pack_sanitizer "$out/sanitizer"
   strip -o "$out/ecaffe_tests" "$SKBUILD_BUILD_DIR/ecaffe_tests"
   mkdir -p "$out/lib" "$out/tests"
   # The system's libraries, but for those that every Linux has and those that travel in the Python packages.
