@@ -17,6 +17,6 @@ packages=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 mkdir -p build/stand-in/site/ecaffe
 cp -r python/ecaffe/. build/stand-in/site/ecaffe
 [[ -x build/stand-in/python/bin/python ]] || python -m venv --without-pip build/stand-in/python
-export PYTHONPATH=$root/build/stand-in/site:$packages OMP_WAIT_POLICY=passive
-exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree --numprocesses=2 -k gpu \
+export PYTHONPATH=$root/build/stand-in/site:$packages
+exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k gpu \
   python/tests/test_{devices,gpu_mode,gpu_graph}.py "python/tests/test_upstream.py::test_the_cpp_tests_pass_on_a_gpu$programs"
