@@ -23,6 +23,7 @@ _V0_FIELDS = {
 }  # fmt: skip
 _V0_OF_THE_LAYER = {"name", "blobs", "blobs_lr", "weight_decay", "hdf5_output_param"}
 _TRANSFORMS = {"scale", "mean_file", "crop_size", "mirror"}
+_EQUIV_POOLING_OPTIONS = ("pool", "kernel_size", "stride", "pad")
 _V1_PARAM_FIELDS = {
     "param": "name", "blob_share_mode": "share_mode", "blobs_lr": "lr_mult", "weight_decay": "decay_mult",
 }  # fmt: skip
@@ -87,7 +88,26 @@ def _fold_padding_layers(layers: list[Entry]) -> list[Entry]:
     return kept
 
 
+def _respell_equiv_pooling(layer: Entry) -> None:
+    """The paper's authors published EPool as EquivPooling. Its `stride` is the eST, and its window moves by one."""
+    kind = _find(layer.block, "type")
+    if not kind or not isinstance(kind.value, str) or unquote(kind) != "EquivPooling":
+        return
+    options = _find(layer.block, "equiv_pooling_param")
+    if not options or _find(layer.block, "pooling_param"):
+        raise SyntaxFault(kind.line, "EquivPooling takes its options in equiv_pooling_param. Put them there.")
+    kind.value = '"EPool"'
+    options.name = "pooling_param"
+    for entry in options.block:
+        if entry.name not in _EQUIV_POOLING_OPTIONS:
+            known = ", ".join(_EQUIV_POOLING_OPTIONS)
+            raise SyntaxFault(entry.line, f"equiv_pooling_param has no '{entry.name}'. It takes {known}.")
+        if entry.name == "stride":
+            entry.name = "est"
+
+
 def _respell(layer: Entry) -> None:
+    _respell_equiv_pooling(layer)
     transforms = []
     for options in layer.block:
         if options.name in ("data_param", "image_data_param", "window_data_param"):

@@ -19,6 +19,8 @@ namespace caffe {
  * With input length n, windows may start at
  *     min(n + 2 * pad - (kernel - 1) * est + overhang, n + pad)
  * places, and every stride-th is taken. An average never counts the overhang.
+ *
+ * As in Pooling, a second top of MAX gets the index of each maximum within its input plane.
  */
 template <typename Dtype>
 class EPoolLayer : public Layer<Dtype> {
@@ -28,7 +30,10 @@ class EPoolLayer : public Layer<Dtype> {
   void Reshape(const vector<Blob<Dtype>*>& bottom, const vector<Blob<Dtype>*>& top) override;
   const char* type() const override { return "EPool"; }
   int ExactNumBottomBlobs() const override { return 1; }
-  int ExactNumTopBlobs() const override { return 1; }
+  int MinTopBlobs() const override { return 1; }
+  int MaxTopBlobs() const override {
+    return this->layer_param_.pooling_param().pool() == PoolingParameter::MAX ? 2 : 1;
+  }
 
  protected:
   void Forward_cpu(const vector<Blob<Dtype>*>& bottom, const vector<Blob<Dtype>*>& top) override;
@@ -37,6 +42,9 @@ class EPoolLayer : public Layer<Dtype> {
   void Forward_gpu(const vector<Blob<Dtype>*>& bottom, const vector<Blob<Dtype>*>& top) override;
   void Backward_gpu(const vector<Blob<Dtype>*>& top, const vector<bool>& propagate_down,
                     const vector<Blob<Dtype>*>& bottom) override;
+
+  // On the host: few nets ask for the indices, so the kernels do not keep them.
+  void WriteIndices(const Blob<Dtype>& input, Blob<Dtype>* indices) const;
 
   kernels::PoolShape shape_;
   int overhang_[2];

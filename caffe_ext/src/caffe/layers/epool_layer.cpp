@@ -64,13 +64,38 @@ void EPoolLayer<Dtype>::Reshape(const vector<Blob<Dtype>*>& bottom,
                         << window.in << "; use a larger input.";
     window.out = kernels::DivideUp(places, window.stride);
   }
-  top[0]->Reshape(bottom[0]->num(), bottom[0]->channels(), shape_.rows.out, shape_.cols.out);
+  for (Blob<Dtype>* blob : top) {
+    blob->Reshape(bottom[0]->num(), bottom[0]->channels(), shape_.rows.out, shape_.cols.out);
+  }
+}
+
+template <typename Dtype>
+void EPoolLayer<Dtype>::WriteIndices(const Blob<Dtype>& input, Blob<Dtype>* indices) const {
+  const kernels::Window& rows = shape_.rows;
+  const kernels::Window& cols = shape_.cols;
+  Dtype* index = indices->mutable_cpu_data();
+  for (int64_t plane = 0; plane < shape_.planes; ++plane) {
+    const Dtype* x = input.cpu_data() + plane * shape_.in_area();
+    for (int row = 0; row < rows.out; ++row) {
+      for (int col = 0; col < cols.out; ++col) {
+        int64_t best = -1;
+        for (int i = rows.Taps(row).begin; i < rows.Taps(row).end; ++i) {
+          for (int j = cols.Taps(col).begin; j < cols.Taps(col).end; ++j) {
+            const int64_t tap = rows.Input(row, i) * cols.in + cols.Input(col, j);
+            if (best < 0 || x[tap] > x[best]) best = tap;
+          }
+        }
+        *index++ = best;
+      }
+    }
+  }
 }
 
 template <typename Dtype>
 void EPoolLayer<Dtype>::Forward_cpu(const vector<Blob<Dtype>*>& bottom,
                                     const vector<Blob<Dtype>*>& top) {
   kernels::PoolForward(shape_, bottom[0]->cpu_data(), top[0]->mutable_cpu_data());
+  if (top.size() > 1) WriteIndices(*bottom[0], top[1]);
 }
 
 template <typename Dtype>

@@ -7,6 +7,7 @@ template <typename Dtype>
 void EPoolLayer<Dtype>::Forward_gpu(const vector<Blob<Dtype>*>& bottom,
                                     const vector<Blob<Dtype>*>& top) {
   kernels::gpu::PoolForward(shape_, bottom[0]->gpu_data(), top[0]->mutable_gpu_data());
+  if (top.size() > 1) WriteIndices(*bottom[0], top[1]);
 }
 
 template <typename Dtype>
