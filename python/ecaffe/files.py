@@ -84,8 +84,8 @@ def digest(text: str) -> str:
     return hashlib.sha256(text.encode(errors="replace")).hexdigest()[:12]
 
 
-def content_digest(path: AnyPath) -> bytes:
-    total = hashlib.sha256()
+def content_digest(path: AnyPath, algorithm: str = "sha256") -> bytes:
+    total = hashlib.new(algorithm)
     with open(path, "rb") as file:
         while chunk := file.read(2**20):
             total.update(chunk)

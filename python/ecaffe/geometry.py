@@ -7,6 +7,10 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
 
+import numpy as np
+
+from ecaffe.arrays import Array
+
 Size = tuple[int, int]  # height, width
 
 
@@ -39,6 +43,38 @@ class Window:
 
 
 @dataclass(frozen=True, slots=True)
+class Placement:
+    """Along one axis, position i of a feature map is centred on pixel `first + i * step` of the image."""
+
+    first: float
+    step: float
+
+    def resized(self, old: int, new: int) -> "Placement":
+        """On the same image, once it is resized from `old` pixels to `new`."""
+        scale = new / old
+        return Placement((self.first + 0.5) * scale - 0.5, self.step * scale)
+
+
+def place_on_image(feature_map: Array, placements: Sequence[Placement], size: Size) -> Array:
+    """Interpolate the last two axes bilinearly between the positions' centres, to one value for each pixel.
+
+    Pixels beyond the outermost centres repeat them. Stretching a map over the image is right only if it lies in the
+    middle, and a dense one does not: VGG's 28 positions run from pixel 15.5 to 231.5 of 224.
+    """
+    for axis, placement, length in zip((-2, -1), placements, size):
+        last = feature_map.shape[axis] - 1
+        positions = ((np.arange(length) - placement.first) / placement.step).clip(0, last)
+        before = positions.astype(int)
+        weight = (positions - before).astype(np.float32)
+        if axis == -2:
+            weight = weight[:, None]
+        lower = feature_map.take(before, axis)
+        upper = feature_map.take(np.minimum(before + 1, last), axis)
+        feature_map = lower + weight * (upper - lower)
+    return feature_map
+
+
+@dataclass(frozen=True, slots=True)
 class Axis:
     """The rows or the columns of a blob. Distances are in pixels of the picture."""
 
@@ -59,6 +95,10 @@ class Axis:
     @property
     def size(self) -> int:
         return math.ceil(self.length)
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(float(self.center), float(self.step))
 
     @property
     def receptive_field(self) -> int:
@@ -180,6 +220,12 @@ class Framing:
 
     def input_for(self, scored: int) -> int:
         return self.fitting(self.before + scored + self.after)
+
+
+def shrunk_size(size: Size, longest: int) -> Size:
+    """With its longer side at most `longest`; 0 keeps the size. 375x500 at 250 gives 188x250."""
+    scale = min(longest / max(size), 1) if longest else 1
+    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
 
 
 def pair_text(values: Sequence[object]) -> str:

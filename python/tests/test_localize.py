@@ -4,14 +4,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.ndimage
 from PIL import Image
 
 import ecaffe
 from ecaffe import files
 from ecaffe.datasets.cub import open_boxes
+from ecaffe.geometry import Placement, place_on_image
 from ecaffe.runtime import caffemodel
 from ecaffe.tasks import localization
-from nets import conv, data, pool, save
+from nets import assert_close, conv, data, noise, pool, save
 
 
 @pytest.fixture
@@ -36,7 +38,48 @@ def test_the_box_is_the_largest_bright_patch(brightness):
 def test_cells_that_touch_at_a_corner_are_one_component():
     evidence = np.diag([1.0, 1, 1, 0, 0, 0])
     evidence[5, :2] = 1
-    assert localization.box_of(localization.object_mask(evidence, (6, 6), largest=True)) == (0, 0, 3, 3)
+    assert localization.box_of(localization.object_mask(evidence, [Placement(0, 1)] * 2, (6, 6), largest=True)) == (
+        0,
+        0,
+        3,
+        3,
+    )
+
+
+def test_a_map_is_placed_as_scipy_interpolates_it():
+    rng = np.random.default_rng(0)
+    for index in range(30):
+        feature_map = noise(2, *rng.integers(1, 9, 2), seed=index)
+        size = tuple(rng.integers(1, 60, 2))
+        placements = [Placement(rng.uniform(-8, 20), rng.uniform(0.5, 12)) for _ in size]
+        lines = [(np.arange(length) - x.first) / x.step for x, length in zip(placements, size)]
+        grid = np.meshgrid(*lines, indexing="ij")
+        expected = [scipy.ndimage.map_coordinates(plane, grid, order=1, mode="nearest") for plane in feature_map]
+        assert_close(place_on_image(feature_map, placements, size), expected)
+
+
+def test_a_placement_follows_its_image_through_a_resize():
+    feature_map = noise(7, 5)
+    placements = [Placement(15.5, 32).resized(224, 300), Placement(15.5, 32).resized(160, 190)]
+    stretched = Image.fromarray(feature_map).resize((190, 300), Image.Resampling.BILINEAR)
+    assert_close(place_on_image(feature_map, placements, (300, 190)), stretched)
+
+
+@pytest.mark.parametrize("window", ["kernel_size: 2", "kernel_size: 3", "kernel_size: 3 pad: 1"])
+@pytest.mark.parametrize("size", [None, (160, 224)])
+def test_a_dense_box_is_centred_on_its_object(here, window, size):
+    net = data(1, 3, 224, 224) + conv("p0", "data", "kernel_size: 1 bias_term: false", outputs=1)
+    for index in range(4):
+        net += pool(f"p{index + 1}", f"p{index}", f"pool: MAX stride: 2 {window}")
+    caffemodel.write("w.caffemodel", [("p0", [np.ones((1, 3, 1, 1), np.float32)])])
+    rng = np.random.default_rng(0)
+    for _ in range(4):
+        image = np.zeros((240, 300, 3), np.uint8)
+        top, left = rng.integers(50, 100, 2)
+        image[top : top + 80, left : left + 110] = 255
+        row = ecaffe.localize(image, backbone=save(net), weights="w.caffemodel", output_stride=1, size=size).rows[0]
+        assert row["x"] + row["width"] / 2 == pytest.approx(left + 55, abs=1.5)
+        assert row["y"] + row["height"] / 2 == pytest.approx(top + 40, abs=1.5)
 
 
 def test_iou_equals_a_count_of_pixels():

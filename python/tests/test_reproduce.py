@@ -18,9 +18,9 @@ from PIL import Image
 import ecaffe
 from ecaffe import files, pictures
 from ecaffe.datasets import download, masks, shapes
+from ecaffe.experiments import plan, voc_baselines
 from ecaffe.experiments.experiment import Experiment
 from ecaffe.experiments.sources import SOURCES
-from ecaffe.experiments.voc import Voc
 from ecaffe.models import paper, vgg
 from ecaffe.runtime import caffemodel
 from ecaffe.training.run import Run
@@ -127,7 +127,7 @@ def test_the_other_scripts_run_from_the_downloads_to_the_table(here, server, nar
 
 @pytest.mark.parametrize(
     "year, split, generation",
-    [(2011, "4 pictures to train on and 2", "2015"), (2012, "5 pictures to train on and 1", "heavy")],
+    [(2011, "4 images to train on and 2", "2015"), (2012, "5 images to train on and 1", "heavy")],
 )
 def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, year, split, generation):
     voc_and_sbd(year)
@@ -140,7 +140,8 @@ def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, ye
     assert done.returncode == 0, done.stderr
     assert "Expect about" in done.stderr and "device: " in done.stderr
     tables = Path("out/tables.md").read_text()
-    assert split in tables and f"weights are the {'2015' if generation == '2015' else 'later'}" in tables
+    assert split in tables
+    assert "FCN-8s's weights are fcn-8s.caffemodel, of unknown origin." in tables
     assert all(f"| {name} |" in tables for name in ("FCN-32s", "dense-16s", "dpoa-8s", "tvmonitor"))
     assert all((f"| {name} |" in tables) == (year == 2012) for name in ("control-8s", "dpoa-8s-distil"))
     assert {2011: "| 65.3 | 66.7 |", 2012: "| 66.2 | 68.4 |"}[year] in tables
@@ -177,17 +178,36 @@ def test_a_web_page_is_not_kept_as_a_model(here, server):
 
 
 def test_own_fcn_weights_are_the_heavy_ones_and_never_those_trained_at_once(here, narrow):
-    script = Voc(Experiment(here / "out", narrow, {}, print, print, weights=here), 2011)
+    given = Experiment(here / "out", narrow, {}, print, print, weights=here)
     Path("fcn8s-atonce-pascal.caffemodel").write_bytes(weights := fcn_weights(narrow, 8, old=False))
     with pytest.raises(ecaffe.EcaffeError, match="at once"):
-        script._baseline(8)
+        voc_baselines.baseline(given, 8)
     Path("fcn8s-heavy-pascal.caffemodel").write_bytes(weights)
-    assert script._baseline(8).weights.exists()
+    assert voc_baselines.baseline(given, 8).weights.exists()
 
 
-def test_the_trainings_are_counted_together(here):
+def test_only_a_checksum_or_the_authors_address_makes_weights_the_published_ones(here, monkeypatch):
+    (path := here / "fcn32s-heavy-pascal.caffemodel").write_bytes(b"mine")
+    own = Experiment(here, here, SOURCES, print, print, weights=here)
+    fetched = Experiment(here, here, SOURCES, print, print)
+    assert own.origin(path, "fcn-32s") == "fcn32s-heavy-pascal.caffemodel, of unknown origin"
+    assert "authors' address" in fetched.origin(path, "fcn-32s")
+    monkeypatch.setattr("ecaffe.experiments.sources._PUBLISHED", {hashlib.sha1(b"mine").hexdigest(): "the real one"})
+    assert own.origin(path, "fcn-32s") == "the real one"
+
+
+def test_a_missing_score_layer_is_called_missing(here, narrow):
+    fcn_weights(narrow, 32, old=False)
+    layers = caffemodel.read("w").layers
+    del layers["score_fr"]
+    caffemodel.write("fcn32s.caffemodel", layers.items())
+    with pytest.raises(ecaffe.EcaffeError, match="'score_fr' has no weights"):
+        voc_baselines.baseline(Experiment(here / "out", narrow, {}, print, print, weights=here), 32)
+
+
+def test_the_trainings_are_counted_together():
     said = []
-    report = Experiment(here, here, {}, lambda *words: said.append(words), print).with_total({"a": 1, "b": 3})
+    report = plan.with_total(lambda *words: said.append(words), {"a": 1, "b": 3})
     report("training b", 1, 3)
     assert said == [("training b", 1, 3), ("all trainings (thousandths)", 500, 1000)]
 

@@ -25,6 +25,6 @@ def import_model(
     fitted = fit(placed.nodes, weights)
     written = Written(Path(out, "deploy.prototxt"), Path(out, "weights.caffemodel"), notes)
     written.outputs = {blob.name: list(blob.dims) for blob in placed.outputs}
-    caffemodel.write(Path(out, "weights.caffemodel"), fitted.layers.items())
+    caffemodel.write(Path(out, "weights.caffemodel"), fitted.layers.items(), weights.preprocessing_to_carry)
     files.write(Path(out, "deploy.prototxt"), net.text())
     return written

@@ -10,11 +10,14 @@ from ecaffe.geometry import Size
 from ecaffe.graph import graph, prototxt
 from ecaffe.interop import checkpoints
 from ecaffe.runtime import caffemodel
-from ecaffe.runtime.weights import fit, picture_channels, require_finite
+from ecaffe.runtime.weights import fit, picture_channels, preprocessing_for, require_finite
 
 
 def export_net(net: AnyPath, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
     described, stored = prototxt.read(net), caffemodel.read(weights)
+    preprocessing, notes = preprocessing_for(stored, described.records.get("preprocessing"), described.source)
+    if notes:
+        described.records["preprocessing"] = preprocessing.record()
     channels = picture_channels(graph.variants(described), stored)
     nodes = predicting_nodes(described, size, channels)
     fitted = fit(nodes, stored, advice="Give this net's weights.")
@@ -23,4 +26,6 @@ def export_net(net: AnyPath, weights: AnyPath, out: AnyPath, size: Size | None) 
         return Written(None, Path(out), fitted.notes + checkpoints.save(described, fitted.layers, out))
     with needing_extra("export", "Writing ONNX"):
         from ecaffe.interop.onnx import exporting
-    return Written(Path(out), None, fitted.notes + exporting.write(described, nodes, fitted.layers, channels, out))
+    return Written(
+        Path(out), None, notes + fitted.notes + exporting.write(described, nodes, fitted.layers, channels, out)
+    )

@@ -20,9 +20,10 @@ from ecaffe.graph import densify as densifier
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, upsamples
+from ecaffe.interop.pretrained import read_weights
 from ecaffe.runtime import caffemodel, memory, network, seeding
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.weights import fit, picture_channels, to_dense
+from ecaffe.runtime.weights import fit, picture_channels, preprocessing_for, to_dense
 
 
 def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
@@ -62,7 +63,7 @@ def densify(
     plan = densifier.Densification(
         start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
     )
-    stored = caffemodel.read(weights) if weights else None
+    stored = read_weights(weights) if weights else None
     channels = picture_channels(graph.variants(original), stored)
     dense, notes = densifier.densify(original, plan, channels)
     dense.records["densified"] = whole_nets.record_of(plan)
@@ -74,7 +75,7 @@ def densify(
         converted = to_dense(nodes, _all_nodes(dense, size, stored), fitted, names(new))
         notes += fitted.notes
         if weights_out:
-            caffemodel.write(weights_out, converted.layers.items())
+            caffemodel.write(weights_out, converted.layers.items(), stored.preprocessing_to_carry)
             written.weights = Path(weights_out)
     files.write(out, dense.text())
     return written
@@ -106,7 +107,7 @@ def verify(
         densified = without_second_head(densified)
     picture = None if image is None else pictures.given(image, pictures.Reading.of(original))
     size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
-    stored = caffemodel.read(weights) if weights else None
+    stored = read_weights(weights) if weights else None
     variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]
     channels = picture_channels([variant], stored)
     home = densifier.home_graph(variant, stated_size(densified) or size, channels).whole()
@@ -121,7 +122,8 @@ def verify(
     fitted = fit(nodes, stored, names(new)) if stored else seeding.seeded_weights(nodes)
     if stored and new:
         fitted.layers = seeding.seeded_weights(nodes).layers | fitted.layers
-    rng, preprocess = np.random.default_rng(1), pictures.Preprocessing.of(original)
+    rng = np.random.default_rng(1)
+    preprocess = preprocessing_for(stored or Weights(), original.records.get("preprocessing"), original.source)[0]
 
     def make_input(blob: Blob) -> Array:
         if picture is not None and blob.axes:
@@ -157,15 +159,21 @@ def dpoa(
     The dense net lacks the original's fixed upsamplers; they come from `original`, or are bilinear.
     """
     files.refuse_overwriting([out], [net, weights, original])
-    described, stored = prototxt.read(net), caffemodel.read(weights)
+    described, stored = prototxt.read(net), read_weights(weights)
     nodes = _all_nodes(described, checked_size(size), stored)
     lacking = [node for node in nodes if is_fixed_bilinear(node) and node.name not in stored.layers]
     resizing = [node for node in nodes if upsamples(node.type) and not node.weights]
     replacements = tuple(f"{node.tops[0].name}_x" for node in lacking + resizing)  # as the densifier names them
     stored.layers = {name: arrays for name, arrays in stored.layers.items() if not name.startswith(replacements)}
     if original:
-        stored.layers |= fit(lacking, caffemodel.read(original)).layers
+        stored.layers |= fit(lacking, read_weights(original)).layers
     fitted = fit(nodes, stored, names(new))
-    caffemodel.write(out, fitted.layers.items())
     notes = [node.note for node in nodes if node.note] + fitted.notes
+    own, differs = preprocessing_for(stored, described.records.get("preprocessing"), described.source)
+    if differs:
+        notes.append(
+            f"These weights take {own.text()}, and not the preprocessing of {net}. {out} records that, and ecaffe "
+            "follows it; a program of your own must prepare its images so too."
+        )
+    caffemodel.write(out, fitted.layers.items(), own.record() if differs else stored.preprocessing_to_carry)
     return Written(Path(net), Path(out), list(dict.fromkeys(notes)))

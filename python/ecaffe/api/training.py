@@ -287,4 +287,4 @@ def compare(
         seeds=seeds,
         same_time=same_time,
     )
-    return stages.compare(learner, job, Path(out), design)
+    return stages.compare(learner, job, Path(out), design, say)

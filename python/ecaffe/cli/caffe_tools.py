@@ -1,9 +1,10 @@
 """Caffe's own commands. They run in this interpreter, so that Python layers work."""
 
+import argparse
 import importlib
 import sys
 
-from ecaffe.errors import EcaffeError, require_caffe
+from ecaffe.errors import EcaffeError, has_caffe, require_caffe
 
 
 def _run(module: str, function: str) -> int:
@@ -15,7 +16,18 @@ def _run(module: str, function: str) -> int:
         return 2
 
 
+def _name_weights_to_data_layers() -> None:
+    parser = argparse.ArgumentParser(add_help=False, allow_abbrev=False)
+    parser.add_argument("-weights", "--weights", nargs="?")
+    named = parser.parse_known_args()[0].weights
+    if named and has_caffe():
+        from ecaffe.engines.caffe import python_layers
+
+        python_layers.weights_files += [path for path in named.split(",") if not path.endswith(".h5")]
+
+
 def caffe() -> int:
+    _name_weights_to_data_layers()
     return _run("tool", "main")
 
 

@@ -1,7 +1,12 @@
 """Commands that run from start to finish: demo and reproduce."""
 
+import argparse
+import math
 import shlex
 import string
+from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import ecaffe
@@ -11,13 +16,19 @@ from ecaffe.cli.options import (
     Arguments,
     Commands,
     Parser,
+    add_bands,
+    add_classes,
     add_face_options,
+    add_layout,
     add_precision,
     add_scda_options,
+    add_void,
     command,
     whole,
 )
 from ecaffe.errors import has_caffe, verb
+
+_VGG16 = "VGG-16 as a hub name, a folder, a checkpoint, an import or a caffemodel"
 
 
 def _demo(args: Arguments) -> int:
@@ -56,6 +67,21 @@ def _demo(args: Arguments) -> int:
     return int(result.verification is not None and not result.verification.ok)
 
 
+def _own_options(args: Arguments) -> dict[str, object]:
+    """Those that only some experiments have."""
+    from ecaffe.api.arguments import band_numbers
+    from ecaffe.api.data_inspection import layout_choices
+    from ecaffe.tasks.task import Source
+
+    names = ("test_data", "longest", "size", "own_size", "component", "batch", "aligned", "mtcnn")
+    options = {name: getattr(args, name) for name in names if name in args}
+    if args.experiment == "voc":
+        choices = layout_choices("segment", args.layout, args.picture_folder, args.mask_folder, args.mask_ending)
+        bands = band_numbers(args.bands or ())
+        options["source"] = Source(args.data, args.classes, args.void, bands=bands, choices=choices)
+    return options
+
+
 @verb
 def _reproduce(args: Arguments) -> None:
     """Run one of the paper's experiments, from the downloads to its tables."""
@@ -63,45 +89,85 @@ def _reproduce(args: Arguments) -> None:
     from ecaffe.engines.caffe.engine import CaffeEngine
     from ecaffe.experiments import cub, experiment, fine_tuned, sources, voc
 
-    name, folder = args.experiment, args.experiment.rstrip(string.digits)
-    out, prototxts = args.out or Path("runs", name), args.prototxt or experiment.PROTOTXTS / folder
-    own = {
-        key: getattr(args, key)
-        for key in ("test_data", "size", "own_size", "component", "aligned", "mtcnn")
-        if key in args
+    runners: dict[str, Callable[[experiment.Experiment], str]] = {
+        "voc": partial(voc.run, year=None),
+        "voc2011": partial(voc.run, year=2011),
+        "voc2012": partial(voc.run, year=2012),
+        "cub": cub.run,
+        "indoor": fine_tuned.indoor,
+        "age": fine_tuned.age,
     }
+    out = args.out or Path("runs", args.experiment)
     use_caffe()
     with show.progress() as progress:
         given = experiment.Experiment(
-            out, prototxts, sources.read_sources(args.sources), progress, show.say, args.data, args.weights,
-            getattr(args, "steps", None), own, getattr(args, "without", ()), getattr(args, "precision", None),
-        )  # fmt: skip
+            out=out,
+            prototxts=args.prototxt or experiment.PROTOTXTS / args.experiment.rstrip(string.digits),
+            sources=sources.read_sources(args.sources),
+            progress=progress,
+            say=show.say,
+            data=args.data,
+            weights=args.weights,
+            steps=getattr(args, "steps", None),
+            hours=getattr(args, "hours", None),
+            options=_own_options(args),
+            without=getattr(args, "without", ()),
+            precision=getattr(args, "precision", None),
+        )
         engine = CaffeEngine(given.precision)
         show.say(f"device: {engine.training_device() if 'steps' in args else engine.device()}")
         given.require_inputs()
-        runs = {"cub": cub.run, "indoor": fine_tuned.indoor, "age": fine_tuned.age}
-        tables = voc.Voc(given, int(name[3:])).run() if folder == "voc" else runs[name](given)
+        tables = runners[args.experiment](given)
     files.write(out / "tables.md", tables)
     if args.json:
         return show.as_json({"out": out, "tables": tables})
-    return print(f"{tables}\nwrote {out / 'tables.md'}, and the pictures beside it")
+    return print(f"{tables}\nwrote {out / 'tables.md'}, and the images beside it")
 
 
-def _experiment(experiments: Commands, name: str, about: str, data: str, weights: str, trains: bool = True) -> Parser:
-    parser = command(experiments, name, _reproduce, f"ecaffe reproduce {name} --data ~/datasets/{name}", about)
+def _hours(text: str) -> float:
+    with suppress(ValueError):
+        if 0 < float(text) < math.inf:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"'{text}' is not a number of hours above 0, such as 2 or 0.5")
+
+
+def _experiment(experiments: Commands, name: str, about: str, data: str, weights: str) -> Parser:
+    example = f"ecaffe reproduce {name} --data ~/datasets/{name} --weights timm/vgg16.tv_in1k"
+    parser = command(experiments, name, _reproduce, example, about)
     parser.add_argument("--out", type=Path, metavar="DIR", help=f"default: runs/{name}")
-    parser.add_argument("--data", type=Path, metavar="DIR", help=f"your own copy of {data}")
-    parser.add_argument("--weights", type=Path, metavar="W", help=f"your own copy of {weights}")
+    parser.add_argument("--data", type=Path, metavar="DIR", help=data)
+    parser.add_argument("--weights", type=Path, metavar="W", help=weights)
     parser.add_argument(
         "--prototxt", type=Path, metavar="DIR", help="this experiment's nets; default: the installed ones"
     )
     parser.add_argument("--sources", metavar="FILE", help="JSON with other addresses and checksums for the downloads")
-    if trains:
-        parser.add_argument("--steps", type=whole(), metavar="N", help="for each net; default: its solver's max_iter")
-        add_precision(parser, "default: float32; a GPU that has tf32 trains in that")
-        rows = ("control", "distil") if name.startswith("voc") else ("control",)
-        parser.add_argument("--without", action="append", default=[], choices=rows,
-                            help="leave out this row, which the paper does not have; may be repeated")  # fmt: skip
+    return parser
+
+
+def _add_training_options(parser: Parser, rows: tuple[str, ...]) -> None:
+    parser.add_argument("--steps", type=whole(), metavar="N", help="for each net; default: its solver's max_iter")
+    parser.add_argument(
+        "--hours", type=_hours, metavar="H", help="time a few steps, and shorten the schedule to end in this time"
+    )
+    add_precision(parser, "default: float32; a GPU that has tf32 trains in that")
+    parser.add_argument("--without", action="append", default=[], choices=rows,
+                        help="leave out this row, which the paper does not have; may be repeated")  # fmt: skip
+
+
+def _segmentation(experiments: Commands, name: str, about: str, data: str, default: str) -> Parser:
+    weights = f"{_VGG16}, to train the FCNs from; or a folder with three FCN caffemodels; default: fetch {default}"
+    parser = _experiment(experiments, name, about, data, weights)
+    _add_training_options(parser, ("control", "distil"))
+    parser.add_argument(
+        "--longest", type=whole(32), metavar="N", help="shrink larger images to this many pixels on their longer side"
+    )
+    return parser
+
+
+def _fine_tuning(experiments: Commands, name: str, about: str, data: str, default: str) -> Parser:
+    parser = _experiment(experiments, name, about, data, f"{_VGG16}; default: fetch {default}")
+    _add_training_options(parser, ("control",))
+    parser.add_argument("--batch", type=whole(), metavar="N", help="images in a step; default: as in train.prototxt")
     return parser
 
 
@@ -119,20 +185,24 @@ def add_commands(commands: Commands) -> None:
     experiments = commands.add_parser("reproduce", help=about, description=about, epilog=example).add_subparsers(
         dest="experiment", metavar="EXPERIMENT", required=True
     )
+    parser = _segmentation(
+        experiments, "voc", "The paper's segmentation nets on any data set.", "a segmentation set", "Oxford's VGG-16"
+    )
+    add_classes(parser)
+    add_void(parser)
+    add_bands(parser)
+    add_layout(parser)
     for year in (2011, 2012):
-        parser = _experiment(
-            experiments, f"voc{year}", f"Segmentation on VOC {year}.", "VOC and SBD, unpacked below this folder",
-            "the three FCN caffemodels, of either generation, in one folder",
-        )  # fmt: skip
+        data = "your own copy of VOC and SBD, unpacked below this folder"
+        parser = _segmentation(experiments, f"voc{year}", f"Segmentation on VOC {year}.", data, "the published FCNs")
         parser.add_argument(
             "--test-data", type=Path, metavar="DIR", help="VOC's test set, for the test server's archives"
         )
-    parser = _experiment(experiments, "cub", "Localization on CUB-200-2011.", "CUB", "VGG-16's caffemodel", False)
-    add_scda_options(parser, "224, which gives the paper's 7x7 pool5")
-    parser.add_argument("--own-size", action="store_true", help="keep each picture's size, as SCDA's authors do")
-    _experiment(
-        experiments, "indoor", "Classification on Indoor-67.", "Indoor-67, with its lists", "VGG-16's caffemodel"
-    )
-    add_face_options(
-        _experiment(experiments, "age", "Apparent age on ChaLearn.", "ChaLearn 2015", "VGG-Face's caffemodel")
-    )
+    weights = f"{_VGG16}; default: fetch Oxford's"
+    parser = _experiment(experiments, "cub", "Localization on CUB-200-2011.", "your own copy of CUB", weights)
+    add_scda_options(parser)
+    parser.add_argument("--own-size", action="store_true", help="keep each image's size, which is the default")
+    data = "your own copy of Indoor-67, with its lists"
+    _fine_tuning(experiments, "indoor", "Classification on Indoor-67.", data, "Oxford's")
+    parser = _fine_tuning(experiments, "age", "Apparent age on ChaLearn.", "your own copy of ChaLearn 2015", "VGG-Face")
+    add_face_options(parser)

@@ -63,9 +63,11 @@ def _with_dpoa(engine: Engine, runs: Mapping[Stage, Run]) -> dict[Stage, Run]:
     return every
 
 
-def _field(engine: Engine, trained: Mapping[Stage, Run]) -> _Field:
+def _field(engine: Engine, trained: Mapping[Stage, Run], every_density: bool) -> _Field:
     runs = _with_dpoa(engine, trained)
     field = _Field(list(runs), {stage.name: Contestant(run) for stage, run in runs.items()}, {})
+    if not every_density:
+        return field
     coarsest, finest = engine.stride(runs[BASELINE]), engine.stride(runs[DENSE])
     strides = [stride for stride in range(coarsest, finest - 1, -1) if coarsest % stride == 0 and stride % finest == 0]
     known = {(CONTROL, coarsest): CONTROL, (DENSE, finest): DENSE, (DENSE, coarsest): DPOA}
@@ -110,12 +112,21 @@ def _pairs(field: _Field) -> list[tuple[str, str]]:
 
 
 def conclude(
-    engine: Engine, job: Job, trained: Mapping[int, Mapping[Stage, Run]], out: Path, settings: Record, summary: str
+    engine: Engine,
+    job: Job,
+    trained: Mapping[int, Mapping[Stage, Run]],
+    out: Path,
+    settings: Record,
+    summary: str,
+    every_density: bool = True,
 ) -> Comparison:
-    """`trained` has each seed's stages, among them the baseline and the dense net."""
+    """`trained` has each seed's stages, among them the baseline and the dense net.
+
+    With `every_density`, their weights are scored at each output stride between those two nets' as well.
+    """
     task, data, judge = job.task, job.data, Judge(engine, job, out / "scores")
     shown = {item[0].name: data.load(item) for item in examples_of(data.val)}
-    fields = {seed: _field(engine, runs) for seed, runs in trained.items()}
+    fields = {seed: _field(engine, runs, every_density) for seed, runs in trained.items()}
     first = next(iter(fields.values()))
     entries = first.contestants
     answers, seconds, notes = {}, {}, list(data.notes)

@@ -5,7 +5,7 @@ trained for those same steps on the same batches: only against it do dense and d
 """
 
 import statistics
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -14,7 +14,7 @@ from ecaffe.comparison.conclusion import BASELINE, CONTROL, DENSE, Stage, conclu
 from ecaffe.comparison.results import Comparison
 from ecaffe.tasks.sampling import stage_seed
 from ecaffe.training import loop
-from ecaffe.training.engine import Engine
+from ecaffe.training.engine import Engine, Needs
 from ecaffe.training.job import Job
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
@@ -75,8 +75,21 @@ def _train_seed(engine: Engine, job: Job, design: Design, folder: Path, seed: in
     return runs
 
 
-def compare(engine: Engine, job: Job, out: Path, design: Design) -> Comparison:
+def _announce_needs(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[str], None]) -> None:
+    """A dense net that cannot fit is refused here, and not after the baseline has trained."""
+    control = replace(design.baseline, steps=design.extra_steps)
+    recipes = [design.baseline, control]
+    recipes += [replace(control, output_stride=design.output_stride, recipe=name) for name in design.recipes]
+    if design.same_time:
+        recipes.append(design.baseline)
+    each = engine.needs(job, Run(out / BASELINE.name, engine.name), recipes)
+    if each:
+        say(f"needs: about {Needs.together(design.seeds * each).text()}")
+
+
+def compare(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[str], None]) -> Comparison:
     """The first seed's stages are folders of `out`, and each other's are in seed-N/."""
+    _announce_needs(engine, job, out, design, say)
     first = design.baseline
     folders = {seed: out / f"seed-{seed}" for seed in range(first.seed, first.seed + design.seeds)} | {first.seed: out}
     trained = {seed: _train_seed(engine, job, design, folder, seed) for seed, folder in folders.items()}

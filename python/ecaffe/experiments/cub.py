@@ -1,32 +1,45 @@
 """Localization on CUB-200-2011 with VGG-16 and its dense form."""
 
-from typing import Any
+from functools import partial
+from pathlib import Path
 
-from ecaffe.comparison import boxes, report
+from ecaffe.comparison import boxes, report, results
 from ecaffe.datasets.cub import open_boxes
 from ecaffe.engines.caffe.localizer import Localizer
 from ecaffe.errors import EcaffeError
-from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
+from ecaffe.experiments.experiment import Experiment
+from ecaffe.experiments.plan import seconds_for, typical_item
+from ecaffe.files import duration
 from ecaffe.geometry import size_text
 from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel
+from ecaffe.interop import pretrained
 
 PAPER = {"baseline": "76.09", "dense": "79.06"}
-TEST_PICTURES = 5794
-PAPER_SIZE = (224, 224)  # it gives pool5 as 7x7
+TEST_IMAGES = 5794
+
+
+def _localizers(given: Experiment, weights: Path) -> dict[str, Localizer]:
+    stored = pretrained.read_weights(weights)
+    size, largest = given.options.get("size"), given.options.get("component") != "all"
+    return {name: Localizer(prototxt.read(given.file(name, "deploy")), stored, size, largest) for name in PAPER}
 
 
 def run(given: Experiment) -> str:
-    stated: Any = given.options.get("size")
-    if stated and given.options.get("own_size"):
+    size = given.options.get("size")
+    if size and given.options.get("own_size"):
         raise EcaffeError("Give --size or --own-size; not both.")
-    size = None if given.options.get("own_size") else stated or PAPER_SIZE
-    given.forecast(dict.fromkeys(PAPER, TEST_PICTURES), size or TYPICAL_PICTURE, memory=3, disk=3)
     data = boxes.Boxes("CUB-200-2011", open_boxes(given.data or given.unpacked("cub", "--data"), given.progress))
-    weights, largest = caffemodel.read(given.vgg16()), given.options.get("component") != "all"
-    nets = {name: Localizer(prototxt.read(given.file(name, "deploy")), weights, size, largest) for name in PAPER}
+    weights = given.vgg16()
+    nets = _localizers(given, weights)
+    image = data.load(typical_item(data.val))[0]
+    seconds = sum(seconds_for(partial(net, image)) for net in nets.values())
+    given.say(f"Expect about {duration(seconds * (len(data.val) + results.EXAMPLES))}.")
     tables = boxes.compare(nets, data, given.out, given.progress).tables()
     tables["Nets"] = report.with_column(tables["Nets"], "the paper's accuracy", PAPER)
-    seen = size_text(size) if size else "their own sizes"
-    note = f"{len(data.val):,} test pictures at {seen}; the paper has {TEST_PICTURES:,} at {size_text(PAPER_SIZE)}."
-    return report.markdown_page("Localization on CUB-200-2011", [note], tables)
+    notes = [
+        f"{len(data.val):,} test images at {size_text(size) if size else 'their own sizes'}; the paper has "
+        f"{TEST_IMAGES:,}.",
+        f"The weights are {given.origin(weights, 'vgg16')}. The paper has Oxford's VGG-16.",
+        f"The preprocessing is {nets['dense'].runner.preprocessing.text()}.",
+    ]
+    return report.markdown_page("Localization on CUB-200-2011", notes, tables)

@@ -1,24 +1,23 @@
-"""What the experiments share: their options, downloads and estimate of time."""
+"""What the experiments share: their options and their downloads."""
 
+import os
+import time
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import caffe
 
 from ecaffe.datasets import download
 from ecaffe.datasets.download import Download
 from ecaffe.errors import EcaffeError
+from ecaffe.experiments.sources import SOURCES, published_name
 from ecaffe.files import Progress
-from ecaffe.geometry import Size
-from ecaffe.graph import graph, prototxt
-from ecaffe.runtime import devices
+from ecaffe.interop import state_dicts
 
 PROTOTXTS = Path(caffe.__file__).parents[1] / "ecaffe" / "prototxt"  # installed with the compiled parts
-TYPICAL_PICTURE = (375, 500)
-
-_FLOPS_PER_THREAD = 2.5e11  # of direct convolution, as the benchmark finds for dense FCN on one Zen 3 core
 
 
 @dataclass
@@ -29,18 +28,27 @@ class Experiment:
     progress: Progress
     say: Callable[[str], None]
     data: Path | None = None
-    weights: Path | None = None
+    weights: Path | None = None  # a file, a folder or a hub name
     steps: int | None = None
-    options: dict[str, object] = field(default_factory=dict)  # those of one experiment alone
+    hours: float | None = None
+    options: dict[str, Any] = field(default_factory=dict)  # those of one experiment alone
     without: Collection[str] = ()  # the rows to leave out
     precision: str | None = None
+    started: float = field(default_factory=time.monotonic)
 
     def require_inputs(self) -> None:
         """Before anything is fetched or trained."""
-        named = {"--data": self.data, "--weights": self.weights, "--prototxt": self.prototxts}
-        for flag, path in (named | {"--test-data": self.options.get("test_data")}).items():
-            if isinstance(path, Path) and not path.exists():
+        if self.steps and self.hours:
+            raise EcaffeError("Give --steps or --hours; not both.")
+        named = {"--data": self.data, "--prototxt": self.prototxts, "--test-data": self.options.get("test_data")}
+        if self.weights and not state_dicts.is_on_hub(str(self.weights)):
+            named["--weights"] = self.weights
+        for flag, path in named.items():
+            if path and not path.exists():
                 raise EcaffeError(f"{path}: there is no such file or folder. Check {flag}.")
+
+    def seconds_so_far(self) -> float:
+        return time.monotonic() - self.started
 
     def file(self, model: str, name: str) -> Path:
         return self.prototxts / model.lower() / f"{name}.prototxt"
@@ -58,34 +66,12 @@ class Experiment:
     def vgg16(self) -> Path:
         return self.weights or self.fetch("vgg16", "downloads/vgg16.caffemodel", "--weights")
 
-    def steps_of(self, model: str) -> int:
-        return self.steps or int(prototxt.read_solver(self.file(model, "solver")).max_iter)
-
-    def flop(self, model: str, size: Size | None) -> int:
-        return sum(node.flop for node in graph.resolve(prototxt.read(self.file(model, "deploy")), size).nodes)
-
-    def with_total(self, costs: dict[str, float]) -> Progress:
-        """A progress that also counts, in thousandths, how far all these trainings are together."""
-        spent = dict.fromkeys(costs, 0.0)
-
-        def report(what: str, done: int, total: int) -> None:
-            self.progress(what, done, total)
-            name = what.removeprefix("training ")
-            if name in costs:
-                spent.update({earlier: costs[earlier] for earlier in list(costs)[: list(costs).index(name)]})
-                spent[name] = costs[name] * done / total
-                self.progress(
-                    "all trainings (thousandths)", round(1000 * sum(spent.values()) / sum(costs.values())), 1000
-                )
-
-        return report
-
-    def forecast(self, passes: dict[str, int], size: Size | None, memory: int, disk: int) -> None:
-        """`passes` counts each model's forward passes; a picture that is trained on takes three."""
-        flop = sum(count * self.flop(model, size) for model, count in passes.items())
-        hours = flop / _FLOPS_PER_THREAD / caffe.threads() / 3600
-        gpu = "" if devices.current() == "cpu" else f" (it runs on {devices.current()}, for which there is no estimate)"
-        self.say(
-            f"Expect about {hours:,.1f} hours on {caffe.threads()} CPU threads{gpu}, {memory} GB of memory, and "
-            f"{disk} GB of disk. Finished downloads and trainings are not run again."
-        )
+    def origin(self, weights: Path, download_name: str) -> str:
+        """What a table may say of these weights. Only a checksum, or the authors' address, shows them published."""
+        if state_dicts.is_on_hub(str(weights)):
+            return f"{weights}, from Hugging Face"
+        if name := published_name(weights):
+            return name
+        if not self.weights and self.sources[download_name] == SOURCES[download_name]:
+            return f"{weights.name}, from its authors' address"
+        return f"{Path(os.path.abspath(weights)).name}, of unknown origin"

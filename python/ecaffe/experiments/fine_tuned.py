@@ -1,19 +1,20 @@
 """Scene classification on Indoor-67 and apparent age on ChaLearn: a baseline, the dense net from it, and dpoa."""
 
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from ecaffe.comparison import report
-from ecaffe.comparison.conclusion import BASELINE, CONTROL, DENSE, conclude
+from ecaffe.comparison.conclusion import BASELINE, CONTROL, DENSE, TIMED_ROUNDS, Stage, conclude
 from ecaffe.comparison.judge import Contestant, Judge
+from ecaffe.comparison.results import EXAMPLES
 from ecaffe.engines.caffe import starts
 from ecaffe.engines.caffe.aligner import Aligner
 from ecaffe.engines.caffe.engine import CaffeEngine
 from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
+from ecaffe.experiments.plan import Kind, Plan, Rehearsal, Scoring, Training
+from ecaffe.graph.prototxt import Layer
 from ecaffe.tasks.age.task import Age
 from ecaffe.tasks.classify import Classify
 from ecaffe.tasks.scores import title_of
@@ -22,7 +23,6 @@ from ecaffe.training import loop
 from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
-TRAINED = ("baseline", "dense")
 PAPER = {
     "classify": {
         "the paper's accuracy": {"baseline": "73.06", "dense": "73.51", "dpoa": "74.02"},
@@ -30,55 +30,91 @@ PAPER = {
     },
     "age": {"the paper's MAE": {"baseline": "6.82", "dense": "5.28", "dpoa": "6.19"}},
 }
+_PAPERS_SETTING = {
+    "classify": "The paper has Indoor-67, with about 5,360 and 1,340, and Oxford's VGG-16.",
+    "age": "The paper has ChaLearn 2015, with 2,476 and 1,136, and VGG-Face.",
+}
 
 
-def _solvers(given: Experiment) -> dict[str, OwnSolver]:
-    """The control is the baseline's net under the dense net's solver."""
-    solvers = {name: OwnSolver.read(given.file(name, "solver"), given.steps) for name in TRAINED}
-    passes = {name: 3 * own.solver.max_iter * own.sampling.batch + 2000 for name, own in solvers.items()}
+def _solvers(given: Experiment) -> dict[Stage, OwnSolver]:
+    """The control is the baseline's net, under the dense net's solver and on its batches."""
+    solvers = {stage: OwnSolver.read(given.file(stage.name, "solver")) for stage in (BASELINE, DENSE)}
     if "control" not in given.without:
-        solvers["control"] = replace(OwnSolver.read(given.file("baseline", "solver")), solver=solvers["dense"].solver)
-        solvers["control"].source.proto.python_param.param_str = solvers["dense"].source.proto.python_param.param_str
-        passes["baseline"] += passes["dense"]
-    given.forecast(passes, None, memory=12, disk=16)
+        solvers[CONTROL] = OwnSolver.read(given.file("baseline", "solver"))
+        solvers[CONTROL].solver.CopyFrom(solvers[DENSE].solver)
+        solvers[CONTROL].source.proto.python_param.param_str = solvers[DENSE].source.proto.python_param.param_str
+    for own in solvers.values():
+        if batch := given.options.get("batch"):
+            own.set_sampling(batch=batch)
     return solvers
 
 
-def _run(given: Experiment, solvers: dict[str, OwnSolver], task: SomeTask, source: Source, weights: Path) -> str:
-    costs: dict[str, float] = {
-        name: own.solver.max_iter * given.flop(name.replace("control", "baseline"), None)
-        for name, own in solvers.items()
-    }
-    data, engine = task.open(source, given.progress), CaffeEngine(given.precision)
-    job = Job(task, data, source.folder, given.with_total(costs))
+def _score_layer(own: OwnSolver) -> Layer:
+    return [layer for layer in own.net.layers if layer.proto.type in ("Convolution", "EConv", "InnerProduct")][-1]
+
+
+def _set_outputs(own: OwnSolver, count: int) -> None:
+    """For another set in the same layout."""
+    proto = _score_layer(own).proto
+    options = proto.inner_product_param if proto.type == "InnerProduct" else proto.convolution_param
+    options.num_output = count
+
+
+def _kind(stage: Stage) -> Kind:
+    return "dense" if stage == DENSE else "original"
+
+
+def _settle_schedule(given: Experiment, job: Job, solvers: dict[Stage, OwnSolver], weights: Path) -> None:
+    trainings = {stage.name: Training(_kind(stage), own) for stage, own in solvers.items()}
+    kinds: list[Kind] = [*map(_kind, solvers), "original"]  # and dpoa
+    counts = (len(job.data.val), EXAMPLES * (1 + TIMED_ROUNDS))  # the scores, and the report's examples
+    plan = Plan(given, job, trainings, [Scoring(kind, count) for kind in kinds for count in counts])
+    firsts = {_kind(stage): solvers[stage] for stage in (BASELINE, DENSE)}
+    plan.schedule({kind: Rehearsal(own, weights, [_score_layer(own).name]) for kind, own in firsts.items()})
+    plan.announce()
+    job.progress = plan.progress()
+
+
+def _run(given: Experiment, task: SomeTask, solvers: dict[Stage, OwnSolver], source: Source, weights: Path) -> str:
+    job = Job(task, task.open(source, given.progress), source.folder, given.progress)
+    for own in solvers.values():
+        _set_outputs(own, task.outputs(job.data))
+    _settle_schedule(given, job, solvers, weights)
+    engine = CaffeEngine(given.precision)
     judge = Judge(engine, job, given.out / "scores")
-    runs = {stage: Run(given.out / stage.name) for stage in (BASELINE, DENSE, CONTROL) if stage.name in solvers}
+    runs = {stage: Run(given.out / stage.name) for stage in solvers}
     for stage, run in runs.items():
-        own = solvers[stage.name]
-        last = [x for x in own.net.layers if x.proto.type in ("Convolution", "EConv", "InnerProduct")][-1]
-        options = last.proto.inner_product_param if last.proto.type == "InnerProduct" else last.proto.convolution_param
-        options.num_output = task.outputs(data)  # for another set in the same layout
+        own = solvers[stage]
         if stage == BASELINE:
-            loop.train(engine, job, run, starts.by_solver(job, run, own, weights, [last.name]))
+            loop.train(engine, job, run, starts.by_solver(job, run, own, weights, [_score_layer(own).name]))
         else:
-            start = partial(starts.by_solver, job, run, own, runs[BASELINE].weights, [])
-            loop.train_after(runs[BASELINE], engine, job, run, start)
+            from_baseline = partial(starts.by_solver, job, run, own, runs[BASELINE].weights, [])
+            loop.train_after(runs[BASELINE], engine, job, run, from_baseline)
         given.say(f"{stage.name}: {title_of(task.metric)} {judge.score(stage.name, Contestant(run))[0].score:.2f}")
     steps = {stage.name: run.finished_steps for stage, run in runs.items()}
-    schedule = "The baseline took {baseline:,} steps and the dense net {dense:,} more; the paper gives no schedule."
-    result = conclude(engine, job, {0: runs}, given.out, {"steps": steps}, schedule.format(**steps))
+    schedule = (
+        f"The baseline took {steps['baseline']:,} steps of {solvers[BASELINE].sampling.batch} images, and the dense "
+        f"net {steps['dense']:,} more; the paper gives no schedule."
+    )
+    result = conclude(engine, job, {0: runs}, given.out, {"steps": steps}, schedule, every_density=False)
     tables = result.tables()
     for title, figures in PAPER[task.name].items():
         tables["Nets"] = report.with_column(tables["Nets"], title, figures)
-    counts = f"{len(data.train):,} pictures to train on and {len(data.val):,} to score."
-    return report.markdown_page(task.title, [counts, schedule.format(**steps), *result.notes], tables)
+    origin = given.origin(weights, "vgg16" if task.name == "classify" else "vgg-face")
+    setting = (
+        f"{len(job.data.train):,} images to train on and {len(job.data.val):,} to score; the start weights are "
+        f"{origin}. {_PAPERS_SETTING[task.name]}"
+    )
+    return report.markdown_page(f"{task.title} on {result.data}", [setting, schedule, *result.notes], tables)
 
 
 def indoor(given: Experiment) -> str:
-    solvers, folder = _solvers(given), given.data or given.unpacked("indoor", "--data")
-    for split in () if given.data else ("Train", "Test"):
-        given.fetch(f"indoor-{split.lower()}", f"data/indoor/{split}Images.txt", "--data")
-    return _run(given, solvers, Classify(), Source(folder), given.vgg16())
+    solvers = _solvers(given)  # a fault in them is found before any download
+    folder = given.data or given.unpacked("indoor", "--data")
+    if not given.data:
+        for split in ("Train", "Test"):
+            given.fetch(f"indoor-{split.lower()}", f"data/indoor/{split}Images.txt", "--data")
+    return _run(given, Classify(), solvers, Source(folder), given.vgg16())
 
 
 def age(given: Experiment) -> str:
@@ -88,5 +124,5 @@ def age(given: Experiment) -> str:
     weights = given.weights or next(given.unpacked("vgg-face", "--weights").rglob("[!.]*.caffemodel"), None)
     if not weights:
         raise EcaffeError(f"{given.out / 'data/vgg-face'}: it holds no caffemodel. Give VGG-Face's with --weights.")
-    options: dict[str, Any] = given.options
-    return _run(given, solvers, Age(Aligner), Source(given.data, **options), weights)
+    source = Source(given.data, aligned=given.options.get("aligned", False), mtcnn=given.options.get("mtcnn"))
+    return _run(given, Age(Aligner), solvers, source, weights)

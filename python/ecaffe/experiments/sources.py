@@ -1,6 +1,7 @@
 """Where the paper's data and weights are published."""
 
 import json
+from pathlib import Path
 
 from ecaffe import files
 from ecaffe.datasets.download import Download
@@ -30,6 +31,17 @@ SOURCES = {
     "indoor-train": Download("https://web.mit.edu/torralba/www/TrainImages.txt"),
     "indoor-test": Download("https://web.mit.edu/torralba/www/TestImages.txt"),
 }
+_PUBLISHED = {  # by SHA-1
+    "9363e1f6d65f7dba68c4f27a1e62105cdf6c4e24": "Oxford's published VGG-16",
+    "9ef2dbc22768bd562ba5eec2ad6cae3f499141d0": "the published FCN-32s of 2015",
+    "05eb922d7829c39448f57e5ab9d8cd75d6c0be6d": "the published 'heavy' FCN-32s",
+    "c449ea74dd7d83751d1357d6a8c323fcf4038962": "the published 'heavy' FCN-8s",
+}
+
+
+def published_name(path: Path) -> str | None:
+    """What a weights file is, if its checksum is that of a published one."""
+    return _PUBLISHED.get(files.content_digest(path, "sha1").hex()) if path.is_file() else None
 
 
 def read_sources(path: files.AnyPath | None) -> dict[str, Download]:

@@ -1,34 +1,30 @@
-"""Segmentation on PASCAL VOC: the published FCNs, the chain of dense nets from them, and dpoa."""
+"""Segmentation as in the paper: the three FCNs, the chain of dense nets from them, dpoa, and a control."""
 
-import itertools
-from collections import Counter
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from ecaffe import files, pictures
-from ecaffe.comparison import report
 from ecaffe.comparison.judge import Contestant, Judge
-from ecaffe.comparison.tables import score_tables
-from ecaffe.datasets import masks, voc
+from ecaffe.datasets import voc
 from ecaffe.datasets.labelled_pixels import Segmentations
-from ecaffe.datasets.layouts import voc as voc_layout
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.engines.caffe import dense_recipes, starts
 from ecaffe.engines.caffe.engine import CaffeEngine, write_dpoa
-from ecaffe.engines.caffe.models import PixelModel
 from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
-from ecaffe.experiments.experiment import TYPICAL_PICTURE, Experiment
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.prototxt import NetFile
+from ecaffe.experiments import voc_baselines, voc_classifier, voc_losses, voc_stages, voc_submissions
+from ecaffe.experiments.experiment import Experiment
+from ecaffe.experiments.plan import Kind, Plan, Rehearsal, Scoring, Training
+from ecaffe.experiments.voc_stages import Stage
+from ecaffe.experiments.voc_tables import MAIN_NETS, Results
+from ecaffe.graph import prototxt
+from ecaffe.interop import pretrained
 from ecaffe.models.fcn import HEADS
 from ecaffe.pictures.panels import panels as side_by_side
-from ecaffe.runtime import caffemodel
-from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.weights import fit
-from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training import loop
@@ -36,245 +32,179 @@ from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
 TASK = Segment()
-RECIPE = "distil"
 _UNFINISHED = "The experiment has not finished; these are the nets so far."
-_NEW_SKIPS = {32: [], 16: ["score_pool4"], 8: ["score_pool3"]}
-
-# The paper's figures: mean IoU on val and on test, and each class's IoU on the 2012 test set.
-PAPER_VAL = {
-    2011: {
-        "FCN-32s": 59.4,
-        "FCN-16s": 62.4,
-        "FCN-8s": 62.7,
-        "dense-32s": 62.4,
-        "dense-16s": 64.8,
-        "dense-8s": 65.3,
-    },
-    2012: {"FCN-8s": 61.3, "dense-8s": 66.2, "dpoa-8s": 63.9},
-}
-PAPER_TEST = {
-    2011: {"FCN-8s": 62.7, "dense-8s": 66.7, "dpoa-8s": 65.6},
-    2012: {"FCN-8s": 62.2, "dense-8s": 68.4, "dpoa-8s": 66.5},
-}
-PAPER_CLASSES = {
-    "FCN-8s": "- 76.8 34.2 68.9 49.4 60.3 75.3 74.7 77.6 21.4 62.5 46.8 71.8 63.9 76.5 73.9 45.2 72.4 37.4 70.9 55.1",
-    "dense-8s": "- 83.0 38.6 74.1 58.6 65.7 83.2 81.5 80.7 29.2 73.9 53.8 74.8 73.0 79.3 78.3 56.3 80.2 46.2 72.7 61.0",
-    "dpoa-8s": "- 79.4 35.0 72.4 55.0 65.5 82.3 78.8 79.4 27.1 71.3 53.1 74.3 70.8 77.9 75.9 53.5 79.0 42.9 71.3 59.3",
-}
+_HOW_TO_READ = (
+    "The intervals resample the scored images, and do not cover the luck of a training run. A training loss is per "
+    f"labelled pixel, on the same training images for every net (up to {voc_losses.IMAGES})."
+)
 
 
-def published_fcn(net: NetFile, weights: Weights) -> tuple[Weights, str]:
-    """The weights under the net's names, and their generation. The 2015 files name the layers after
-    fc7 differently, in the same order, and give an upsampler a bias, which is added to `net`."""
-    if "score_fr" in weights.layers:
-        return weights, "the later 'heavy' models"
-    stored = list(weights.layers)
-    ours = [node.layer for node in graph.resolve(net).nodes if node.weights]
-    ours = ours[[layer.name for layer in ours].index("fc7") + 1 :]
-    for layer, name in zip(ours, stored[stored.index("fc7") + 1 :] if "fc7" in stored else ()):
-        weights.layers[layer.name] = weights.layers.pop(name)
-        weights.padded |= {layer.name} if name in weights.padded else set()
-        layer.proto.convolution_param.bias_term = len(weights.layers[layer.name]) > 1
-    return weights, "the 2015 models"
-
-
-@dataclass
-class Voc:
-    given: Experiment
-    year: int
-
-    @property
-    def engine(self) -> CaffeEngine:
-        return CaffeEngine(self.given.precision)
-
-    def _split(self) -> tuple[Segmentations, list[str]]:
-        for name in () if self.given.data else (f"voc{self.year}", "sbd"):
-            self.given.unpacked(name, "--data")
-        sizes = voc.write_split(self.year, self.given.data or self.given.out / "data", self.given.out / "split")
-        data = open_segmentations(self.given.out / "split", void=255, progress=self.given.progress)
-        same = (
-            "as in the paper"
-            if sizes == voc.PAPER_SIZES[self.year]
-            else "the paper has {:,} and {:,}".format(*voc.PAPER_SIZES[self.year])
-        )
-        return data, [f"{sizes[0]:,} pictures to train on and {sizes[1]:,} to score; {same}.", *data.notes]
-
-    def _weights_file(self, stride: int) -> Path:
-        if not self.given.weights:
-            return self.given.fetch(f"fcn-{stride}s", f"downloads/fcn-{stride}s.caffemodel", "--weights")
-        found = sorted(
-            path
-            for pattern in (f"fcn-{stride}s*", f"fcn{stride}s*")
-            for path in self.given.weights.glob(f"{pattern}.caffemodel")
-        )
-        found.sort(key=lambda path: "atonce" in path.name)  # another net, whose skips are scaled
-        if not found:
-            raise EcaffeError(
-                f"{self.given.weights}: it has no fcn-{stride}s*.caffemodel. Give the folder with all three FCN models."
-            )
-        return found[0]
-
-    def _baseline(self, stride: int) -> Run:
-        """The published model as a folder like a run's."""
-        model = Run(self.given.out / f"fcn-{stride}s")
-        is_at_hand = self.given.weights or (self.given.out / f"downloads/fcn-{stride}s.caffemodel").exists()
-        if model.weights.exists() and model.net.exists() and not is_at_hand:
-            return model
-        net = prototxt.read(self.given.file(f"fcn-{stride}s", "deploy"))
-        weights, generation = published_fcn(net, caffemodel.read(path := self._weights_file(stride)))
-        if "scale_pool3" in weights.layers or "atonce" in path.name:
-            raise EcaffeError(
-                f"{path}: the 'at once' model scales its skips, so it is not this FCN-8s. "
-                "Put fcn-8s-pascal or fcn8s-heavy-pascal in the folder."
-            )
-        checked = PixelModel(net, weights)
-        net.records["published"] = {"generation": generation, "notes": checked.notes}
-        fitted = Weights(fit(checked.runner.nodes, weights).layers)
-        if not model.weights.exists():
-            caffemodel.write(model.weights, fitted.layers.items())
-        elif caffemodel.read(model.weights).digest() != fitted.digest():
-            raise EcaffeError(
-                f"{self.given.out}: its results are from other weights than {path}. Give those, or another --out."
-            )
-        if not model.net.exists() or model.net.read_text() != net.text():
-            files.write(model.net, net.text())
-        return model
-
-    def _trainings(self) -> dict[str, str]:
-        """Each run's name, and the folder of its prototxts."""
-        runs = {f"dense-{n}s": f"dense-{n}s" for n in HEADS}
-        runs |= {f"dense-8s-{RECIPE}": "dense-8s"} if RECIPE not in self.given.without else {}
-        return runs | {f"control-{n}s": f"fcn-{n}s" for n in HEADS if "control" not in self.given.without}
-
-    def _solver(self, name: str) -> OwnSolver:
-        """A control has the original's net and the dense net's solver."""
-        folder = self._trainings()[name]
-        own = OwnSolver.read(self.given.file(folder, "solver"))
-        own.solver = OwnSolver.read(self.given.file(folder.replace("fcn", "dense"), "solver"), self.given.steps).solver
-        return own
-
-    def _train(self, job: Job, name: str, earlier: Run, stride: int, by_recipe: bool = False) -> Run:
-        """A new skip's scores start at zero. `by_recipe` takes the default recipe in place of the paper's."""
-        own, run, training = self._solver(name), Run(self.given.out / name), None
-        if by_recipe:
-            original, dense = (prototxt.read(self.given.file(folder, "deploy")) for folder in ("fcn-8s", "dense-8s"))
-            training = dense_recipes.training(original, dense, own.net, own.sampling, RECIPE)
-            own = replace(own, net=training.train_net)
-        start = partial(starts.by_solver, job, run, own, earlier.weights, _NEW_SKIPS[stride], training)
-        loop.train_after(earlier, self.engine, job, run, start)
-        return run
-
-    def _dpoa(self, dense: Run, name: str) -> Run:
-        run = Run(self.given.out / name)
-        if _stale(run.net, dense.weights) or not run.weights.exists():
-            write_dpoa(dense, self.given.file("fcn-8s", "deploy"), run)
-        return run
-
-    def _chain(self, job: Job, kind: str, earlier: Run) -> Iterator[tuple[str, Run]]:
-        """Each net starts from the one before."""
-        for stride in HEADS:
-            earlier = self._train(job, f"{kind}-{stride}s", earlier, stride)
-            yield f"{kind}-{stride}s", earlier
-
-    def _trained(self, job: Job, start: Run) -> Iterator[tuple[str, Run]]:
-        """Each net, as soon as it is there."""
-        yield from self._chain(job, "dense", start)
-        yield "dpoa-8s", self._dpoa(Run(self.given.out / "dense-8s"), "dpoa-8s")
-        if RECIPE not in self.given.without:
-            dense = self._train(job, f"dense-8s-{RECIPE}", Run(self.given.out / "dense-16s"), 8, by_recipe=True)
-            yield f"dense-8s-{RECIPE}", dense
-            yield f"dpoa-8s-{RECIPE}", self._dpoa(dense, f"dpoa-8s-{RECIPE}")
-        if "control" not in self.given.without:
-            yield from self._chain(job, "control", start)
-
-    def _segmenter(self, run: Run) -> Segmenter:
-        return Segmenter(self.engine.model(TASK, run))
-
-    def _figure(self, models: dict[str, Run], data: Segmentations) -> None:
-        if _stale(self.given.out / "figure.png", models["dpoa-8s"].weights):
-            picture, truth = data.load(data.val[0])
-            results = {name: coloured(self._segmenter(models[name])(picture)) for name in PAPER_TEST[self.year]}
-            pictures.write(
-                self.given.out / "figure.png",
-                side_by_side({"input": picture, "ground truth": coloured(truth)} | results),
-            )
-
-    def _test_set(self) -> Path | None:
-        stated = self.given.options.get("test_data")
-        folder = stated if isinstance(stated, Path) else self.given.data
-        root = voc.find_voc(folder, self.year, "test") if folder else None
-        if stated and not root:
-            raise EcaffeError(
-                f"{stated}: it has no ImageSets/Segmentation/test.txt of VOC {self.year}. Give that year's unpacked "
-                "test set."
-            )
-        pairs = voc_layout.pairs(root, voc_layout.ids(root, "test")) if root else []
-        if absent := [picture for picture, _ in pairs if not picture.is_file()]:
-            raise EcaffeError(f"{root}: {len(absent)} test pictures are missing, such as {absent[0]}. Unpack them all.")
-        return root
-
-    def _submissions(self, models: dict[str, Run], root: Path | None) -> str:
-        if not root:
-            return "No archive for the test server was made: register for VOC's test set, and give it with --test-data."
-
-        def results(name: str, names: list[str]) -> Iterator[tuple[str, masks.Labels]]:
-            segmenter = self._segmenter(models[name])
-            for done, picture in enumerate(names, 1):
-                yield picture, segmenter(pictures.read(voc_layout.pair(root, picture)[0]))
-                self.given.progress(f"test set, {name}", done, len(names))
-
-        for name in PAPER_TEST[self.year]:
-            if _stale(path := self.given.out / "submissions" / f"{name}.tgz", models[name].weights):
-                voc.write_submission(path, self.year, results(name, voc_layout.ids(root, "test")))
-        return "The archives for the test server are in submissions/."
-
-    def run(self) -> str:
-        scored = 2 * voc.PAPER_SIZES[self.year][1]
-        passes: Counter[str] = Counter()
-        costs: dict[str, float] = {}
-        for name, folder in self._trainings().items():
-            count = 3 * self.given.steps_of(folder.replace("fcn", "dense"))
-            passes[folder] += count + scored
-            costs[name] = count * self.given.flop(folder, TYPICAL_PICTURE)
-        self.given.forecast(passes, TYPICAL_PICTURE, memory=8, disk=7 * len(costs))
-        for name in self._trainings():
-            self._solver(name).sampling  # noqa: B018  a fault in any of the files is found now
-        test_set = self._test_set()
-        data, notes = self._split()
-        models = {f"FCN-{stride}s": self._baseline(stride) for stride in HEADS}
-        job = Job(TASK, data, self.given.out / "split", self.given.with_total(costs))
-        judge, scores = Judge(self.engine, job, self.given.out / "scores"), {}
-        for name, model in itertools.chain(list(models.items()), self._trained(job, models["FCN-32s"])):
-            models[name], scores[name] = model, judge.score(name, Contestant(model))[0]
-            self.given.say(f"{name}: mean IoU {scores[name].score:.1f}")
-            files.write(self.given.out / "tables.md", _tables(self.year, scores, [*notes, _UNFINISHED]))
-        published = [prototxt.read(model.net).records["published"] for model in list(models.values())[: len(HEADS)]]
-        generations = {record["generation"] for record in published}
-        notes += [note for record in published for note in record.get("notes", ())]
-        notes += [note for note in data.notes if note not in notes]
-        self._figure(models, data)
-        steps = ", ".join(f"{models[f'dense-{n}s'].finished_steps:,}" for n in HEADS)
-        notes += [
-            f"The FCN weights are {' and '.join(sorted(generations))}; the paper's baselines are the 2015 ones.",
-            f"The dense nets took {steps} steps. The paper gives no schedule; the default is FCN's own.",
-            self._submissions(models, test_set),
-        ]
-        return _tables(self.year, scores, notes)
-
-
-def _stale(made: Path, source: Path) -> bool:
+def _is_stale(made: Path, source: Path) -> bool:
     return not made.exists() or made.stat().st_mtime_ns < source.stat().st_mtime_ns
 
 
-def _tables(year: int, scores: dict[str, scoring.Scores], notes: list[str]) -> str:
-    means: list[tuple[str, ...]] = [("net", "ours, val", "the paper's, val", "the paper's, test")]
-    means += [
-        (name, f"{s.score:.1f}", *(str(paper[year].get(name, "-")) for paper in (PAPER_VAL, PAPER_TEST)))
-        for name, s in scores.items()
-    ]
-    if not scores.keys() >= PAPER_CLASSES.keys():
-        return report.markdown_page(f"VOC {year}", notes, {"Mean IoU": means})
-    ours = score_tables({f"ours, val: {name}": scores[name] for name in PAPER_CLASSES}, [])["Each class"]
-    paper = zip(*([f"the paper's, 2012 test: {name}", *row.split()] for name, row in PAPER_CLASSES.items()))
-    classes = [(*left, *right) for left, right in zip(ours, paper)] if year == 2012 else ours
-    return report.markdown_page(f"VOC {year}", notes, {"Mean IoU": means, "IoU of each class": classes})
+def _papers_split(given: Experiment, year: int) -> tuple[Job, str]:
+    for name in () if given.data else (f"voc{year}", "sbd"):
+        given.unpacked(name, "--data")
+    folder = given.out / "split"
+    sizes = voc.write_split(year, given.data or given.out / "data", folder)
+    data = open_segmentations(folder, void=255, progress=given.progress)
+    papers = voc.PAPER_SIZES[year]
+    same = "as in the paper" if sizes == papers else "the paper has {:,} and {:,}".format(*papers)
+    return Job(
+        TASK, data, folder, given.progress
+    ), f"{sizes[0]:,} images to train on and {sizes[1]:,} to score; {same}."
+
+
+def _own_split(given: Experiment) -> tuple[Job, str]:
+    if not given.data:
+        raise EcaffeError("Name a segmentation set with --data; or run voc2011 or voc2012, which fetch the paper's.")
+    data = TASK.open(given.options["source"], given.progress)
+    counts = f"{len(data.train):,} images to train on and {len(data.val):,} to score. This is not the paper's data."
+    return Job(TASK, data, given.data, given.progress), counts
+
+
+def _classifier(given: Experiment, year: int | None) -> Path | None:
+    """What the FCNs are trained from; None if they are trained already."""
+    if not given.weights:
+        return None if year else given.vgg16()
+    has_fcns = given.weights.is_dir() and any(voc_baselines.files_in(given.weights, stride) for stride in HEADS)
+    return None if has_fcns else given.weights
+
+
+def _constant_guess(data: Segmentations) -> str:
+    label = int(np.argmax(data.summary.shares))
+    scores = TASK.score(lambda image: np.full(image.shape[:2], label), data, lambda *_: None)[0]
+    return f"Predicting '{data.classes[label]}' everywhere scores {scores.score:.1f}."
+
+
+class _Chain:
+    """Makes the nets, each in its folder of the experiment."""
+
+    def __init__(self, given: Experiment, job: Job, classifier: Path | None) -> None:
+        self._given, self._job, self._classifier = given, job, classifier
+        self.data: Segmentations = job.data  # type: ignore[assignment]
+        self.engine = CaffeEngine(given.precision)
+        self._stages = voc_stages.stages(classifier is not None, given.without)
+        self._solvers: dict[Stage, OwnSolver] = {}
+
+    def run_of(self, name: str) -> Run:
+        return Run(self._given.out / name.lower())
+
+    def segmenter(self, name: str) -> Segmenter:
+        return Segmenter(self.engine.model(TASK, self.run_of(name)))
+
+    def _scorings(self) -> list[Scoring]:
+        val, losses = len(self.data.val), min(voc_losses.IMAGES, len(self.data.train))
+        untrained = 0 if self._classifier else len(HEADS)
+        dpoas = sum(stage.net == "dense-8s" for stage in self._stages)
+        scorings = [Scoring("original", val)] * (untrained + dpoas)
+        if self._classifier:
+            scorings.append(Scoring("original", min(voc_classifier.PROBED_IMAGES, len(self.data.train))))
+        for stage in self._stages:
+            scorings += [Scoring(stage.kind, val), Scoring(stage.kind, losses), Scoring(stage.kind, losses)]
+        return [*scorings, Scoring("original", 1), Scoring("original", 1), Scoring("dense", 1)]  # the figure
+
+    def prepare(self) -> None:
+        """Read and check every file, and settle the schedule."""
+        given, scales = self._given, None
+        if self._classifier:
+            scales = voc_classifier.measured_scales(given, pretrained.read_weights(self._classifier), self.data)
+            first_weights, new = self._classifier, [voc_stages.SCORE_LAYERS[32]]
+        else:
+            baselines = [voc_baselines.baseline(given, stride) for stride in HEADS]
+            first_weights, new = baselines[0].weights, []
+        solver_for = partial(voc_stages.solver_for, given, data=self.data, scales=scales)
+        self._solvers = {stage: solver_for(stage) for stage in self._stages}
+        firsts = [stage for stage in voc_stages.stages(False, ()) if stage.after == "FCN-32s"]
+        rehearsals: dict[Kind, Rehearsal] = {x.kind: Rehearsal(solver_for(x), first_weights, new) for x in firsts}
+        trainings = {stage.name.lower(): Training(stage.kind, own) for stage, own in self._solvers.items()}
+        plan = Plan(given, self._job, trainings, self._scorings())
+        plan.schedule(rehearsals)
+        plan.announce()
+        self._job.progress = plan.progress()
+
+    def _train(self, stage: Stage) -> None:
+        own, run, training = self._solvers[stage], self.run_of(stage.name), None
+        if stage.recipe != "paper":
+            original = voc_stages.deploy_net(self._given, stage.net.replace("dense", "fcn"), self.data)
+            dense = voc_stages.deploy_net(self._given, stage.net, self.data)
+            training = dense_recipes.training(original, dense, own.net, own.sampling, stage.recipe)
+            own = replace(own, net=training.train_net)
+        if stage.after:
+            earlier = self.run_of(stage.after)
+            start = partial(starts.by_solver, self._job, run, own, earlier.weights, stage.new, training)
+            loop.train_after(earlier, self.engine, self._job, run, start)
+        elif self._classifier:
+            weights = voc_classifier.with_scores(self._given, pretrained.read_weights(self._classifier), self.data)
+            loop.train(self.engine, self._job, run, starts.by_solver(self._job, run, own, weights, stage.new))
+
+    def _copy_back(self, dense: Run, dpoa: Run) -> None:
+        if _is_stale(dpoa.net, dense.weights) or not dpoa.weights.exists():
+            original = voc_stages.deploy_net(self._given, "fcn-8s", self.data)
+            records = prototxt.read_records(dense.net)
+            original.records = {name: record for name, record in records.items() if name != "second_head"}
+            write_dpoa(dense, original, dpoa)
+
+    def nets(self) -> Iterator[str]:
+        """Each net's name, as soon as its folder is whole."""
+        if not self._classifier:
+            yield from (f"FCN-{stride}s" for stride in HEADS)
+        for stage in self._stages:
+            self._train(stage)
+            yield stage.name
+            if stage.net == "dense-8s":
+                name = stage.name.replace("dense", "dpoa")
+                self._copy_back(self.run_of(stage.name), self.run_of(name))
+                yield name
+
+
+def _draw_figure(chain: _Chain, path: Path) -> None:
+    if _is_stale(path, chain.run_of("dpoa-8s").weights):
+        image, labels = chain.data.load(chain.data.val[0])
+        predictions = {name: coloured(chain.segmenter(name)(image)) for name in MAIN_NETS}
+        pictures.write(path, side_by_side({"input": image, "ground truth": coloured(labels)} | predictions))
+
+
+def _submit(given: Experiment, chain: _Chain, year: int, test_set: Path | None) -> str:
+    if not test_set:
+        return "No archive for the test server was made: register for VOC's test set, and give it with --test-data."
+    for name in MAIN_NETS:
+        path = given.out / "submissions" / f"{name}.tgz"
+        if _is_stale(path, chain.run_of(name).weights):
+            voc_submissions.write(given, path, year, test_set, chain.segmenter(name))
+    return "The archives for the test server are in submissions/."
+
+
+def _notes_on_weights(given: Experiment, chain: _Chain, classifier: Path | None) -> list[str]:
+    if classifier:
+        notes = [f"The FCNs are trained here from a classifier: {given.origin(classifier, 'vgg16')}."]
+    else:
+        names = [f"FCN-{stride}s" for stride in HEADS]
+        notes = [note for name in names for note in voc_baselines.notes_on(chain.run_of(name), name)]
+    return [*notes, "The paper's baselines are the FCN models that were published in 2015."]
+
+
+def run(given: Experiment, year: int | None) -> str:
+    """On the paper's split of that year; with no year, on any set."""
+    test_set = voc_submissions.find_test_set(given, year) if year else None
+    job, counts = _papers_split(given, year) if year else _own_split(given)
+    classifier = _classifier(given, year)
+    chain = _Chain(given, job, classifier)
+    chain.prepare()
+    notes = [counts, *_notes_on_weights(given, chain, classifier), _constant_guess(chain.data), _HOW_TO_READ]
+    if longest := given.options.get("longest"):
+        notes.insert(1, f"The nets see images of at most {longest} pixels a side, and are scored on the full masks.")
+    results = Results(f"VOC {year}" if year else f"Segmentation on {files.real(job.folder).name}", year, notes)
+    judge = Judge(chain.engine, job, given.out / "scores")
+    for name in chain.nets():
+        net = chain.run_of(name)
+        results.add(name, *judge.score(name, Contestant(net)))
+        if net.is_started:
+            results.learning[name] = voc_losses.learning_of(net, chain.data, given.out / "scores")
+        given.say(f"{name}: mean IoU {results.scores[name].score:.1f}")
+        files.write(given.out / "tables.md", results.page(_UNFINISHED))
+    _draw_figure(chain, given.out / "figure.png")
+    if year:
+        results.notes.append(_submit(given, chain, year, test_set))
+    return results.page(*job.data.notes)

@@ -23,7 +23,7 @@ MAX_LAYERS = 50_000
 _RECORD = re.compile(r"^[^\S\n]*#[^\S\n]*e[ -]?caf+e[^\S\n]+(\w+)[^\S\n]*(:|(?=\{))(.*)$", re.MULTILINE | re.IGNORECASE)
 _RECORD_NAMES = (
     "age", "checkpoint", "classify", "densified", "features", "input", "pictures", "preprocessing", "published",
-    "second_head", "segment", "sizes", "view",
+    "scale", "second_head", "segment", "sizes", "view",
 )  # fmt: skip
 _LAYER_START = re.compile(r"^[^\S\n]*(layers?)\b", re.MULTILINE)
 
@@ -170,6 +170,11 @@ def _read_text(path: files.AnyPath) -> str:
 
 def read(path: files.AnyPath) -> NetFile:
     return parse(_read_text(path), str(path))
+
+
+def read_records(path: files.AnyPath) -> dict[str, dict[str, Any]]:
+    """The '# ecaffe' comments alone, without parsing the layers."""
+    return _records(_read_text(path), str(path))
 
 
 def read_solver(path: files.AnyPath) -> Message:

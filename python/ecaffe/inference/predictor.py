@@ -17,7 +17,7 @@ from ecaffe.graph.prototxt import NetFile
 from ecaffe.runtime import devices, memory, network
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.planned import WEIGHT_BUDGET, PlannedNet
-from ecaffe.runtime.weights import fit, require_finite
+from ecaffe.runtime.weights import fit, preprocessing_for, require_finite
 
 Reduced = tuple[Callable[..., "Predictor"], tuple[object, ...]]  # how pickle makes a predictor again
 
@@ -49,6 +49,8 @@ class Runner:
         self.net, self.nodes, self.notes = net, nodes, fitted.notes
         self.inputs, self.outputs = network.inputs_of(nodes), list(network.outputs_of(nodes))
         self.precision, notes = devices.usable_precision(precision)
+        self.notes += notes
+        self.preprocessing, notes = preprocessing_for(weights, net.records.get("preprocessing"), net.source)
         self.notes += notes
         self._sizes, self._device = net.sizes, devices.current()
         self._most_values = 0  # of an input that is known to fit
@@ -89,7 +91,7 @@ class Predictor:
 
     def __init__(self, runner: Runner, recipe: Callable[[], Reduced]) -> None:
         self._runner, self._recipe, self._turn = runner, recipe, threading.Lock()
-        self._reading, self._preprocess = pictures.Reading.of(runner.net), pictures.Preprocessing.of(runner.net)
+        self._reading, self._preprocess = pictures.Reading.of(runner.net), runner.preprocessing
         self.precision, self.notes = runner.precision, runner.notes
 
     def __reduce__(self) -> Reduced:

@@ -1,4 +1,4 @@
-"""ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision), known by their tensors alone."""
+"""ResNet (timm, torchvision or Microsoft naming) and VGG-16 (timm or torchvision), known by their tensors alone."""
 
 import itertools
 import re
@@ -23,8 +23,14 @@ from ecaffe.runtime.weights import batch_norm_statistics
 Tensors = dict[str, Array]
 Naming = dict[str, list[str]]  # each Caffe layer's tensors, in the order of its blobs
 
-_SUPPORTED = "ecaffe imports ResNet (timm, torchvision or Microsoft naming) and VGG-16 (torchvision naming) by their "
-_SUPPORTED += "tensors. For any other model, put timm's config.json beside the file, or export it to ONNX."
+_SUPPORTED = (
+    "ecaffe imports ResNet (timm, torchvision or Microsoft naming) and VGG-16 (timm or torchvision naming) by their "
+    "tensors. For any other model, put timm's config.json beside the file, or export it to ONNX."
+)
+_VGG_HEADS = {
+    "vgg": {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"},  # torchvision's
+    "timm-vgg": {"fc6": "pre_logits.fc1", "fc7": "pre_logits.fc2", "fc8": "head.fc"},
+}
 _KEEPING_NAMES = "To keep them, export from PyTorch with optimize=False, or with do_constant_folding=False."
 
 
@@ -49,8 +55,9 @@ def _naming(record: dict[str, Any]) -> Naming:
     """`record` is what an imported net keeps of its checkpoint."""
     if record["naming"] == "listed":
         return {layer: list(map(str, names)) for layer, names in record["tensors"].items()}
-    if record["naming"] == "vgg":
-        modules, position = {"fc6": "classifier.0", "fc7": "classifier.3", "fc8": "classifier.6"}, 0
+    if record["naming"] in _VGG_HEADS:
+        modules = dict(_VGG_HEADS[record["naming"]])
+        position = 0
         for stage, depth in enumerate(vgg.DEPTHS, 1):
             modules |= {f"conv{stage}_{index + 1}": f"features.{position + 2 * index}" for index in range(depth)}
             position += 2 * depth + 1  # a ReLU after each, and the pooling
@@ -98,6 +105,11 @@ def listed_record(weight_names: Naming, weights: Mapping[str, list[Array]], stat
 
 
 def _describe(tensors: Tensors) -> dict[str, Any]:
+    if {"features.0.weight", "pre_logits.fc1.weight", "pre_logits.fc2.weight"} <= tensors.keys():
+        # timm keeps fc6 and fc7 as filters, and the classifier may get other classes.
+        matrices = ("pre_logits.fc1.weight", "pre_logits.fc2.weight", "head.fc.weight")
+        shapes = {name: [-1, *tensors[name].shape[1:]] for name in matrices if name in tensors}
+        return {"naming": "timm-vgg", "shapes": shapes}
     if "features.0.weight" in tensors:
         return {"naming": "vgg"}
     microsoft = any(name.startswith("resnet.") for name in tensors)
@@ -112,7 +124,7 @@ def _describe(tensors: Tensors) -> dict[str, Any]:
 
 
 def _net(record: dict[str, Any], layers: dict[str, list[Array]]) -> NetFile:
-    if record["naming"] == "vgg":
+    if record["naming"] in _VGG_HEADS:
         *widths, classes = (len(layers[name][0]) for name in (*(f"conv{i}_1" for i in range(1, 6)), "fc6", "fc8"))
         return vgg.classifier(classes, widths, round_down=True)
     classes, width = (len(layers[name][0]) for name in ("fc1000", "conv1"))

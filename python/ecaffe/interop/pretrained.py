@@ -1,5 +1,6 @@
 """A net and its weights, from whatever names them."""
 
+import os
 import re
 from collections.abc import Sequence
 from contextlib import suppress
@@ -30,15 +31,17 @@ def _require_plain_resnet(config: dict[str, Any], source: str) -> None:
         )
 
 
-def _is_known_by_its_tensors(config: dict[str, Any], state: state_dicts.StateDict) -> bool:
+def _is_known_by_its_tensors(config: dict[str, Any]) -> bool:
     if "architecture" not in config:
         return True
     is_plain = re.fullmatch(_PLAIN, str(config["architecture"])) and not config.get("model_args")
     has_usual_head = config.get("global_pool", "avg") == "avg" and config.get("num_classes") != 0
-    return bool(is_plain and has_usual_head) and not any(name.startswith("pre_logits") for name in state.tensors)
+    return bool(is_plain and has_usual_head)
 
 
-def _checkpoint(source: str, size: Size | None, outputs: Sequence[str]) -> tuple[NetFile, Weights, list[str]]:
+def _checkpoint(
+    source: str, size: Size | None, outputs: Sequence[str], through_timm: bool
+) -> tuple[NetFile, Weights, list[str]]:
     path = state_dicts.locate(source)
     state = state_dicts.read(path)
     config = state_dicts.config_of(source, path)
@@ -47,7 +50,7 @@ def _checkpoint(source: str, size: Size | None, outputs: Sequence[str]) -> tuple
         _require_plain_resnet(config, source)
         processor = state_dicts.config_of(source, path, "preprocessor_config.json")
     settings = hub_settings.read(stated, processor, source)
-    if _is_known_by_its_tensors(config, state):
+    if _is_known_by_its_tensors(config) and not (through_timm and "architecture" in config):
         if outputs:
             raise EcaffeError(
                 f"{source}: --output is for ONNX files and timm's other models. Cut the prototxt instead."
@@ -68,17 +71,21 @@ def _checkpoint(source: str, size: Size | None, outputs: Sequence[str]) -> tuple
         net, weights, notes = imported.net, imported.weights, notes + imported.notes
         settings = hub_settings.read(timm_models.usual_preprocessing(config) | stated, {}, source)
     net.records |= settings.records
+    weights.preprocessing = net.records.get("preprocessing")
+    weights.carries_preprocessing = True
     return net, weights, notes + settings.notes
 
 
-def convert(source: str, size: Size | None = None, outputs: Sequence[str] = ()) -> tuple[NetFile, Weights, list[str]]:
+def convert(
+    source: str, size: Size | None = None, outputs: Sequence[str] = (), through_timm: bool = False
+) -> tuple[NetFile, Weights, list[str]]:
     """An ONNX file, or a checkpoint on the hub, in a folder or in a file; with notes for its user."""
     if Path(source).suffix.lower() == ".onnx":
         with needing_extra("export", "Reading ONNX"):
             from ecaffe.interop.onnx import importing
         imported = importing.load(Path(source), size, outputs)
         return imported.net, imported.weights, imported.notes
-    return _checkpoint(source, size, outputs)
+    return _checkpoint(source, size, outputs, through_timm)
 
 
 def with_features(net: NetFile) -> NetFile:
@@ -88,16 +95,35 @@ def with_features(net: NetFile) -> NetFile:
     return net
 
 
-def load(backbone: str, weights: AnyPath | None) -> tuple[NetFile, Weights]:
-    """A run's or an import's folder, a known name, a prototxt, or what `convert` takes."""
+def read_weights(source: AnyPath) -> Weights:
+    """From a caffemodel, the folder of an import or a run, a hub name, or whatever else `convert` takes."""
+    name = os.fspath(source)
+    if Path(name, "weights.caffemodel").exists():
+        return caffemodel.read(Path(name, "weights.caffemodel"))
+    is_foreign = Path(name).suffix.lower() in (".onnx", *state_dicts.SUFFIXES)
+    if not (is_foreign or os.path.isdir(name) or state_dicts.is_on_hub(name)):
+        return caffemodel.read(source)
+    net, weights, _ = convert(name)
+    weights.preprocessing = net.records.get("preprocessing")
+    return weights
+
+
+def load(backbone: str, weights: AnyPath | None, through_timm: bool = False) -> tuple[NetFile, Weights]:
+    """A run's or an import's folder, a known name, a prototxt, or what `convert` takes.
+
+    `through_timm` gives a model the layer names of timm's own graph, also where it has others here.
+    """
     if Path(backbone, "deploy.prototxt").exists():
         backbone, weights = str(Path(backbone, "deploy.prototxt")), weights or Path(backbone, "weights.caffemodel")
     source = HUB_NAMES.get(backbone, backbone)
     path = Path(source)
     is_foreign = path.suffix.lower() in (".onnx", *state_dicts.SUFFIXES)
     if source != "vgg16" and (is_foreign or not (path.is_file() or path.suffix == ".prototxt")):
-        net, stored, _ = convert(source)
-        return net, caffemodel.read(weights) if weights else stored
+        net, stored, _ = convert(source, through_timm=through_timm)
+        return net, read_weights(weights) if weights else stored
     if not weights:
-        raise EcaffeError(f"The backbone {source} needs its pretrained caffemodel. Give it with --weights.")
-    return vgg.classifier() if source == "vgg16" else prototxt.read(path), caffemodel.read(weights)
+        raise EcaffeError(
+            f"The backbone {source} needs its pretrained weights. Give a caffemodel, a checkpoint or a hub name "
+            "with --weights."
+        )
+    return vgg.classifier() if source == "vgg16" else prototxt.read(path), read_weights(weights)

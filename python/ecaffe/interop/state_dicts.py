@@ -38,9 +38,10 @@ class StateDict:
     notes: list[str] = field(default_factory=list)
 
 
-def _is_on_hub(source: str) -> bool:
+def is_on_hub(source: str) -> bool:
     path = Path(source)
-    return not path.exists() and path.suffix not in SUFFIXES and bool(re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", source))
+    names_a_file = os.path.exists(path) or path.suffix in (*SUFFIXES, ".caffemodel")
+    return not names_a_file and bool(re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", source))
 
 
 def _from_hub(source: str, *names: str) -> Path:
@@ -71,7 +72,7 @@ def _fetched(source: str, *names: str) -> Path:
 def locate(source: str) -> Path:
     """A local file, the one in a folder, or the cached download of a Hugging Face model."""
     path = Path(source)
-    if _is_on_hub(source):
+    if is_on_hub(source):
         return _fetched(source, *_USUAL_NAMES)
     if not path.is_dir():
         return path
@@ -104,7 +105,7 @@ def _fetched_if_any(source: str, name: str) -> Path | None:
 def config_of(source: str, checkpoint: Path, name: str = "config.json") -> dict[str, Any]:
     """The file of this name that belongs to the checkpoint; empty if there is none."""
     path: Path | None = checkpoint.with_name(name)
-    if _is_on_hub(source) and not checkpoint.with_name(name).exists():
+    if is_on_hub(source) and not checkpoint.with_name(name).exists():
         path = _fetched_if_any(source, name)
     belongs = checkpoint.name in _USUAL_NAMES or len({x.stem for x in _checkpoints_in(checkpoint.parent)}) == 1
     if path is None or not os.path.lexists(path) or not belongs:

@@ -12,6 +12,7 @@ from ecaffe.models import features, vgg
 from ecaffe.models.builder import Builder
 
 HEADS = (32, 16, 8)
+VOC_CLASSES = 21
 PREPROCESSING = {"order": "BGR", "mean": [104.00699, 116.66877, 122.67892], "std": [1, 1, 1]}
 
 
@@ -86,6 +87,6 @@ def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, publis
 
 
 def voc_fcn(stride: int, widths: tuple[int, ...] = vgg.WIDTHS) -> NetFile:
-    net = with_head(vgg.fcn_trunk(f"FCN-{stride}s", widths), 21, stride, published=True)
+    net = with_head(vgg.fcn_trunk(f"FCN-{stride}s", widths), VOC_CLASSES, stride, published=True)
     net.records["preprocessing"] = PREPROCESSING
     return net

@@ -14,6 +14,19 @@ from ecaffe.pictures.preprocessing import IMAGENET_RGB, Preprocessing
 Files = Iterator[tuple[str, str]]
 
 _FCN_RATES = {32: 1e-10, 16: 1e-12, 8: 1e-14}  # FCN's own, for a loss that is summed over the pixels
+_ADAM = {  # for a chain that starts from a classifier: the seed, base_lr and max_iter
+    "fcn-32s": (1, 1e-3, 40000),
+    "fcn-16s": (2, 3e-4, 8000),
+    "fcn-8s": (3, 3e-4, 8000),
+    "dense-32s": (4, 3e-4, 4000),
+    "dense-16s": (5, 3e-4, 4000),
+    "dense-8s": (6, 3e-4, 4000),
+}
+_ADAM_COMMENT = """\
+# `ecaffe reproduce` uses this solver when it starts from a classifier. It multiplies each layer's lr_mult by a scale
+# that it measures, so base_lr is relative to the size of the layer's weights. The run folder has the result.
+"""
+_REPORTING = {"display": 20, "average_loss": 20, "snapshot": 2000}
 _VGG_FACE = Preprocessing(mean=(93.594, 104.7624, 129.1863))
 _CROPS = {"batch": 16, "crop": 224, "flip": True}
 _CROP_RECORD = {"input": {"size": [224, 224]}}  # a Python data layer cannot state it
@@ -31,15 +44,30 @@ def _model(folder: str, deploy: NetFile, train: NetFile | None = None, **solver:
     yield f"{folder}/deploy.prototxt", deploy.text()
     if train:
         yield f"{folder}/train.prototxt", train.text()
-        solver = {"weight_decay": 5e-4, "display": 20, "average_loss": 20, "snapshot": 2000} | solver
+        solver = {"weight_decay": 5e-4} | _REPORTING | solver
         paths = {"net": f"prototxt/{folder}/train.prototxt", "snapshot_prefix": folder.replace("/", "-")}
         yield f"{folder}/solver.prototxt", trainable.solver_text(**paths, **solver)
 
 
-def _voc(widths: tuple[int, ...]) -> Files:
-    feed = trainable.data_layer(
-        "segment", {"data": "data/voc", "classes": 21, "void": 255, "preprocessing": fcn.PREPROCESSING}
+def _adam_solver(folder: str, seed: int, base_lr: float, max_iter: int) -> str:
+    text = trainable.solver_text(
+        net=f"prototxt/{folder}/train.prototxt",
+        snapshot_prefix=folder.replace("/", "-"),
+        type="Adam",
+        base_lr=base_lr,
+        momentum=0.9,
+        lr_policy="poly",
+        power=1,
+        max_iter=max_iter,
+        random_seed=seed,
+        **_REPORTING,
     )
+    return _ADAM_COMMENT + text
+
+
+def _voc(widths: tuple[int, ...]) -> Files:
+    settings = {"data": "data/voc", "classes": fcn.VOC_CLASSES, "void": 255, "preprocessing": fcn.PREPROCESSING}
+    feed, val_feed = (trainable.data_layer("segment", settings | split) for split in ({}, {"split": "val"}))
     loss = {"ignore_label": 255, "normalization": "NONE"}
     for stride, rate in _FCN_RATES.items():
         original = fcn.voc_fcn(stride, widths)
@@ -54,6 +82,22 @@ def _voc(widths: tuple[int, ...]) -> Files:
                 lr_policy="fixed",
                 max_iter=100000,
             )
+            folder = f"voc/{name}-{stride}s"
+            val = trainable.with_loss(net, val_feed, "score", "SoftmaxWithLoss", loss_param=loss)
+            yield f"{folder}/val.prototxt", val.text()
+            yield f"{folder}/solver_adam.prototxt", _adam_solver(folder, *_ADAM[f"{name}-{stride}s"])
+
+
+def _figure_1() -> Files:
+    """The small net of the paper's equations 1 and 2."""
+    net = Builder.start("Figure 1", (18, 18), "x", channels=1)
+    for convolution, pooling in (("y", "z"), ("s", "t"), ("u", None)):
+        net.conv(convolution, 1, Window(3))
+        net.in_place(f"{convolution}_relu", "ReLU")
+        if pooling:
+            net.pool(pooling, 2, 2)
+    yield from _model("figure1/baseline", net.net)
+    yield from _model("figure1/dense", densify(net.net, Densification("z"))[0])
 
 
 def _localization(widths: tuple[int, ...]) -> Files:
@@ -128,4 +172,4 @@ def _imagenet() -> Files:
 
 def prototxts(widths: tuple[int, ...] = vgg.WIDTHS) -> dict[str, str]:
     """Each file's text by its path. `widths` narrows VGG, for tests."""
-    return dict([*_voc(widths), *_localization(widths), *_indoor(widths), *_age(widths), *_imagenet()])
+    return dict([*_figure_1(), *_voc(widths), *_localization(widths), *_indoor(widths), *_age(widths), *_imagenet()])

@@ -54,6 +54,14 @@ class Preprocessing:
     def record(self) -> dict[str, Any]:
         return asdict(self)
 
+    def text(self) -> str:
+        """As in "RGB, less (123.7, 116.3, 103.5), over (58.4, 57.1, 57.4)"."""
+        mean, std = (", ".join(f"{number:.4g}" for number in numbers) for numbers in (self.mean, self.std))
+        return f"{self.order}, less ({mean})" if set(self.std) == {1} else f"{self.order}, less ({mean}), over ({std})"
+
+    def is_same_as(self, other: "Preprocessing") -> bool:
+        return self.order == other.order and np.allclose([self.mean, self.std], [other.mean, other.std], rtol=1e-6)
+
     def for_channels(self, count: int) -> tuple[list[float], list[float]]:
         """The means and deviations. A grey channel, or a further band, has the average of the three."""
         own = 3 if count >= 3 else 0

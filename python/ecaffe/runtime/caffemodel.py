@@ -1,9 +1,11 @@
 """Caffemodel files as arrays by layer name, in any generation of the format."""
 
 import hashlib
+import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field
+from pathlib import Path
 
 import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message, message_factory
@@ -11,10 +13,14 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message, message_fa
 from ecaffe import files
 from ecaffe.arrays import Array
 from ecaffe.errors import EcaffeError
+from ecaffe.graph import prototxt
 from ecaffe.graph.schema import Message
+from ecaffe.records import Record
 
 MAX_BYTES = 2**31 - 1  # protobuf's own limit
 _NO_WEIGHTS = b"\x0a\x0ano weights"  # a net of that name, with no layers; an empty file would look damaged
+_PREPROCESSING = b"ecaffe preprocessing: "  # it travels as the net's name, which Caffe does not read
+_OF_A_MODEL_FOLDER = ("weights.caffemodel", "best.caffemodel", "start.caffemodel")
 
 
 def _weights_message() -> Message:
@@ -30,7 +36,7 @@ def _weights_message() -> Message:
         "V0": {"name": (1, kind.TYPE_BYTES), "blobs": (50, "Blob")},
         "V1": {"layer": (1, "V0"), "name": (4, kind.TYPE_BYTES), "blobs": (6, "Blob")},
         "Layer": {"name": (1, kind.TYPE_BYTES), "blobs": (7, "Blob")},
-        "Net": {"layers": (2, "V1"), "layer": (100, "Layer")},
+        "Net": {"name": (1, kind.TYPE_BYTES), "layers": (2, "V1"), "layer": (100, "Layer")},
     }  # fmt: skip
     file = descriptor_pb2.FileDescriptorProto(name="weights.proto")
     for name, fields in messages.items():
@@ -51,6 +57,13 @@ class Weights:
     layers: dict[str, list[Array]] = field(default_factory=dict)
     source: str = "the weights"
     padded: set[str] = field(default_factory=set)  # layers stored in the old form: four axes, always
+    preprocessing: Record | None = None  # of the images that they were trained on, if that is known
+    carries_preprocessing: bool = False  # in the file itself, and not only in a prototxt that its user may yet correct
+
+    @property
+    def preprocessing_to_carry(self) -> Record | None:
+        """For a file that is written from these weights."""
+        return self.preprocessing if self.carries_preprocessing else None
 
     def digest(self) -> str:
         """Of the names and numbers, however a file stores them."""
@@ -82,7 +95,12 @@ def _parse(data: bytes, path: files.AnyPath) -> Message:
 
 
 def read(path: files.AnyPath) -> Weights:
-    return parse(files.read_bytes(path, "a caffemodel", MAX_BYTES), path)
+    """In the folder of an import or a run, the prototxt has the last word on the preprocessing: users edit it there."""
+    weights = parse(files.read_bytes(path, "a caffemodel", MAX_BYTES), path)
+    own_net = Path(path).with_name("deploy.prototxt")
+    if Path(path).name in _OF_A_MODEL_FOLDER and own_net.is_file():
+        weights.preprocessing = prototxt.read_records(own_net).get("preprocessing", weights.preprocessing)
+    return weights
 
 
 def parse(data: bytes, path: files.AnyPath) -> Weights:
@@ -91,6 +109,10 @@ def parse(data: bytes, path: files.AnyPath) -> Weights:
     try:
         net = _parse(data, path)
         del data  # or the weights would be in memory three times
+        for stated in net.name:
+            if stated.startswith(_PREPROCESSING):
+                weights.preprocessing = dict(json.loads(stated.removeprefix(_PREPROCESSING)))
+                weights.carries_preprocessing = True
         for layer in (*net.layer, *(old.layer[0] if old.layer else old for old in net.layers)):
             name = b"".join(layer.name).decode(errors="replace")
             if layer.blobs and name in weights.layers:
@@ -99,17 +121,24 @@ def parse(data: bytes, path: files.AnyPath) -> Weights:
                 weights.layers[name] = [_array(blob) for blob in layer.blobs]
                 if not layer.blobs[0].shape:
                     weights.padded.add(name)
-    except (message.DecodeError, ValueError):
+    except (message.DecodeError, ValueError, TypeError):
         raise EcaffeError(f"{path}: cut off, damaged, or not a caffemodel. Copy or download it again.") from None
     if not weights.layers and not says_it_has_none:
         raise EcaffeError(f"{path}: the file holds no weights. Give a .caffemodel, not a solver state or a mean.")
     return weights
 
 
-def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]]) -> None:
+def name_stating(preprocessing: Record) -> str:
+    """The name of a net whose weights are to carry this preprocessing."""
+    return _PREPROCESSING.decode() + json.dumps(preprocessing)
+
+
+def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]], preprocessing: Record | None = None) -> None:
     with files.replacing(path) as partial, partial.open("wb") as file:
         for name, arrays in layers:  # messages that follow each other merge, so one layer is held at a time
             blobs = [{"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays]
             file.write(_Net(layer=[{"name": [name.encode()], "blobs": blobs}]).SerializeToString())
         if not file.tell():
             file.write(_NO_WEIGHTS)
+        elif preprocessing:
+            file.write(_Net(name=[name_stating(preprocessing).encode()]).SerializeToString())

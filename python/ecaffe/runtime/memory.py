@@ -24,6 +24,10 @@ def _weights(nodes: list[Node]) -> int:
     return sum(math.prod(shape) for node in nodes for shape in node.weights or ())
 
 
+def weight_bytes(nodes: list[Node]) -> int:
+    return 4 * _weights(nodes)
+
+
 def _hidden_copies(node: Node, learns: bool, on_gpu: bool) -> int:
     """How many arrays of its input's size a layer keeps beside its blobs."""
     in_place = bool(node.tops) and node.tops[0].version > 0

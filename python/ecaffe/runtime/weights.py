@@ -13,6 +13,8 @@ from ecaffe.graph.graph import suspicion
 from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.node import Node, Shape
 from ecaffe.graph.placed import Variant
+from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.records import Record
 from ecaffe.runtime.caffemodel import Weights
 
 _SUGGESTED = 12  # near names are slow to find, and only so many faults are shown
@@ -97,6 +99,17 @@ def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advi
     if spare_layers := [name for name in weights.layers if name not in weighted]:
         fitted.notes.append(f"The net does not use these layers of {weights.source}: {listing(spare_layers)}.")
     return fitted
+
+
+def preprocessing_for(weights: Weights, stated: Record | None, place: str) -> tuple[Preprocessing, list[str]]:
+    """The weights' own preprocessing if it is known, else what the net at `place` states; and notes."""
+    of_net = Preprocessing.parse(stated or {}, place)
+    if weights.preprocessing is None:
+        return of_net, []
+    own = Preprocessing.parse(weights.preprocessing, weights.source)
+    if own.is_same_as(of_net):
+        return of_net, []
+    return own, [f"Images get the weights' own preprocessing, and not the prototxt's: {own.text()}."]
 
 
 def require_finite(layers: Mapping[str, list[Array]], source: str) -> None:

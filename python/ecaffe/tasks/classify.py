@@ -49,7 +49,8 @@ class Classify(Task[Categories, int, Classifier]):
 
     def sample(self, picture: Picture, truth: int, settings: Sampling, rng: np.random.Generator) -> tuple[Array, Array]:
         crop = settings.crop or self.schedule["crop"]
-        top, left = rng.integers(0, full_side(crop) - crop + 1, 2)
+        slack = full_side(crop) - crop
+        top, left = (slack // 2, slack // 2) if settings.split == "val" else rng.integers(0, slack + 1, 2)
         part = pictures.resized(picture, (full_side(crop),) * 2)[top : top + crop, left : left + crop]
         return settings.preprocess(part), np.full((1, 1, 1), truth, np.float32)
 

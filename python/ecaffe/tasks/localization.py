@@ -1,5 +1,6 @@
 """SCDA (Wei, Luo, Wu and Zhou): the main object is where the last map's sum over channels is above its mean."""
 
+from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
@@ -10,17 +11,18 @@ from PIL import Image, ImageDraw
 from ecaffe import pictures
 from ecaffe.arrays import Array, Picture
 from ecaffe.datasets.cub import Box
-from ecaffe.geometry import Size
+from ecaffe.geometry import Placement, Size, place_on_image
 
 Mask = NDArray[np.bool_]
 
 
-def object_mask(evidence: Array, size: Size, largest: bool) -> Mask:
-    cells = evidence > evidence.mean()
-    labels, count = scipy.ndimage.label(cells, np.ones((3, 3)))
+def object_mask(evidence: Array, placements: Sequence[Placement], size: Size, largest: bool) -> Mask:
+    """`placements` say where the rows and the columns of `evidence` lie on an image of this size."""
+    chosen = evidence > evidence.mean()
+    components, count = scipy.ndimage.label(chosen, np.ones((3, 3)))
     if largest and count:
-        cells = labels == 1 + np.bincount(labels.ravel())[1:].argmax()
-    return np.asarray(Image.fromarray(cells.astype(np.float32)).resize(size[::-1], Image.Resampling.BILINEAR)) > 0.5
+        chosen = components == 1 + np.bincount(components.ravel())[1:].argmax()
+    return place_on_image(chosen.astype(np.float32), placements, size) > 0.5
 
 
 def box_of(mask: Mask) -> Box:

@@ -4,14 +4,14 @@ import json
 from collections import deque
 from collections.abc import Callable, Generator, Sequence
 from concurrent.futures import Future
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ecaffe import background
 from ecaffe.arrays import Array, Picture
-from ecaffe.datasets.data_set import DataSet, holding_out
+from ecaffe.datasets.data_set import DataSet, holding_out, with_splits
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Framing, Size
@@ -37,6 +37,7 @@ class Sampling:
     mtcnn: str | None = None
     batch: int = 1
     crop: int = 0  # 0 for whole pictures, one at a time
+    longest: int = 0  # an image with a longer side is shrunk to this, before `scales`; 0 for none
     scales: tuple[float, ...] = (1, 1)
     flip: bool = False
     seed: int = 0
@@ -49,6 +50,7 @@ class Sampling:
     colour: float = 0  # how far brightness, contrast, saturation and hue may change
     rotate: float = 0  # degrees, either way
     hold_out: int = 0  # so many of the training pictures are left for validation
+    split: str | None = None  # "train" or "val"; by default val in a TEST net, and else train
 
     @property
     def framings(self) -> list[Framing]:
@@ -68,8 +70,9 @@ class Sampling:
                 raise ValueError
             counts = all(
                 isinstance(n, int) and n >= 0
-                for n in (found.batch - 1, found.crop, found.seed, found.channels - 1, found.hold_out)
+                for n in (found.batch - 1, found.crop, found.longest, found.seed, found.channels - 1, found.hold_out)
             )
+            counts &= found.split in (None, "train", "val")
             counts &= len(found.framings) == 2 and all(
                 min(x.before, x.after, x.least - 1, x.period - 1) >= 0 for x in found.framings
             )
@@ -88,6 +91,11 @@ class Sampling:
         defaults = asdict(Sampling(""))
         return {name: value for name, value in asdict(self).items() if value != defaults[name]}
 
+    @property
+    def full_preprocessing(self) -> dict[str, Any]:
+        """With the defaults written out."""
+        return Preprocessing(**self.preprocessing).record()
+
     def preprocess(self, picture: Picture) -> Array:
         return np.asarray(Preprocessing(**self.preprocessing)(picture, self.channels)[0])
 
@@ -103,7 +111,12 @@ def pass_seed(seed: int, number: int, rank: int = 0, ranks: int = 1) -> int:
 
 
 class Sampler:
+    """The val split comes in its order, with no augmentation and with its crops from the middle."""
+
     def __init__(self, data: DataSet, settings: Sampling, cut: Cut) -> None:
+        if settings.split == "val":
+            data = with_splits(data, data.val, [])
+            settings = replace(settings, scales=(1, 1), flip=False, colour=0, rotate=0, hold_out=0)
         data = holding_out(data, min(settings.hold_out, len(data.train)))
         if not data.train:
             raise EcaffeError(f"{settings.data}: the set has no pictures to train on. Add some.")
@@ -121,9 +134,11 @@ class Sampler:
     def _sample(self, number: int) -> tuple[Array, Array]:
         """Every picture once in each pass, in an order of that pass's own."""
         settings, count = self.settings, len(self.data.train)
-        order = np.random.default_rng([settings.seed, 0, number // count]).permutation(count)
+        index = number % count
+        if settings.split != "val":
+            index = int(np.random.default_rng([settings.seed, 0, number // count]).permutation(count)[index])
         rng = np.random.default_rng([settings.seed, 1, number])
-        x, y = self.cut(*self._load(int(order[number % count])), settings, rng)
+        x, y = self.cut(*self._load(index), settings, rng)
         if settings.flip and rng.random() < 0.5:
             x, y = x[..., ::-1], y[..., ::-1]
         if settings.colour:

@@ -1,6 +1,6 @@
 """All that differs between the engines."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
@@ -42,6 +42,22 @@ class Schedule:
     snapshot_every: int  # 0 for at the end only
     passes: int = 1  # batches in a step
     validate_every: int = 0  # 0 if the run's own files do not say
+
+
+@dataclass(frozen=True)
+class Needs:
+    """Of a training, in bytes."""
+
+    memory: int
+    disk: int
+
+    @classmethod
+    def together(cls, each: Sequence["Needs"]) -> "Needs":
+        """Of trainings that run one after the other."""
+        return cls(max(needs.memory for needs in each), sum(needs.disk for needs in each))
+
+    def text(self) -> str:
+        return f"{self.memory / 1e9:.1f} GB of memory and {self.disk / 1e9:.1f} GB of disk"
 
 
 class Trainer(Protocol):
@@ -86,6 +102,12 @@ class Engine(Protocol):
         """The ways in which a dense net can learn."""
 
     def start(self, job: Job, run: Run, recipe: Recipe) -> Start: ...
+
+    def needs(self, job: Job, run: Run, recipes: Sequence[Recipe]) -> list[Needs]:
+        """Of trainings from one backbone, of which `run` is the first; empty if the engine cannot tell.
+
+        It refuses one that cannot fit.
+        """
 
     def extend(self, run: Run, steps: int) -> None:
         """Make the run's own files ask for this many steps."""

@@ -1,6 +1,7 @@
 """The Caffe engine."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 from ecaffe import files, ranks
@@ -17,17 +18,18 @@ from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import fit
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.task import SomeTask
-from ecaffe.training.engine import Schedule, Start, Trainer
+from ecaffe.training.engine import Needs, Schedule, Start, Trainer
 from ecaffe.training.job import Job
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
 
-def write_dpoa(dense: Run, original: AnyPath, out: Run) -> None:
+def write_dpoa(dense: Run, original: NetFile, out: Run) -> None:
     def write() -> None:
-        net = prototxt.read(original)
-        caffemodel.write(out.weights, fit(graph.resolve(net).nodes, caffemodel.read(dense.weights)).layers.items())
-        files.write(out.net, net.text())
+        stored = caffemodel.read(dense.weights)
+        fitted = fit(graph.resolve(original).nodes, stored)
+        caffemodel.write(out.weights, fitted.layers.items(), stored.preprocessing)
+        files.write(out.net, original.text())
 
     ranks.by_first(write)
 
@@ -57,11 +59,24 @@ class CaffeEngine:
         """Raises the error with which `start` would refuse the backbone."""
         self._loaded[recipe.backbone, recipe.weights] = pretrained.load(recipe.backbone, recipe.weights)
 
+    def _backbone(self, run: Run, recipe: Recipe) -> tuple[NetFile, Weights]:
+        """A run keeps the layer names that it began with, which for timm's VGG-16 may be timm's."""
+        loaded = self._loaded.pop((recipe.backbone, recipe.weights), None)
+        records = (
+            prototxt.read_records(run.net) if run.is_started and run.net.is_file() and run.net.stat().st_size else {}
+        )
+        through_timm = records.get("checkpoint", {}).get("naming") == "listed"
+        return loaded or pretrained.load(recipe.backbone, recipe.weights, through_timm)
+
     def start(self, job: Job, run: Run, recipe: Recipe) -> Start:
         if recipe.freeze:
             raise EcaffeError("--freeze runs on PyTorch. Leave out --engine caffe.")
-        loaded = self._loaded.pop((recipe.backbone, recipe.weights), None)
-        return starts.by_recipe(job, run, recipe, *(loaded or pretrained.load(recipe.backbone, recipe.weights)))
+        return starts.by_recipe(job, run, recipe, *self._backbone(run, recipe))
+
+    def needs(self, job: Job, run: Run, recipes: Sequence[Recipe]) -> list[Needs]:
+        backbone, weights = self._backbone(run, recipes[0])
+        self._loaded[recipes[0].backbone, recipes[0].weights] = backbone, weights
+        return [starts.needs_of(job, recipe, backbone, weights) for recipe in recipes]
 
     def extend(self, run: Run, steps: int) -> None:
         """The user's comments and edits stay."""
@@ -106,9 +121,9 @@ class CaffeEngine:
         notes: list[str] = []
         if Path(path).suffix.lower() == ".onnx":
             net, stored, notes = pretrained.convert(str(path))
-            stored = caffemodel.read(weights) if weights else stored
+            stored = pretrained.read_weights(weights) if weights else stored
         elif weights:
-            net, stored = prototxt.read(path), caffemodel.read(weights)
+            net, stored = prototxt.read(path), pretrained.read_weights(weights)
         else:
             raise EcaffeError(f"{path}: this is no run folder. Give one, an ONNX file, or a prototxt with --weights.")
         task.require_own(net)
@@ -121,4 +136,4 @@ class CaffeEngine:
         return coarsest_stride(prototxt.read(run.net))
 
     def copy_back(self, dense: Run, original: Run, out: Run) -> None:
-        write_dpoa(dense, original.net, out)
+        write_dpoa(dense, prototxt.read(original.net), out)

@@ -11,7 +11,6 @@ from ecaffe.geometry import Size
 from ecaffe.graph import graph
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.inference.predictor import Runner
-from ecaffe.pictures.preprocessing import Preprocessing
 from ecaffe.runtime import network
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.tasks.localization import Mask, box_of, object_mask, overlay
@@ -25,7 +24,7 @@ class Localizer:
     def __init__(
         self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
     ) -> None:
-        self.net, self.size, self.largest, self.preprocess = trunk, size, largest, Preprocessing.of(trunk)
+        self.net, self.size, self.largest = trunk, size, largest
         self.runner = Runner(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
         self.output = self.runner.nodes[-1].tops[0]
 
@@ -35,12 +34,15 @@ class Localizer:
         return self.size or (round(own[0] * scale), round(own[1] * scale))
 
     def __call__(self, picture: Picture) -> Mask:
-        own, blob = (picture.shape[0], picture.shape[1]), self.runner.inputs[0]
-        fed = self.preprocess(pictures.resized(picture, self._input_size(own)), blob.channels)
+        own = picture.shape[0], picture.shape[1]
+        seen = self._input_size(own)
+        fed = self.runner.preprocessing(pictures.resized(picture, seen), self.runner.inputs[0].channels)
         evidence = self.runner.run(fed, advice="Give a smaller --size.")[self.output][0].sum(0)
         if not np.isfinite(evidence).all():
             raise EcaffeError(f"{self.net.source}: the net's last map holds NaN or infinity. Check its weights.")
-        return object_mask(evidence, own, self.largest)
+        axes = self.runner.nodes_for([fed])[-1].tops[0].axes  # "same" padding moves them with the size
+        placements = [axis.placement.resized(old, new) for axis, old, new in zip(axes, seen, own)]
+        return object_mask(evidence, placements, own, self.largest)
 
     def describe(self, picture: Picture, target: Path | None) -> dict[str, object]:
         mask = self(picture)

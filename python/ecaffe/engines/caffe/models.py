@@ -1,17 +1,18 @@
 """Caffe nets as the tasks' models."""
 
 import numpy as np
+from PIL import Image
 
 from ecaffe import pictures
 from ecaffe.arrays import Array, Picture
 from ecaffe.engines.caffe import tiling
 from ecaffe.engines.caffe.endings import ending_of
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import Blob, Size, size_text
+from ecaffe.geometry import Blob, Size, shrunk_size, size_text
 from ecaffe.graph import framing, graph
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.inference.predictor import Runner
-from ecaffe.pictures.preprocessing import Preprocessing, View
+from ecaffe.pictures.preprocessing import View
 from ecaffe.runtime import network
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import fit
@@ -29,7 +30,7 @@ class PictureModel(Model):
         if len(inputs) != 1 or not inputs[0].axes or len(nodes[-1].tops[0].dims) < 2:
             raise EcaffeError(f"{net.source}: the net must take one picture and give scores. Use its deploy prototxt.")
         self._input, self._output = inputs[0], nodes[-1].tops[0]
-        self._preprocess, self._view = Preprocessing.of(net), View.of(net)
+        self._preprocess, self._view = self.runner.preprocessing, View.of(net)
         super().__init__(net.source, net.records, self._output.channels, self.runner.notes)
 
     def scores(self, picture: Picture) -> Array:
@@ -40,12 +41,21 @@ class PictureModel(Model):
         return found
 
 
+def _longest_side(net: NetFile) -> int:
+    """What its training images were shrunk to; 0 if they were not."""
+    longest = net.records.get("scale", {}).get("longest", 0)
+    if type(longest) is not int or longest < 0:
+        raise EcaffeError(f"{net.source}: its 'scale' needs a whole number as 'longest'. Repair or remove it.")
+    return longest
+
+
 class PixelModel(Model):
     def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
-        self._net, self._preprocess = net, Preprocessing.of(net)
+        self._net, self._longest = net, _longest_side(net)
         self.framings = framing.framings(net)
         self._ending = ending_of(network.predicting(graph.resolve(net).nodes))
         self.runner = Runner(net, self._ending.nodes, weights, precision)
+        self._preprocess = self.runner.preprocessing
         if len(self.runner.inputs) != 1:
             raise EcaffeError(f"{net.source}: the net must take one picture and score each pixel. Give it an FCN head.")
         self._output, self.is_multi_label = self._ending.nodes[-1].tops[0], self._ending.is_multi_label
@@ -79,9 +89,18 @@ class PixelModel(Model):
             )
         return self._ending.scores(output)
 
-    def scores(self, picture: Picture) -> Array:
+    def _scores_at_own_size(self, picture: Picture) -> Array:
         rows, cols = self._framed_size(picture)
         return self._scores(picture, (slice(0, rows), slice(0, cols)))[:, : picture.shape[0], : picture.shape[1]]
+
+    def scores(self, picture: Picture) -> Array:
+        """The net sees the image at the scale of its training; the logits are then enlarged to the image."""
+        height, width = picture.shape[:2]
+        seen = shrunk_size((height, width), self._longest)
+        if seen == (height, width):
+            return self._scores_at_own_size(picture)
+        logits = self._scores_at_own_size(pictures.resized(picture, seen))
+        return np.stack([Image.fromarray(plane).resize((width, height), Image.Resampling.BILINEAR) for plane in logits])
 
     def _local_output(self, size: Size) -> Blob | None:
         """At this size, if each of its cells depends on nearby pixels alone."""
@@ -93,6 +112,8 @@ class PixelModel(Model):
         return None if any(node.whole_map for node in nodes) or any(axis.everywhere for axis in output.axes) else output
 
     def exact_tiles(self, picture: Picture, tile: int) -> Tiles | None:
+        if 0 < self._longest < max(picture.shape[:2]):  # shrunk, it is no larger than a training image
+            return iter([((slice(None), slice(None)), self.scores(picture))])
         whole, periods = self._framed_size(picture), [axis.period for axis in self._output.axes]
         output = self._local_output(whole)
         if output is None:  # a decoder that resizes to its skips is local only where the sizes halve evenly

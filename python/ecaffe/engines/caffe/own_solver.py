@@ -1,7 +1,9 @@
 """A solver and its net as the user wrote them, in the states that Caffe would run them in."""
 
+import json
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
@@ -24,6 +26,7 @@ class OwnSolver:
     solver: Message
     net: NetFile
     weights: Path | None = None  # that the solver names
+    warm_up: int = 0  # steps over which the learning rate rises; Caffe's solvers have no field for it
 
     @classmethod
     def read(cls, solver_file: AnyPath, steps: int | None = None) -> "OwnSolver":
@@ -82,6 +85,9 @@ class OwnSolver:
     @property
     def sampling(self) -> Sampling:
         return Sampling.parse(self.source.proto.python_param.param_str, self.source.place)
+
+    def set_sampling(self, **fields: Any) -> None:
+        self.source.proto.python_param.param_str = json.dumps(replace(self.sampling, **fields).record())
 
     def placed(self, net: NetFile) -> graph.Graph:
         """One state of the net, at the size of the crops and with the pictures' channels."""

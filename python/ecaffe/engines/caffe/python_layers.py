@@ -1,6 +1,8 @@
 """The layers that let a task's prototxt train under plain `caffe train`."""
 
 import json
+import os
+from dataclasses import replace
 
 import caffe
 from caffe._caffe import Blob, latest_random_seed
@@ -9,6 +11,8 @@ from ecaffe.engines.caffe.aligner import Aligner
 from ecaffe.engines.caffe.losses import Loss
 from ecaffe.errors import EcaffeError
 from ecaffe.files import quietly
+from ecaffe.runtime import caffemodel
+from ecaffe.runtime.weights import preprocessing_for
 from ecaffe.tasks.age.task import Age
 from ecaffe.tasks.classify import Classify
 from ecaffe.tasks.sampling import Sampler, Sampling, pass_seed, prefetched
@@ -16,6 +20,21 @@ from ecaffe.tasks.segment.task import Segment
 from ecaffe.tasks.task import SomeTask, Source
 
 Blobs = list[Blob]
+
+weights_files: list[str] = []  # that the `caffe` command was given; Caffe does not tell a layer of them
+
+
+def _require_weights_preprocessing(settings: Sampling, layer: str) -> None:
+    """Caffe's snapshots would forget a preprocessing that is only swapped in, so the prototxt must state it."""
+    for path in filter(os.path.isfile, weights_files):
+        weights = caffemodel.read(path)
+        own, differs = preprocessing_for(weights, settings.preprocessing, layer)
+        if differs:
+            stated = json.dumps(json.dumps({"preprocessing": own.record()}))[2:-2]
+            raise EcaffeError(
+                f"{path}: these weights take {own.text()}, and {layer} gives something else. Run 'ecaffe train "
+                f"--solver', which follows the weights; or put this into the layer's param_str: {stated}"
+            )
 
 
 class _TaskData(caffe.Layer):
@@ -26,7 +45,10 @@ class _TaskData(caffe.Layer):
     def setup(self, bottom: Blobs, top: Blobs) -> None:
         try:
             settings = Sampling.parse(self.param_str, type(self).__name__)
+            _require_weights_preprocessing(settings, type(self).__name__)
             data = self.task.open(Source.of(settings), quietly)
+            if self.phase == caffe.TEST and not settings.split:
+                settings = replace(settings, split="val")
             self.batches = prefetched(Sampler(data, settings, self.task.sample), 0)
             self.batch = next(self.batches)
         except EcaffeError as error:

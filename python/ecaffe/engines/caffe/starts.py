@@ -1,13 +1,15 @@
 """What a Caffe run starts from: a backbone and a recipe, or a solver and net of one's own."""
 
+import copy
 import json
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.engines.caffe import losses
+from ecaffe.engines.caffe import losses, needs
 from ecaffe.engines.caffe.dense_recipes import DenseTraining
 from ecaffe.engines.caffe.own_solver import OwnSolver, for_training_alone
 from ecaffe.engines.caffe.task_nets import NETS
@@ -18,15 +20,15 @@ from ecaffe.graph.layers.upsampling import is_fixed_bilinear
 from ecaffe.graph.placed import Variant
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.graph.schema import Message, SolverParameter, copy_of
+from ecaffe.interop import pretrained
 from ecaffe.models import classes, trainable, widening
 from ecaffe.models.builder import Builder
-from ecaffe.pictures.preprocessing import Preprocessing
-from ecaffe.records import Record
+from ecaffe.records import Record, Records
 from ecaffe.runtime import caffemodel, memory, network
 from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.weights import Fitted, fit, picture_channels, require_finite
+from ecaffe.runtime.weights import Fitted, fit, picture_channels, preprocessing_for, require_finite
 from ecaffe.tasks.sampling import Sampling
-from ecaffe.training.engine import Start
+from ecaffe.training.engine import Needs, Start
 from ecaffe.training.job import Job
 from ecaffe.training.recipe import HEAD_RATE, POLY_POWER, RATE, SNAPSHOT_EVERY, Recipe
 from ecaffe.training.record import FORMAT
@@ -51,7 +53,6 @@ def start_weights(run: Run) -> Weights:
 @dataclass
 class _Makings:
     job: Job
-    run: Run
     given: OwnSolver
     net: NetFile  # the deployed one
     weights: Weights
@@ -64,35 +65,43 @@ class _Makings:
         require_finite(fitted.layers, self.weights.source)
         return fitted
 
-    def _check(self) -> None:
+    def _check(self, run: Run) -> None:
         placed, wanted = graph.resolve(self.net), self.job.task.outputs(self.job.data)
         if placed.outputs[-1].channels != wanted:
             raise EcaffeError(
                 f"{self.net.source}: the net gives {placed.outputs[-1].channels} scores, and the data needs {wanted}. "
                 "Change its num_output, and name that layer with --new."
             )
-        require_room(self.given, self.run.folder)
+        require_room(self.given, run.folder)
         self._fitted()
         known = {layer.name for layer in self.given.training().layers}
         for node in placed.nodes:
             if node.weights and node.name not in known and not is_fixed_bilinear(node):
                 raise node.layer.error("it has weights, and is not in the TRAIN phase. Put it in both phases.")
 
-    def _write_nets(self) -> Record:
-        self._check()
-        run, solver = self.run, for_training_alone(self.given.solver)
+    def _records(self, net: NetFile) -> Records:
+        """A deployed net prepares its images as this training does, whatever an earlier one did."""
+        sampling = self.given.sampling
+        kept = {name: x for name, x in net.records.items() if x and name not in ("pictures", "densified", "scale")}
+        kept["preprocessing"] = sampling.full_preprocessing
+        if sampling.longest:
+            kept["scale"] = {"longest": sampling.longest}
+        return kept | self.job.records()
+
+    def _write_nets(self, run: Run) -> Record:
+        self._check(run)
+        solver = for_training_alone(self.given.solver)
         solver.net, solver.snapshot_prefix = run.train_net.name, "snapshots/step"
         for path, net in ((run.net, self.net), (run.original, self.original)):
             if net:
-                others = {name: x for name, x in net.records.items() if x and name not in ("pictures", "densified")}
-                files.write(path, replace(net, records=others | self.job.records()).text())
+                files.write(path, replace(net, records=self._records(net)).text())
         files.write(run.train_net, self.given.net.text())
         files.write(run.solver, trainable.solver_text(solver))
         return {"new": list(self.new), "test_interval": self.given.solver.test_interval}
 
-    def _write_weights(self) -> list[Path]:
-        caffemodel.write(self.run.start, self._fitted().layers.items())
-        return [self.run.start]
+    def _write_weights(self, run: Run) -> list[Path]:
+        caffemodel.write(run.start, self._fitted().layers.items())
+        return [run.start]
 
     def _has_the_weights_of(self, run: Run) -> bool:
         stored = start_weights(run).layers
@@ -100,15 +109,16 @@ class _Makings:
         then, now = (Weights({name: layers[name] for name in shared}) for layers in (stored, self.weights.layers))
         return bool(shared or not self.weights.layers) and then.digest() == now.digest()
 
-    def start(self, settings: Record, net_digest: str) -> Start:
+    def start(self, run: Run, settings: Record, net_digest: str) -> Start:
         contents = {"start weights": self.weights.digest(), "net": net_digest}
-        return Start(settings, contents, self._write_nets, self._write_weights, self._has_the_weights_of)
+        write_nets, write_weights = partial(self._write_nets, run), partial(self._write_weights, run)
+        return Start(settings, contents, write_nets, write_weights, self._has_the_weights_of)
 
 
 def _start_copies(weights: Weights, copies: dict[str, str]) -> list[str]:
     """Give each copy its source's weights. Returns those whose source has none."""
-    weights.layers |= {copy: weights.layers[source] for copy, source in copies.items() if source in weights.layers}
-    return [copy for copy, source in copies.items() if source not in weights.layers]
+    weights.layers |= {twin: weights.layers[source] for twin, source in copies.items() if source in weights.layers}
+    return [twin for twin, source in copies.items() if source not in weights.layers]
 
 
 def _for_net(job: Job, sampling: Sampling, net: NetFile) -> Sampling:
@@ -135,27 +145,21 @@ def _solver(recipe: Recipe) -> Message:
     return solver
 
 
-def _dense_training(
-    job: Job, run: Run, recipe: Recipe, original: NetFile, sampling: Sampling
-) -> tuple[Recipe, DenseTraining]:
+def _dense_training(job: Job, recipe: Recipe, original: NetFile, sampling: Sampling) -> tuple[Recipe, DenseTraining]:
     nets = NETS[job.task.name]
     dense = nets.dense(original, recipe.output_stride or 1)
-    stored = run.settings().get("recipe") if run.is_started else None
-    name = recipe.recipe or stored or nets.default_recipe(original)
+    name = recipe.recipe or nets.default_recipe(original)
     own = _for_net(job, sampling, dense)
     if [(x.before, x.after) for x in own.framings] != [(x.before, x.after) for x in sampling.framings]:
         sampling = own  # an unpadded net's dense form scores more of the picture
     return replace(recipe, recipe=name), nets.dense_learning(original, dense, sampling, name)
 
 
-def by_recipe(job: Job, run: Run, recipe: Recipe, backbone: NetFile, weights: Weights) -> Start:
+def _by_recipe(job: Job, recipe: Recipe, backbone: NetFile, weights: Weights) -> tuple[Recipe, _Makings]:
+    """Returns the recipe with its defaults settled."""
     nets, outputs = NETS[job.task.name], job.task.outputs(job.data)
     recipe = replace(recipe, rate=recipe.rate or RATE)
     job.task.require_own(backbone)
-    digest = backbone.digest()
-    is_imported = not recipe.weights and not Run(recipe.backbone).net.exists()
-    if is_imported and run.is_started and run.record().first_format < FORMAT:
-        digest = run.record().contents.get("net", digest)  # an import now writes more records than it did then
     backbone, notes = widening.widened(graph.with_fixed_padding(backbone), weights, job.data.reading.count)
     job.data.notes += notes
     net, added = nets.scoring_net(backbone, outputs, recipe)
@@ -163,23 +167,45 @@ def by_recipe(job: Job, run: Run, recipe: Recipe, backbone: NetFile, weights: We
     if fresh:
         job.note(f"The net now scores {outputs} classes, so these layers start afresh: {listing(fresh)}.")
     added += fresh
-    sampling, original = _for_net(job, job.sampling(recipe, Preprocessing.of(net).record()), net), None
+    preprocessing, notes = preprocessing_for(weights, net.records.get("preprocessing"), net.source)
+    job.data.notes += notes
+    sampling, original = _for_net(job, job.sampling(recipe, preprocessing.record()), net), None
     if recipe.output_stride:
-        recipe, training = _dense_training(job, run, recipe, net, sampling)
+        recipe, training = _dense_training(job, recipe, net, sampling)
         original, net, train_net = nets.deployed(net, recipe.crop), training.net, training.train_net
         added += _start_copies(weights, training.copies)
     else:
         train_net = nets.learning(net, sampling)
     makings = _Makings(
         job=job,
-        run=run,
         given=OwnSolver(_solver(recipe), losses.with_loss_of(recipe, train_net)),
         net=nets.deployed(net, recipe.crop),
         weights=weights,
         new=list(dict.fromkeys([*recipe.new, *(name for name in added if name not in weights.layers)])),
         original=original,
     )
-    return makings.start(recipe.settings(), digest)
+    return recipe, makings
+
+
+def by_recipe(job: Job, run: Run, recipe: Recipe, backbone: NetFile, weights: Weights) -> Start:
+    digest = backbone.digest()
+    is_imported = not recipe.weights and not Run(recipe.backbone).net.exists()
+    if is_imported and run.is_started and run.record().first_format < FORMAT:
+        digest = run.record().contents.get("net", digest)  # an import now writes more records than it did then
+    if recipe.output_stride and not recipe.recipe and run.is_started:
+        recipe = replace(recipe, recipe=run.settings().get("recipe"))
+    recipe, makings = _by_recipe(job, recipe, backbone, weights)
+    return makings.start(run, recipe.settings(), digest)
+
+
+def needs_of(job: Job, recipe: Recipe, backbone: NetFile, weights: Weights) -> Needs:
+    """It changes none of its arguments."""
+    data = copy.copy(job.data)
+    data.notes = []
+    weights = replace(weights, layers=dict(weights.layers))
+    given = _by_recipe(replace(job, data=data), recipe, backbone, weights)[1].given
+    require_room(given, recipe.backbone)
+    return needs.of_training(given)
 
 
 def _crops_as_written(given: OwnSolver) -> list[str]:
@@ -205,7 +231,6 @@ def _deployed(job: Job, given: OwnSolver) -> NetFile:
     net = Builder.start(given.net.header.name, trained.size, picture.name, picture.channels).net
     net.layers += [node.layer for node in nodes]
     net.source = given.net.source
-    net.records = {"preprocessing": Preprocessing(**given.sampling.preprocessing).record()}
     return NETS[job.task.name].deployed(net, trained.size[0])
 
 
@@ -219,7 +244,7 @@ def _solver_settings(run: Run, given: OwnSolver) -> Record:
         "solver digest": files.digest(str(as_started)),
         "net digest": files.digest(given.net.text()),
         "seed": max(given.solver.random_seed, 0),
-        "warm_up": 0,
+        "warm_up": given.warm_up,
     }
 
 
@@ -229,6 +254,8 @@ def _with_channels(job: Job, given: OwnSolver, weights: Weights) -> Sampling:
     sampling = given.sampling
     if source.proto.python_param.layer != wanted:
         raise source.error(f"the task '{job.task.name}' needs the data layer {wanted}. Check the task.")
+    if sampling.split == "val":
+        raise source.error("it reads the val split, which is for scoring. Train with the net that reads the other.")
     of_weights = picture_channels([Variant(given.train_state, given.training().layers)], weights)
     channels = of_weights.get(source.proto.top[0], bands if bands > 3 else sampling.channels)
     if bands > 3 and channels != bands:
@@ -240,22 +267,29 @@ def by_solver(
     job: Job,
     run: Run,
     given: OwnSolver,
-    weights_file: AnyPath | None,
+    start_from: AnyPath | Weights | None,
     new: Sequence[str],
     dense: DenseTraining | None = None,
 ) -> Start:
     """With no weights, every layer starts from its filler. `dense` is the recipe that wrote the net, if one did."""
     settings, given = _solver_settings(run, given), given.copy()
-    weights_file = weights_file or given.weights
-    weights = caffemodel.read(weights_file) if weights_file else Weights()
+    start_from = start_from or given.weights
+    if isinstance(start_from, Weights):
+        weights = start_from
+    else:
+        weights = pretrained.read_weights(start_from) if start_from else Weights()
     new = [*new, *_start_copies(weights, dense.copies)] if dense else new
     sampling, options = _with_channels(job, given, weights), given.source.proto.python_param
+    preprocessing, notes = preprocessing_for(weights, sampling.preprocessing, given.source.place)
+    if notes:
+        sampling = replace(sampling, preprocessing=preprocessing.record())
     options.param_str = json.dumps(sampling.record())
     if not run.is_started:
-        job.data.notes += _crops_as_written(given)
+        for note in notes + _crops_as_written(given):
+            job.note(note)
     net = dense.net if dense else _deployed(job, given)
     options.param_str = json.dumps(_for_net(job, job.for_this_data(sampling), net).record())
-    if not weights_file:
+    if not start_from:
         nodes = given.placed(given.training()).nodes
         new = [node.name for node in nodes if node.weights and node.bottoms and not is_fixed_bilinear(node)]
-    return _Makings(job, run, given, net, weights, new).start(settings, "")
+    return _Makings(job, given, net, weights, new).start(run, settings, "")

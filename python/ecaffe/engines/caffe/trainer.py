@@ -1,6 +1,7 @@
 """A Caffe solver that the training loop feeds."""
 
 import tempfile
+import weakref
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
@@ -12,6 +13,7 @@ from google.protobuf.message import DecodeError
 from ecaffe import files, ranks
 from ecaffe.arrays import Array
 from ecaffe.engines.caffe import gpu_kernels, parallel, starts
+from ecaffe.engines.caffe.needs import HISTORIES
 from ecaffe.engines.caffe.own_solver import OwnSolver, for_training_alone
 from ecaffe.engines.caffe.task_nets import NETS
 from ecaffe.errors import EcaffeError
@@ -25,8 +27,6 @@ from ecaffe.tasks.sampling import Batch, Sampler, pass_seed
 from ecaffe.training.engine import UnreadableSnapshot
 from ecaffe.training.job import Job
 from ecaffe.training.run import Run
-
-_HISTORIES = {"Adam": 2, "AdamW": 2, "AdaDelta": 2}  # arrays for each parameter; the other solvers keep one
 
 
 def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
@@ -45,6 +45,7 @@ def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     settings = for_training_alone(given.solver)
     settings.ClearField("snapshot")
     settings.net_param.MergeFrom(net.header)
+    settings.net_param.name = caffemodel.name_stating(given.sampling.full_preprocessing)  # for the snapshots
     settings.net_param.layer.extend(protos)
     settings.snapshot_prefix = str(run.snapshots / "step")
     settings.snapshot_format = settings.BINARYPROTO
@@ -76,8 +77,10 @@ class CaffeTrainer:
         self._batches: Iterator[Batch] = iter(())
         self._losses: list[float] = []  # of this step's passes
         self._last_layer = len(self._net.layers) - 1
-        self._net.before_forward(self._feed)
-        self._net.after_forward(self._note_loss)
+        # The net must not own its trainer: that cycle would keep a finished stage's gigabytes alive.
+        trainer = weakref.proxy(self)
+        self._net.before_forward(lambda layer: trainer._feed(layer))
+        self._net.after_forward(lambda layer: trainer._note_loss(layer))
 
     def batch(self, number: int) -> Batch:
         return self._sampler(number)
@@ -121,7 +124,7 @@ class CaffeTrainer:
 
     def _history_count(self) -> int:
         learned = {blob.data.ctypes.data for blobs in self._net.params.values() for blob in blobs}  # shared ones once
-        return len(learned) * _HISTORIES.get(self._given.solver.type, 1)
+        return len(learned) * HISTORIES.get(self._given.solver.type, 1)
 
     def restore(self, snapshot: list[Path]) -> None:
         """Caffe would skip the layers that a snapshot lacks, and earlier formats kept no checksums."""
@@ -146,7 +149,7 @@ class CaffeTrainer:
         gpu_kernels.take_up(self._run)
 
     def write_weights(self, path: Path) -> None:
-        caffemodel.write(path, self._weights().items())
+        caffemodel.write(path, self._weights().items(), self._given.sampling.full_preprocessing)
 
     def write_extras(self) -> list[Path]:
         return []

@@ -1,6 +1,7 @@
 """The PyTorch engine."""
 
 import hashlib
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +24,7 @@ from ecaffe.tasks.task import SomeTask
 from ecaffe.torch import pretrained as backbones
 from ecaffe.torch.pixel_features import checked_density
 from ecaffe.torch.pretrained import Pretrained
-from ecaffe.training.engine import Schedule, Start, Trainer
+from ecaffe.training.engine import Needs, Schedule, Start, Trainer
 from ecaffe.training.job import Job
 from ecaffe.training.recipe import HEAD_RATE, RATE, SNAPSHOT_EVERY, Recipe
 from ecaffe.training.run import Run
@@ -79,6 +80,10 @@ class TorchEngine:
 
     def recipes(self, task: SomeTask) -> tuple[str, ...]:
         return ("phases", "paper") if task.name == "segment" else ("paper",)
+
+    def needs(self, job: Job, run: Run, recipes: Sequence[Recipe]) -> list[Needs]:
+        """A module's memory is known only once it runs."""
+        return []
 
     def _net(self, run: Run, description: Description) -> Net:
         """With the backbone's weights of step 0."""

@@ -14,6 +14,7 @@ from ecaffe.datasets.masks import Labels
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
+from ecaffe.geometry import Size, shrunk_size
 from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.model import Model
@@ -21,6 +22,12 @@ from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
 from ecaffe.tasks.task import Row, Source, Task, Use
+
+
+def _resized_labels(labels: Labels, size: Size) -> Labels:
+    """Each pixel takes the label under its centre."""
+    rows, cols = ((2 * np.arange(new) + 1) * old // (2 * new) for old, new in zip(labels.shape, size))
+    return labels[np.ix_(rows, cols)]
 
 
 class Segment(Task[Segmentations, Labels, Segmenter]):
@@ -62,6 +69,10 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         self, picture: Picture, truth: Labels, settings: Sampling, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         frames = settings.framings
+        shrunk = shrunk_size((truth.shape[0], truth.shape[1]), settings.longest)
+        if shrunk != truth.shape:
+            picture = pictures.resized(picture, shrunk)
+            truth = _resized_labels(truth, shrunk)
         margins = [(frame.before, frame.after) for frame in frames]
         if np.any(margins):
             picture, truth = pictures.mirrored(picture, margins), np.pad(truth, margins, constant_values=VOID)
@@ -69,7 +80,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         scaled = np.maximum(np.round(np.array(truth.shape) * scale), 1).astype(int)
         size = np.array(settings.input_size or [frame.fitting(n) for frame, n in zip(frames, scaled)])
         kept = np.minimum(size, scaled)
-        corner = rng.integers(0, scaled - kept + 1)
+        corner = (scaled - kept) // 2 if settings.split == "val" else rng.integers(0, scaled - kept + 1)
         # Only the part that is kept is resized.
         (top, left), (bottom, right) = (edge * truth.shape / scaled for edge in (corner, corner + kept))
         part = pictures.resized(picture, (kept[0], kept[1]), (left, top, right, bottom))

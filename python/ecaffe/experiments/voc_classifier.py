@@ -1,0 +1,61 @@
+"""What the chain works out first when it starts from a classifier: its learning rates, and FCN-32s's scores."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from ecaffe import files
+from ecaffe.arrays import Array
+from ecaffe.datasets import splits
+from ecaffe.datasets.data_set import holding_out
+from ecaffe.datasets.labelled_pixels import VOID, Segmentations
+from ecaffe.datasets.masks import Labels
+from ecaffe.engines.caffe import linear_probe, rate_scales
+from ecaffe.experiments.experiment import Experiment
+from ecaffe.experiments.voc_stages import SCORE_LAYERS, deploy_net
+from ecaffe.graph.prototxt import NetFile
+from ecaffe.runtime import caffemodel
+from ecaffe.runtime.caffemodel import Weights
+from ecaffe.runtime.weights import preprocessing_for
+from ecaffe.tasks.sampling import Sampling
+from ecaffe.tasks.segment.task import Segment
+
+PROBED_IMAGES = 256
+_MEASURED_IMAGES = 4
+
+
+def _samples(
+    given: Experiment, net: NetFile, classifier: Weights, data: Segmentations, count: int
+) -> Iterator[tuple[Array, Labels]]:
+    """Up to so many evenly spread training images, as the net is trained on them."""
+    preprocessing = preprocessing_for(classifier, net.records.get("preprocessing"), net.source)[0]
+    longest = given.options.get("longest") or 0
+    sampling = Sampling("", ignore_label=VOID, longest=longest, preprocessing=preprocessing.record())
+    for pair in holding_out(data, min(count, len(data.train))).val:
+        image, labels = Segment().sample(*data.load(pair), sampling, np.random.default_rng(0))
+        yield image[None], labels[0].astype(np.int32)
+
+
+def measured_scales(given: Experiment, classifier: Weights, data: Segmentations) -> rate_scales.RateScales:
+    """FCN-8s has the layers of every stage."""
+    net = deploy_net(given, "fcn-8s", data)
+    batches = (batch for batch, _ in _samples(given, net, classifier, data, _MEASURED_IMAGES))
+    return rate_scales.measure(net, classifier, list(SCORE_LAYERS.values()), batches)
+
+
+def with_scores(given: Experiment, classifier: Weights, data: Segmentations) -> Weights:
+    """FCN-32s's start. The fitted layer is kept in a file, as a run resumes only from the very same weights."""
+    made_from = f"{classifier.digest()} {splits.content_digest(data.train)} {given.options.get('longest')}"
+    path = given.out / f"score_fr-{files.digest(f'{made_from} {len(data.classes)}')}.caffemodel"
+    if not path.exists():
+        net, count = deploy_net(given, "fcn-32s", data), min(PROBED_IMAGES, len(data.train))
+
+        def counted() -> Iterator[tuple[Array, Labels]]:
+            for done, sample in enumerate(_samples(given, net, classifier, data, count), 1):
+                yield sample
+                given.progress("fitting the first scores", done, count)
+
+        arrays = linear_probe.fit_scores(net, classifier, SCORE_LAYERS[32], counted())
+        caffemodel.write(path, [(SCORE_LAYERS[32], arrays)])
+    return replace(classifier, layers=classifier.layers | caffemodel.read(path).layers)
