@@ -370,6 +370,22 @@ TEST_F(KernelTest, WholeRegisterTilesOfTheTransformedProductsMatchTheReference) 
   }
 }
 
+// With few tiles, large filters are sorted a run of terms at a time, where the threads can share
+// out the packs of results.
+TEST_F(KernelTest, LargeFiltersOnFewTilesMatchTheReference) {
+  const Windows windows{{6, 6, 7, 1, 6, 2}, {5, 5, 7, 1, 6, 2}};
+  for (const InstructionSet& set : InstructionSets()) {
+    setenv("ECAFFE_ISA", set.name.c_str(), 1);
+    for (int i = 0; i < 4; ++i) {
+      SetThreads(1 + i / 2);
+      setenv("ECAFFE_CONV", i % 2 ? "fft" : "winograd", 1);
+      const ConvShape shape{windows, 1, 1, Draw(113, 127), Draw(113, 127)};
+      Check(shape, *ChooseConvKernel<float>(shape));
+      CheckPrediction(shape, *ChooseConvKernel<float>(shape));
+    }
+  }
+}
+
 TEST_F(KernelTest, WholeRegisterTilesOfADeepProductMatchTheReference) {
   const ConvShape shape{{{16, 16, 1, 1, 0, 1}, {32, 32, 1, 1, 0, 1}}, 1, 1, 600, 13};
   for (const InstructionSet& set : InstructionSets()) {

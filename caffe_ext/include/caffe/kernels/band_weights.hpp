@@ -15,6 +15,8 @@ class BandWeights {
   // The longest run of terms, and the floats of memory that it takes.
   static int MostTerms(const Tiling& tiling);
   static int64_t Size(const Tiling& tiling);
+  // The longest run whose untransformed filters stay in cache too.
+  static int MostTermsOfFilters(const Tiling& tiling);
 
   // `terms` are whole packs.
   BandWeights(const Tiling& tiling, int band, int terms, float* memory);

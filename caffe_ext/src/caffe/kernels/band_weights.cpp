@@ -12,6 +12,12 @@ int PacksOfATerm(const Tiling& tiling) {
   return BandWeights::StagePoints(tiling) + 2 * tiling.rows.full.size.kernel;
 }
 
+// For each of the packs of results that one product takes.
+int CachedPacks(const Tiling& tiling) {
+  const int at_once = PacksAtOnce(tiling.isa);
+  return (at_once > 1 ? kCachedWidePacks : kCachedPacks) / at_once;
+}
+
 }  // namespace
 
 int BandWeights::StagePoints(const Tiling& tiling) {
@@ -19,9 +25,12 @@ int BandWeights::StagePoints(const Tiling& tiling) {
 }
 
 int BandWeights::MostTerms(const Tiling& tiling) {
-  const int at_once = PacksAtOnce(tiling.isa);
-  const int cached = at_once > 1 ? kCachedWidePacks : kCachedPacks;
-  return RoundUp(DivideUp(cached, at_once * PacksOfATerm(tiling)), kPack);
+  return RoundUp(DivideUp(CachedPacks(tiling), PacksOfATerm(tiling)), kPack);
+}
+
+int BandWeights::MostTermsOfFilters(const Tiling& tiling) {
+  const int taps = tiling.rows.full.size.kernel * tiling.cols.full.size.kernel;
+  return std::clamp(CachedPacks(tiling) / taps / kPack * kPack, kPack, MostTerms(tiling));
 }
 
 int64_t BandWeights::Size(const Tiling& tiling) {

@@ -13,6 +13,8 @@ namespace {
 constexpr int64_t kMostPrepared = 1 << 23;
 // Outputs whose spectrum is held at once.
 constexpr int kFftChunk = 128, kWinogradChunk = 256;
+constexpr int kLargeFilter = 25;  // taps
+constexpr int kFewTiles = 32;
 
 // Weights as a matrix of filters, from the channels that are summed over to those that result.
 struct Filters {
@@ -60,7 +62,7 @@ class Tiled : public ConvKernel<float> {
       tiling_.Load(block, {x + s_.InPlane(0, g), s_.inputs, Role::kInput}, in);
       ForEachChunk([&](int first, int count) {
         const float* sorted = prepared ? prepared + SortedBefore(g, first) : nullptr;
-        Multiply(block, in, ForwardFilters(w, g, first, count), sorted, out, false);
+        Multiply({block, in, out, false}, ForwardFilters(w, g, first, count), sorted);
         const int64_t plane = s_.OutPlane(0, g, first);
         tiling_.Store(block, out, {y + plane, count, Role::kOutput},
                       finish.From(g * s_.outputs + first, plane));
@@ -76,7 +78,7 @@ class Tiled : public ConvKernel<float> {
         tiling_.Load(block, {dy + s_.OutPlane(0, g, first), count, Role::kOutput}, out);
         const Filters filters{w + FirstWeight(g, first), s_.inputs, s_.taps(), count,
                               s_.inputs * s_.taps()};
-        Multiply(block, out, filters, nullptr, in, first > 0);
+        Multiply({block, out, in, first > 0}, filters, nullptr);
       });
       tiling_.Store(block, in, {dx + s_.InPlane(0, g), s_.inputs, Role::kInput}, {});
     });
@@ -125,21 +127,27 @@ class Tiled : public ConvKernel<float> {
     return (group * RoundUp(s_.outputs, kPack) + output) * s_.taps() * RoundUp(s_.inputs, kPack);
   }
 
-  // Lays the filters out as pack of results x term x tap x lane, with zeros up to whole packs.
-  void Sort(Filters filters, float* sorted) const {
-    const int64_t size = RoundUp(filters.terms, kPack) * filter_;
+  // Lays a run of one pack's filters out as term x tap x lane, with zeros for what they lack.
+  void SortPack(Filters filters, int pack, Range run, float* out) const {
+    const int lanes = std::min(kPack, filters.results - pack * kPack);
+    const int terms = std::min(run.end, filters.terms) - run.begin;
     const int at_once = filters.term_stride == s_.taps() ? kPack : 1;
-    ForEach(DivideUp(filters.results, kPack), size, [&](int64_t pack, int) {
-      const int lanes = std::min<int>(kPack, filters.results - pack * kPack);
-      const float* in = filters.data + pack * kPack * filters.result_stride;
-      float* out = sorted + pack * size;
-      std::fill(out + (lanes < kPack ? 0 : filters.terms * filter_), out + size, 0.f);
-      for (int term = 0; term < filters.terms; term += at_once) {
-        Transpose(tiling_.isa, lanes, std::min(at_once, filters.terms - term) * s_.taps(),
-                  in + term * filters.term_stride, filters.result_stride, out + term * filter_,
-                  kPack);
-      }
-    });
+    const float* in =
+        filters.data + pack * kPack * filters.result_stride + run.begin * filters.term_stride;
+    std::fill(out + (lanes < kPack ? 0 : terms * filter_), out + run.size() * filter_, 0.f);
+    for (int term = 0; term < terms; term += at_once) {
+      Transpose(tiling_.isa, lanes, std::min(at_once, terms - term) * s_.taps(),
+                in + term * filters.term_stride, filters.result_stride, out + term * filter_,
+                kPack);
+    }
+  }
+
+  // All of the filters, pack after pack.
+  void Sort(Filters filters, float* sorted) const {
+    const Range all{0, int(RoundUp(filters.terms, kPack))};
+    const int64_t size = all.size() * filter_;
+    ForEach(DivideUp(filters.results, kPack), size,
+            [&](int64_t pack, int) { SortPack(filters, pack, all, sorted + pack * size); });
   }
 
   // Calls visit(point within the band, first tile, slice) with some terms, and one of `parts`
@@ -163,10 +171,10 @@ class Tiled : public ConvKernel<float> {
     }
   }
 
-  // Runs of whole packs, as few as BandWeights allows and of nearly one length.
-  std::vector<Range> RunsOfTerms(int terms) const {
+  // Runs of whole packs, as few as may be and of nearly one length.
+  std::vector<Range> RunsOfTerms(int terms, int longest) const {
     const int packs = DivideUp(terms, kPack);
-    const int count = DivideUp(packs * kPack, BandWeights::MostTerms(tiling_));
+    const int count = DivideUp(packs * kPack, longest);
     std::vector<Range> runs;
     for (int i = 0; i < count; ++i) {
       runs.push_back({packs * i / count * kPack, packs * (i + 1) / count * kPack});
@@ -186,48 +194,94 @@ class Tiled : public ConvKernel<float> {
     return sets;
   }
 
-  // to[point] = from[point] * W[point] for every point, added to it if `accumulate`. `sorted` may
-  // be null.
-  void Multiply(const Block& block, const Spectrum& from, Filters filters, const float* sorted,
-                const Spectrum& to, bool accumulate) const {
-    const std::vector<Range> runs = RunsOfTerms(filters.terms);
+  // to[point] = from[point] * W[point], which is added to it if `accumulate`.
+  struct Operands {
+    const Block& block;
+    const Spectrum &from, &to;
+    bool accumulate;
+  };
+
+  // The products of one band, for some packs of results, a run of terms and one of `parts` shares
+  // of the tiles. `sorted` has that run of each pack's filters.
+  void MultiplyBand(const Operands& x, int band, Range packs, Range run, Packs<const float> sorted,
+                    int part, int parts, float* scratch) const {
+    const int64_t per_pack = BandWeights::Size(tiling_);
+    const auto weights = [&](int i) {
+      return BandWeights(tiling_, band, run.size(), scratch + i * per_pack);
+    };
+    for (int i = 0; i < packs.size(); ++i) weights(i).Begin(sorted.At(0, i));
+    ForEachSlice(x.block, x.from, band, run, part, parts, [&](int i, int tile, const Slice& slice) {
+      const int stage = i / stage_points_, place = i % stage_points_;
+      for (int pack = 0; place == 0 && pack < packs.size(); ++pack) weights(pack).Make(stage);
+      float* results = x.to.At(band * tiling_.band_points + i, packs.begin * kPack, tile);
+      SumOverChannels(tiling_.isa, slice, packs.size(), {weights(0).At(place), kPack, per_pack},
+                      {results, kPack, x.to.pack_stride}, x.accumulate || run.begin > 0);
+    });
+  }
+
+  // Band by band: a band's results stay in cache, and the sorted filters are read for each band.
+  void MultiplyByBands(const Operands& x, Filters filters, const float* sorted) const {
+    const std::vector<Range> runs = RunsOfTerms(filters.terms, BandWeights::MostTerms(tiling_));
     const std::vector<Range> sets = SetsOfPacks(filters.results, tiling_.bands);
-    const int64_t terms = runs.back().end, per_pack = BandWeights::Size(tiling_);
+    const int64_t terms = runs.back().end;
     if (!sorted) {
       float* memory = Workspace<float>(Slot::kWeights, sets.back().end * terms * filter_);
       Sort(filters, memory);
       sorted = memory;
     }
-    const int64_t per_thread = per_pack * at_once_;
+    const int64_t per_thread = BandWeights::Size(tiling_) * at_once_;
     float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
     const int parts = DivideUp(Threads(), tiling_.bands * sets.size());
-    const int64_t cost = terms * tiling_.band_points * block.tiles * kPack / parts;
+    const int64_t cost = terms * tiling_.band_points * x.block.tiles * kPack / parts;
     ForEach(tiling_.bands * sets.size() * parts, cost, [&](int64_t item, int thread) {
       const int part = item % parts, band = item / parts / sets.size();
       const Range packs = sets[item / parts % sets.size()];
       for (Range run : runs) {
-        const auto weights = [&](int i) {
-          return BandWeights(tiling_, band, run.size(),
-                             scratch + thread * per_thread + i * per_pack);
-        };
-        for (int i = 0; i < packs.size(); ++i) {
-          weights(i).Begin(sorted + ((packs.begin + i) * terms + run.begin) * filter_);
-        }
-        ForEachSlice(block, from, band, run, part, parts, [&](int i, int tile, const Slice& slice) {
-          const int stage = i / stage_points_, place = i % stage_points_;
-          for (int pack = 0; place == 0 && pack < packs.size(); ++pack) weights(pack).Make(stage);
-          float* results = to.At(band * tiling_.band_points + i, packs.begin * kPack, tile);
-          SumOverChannels(tiling_.isa, slice, packs.size(), {weights(0).At(place), kPack, per_pack},
-                          {results, kPack, to.pack_stride}, accumulate || run.begin > 0);
-        });
+        const float* first = sorted + (packs.begin * terms + run.begin) * filter_;
+        MultiplyBand(x, band, packs, run, {first, filter_, terms * filter_}, part, parts,
+                     scratch + thread * per_thread);
       }
     });
+  }
+
+  // Run by run: a few terms' filters are sorted into the cache, and serve every band from there.
+  void MultiplyByRuns(const Operands& x, Filters filters, const std::vector<Range>& sets) const {
+    const int most_terms = BandWeights::MostTermsOfFilters(tiling_);
+    const std::vector<Range> runs = RunsOfTerms(filters.terms, most_terms);
+    const int64_t per_pack = most_terms * filter_;
+    const int64_t per_thread = BandWeights::Size(tiling_) * at_once_;
+    float* memory = Workspace<float>(Slot::kWeights, per_pack * at_once_ * Threads());
+    float* scratch = Workspace<float>(Slot::kPerThread, per_thread * Threads());
+    ForEach(sets.size(), filters.terms * filter_, [&](int64_t item, int thread) {
+      const Range packs = sets[item];
+      float* sorted = memory + thread * per_pack * at_once_;
+      for (Range run : runs) {
+        for (int i = 0; i < packs.size(); ++i) {
+          SortPack(filters, packs.begin + i, run, sorted + i * per_pack);
+        }
+        for (int band = 0; band < tiling_.bands; ++band) {
+          MultiplyBand(x, band, packs, run, {sorted, filter_, per_pack}, 0, 1,
+                       scratch + thread * per_thread);
+        }
+      }
+    });
+  }
+
+  // With large filters and few tiles, reading the filters again for each band would take longer
+  // than the products. `sorted` may be null.
+  void Multiply(const Operands& x, Filters filters, const float* sorted) const {
+    if (!sorted && s_.taps() >= kLargeFilter && x.block.tiles <= kFewTiles) {
+      const std::vector<Range> sets = SetsOfPacks(filters.results, 1);
+      if (sets.size() % Threads() == 0) return MultiplyByRuns(x, filters, sets);
+    }
+    MultiplyByBands(x, filters, sorted);
   }
 
   // dW[point] = dY[point]^T * X[point], taken back to taps band by band.
   void AddWeightGradient(const Block& block, const Spectrum& in, const Spectrum& out, int count,
                          float* dw) const {
-    const std::vector<Range> runs = RunsOfTerms(s_.inputs), sets = SetsOfPacks(count, runs.size());
+    const std::vector<Range> runs = RunsOfTerms(s_.inputs, BandWeights::MostTerms(tiling_));
+    const std::vector<Range> sets = SetsOfPacks(count, runs.size());
     const int64_t terms = runs.back().end, per_pack = BandWeights::Size(tiling_);
     const int64_t per_thread = per_pack * at_once_;
     float* sorted = Workspace<float>(Slot::kWeights, sets.back().end * terms * filter_);
