@@ -17,6 +17,8 @@ from ecaffe.graph import prototxt
 from ecaffe.graph.schema import Message
 from ecaffe.records import Record
 
+_Part = bytes | memoryview
+
 MAX_BYTES = 2**31 - 1  # protobuf's own limit
 _NO_WEIGHTS = b"\x0a\x0ano weights"  # a net of that name, with no layers; an empty file would look damaged
 _PREPROCESSING = b"ecaffe preprocessing: "  # it travels as the net's name, which Caffe does not read
@@ -133,12 +135,27 @@ def name_stating(preprocessing: Record) -> str:
     return _PREPROCESSING.decode() + json.dumps(preprocessing)
 
 
+def _varint(number: int) -> bytes:
+    return bytes([number]) if number < 128 else bytes([number % 128 + 128]) + _varint(number // 128)
+
+
+def _field(number: int, parts: list[_Part]) -> list[_Part]:
+    """A length-delimited field, in parts. Protobuf's own writer would hold three more copies of fc6's 400 MB."""
+    return [_varint(number << 3 | 2) + _varint(sum(map(len, parts))), *parts]
+
+
+def _blob_parts(array: Array) -> list[_Part]:
+    values = np.ascontiguousarray(array, "<f4").reshape(-1).view(np.uint8).data
+    dims: list[_Part] = [_varint(1 << 3) + _varint(length) for length in array.shape]
+    return [*_field(5, [values]), *_field(7, dims)]
+
+
 def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]], preprocessing: Record | None = None) -> None:
     with files.replacing(path) as partial, partial.open("wb") as file:
-        for name, arrays in layers:  # messages that follow each other merge, so one layer is held at a time
-            blobs = [{"shape": [{"dim": a.shape}], "data": [a.astype("<f4", copy=False).tobytes()]} for a in arrays]
-            file.write(_Net(layer=[{"name": [name.encode()], "blobs": blobs}]).SerializeToString())
+        for name, arrays in layers:
+            blobs = [part for array in arrays for part in _field(7, _blob_parts(array))]
+            file.writelines(_field(100, [*_field(1, [name.encode()]), *blobs]))
         if not file.tell():
             file.write(_NO_WEIGHTS)
         elif preprocessing:
-            file.write(_Net(name=[name_stating(preprocessing).encode()]).SerializeToString())
+            file.writelines(_field(1, [name_stating(preprocessing).encode()]))
