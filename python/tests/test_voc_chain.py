@@ -65,7 +65,7 @@ def test_the_whole_chain_runs_from_a_classifier_at_a_smaller_scale(reproduce):
     logits = ecaffe.forward("run/dpoa-8s/deploy.prototxt", "run/dpoa-8s/weights.caffemodel", small)["score"]
     enlarged = place_on_image(logits, [Placement(0, 1).resized(32, 48)] * 2, (48, 48))
     for tile in (None, 16):
-        row = ecaffe.predict("segment", image, model="run/dpoa-8s", probabilities=True, tile=tile).rows[0]
+        row = ecaffe.predict("segment", "run/dpoa-8s", image, probabilities=True, tile=tile).rows[0]
         assert_close(row["probabilities"], scipy.special.softmax(enlarged, 0))
 
 

@@ -4,8 +4,8 @@ The costs come from a rehearsal: a few real steps and predictions, on this machi
 """
 
 import json
+import shutil
 import statistics
-import tempfile
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
@@ -126,15 +126,17 @@ def _rehearse(engine: CaffeEngine, job: Job, rehearsal: Rehearsal, out: Path) ->
     own = replace(rehearsal.own, solver=copy_of(rehearsal.own.solver))
     own.solver.max_iter = _REHEARSED_STEPS
     own.solver.base_lr /= 1000  # it must not diverge; but at 0 the kernels would skip the zeros of a new layer
-    out.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".rehearsal-", dir=out) as folder:
-        run = Run(folder)
+    run = Run(out / ".rehearsal", engine.name)
+    shutil.rmtree(run.folder, ignore_errors=True)  # of a command that was killed
+    try:
         started = time.perf_counter()
         loop.train(engine, job, run, starts.by_solver(job, run, own, rehearsal.weights, rehearsal.new))
         trained = time.perf_counter()
         predict = job.task.answerer(engine.model(job.task, run))
         loaded = time.perf_counter()
         step = statistics.median(entry["seconds"] for entry in run.history()[1:])
+    finally:
+        shutil.rmtree(run.folder, ignore_errors=True)
     return Cost(
         step=step,
         training=max(trained - started - _REHEARSED_STEPS * step, 0),

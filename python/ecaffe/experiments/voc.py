@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments import voc_baselines, voc_classifier, voc_losses, voc_stages, voc_submissions
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.plan import Kind, Plan, Rehearsal, Scoring, Training
+from ecaffe.experiments.plan import Plan, Rehearsal, Scoring, Training
 from ecaffe.experiments.voc_stages import Stage
 from ecaffe.experiments.voc_tables import MAIN_NETS, Results
 from ecaffe.graph import prototxt
@@ -83,7 +84,7 @@ class _Chain:
 
     def __init__(self, given: Experiment, job: Job, classifier: Path | None) -> None:
         self._given, self._job, self._classifier = given, job, classifier
-        self.data: Segmentations = job.data  # type: ignore[assignment]
+        self.data = cast(Segmentations, job.data)
         self.engine = CaffeEngine(given.precision)
         self._stages = voc_stages.stages(classifier is not None, given.without)
         self._solvers: dict[Stage, OwnSolver] = {}
@@ -116,8 +117,7 @@ class _Chain:
             first_weights, new = baselines[0].weights, []
         solver_for = partial(voc_stages.solver_for, given, data=self.data, scales=scales)
         self._solvers = {stage: solver_for(stage) for stage in self._stages}
-        firsts = [stage for stage in voc_stages.stages(False, ()) if stage.after == "FCN-32s"]
-        rehearsals: dict[Kind, Rehearsal] = {x.kind: Rehearsal(solver_for(x), first_weights, new) for x in firsts}
+        rehearsals = {x.kind: Rehearsal(solver_for(x), first_weights, new) for x in voc_stages.REHEARSED}
         trainings = {stage.name.lower(): Training(stage.kind, own) for stage, own in self._solvers.items()}
         plan = Plan(given, self._job, trainings, self._scorings())
         plan.schedule(rehearsals)

@@ -33,6 +33,10 @@ class Stage:
         return "dense" if self.net.startswith("dense") else "original"
 
 
+# One of each kind. The three heads take about the same time.
+REHEARSED = [Stage(folder, folder, folder, None, ()) for folder in ("fcn-32s", "dense-32s")]
+
+
 def _chain(name: str, net: str, solver: str, after: str | None) -> list[Stage]:
     """The 32s, 16s and 8s nets, each from the one before."""
     stages = []

@@ -50,7 +50,9 @@ def _checkpoint(
         _require_plain_resnet(config, source)
         processor = state_dicts.config_of(source, path, "preprocessor_config.json")
     settings = hub_settings.read(stated, processor, source)
-    if _is_known_by_its_tensors(config) and not (through_timm and "architecture" in config):
+    # The paper's form of VGG-16 has InnerProducts, so one size; timm's own graph takes any, and can be cut.
+    through_timm |= bool(outputs) or size not in (None, (224, 224))
+    if _is_known_by_its_tensors(config) and not (through_timm and config.get("architecture") == "vgg16"):
         if outputs:
             raise EcaffeError(
                 f"{source}: --output is for ONNX files and timm's other models. Cut the prototxt instead."
@@ -111,7 +113,7 @@ def read_weights(source: AnyPath) -> Weights:
 def load(backbone: str, weights: AnyPath | None, through_timm: bool = False) -> tuple[NetFile, Weights]:
     """A run's or an import's folder, a known name, a prototxt, or what `convert` takes.
 
-    `through_timm` gives a model the layer names of timm's own graph, also where it has others here.
+    `through_timm` gives timm's VGG-16 the layer names of timm's own graph, and not the paper's.
     """
     if Path(backbone, "deploy.prototxt").exists():
         backbone, weights = str(Path(backbone, "deploy.prototxt")), weights or Path(backbone, "weights.caffemodel")

@@ -29,6 +29,7 @@ class Start:
     write_weights: Callable[[], list[Path]]  # those of step 0
     # For a run of format 1, which has no digests: whether it holds these same weights.
     has_the_weights_of: Callable[[Run], bool] = lambda run: False
+    free_weights: Callable[[], None] = lambda: None  # once the run folder has them
 
     def is_that_of(self, run: Run) -> bool:
         """Whether the run began with these weights."""

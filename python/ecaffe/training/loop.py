@@ -94,6 +94,7 @@ class _Loop:
 def train(engine: Engine, job: Job, run: Run, start: Start) -> None:
     """Start the run, or go on with it, until it has its weights."""
     with opening.opened(engine, job, run, start):
+        start.free_weights()
         schedule = engine.schedule(job, run)
         validation = Validation(job, run, schedule)
         ranks.by_first(partial(job.before_steps, run))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 
 from ecaffe import files, ranks
@@ -62,10 +63,10 @@ class CaffeEngine:
     def _backbone(self, run: Run, recipe: Recipe) -> tuple[NetFile, Weights]:
         """A run keeps the layer names that it began with, which for timm's VGG-16 may be timm's."""
         loaded = self._loaded.pop((recipe.backbone, recipe.weights), None)
-        records = (
-            prototxt.read_records(run.net) if run.is_started and run.net.is_file() and run.net.stat().st_size else {}
-        )
-        through_timm = records.get("checkpoint", {}).get("naming") == "listed"
+        through_timm = False
+        if run.is_started:
+            with suppress(EcaffeError):  # opening the run says what is wrong with its net
+                through_timm = prototxt.read_records(run.net).get("checkpoint", {}).get("naming") == "listed"
         return loaded or pretrained.load(recipe.backbone, recipe.weights, through_timm)
 
     def start(self, job: Job, run: Run, recipe: Recipe) -> Start:

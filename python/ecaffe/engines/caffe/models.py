@@ -1,14 +1,13 @@
 """Caffe nets as the tasks' models."""
 
 import numpy as np
-from PIL import Image
 
 from ecaffe import pictures
 from ecaffe.arrays import Array, Picture
 from ecaffe.engines.caffe import tiling
 from ecaffe.engines.caffe.endings import ending_of
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import Blob, Size, shrunk_size, size_text
+from ecaffe.geometry import Blob, Placement, Size, place_on_image, shrunk_size, size_text
 from ecaffe.graph import framing, graph
 from ecaffe.graph.prototxt import NetFile
 from ecaffe.inference.predictor import Runner
@@ -95,12 +94,12 @@ class PixelModel(Model):
 
     def scores(self, picture: Picture) -> Array:
         """The net sees the image at the scale of its training; the logits are then enlarged to the image."""
-        height, width = picture.shape[:2]
-        seen = shrunk_size((height, width), self._longest)
-        if seen == (height, width):
+        own = picture.shape[0], picture.shape[1]
+        seen = shrunk_size(own, self._longest)
+        if seen == own:
             return self._scores_at_own_size(picture)
         logits = self._scores_at_own_size(pictures.resized(picture, seen))
-        return np.stack([Image.fromarray(plane).resize((width, height), Image.Resampling.BILINEAR) for plane in logits])
+        return place_on_image(logits, [Placement(0, 1).resized(old, new) for old, new in zip(seen, own)], own)
 
     def _local_output(self, size: Size) -> Blob | None:
         """At this size, if each of its cells depends on nearby pixels alone."""

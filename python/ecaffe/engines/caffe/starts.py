@@ -112,7 +112,7 @@ class _Makings:
     def start(self, run: Run, settings: Record, net_digest: str) -> Start:
         contents = {"start weights": self.weights.digest(), "net": net_digest}
         write_nets, write_weights = partial(self._write_nets, run), partial(self._write_weights, run)
-        return Start(settings, contents, write_nets, write_weights, self._has_the_weights_of)
+        return Start(settings, contents, write_nets, write_weights, self._has_the_weights_of, self.weights.layers.clear)
 
 
 def _start_copies(weights: Weights, copies: dict[str, str]) -> list[str]:
