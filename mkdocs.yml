@@ -26,7 +26,7 @@ nav:
   - docs/training.md
   - docs/results.md
   - docs/performance.md
-  - docs/reproducing.md
+  - docs/paper.md
   - prototxt/README.md
   - docs/gpu-and-docker.md
   - docs/tried.md

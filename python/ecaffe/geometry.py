@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import lru_cache
+from typing import TYPE_CHECKING
 
-import numpy as np
-
-from ecaffe.arrays import Array
+if TYPE_CHECKING:
+    from ecaffe.arrays import Array
 
 Size = tuple[int, int]  # height, width
 
@@ -55,12 +55,14 @@ class Placement:
         return Placement((self.first + 0.5) * scale - 0.5, self.step * scale)
 
 
-def place_on_image(feature_map: Array, placements: Sequence[Placement], size: Size) -> Array:
+def place_on_image(feature_map: "Array", placements: Sequence[Placement], size: Size) -> "Array":
     """Interpolate the last two axes bilinearly between the positions' centres, to one value for each pixel.
 
     Pixels beyond the outermost centres repeat them. Stretching a map over the image is right only if it lies in the
     middle, and a dense one does not: VGG's 28 positions run from pixel 15.5 to 231.5 of 224.
     """
+    import numpy as np  # `ecaffe --help` loads this module
+
     for axis, placement, length in zip((-2, -1), placements, size):
         last = feature_map.shape[axis] - 1
         positions = ((np.arange(length) - placement.first) / placement.step).clip(0, last)

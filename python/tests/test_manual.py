@@ -27,7 +27,11 @@ PRINTS = {
     "your-own-data.md": ["dpoa - control", "room.jpg,", "face.jpg,", "bird.jpg,"],
     "your-own-net.md": ["equivalent at 201x263", r"\(2, 1000, 4, 8\)", "wrote model.safetensors"],
 }
-TOO_LONG = {"performance.md": "bench", "results.md": "compare"}  # their verbs have tests on small inputs
+TOO_LONG = {
+    "paper.md": "bench",
+    "performance.md": "bench",
+    "results.md": "compare",
+}  # their verbs have tests on small inputs
 
 
 def examples(page):

@@ -14,7 +14,7 @@ import ecaffe
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "arrays background errors geometry hub records", "equivalence files ranks", "pictures", "datasets graph torch",
+    "arrays background errors hub records", "geometry", "equivalence files ranks", "pictures", "datasets graph torch",
     "runtime tasks", "checking models training", "comparison interop", "inference", "engines", "benchmark experiments",
     "api", "__init__", "cli", "__main__",
 ]  # fmt: skip

@@ -129,7 +129,11 @@ def _head(text: str) -> int:
 def _add_backbone(parser: Parser) -> None:
     parser.add_argument("--backbone", help="resnet18 (default), resnet50, vgg16, a hub name, an ONNX or safetensors "
                         "file, a prototxt, or the folder of a model, an import or a run")  # fmt: skip
-    parser.add_argument("--weights", metavar="W", help="the backbone's caffemodel")
+    parser.add_argument(
+        "--weights",
+        metavar="W",
+        help="for the backbone or the solver: a caffemodel, a checkpoint, a hub name or a folder",
+    )
 
 
 def _add_data(parser: Parser) -> None:

@@ -13,7 +13,7 @@ from ecaffe.engines.caffe.engine import CaffeEngine
 from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.plan import Kind, Plan, Rehearsal, Scoring, Training
+from ecaffe.experiments.plan import Kind, Rehearsal, Scoring, StepPlan, Training
 from ecaffe.graph.prototxt import Layer
 from ecaffe.tasks.age.task import Age
 from ecaffe.tasks.classify import Classify
@@ -68,7 +68,7 @@ def _settle_schedule(given: Experiment, job: Job, solvers: dict[Stage, OwnSolver
     trainings = {stage.name: Training(_kind(stage), own) for stage, own in solvers.items()}
     kinds: list[Kind] = [*map(_kind, solvers), "original"]  # and dpoa
     counts = (len(job.data.val), EXAMPLES * (1 + TIMED_ROUNDS))  # the scores, and the report's examples
-    plan = Plan(given, job, trainings, [Scoring(kind, count) for kind in kinds for count in counts])
+    plan = StepPlan(given, job, trainings, [Scoring(kind, count) for kind in kinds for count in counts])
     firsts = {_kind(stage): solvers[stage] for stage in (BASELINE, DENSE)}
     plan.schedule({kind: Rehearsal(own, weights, [_score_layer(own).name]) for kind, own in firsts.items()})
     plan.announce()

@@ -145,7 +145,7 @@ def _rehearse(engine: CaffeEngine, job: Job, rehearsal: Rehearsal, out: Path) ->
     )
 
 
-class Plan:
+class StepPlan:
     """`schedule` sets each training's max_iter: from --steps, from --hours, or as an earlier command fitted it."""
 
     def __init__(

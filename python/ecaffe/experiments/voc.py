@@ -19,8 +19,8 @@ from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments import voc_baselines, voc_classifier, voc_losses, voc_stages, voc_submissions
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.plan import Plan, Rehearsal, Scoring, Training
-from ecaffe.experiments.voc_stages import Stage
+from ecaffe.experiments.plan import Rehearsal, Scoring, StepPlan, Training
+from ecaffe.experiments.voc_stages import FcnStage
 from ecaffe.experiments.voc_tables import MAIN_NETS, Results
 from ecaffe.graph import prototxt
 from ecaffe.interop import pretrained
@@ -87,7 +87,7 @@ class _Chain:
         self.data = cast(Segmentations, job.data)
         self.engine = CaffeEngine(given.precision)
         self._stages = voc_stages.stages(classifier is not None, given.without)
-        self._solvers: dict[Stage, OwnSolver] = {}
+        self._solvers: dict[FcnStage, OwnSolver] = {}
 
     def run_of(self, name: str) -> Run:
         return Run(self._given.out / name.lower())
@@ -119,12 +119,12 @@ class _Chain:
         self._solvers = {stage: solver_for(stage) for stage in self._stages}
         rehearsals = {x.kind: Rehearsal(solver_for(x), first_weights, new) for x in voc_stages.REHEARSED}
         trainings = {stage.name.lower(): Training(stage.kind, own) for stage, own in self._solvers.items()}
-        plan = Plan(given, self._job, trainings, self._scorings())
+        plan = StepPlan(given, self._job, trainings, self._scorings())
         plan.schedule(rehearsals)
         plan.announce()
         self._job.progress = plan.progress()
 
-    def _train(self, stage: Stage) -> None:
+    def _train(self, stage: FcnStage) -> None:
         own, run, training = self._solvers[stage], self.run_of(stage.name), None
         if stage.recipe != "paper":
             original = voc_stages.deploy_net(self._given, stage.net.replace("dense", "fcn"), self.data)

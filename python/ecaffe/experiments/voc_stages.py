@@ -20,7 +20,7 @@ SCORE_LAYERS = {32: "score_fr", 16: "score_pool4", 8: "score_pool3"}  # the one 
 
 
 @dataclass(frozen=True)
-class Stage:
+class FcnStage:
     name: str  # its row in the tables; its run folder has this name in lower case
     net: str  # the folder of its prototxts
     solver: str  # the folder of its solver
@@ -34,25 +34,25 @@ class Stage:
 
 
 # One of each kind. The three heads take about the same time.
-REHEARSED = [Stage(folder, folder, folder, None, ()) for folder in ("fcn-32s", "dense-32s")]
+REHEARSED = [FcnStage(folder, folder, folder, None, ()) for folder in ("fcn-32s", "dense-32s")]
 
 
-def _chain(name: str, net: str, solver: str, after: str | None) -> list[Stage]:
+def _chain(name: str, net: str, solver: str, after: str | None) -> list[FcnStage]:
     """The 32s, 16s and 8s nets, each from the one before."""
     stages = []
     for stride in HEADS:
         new = () if stride == 32 else (SCORE_LAYERS[stride],)
-        stages.append(Stage(f"{name}-{stride}s", f"{net}-{stride}s", f"{solver}-{stride}s", after, new))
+        stages.append(FcnStage(f"{name}-{stride}s", f"{net}-{stride}s", f"{solver}-{stride}s", after, new))
         after = stages[-1].name
     return stages
 
 
-def stages(trains_baselines: bool, without: Collection[str]) -> list[Stage]:
+def stages(trains_baselines: bool, without: Collection[str]) -> list[FcnStage]:
     """In their order. A control has the original's net and the dense net's solver, and so its batches too."""
     found = _chain("FCN", "fcn", "fcn", None) if trains_baselines else []
     found += _chain("dense", "dense", "dense", "FCN-32s")
     if RECIPE not in without:
-        found.append(Stage(f"dense-8s-{RECIPE}", "dense-8s", "dense-8s", "dense-16s", (SCORE_LAYERS[8],), RECIPE))
+        found.append(FcnStage(f"dense-8s-{RECIPE}", "dense-8s", "dense-8s", "dense-16s", (SCORE_LAYERS[8],), RECIPE))
     if "control" not in without:
         found += _chain("control", "fcn", "dense", "FCN-32s")
     return found
@@ -74,7 +74,7 @@ def deploy_net(given: Experiment, folder: str, data: Segmentations) -> NetFile:
     return with_classes(prototxt.read(given.file(folder, "deploy")), len(data.classes))
 
 
-def solver_for(given: Experiment, stage: Stage, data: Segmentations, scales: RateScales | None) -> OwnSolver:
+def solver_for(given: Experiment, stage: FcnStage, data: Segmentations, scales: RateScales | None) -> OwnSolver:
     """With `scales`, the Adam recipe for a chain that starts from a classifier; else FCN's own."""
     file_name = "solver" if scales is None else "solver_adam"
     own = OwnSolver.read(given.file(stage.net, file_name))
