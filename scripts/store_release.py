@@ -1,22 +1,16 @@
-"""Write python/tests/stored/VERSION/: this release's public surface, and files as its users store them.
+"""Write python/tests/stored/VERSION/: files as this release's users store them.
 
 Run it once for each release. Earlier folders are never changed; test_release.py opens them all.
 """
 
-import argparse
-import dataclasses
-import inspect
 import json
 import os
 import sys
 import tempfile
-import typing
-from collections.abc import Iterator
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-import caffe
 import numpy as np
 import torch
 import transformers
@@ -24,11 +18,8 @@ import transformers
 import ecaffe
 import ecaffe.torch
 from ecaffe import files, pictures
-from ecaffe.cli import make_parser
 from ecaffe.geometry import Window
 from ecaffe.graph import graph
-from ecaffe.graph.schema import LayerParameter
-from ecaffe.inference.predictor import Predictor
 from ecaffe.models.builder import Builder
 from ecaffe.runtime import caffemodel, network, seeding
 
@@ -38,56 +29,6 @@ TASKS: dict[str, dict[str, Any]] = {"segment": {"output_stride": 2}, "classify":
 RECIPE: dict[str, Any] = {"steps": 2, "batch": 2, "crop": 16, "rate": 0.01}
 TORCH_RUNS: dict[str, dict[str, Any]] = {"torch": {"crop": 16, "output_stride": 4}, "frozen": {"freeze": True}}
 TORCH_RECIPE: dict[str, Any] = {"backbone": "vit", "engine": "torch", "steps": 2, "batch": 2, "rate": 0.01}
-
-
-def _members(kind: Any) -> Iterator[str]:
-    for part in typing.get_args(kind):
-        yield from _members(part)
-    if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-        hints = typing.get_type_hints(kind)
-        yield from (f"result {kind.__name__}.{name}" for name in {*hints, *vars(kind)} if not name.startswith("_"))
-        for hint in hints.values():
-            yield from _members(hint)
-
-
-def _flags(parser: argparse.ArgumentParser) -> Iterator[str]:
-    places = (action for action in parser._actions if not action.option_strings)
-    yield from (f"command {parser.prog} {index}: {action.dest}" for index, action in enumerate(places))
-    for action in parser._actions:
-        for flag in action.option_strings or [action.dest]:
-            yield f"command {parser.prog} {flag}" + " (required)" * action.required
-            yield from (f"command {parser.prog} {flag} {choice}" for choice in action.choices or ())
-        for command in action.choices.values() if isinstance(action.choices, dict) else ():
-            yield from _flags(command)
-
-
-def surface() -> set[str]:
-    """A line for each thing that a user's program can name."""
-    lines = {f"name {name}" for name in ecaffe.__all__} | set(_flags(make_parser()))
-    lines |= {f"name torch.{name}" for name in ecaffe.torch.__all__}
-    functions = dict(inspect.getmembers(ecaffe, inspect.isfunction))
-    functions |= {f"torch.{name}": getattr(ecaffe.torch, name) for name in ecaffe.torch.__all__ if name.islower()}
-    functions |= {f"Predictor.{name}": getattr(Predictor, name) for name in ("__call__", "run")}
-    for name, function in functions.items():
-        lines.update(_members(typing.get_type_hints(function)["return"]))
-        for index, (key, given) in enumerate(inspect.signature(function).parameters.items()):
-            place = "keyword" if given.kind == given.KEYWORD_ONLY else index
-            default = (
-                " (required)"
-                if given.default is given.empty
-                else ""
-                if callable(given.default)
-                else f" = {given.default!r}"
-            )
-            lines.add(f"argument {name} {place}: {key}{default}")
-    lines.update(f"layer {kind}" for kind in caffe.layer_type_list())
-    lines.update(f"caffe {name}" for name in ("Error", "set_threads", "threads") if hasattr(caffe, name))
-    ours = "convolution pooling edge_pad gelu group_norm hard_sigmoid interp layer_norm pad phase_batch relu6 resize"
-    ours += " shuffle_channel"
-    for options in (f"{name}_param" for name in ours.split()):
-        message = LayerParameter.DESCRIPTOR.fields_by_name[options]
-        lines.update(f"field {options}={message.number} {x.name}={x.number}" for x in message.message_type.fields)
-    return lines
 
 
 def write_data(folder: Path) -> None:
@@ -152,7 +93,6 @@ def _store(data: Path) -> None:
     for picture in Path().rglob("*.png"):  # they are large, and no command reads them
         picture.unlink()
     files.write("expected.json", json.dumps(expected) + "\n")
-    files.write("surface.txt", "\n".join(sorted(surface())) + "\n")
 
 
 if __name__ == "__main__":

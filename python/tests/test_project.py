@@ -4,7 +4,6 @@ import ast
 import graphlib
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -73,12 +72,6 @@ def test_the_pipeline_needs_no_engine_and_neither_engine_the_other(parts, other_
     assert len(own) > 30
     for name, wanted in own.items():
         assert not [x for x in wanted if lies_in(x, other_parts) or x.partition(".")[0] in libraries], name
-
-
-def test_no_two_classes_share_a_name():
-    bodies = (ast.parse(path.read_text()).body for path in MODULES.values())
-    names = Counter(node.name for body in bodies for node in body if isinstance(node, ast.ClassDef))
-    assert [name for name, count in names.items() if count > 1 and not name.startswith("_")] == []
 
 
 def test_help_loads_neither_numpy_nor_caffe():

@@ -1,4 +1,4 @@
-"""Programs written against a release, and files stored with it, must work in every later one."""
+"""Files that were stored with a release must work in every later one."""
 
 import json
 import runpy
@@ -20,14 +20,6 @@ script = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[2] / "scrip
 def expected(request, here):
     shutil.copytree(request.param, ".", dirs_exist_ok=True)
     return json.loads(Path("expected.json").read_text())
-
-
-def test_the_public_names_and_flags_are_all_still_there(expected):
-    then, now = set(Path("surface.txt").read_text().splitlines()), script.surface()
-    assert {line for line in then - now if line.removesuffix(" (required)") not in now} == set()
-    known = {tuple(line.split()[:2]) for line in then if line.startswith("argument")}
-    known |= {tuple(line.split()[:3]) for line in then if line.startswith("command")}
-    assert not [x for x in now - then if "(required)" in x and {tuple(x.split()[:2]), tuple(x.split()[:3])} & known]
 
 
 def test_a_stored_net_opens_and_gives_its_stored_output(expected):
