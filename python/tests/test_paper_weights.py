@@ -1,6 +1,7 @@
 """VGG-16 from wherever it comes, in the paper's nets, with the preprocessing that belongs to it."""
 
 import json
+import pickle
 import shutil
 import subprocess
 import sys
@@ -86,7 +87,18 @@ def test_an_edit_of_an_imports_prototxt_counts_for_its_weights(checkpoint):
     net.records["preprocessing"] = Preprocessing("RGB", (127.5,) * 3, (127.5,) * 3).record()
     files.write(written.net, net.text())
     expected = pool5_by_pytorch(vgg_checkpoints.tensors(), 0.5, 0.5)
-    assert_close(ecaffe.forward(CUB, written.weights, IMAGE)["pool5"], expected)
+    predictor = ecaffe.load(CUB, written.weights)
+    assert_close(predictor(IMAGE)["pool5"], expected)
+    assert_close(pickle.loads(pickle.dumps(predictor))(IMAGE)["pool5"], expected)
+
+
+def test_another_nets_prototxt_beside_the_weights_does_not_count(checkpoint):
+    net = prototxt.read(CUB)
+    net.records["preprocessing"] = Preprocessing().record()
+    files.write("mine/deploy.prototxt", net.text())
+    ecaffe.dpoa("mine/deploy.prototxt", checkpoint, "mine/weights.caffemodel")
+    found = ecaffe.forward("mine/deploy.prototxt", "mine/weights.caffemodel", IMAGE)
+    assert_close(found["pool5"], pool5_by_pytorch(vgg_checkpoints.tensors()))
 
 
 def test_weights_that_state_nothing_get_the_nets_preprocessing(checkpoint):
@@ -134,6 +146,22 @@ def test_a_solver_trains_with_the_weights_preprocessing_and_plain_caffe_asks_for
     assert "these weights take RGB" in refused.stderr
     accepted = subprocess.run([*command, "run/solver.prototxt"], capture_output=True, text=True)
     assert "these weights take" not in accepted.stderr
+
+
+def test_a_run_that_began_under_timms_layer_names_trains_on(here, shapes_data, monkeypatch):
+    taken = []
+
+    def load(backbone, weights, through_timm=False):
+        taken.append(through_timm)
+        net, stored = real_load(backbone, weights)
+        net.records["checkpoint"] = {"naming": "listed"}  # as timm's own graph is recorded
+        return net, stored
+
+    real_load = pretrained.load
+    monkeypatch.setattr(pretrained, "load", load)
+    for steps in (1, 2):
+        ecaffe.train("segment", shapes_data, "run", backbone=vgg_checkpoints.save_folder(), steps=steps, crop=32)
+    assert taken == [False, True]
 
 
 def test_a_mistyped_caffemodel_is_not_looked_for_on_the_hub(here):

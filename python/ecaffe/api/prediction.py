@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 from PIL import Image
 
@@ -33,6 +34,7 @@ def _made(
     nodes = predicting_nodes(net, size, picture_channels(graph.variants(net), stored))
     runner = Runner(net, nodes, stored, precision, budget)
     source = stored.source
+    net = replace(net, records=net.records | {"preprocessing": runner.preprocessing.record()})
     return Predictor(runner, lambda: (unpickled, (net.text(), net.source, content(), source, precision, budget)))
 
 
@@ -41,6 +43,7 @@ def unpickled(
 ) -> Predictor:
     """Pickles name this function."""
     net, stored = prototxt.parse(text, net_source), caffemodel.parse(content, weights_source)
+    stored.preprocessing = None  # the text has the one that was in use
     return _made(net, stored, None, precision, budget, lambda: content)
 
 

@@ -101,7 +101,10 @@ def read(path: files.AnyPath) -> Weights:
     weights = parse(files.read_bytes(path, "a caffemodel", MAX_BYTES), path)
     own_net = Path(path).with_name("deploy.prototxt")
     if Path(path).name in _OF_A_MODEL_FOLDER and own_net.is_file():
-        weights.preprocessing = prototxt.read_records(own_net).get("preprocessing", weights.preprocessing)
+        records = prototxt.read_records(own_net)
+        is_their_own_net = "checkpoint" in records or own_net.with_name("run.json").exists()
+        if is_their_own_net or not weights.carries_preprocessing:
+            weights.preprocessing = records.get("preprocessing", weights.preprocessing)
     return weights
 
 

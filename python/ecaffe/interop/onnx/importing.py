@@ -28,7 +28,8 @@ from ecaffe.runtime.caffemodel import Weights
 
 USUAL_SIZE = (224, 224)
 _MOST_CHANNELS_LAST = 4
-_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "segment", "sizes", "view")  # `export` leaves these
+# `export` leaves these.
+_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "scale", "segment", "sizes", "view")
 # What ONNX's Image.NominalPixelRange makes of a pixel: (pixel - mean) / std.
 _PIXEL_RANGES = {
     "nominalrange_0_255": (0.0, 1.0),
