@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import shutil
 import subprocess
 import sys
@@ -144,8 +145,14 @@ def test_a_solver_trains_with_the_weights_preprocessing_and_plain_caffe_asks_for
     refused = subprocess.run([*command, solver], capture_output=True, text=True)
     assert refused.returncode == 2
     assert "these weights take RGB" in refused.stderr
-    accepted = subprocess.run([*command, "run/solver.prototxt"], capture_output=True, text=True)
-    assert "these weights take" not in accepted.stderr
+
+    advice = refused.stderr.split("param_str: ")[-1].split("}")[0] + "}"
+    net = solver.with_name("train.prototxt")
+    net.write_text(re.sub(r'\\"preprocessing\\": \{.*?\}', lambda _: advice, net.read_text()))
+    solver.write_text(solver.read_text().replace("max_iter: 100000", "max_iter: 1"))
+    accepted = subprocess.run([*command, solver], capture_output=True, text=True)
+    assert accepted.returncode == 0, accepted.stderr[-2000:]
+    assert Preprocessing(**caffemodel.read("voc-fcn-32s_iter_1.caffemodel").preprocessing).is_same_as(OWN)
 
 
 def test_a_run_that_began_under_timms_layer_names_trains_on(here, shapes_data, monkeypatch):
@@ -164,6 +171,8 @@ def test_a_run_that_began_under_timms_layer_names_trains_on(here, shapes_data, m
     assert taken == [False, True]
 
 
-def test_a_mistyped_caffemodel_is_not_looked_for_on_the_hub(here):
+def test_a_mistyped_caffemodel_or_an_empty_folder_is_named_as_such(here):
     with pytest.raises(ecaffe.EcaffeError, match="No such file"):
         pretrained.read_weights("weights/vgg16.caffemodel")
+    with pytest.raises(ecaffe.EcaffeError, match="this folder has no weights"):
+        pretrained.read_weights(here)

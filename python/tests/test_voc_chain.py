@@ -2,6 +2,7 @@
 
 import gc
 import json
+import shutil
 import weakref
 from pathlib import Path
 
@@ -59,6 +60,14 @@ def test_the_whole_chain_runs_from_a_classifier_at_a_smaller_scale(reproduce):
     assert dense == control
     assert dense["seed"] != baseline["seed"]
 
+    Path("fcns").mkdir()
+    for stride in (32, 16, 8):
+        shutil.copy(f"run/fcn-{stride}s/weights.caffemodel", f"fcns/fcn-{stride}s.caffemodel")
+    code, printed = reproduce("--steps", 1, "--longest", 32, *SHORT, weights="fcns", out="again")
+    assert code == 0, printed
+    rows = [row for row in tables.splitlines() if row.startswith("| FCN-")][:3]
+    assert set(rows) <= set(Path("again/tables.md").read_text().splitlines())
+
     # dpoa, too, sees an image at the scale of the training, and answers at the image's own.
     image = pictures.read("shapes/JPEGImages/val_000.jpg")
     small = pictures.resized(image, (32, 32))
@@ -95,7 +104,15 @@ def test_hours_fit_a_schedule_that_is_stored(reproduce):
     assert code == 0, printed
     assert "Expect about 17 s" in printed
     assert steps() == [10, 2, 1]
-    assert reproduce(*SHORT)[0] == 0
+    code, printed = reproduce("--hours", 1, "--longest", 40, *SHORT)
+    assert code == 2
+    assert "it was started without --longest" in printed
+    other = vgg_checkpoints.tensors()
+    other["features.0.bias"] *= 2
+    code, printed = reproduce("--hours", 1, *SHORT, weights=vgg_checkpoints.save_folder("other", other))
+    assert code == 2
+    assert "the start weights changed" in printed
+    assert reproduce(*SHORT)[0] == 0  # the refused commands have changed no schedule
     assert steps() == [10, 2, 1]
     code, printed = reproduce("--hours", 9 / 3600, *SHORT)
     assert code == 2

@@ -8,13 +8,12 @@ from ecaffe.errors import needing_extra
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
 from ecaffe.graph import graph, prototxt
-from ecaffe.interop import checkpoints
-from ecaffe.runtime import caffemodel
+from ecaffe.interop import checkpoints, pretrained
 from ecaffe.runtime.weights import fit, picture_channels, preprocessing_for, require_finite
 
 
 def export_net(net: AnyPath, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
-    described, stored = prototxt.read(net), caffemodel.read(weights)
+    described, stored = prototxt.read(net), pretrained.read_weights(weights)
     preprocessing, notes = preprocessing_for(stored, described.records.get("preprocessing"), described.source)
     if notes:
         described.records["preprocessing"] = preprocessing.record()

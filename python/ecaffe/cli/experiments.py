@@ -121,7 +121,7 @@ def _reproduce(args: Arguments) -> None:
     files.write(out / "tables.md", tables)
     if args.json:
         return show.as_json({"out": out, "tables": tables})
-    return print(f"{tables}\nwrote {out / 'tables.md'}, and the images beside it")
+    return print(f"{tables}\nwrote {out / 'tables.md'}")
 
 
 def _hours(text: str) -> float:

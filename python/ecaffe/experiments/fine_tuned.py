@@ -13,7 +13,7 @@ from ecaffe.engines.caffe.engine import CaffeEngine
 from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.plan import Kind, Rehearsal, Scoring, StepPlan, Training
+from ecaffe.experiments.plan import Kind, Rehearsal, Scoring, StepPlan, Training, require_same_options
 from ecaffe.graph.prototxt import Layer
 from ecaffe.tasks.age.task import Age
 from ecaffe.tasks.classify import Classify
@@ -38,6 +38,7 @@ _PAPERS_SETTING = {
 
 def _solvers(given: Experiment) -> dict[Stage, OwnSolver]:
     """The control is the baseline's net, under the dense net's solver and on its batches."""
+    require_same_options(given)
     solvers = {stage: OwnSolver.read(given.file(stage.name, "solver")) for stage in (BASELINE, DENSE)}
     if "control" not in given.without:
         solvers[CONTROL] = OwnSolver.read(given.file("baseline", "solver"))

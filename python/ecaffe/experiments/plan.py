@@ -32,6 +32,7 @@ from ecaffe.training.run import Run
 
 Kind = Literal["original", "dense"]
 
+_FILE = "plan.json"
 _SURVEYED = 200  # images, for their sizes
 _REHEARSED_STEPS = 4  # the first allocates, and is not counted
 _REHEARSED_PREDICTIONS = 3
@@ -79,6 +80,10 @@ class _Stored:
     hours: float | None = None
     share: float = 1  # of the solvers' max_iter
     steps: dict[str, int] = field(default_factory=dict)  # for the reader: they follow from the share
+    options: dict[str, int | None] = field(default_factory=dict)  # that the trainings were started with
+
+    def write(self, path: Path) -> None:
+        files.write(path, json.dumps(asdict(self), indent=1) + "\n")
 
     @classmethod
     def read(cls, path: Path) -> "_Stored":
@@ -87,11 +92,24 @@ class _Stored:
         try:
             stored = cls(**json.loads(files.decode(files.read_bytes(path, "an experiment's plan", 2**20))))
             numbers = [value for cost in stored.costs.values() for value in asdict(Cost(**cost)).values()]
-            if 0 < stored.share <= 1 and min(stored.hours or 0, 0, *numbers) >= 0:
+            if 0 < stored.share <= 1 and isinstance(stored.options, dict) and min(stored.hours or 0, 0, *numbers) >= 0:
                 return stored
         except (ValueError, TypeError, AttributeError, RecursionError):
             pass
         raise EcaffeError(f"{path}: it is damaged. Repair it; or delete it, and the schedule is fitted again.")
+
+
+def _binding_options(given: Experiment) -> dict[str, int | None]:
+    return {name: given.options[name] for name in ("longest", "batch") if name in given.options}
+
+
+def require_same_options(given: Experiment) -> None:
+    """A run would refuse them too, but could name only the digest of its net."""
+    then = _Stored.read(given.out / _FILE).options
+    for name, value in _binding_options(given).items():
+        if then.get(name, value) != value:
+            was = f"with --{name} {then[name]}" if then[name] else f"without --{name}"
+            raise EcaffeError(f"{given.out}: it was started {was}. Repeat that to resume it, or give another --out.")
 
 
 def image_sizes(items: Sequence[Item], longest: int = 0) -> dict[int, Size]:
@@ -153,7 +171,7 @@ class StepPlan:
     ) -> None:
         self._given, self._job = given, job
         self._trainings, self._scorings = trainings, scorings
-        self._path = given.out / "plan.json"
+        self._path = given.out / _FILE
         self._stored = _Stored.read(self._path)
 
     def _cost(self, kind: Kind) -> Cost:
@@ -169,6 +187,7 @@ class StepPlan:
         costs = {kind: _rehearse(engine, self._job, one, self._given.out) for kind, one in rehearsals.items()}
         self._stored.costs = {kind: asdict(cost) for kind, cost in costs.items()}
         self._stored.timed_on = timed_on
+        self._stored.write(self._path)
 
     def _step_seconds(self) -> dict[str, float]:
         """For all the steps of each training."""
@@ -178,16 +197,13 @@ class StepPlan:
         trainings = sum(self._cost(training.kind).training for training in self._trainings.values())
         return trainings + sum(self._cost(x.kind).loading + x.images * self._cost(x.kind).image for x in self._scorings)
 
-    def _has_begun(self) -> bool:
-        return any(Run(self._given.out / name).is_started for name in self._trainings)
-
     def _fit(self, hours: float) -> None:
         """Every training keeps the same share of its solver's steps. A schedule is never lengthened."""
         stored = self._stored
-        is_in_use = stored.hours is not None and self._has_begun()
+        is_in_use = stored.hours is not None
         if is_in_use and hours < (stored.hours or 0):
             raise EcaffeError(
-                f"{self._given.out}: its schedule was fitted into {stored.hours:g} hours. Give those or more, or "
+                f"{self._given.out}: its schedule was fitted with --hours {stored.hours:g}. Give those or more, or "
                 "another --out."
             )
         other = self._other_seconds() + self._given.seconds_so_far()
@@ -203,17 +219,17 @@ class StepPlan:
     def schedule(self, rehearsals: Mapping[Kind, Rehearsal]) -> None:
         given, stored = self._given, self._stored
         self._time(rehearsals)
-        try:
-            if given.hours and given.hours != stored.hours:
-                self._fit(given.hours)
-            for training in self._trainings.values():
-                solver = training.own.solver
-                solver.max_iter = given.steps or max(int(stored.share * solver.max_iter), 1)
-                if stored.share < 1 and solver.lr_policy in ("step", "multistep"):  # its steps down are out of reach
-                    solver.lr_policy, solver.power = "poly", 1
-            stored.steps = {name: training.own.solver.max_iter for name, training in self._trainings.items()}
-        finally:  # a refusal of the hours keeps the timings
-            files.write(self._path, json.dumps(asdict(stored), indent=1) + "\n")
+        if given.hours and given.hours != stored.hours:
+            self._fit(given.hours)
+        for training in self._trainings.values():
+            solver = training.own.solver
+            solver.max_iter = given.steps or max(int(stored.share * solver.max_iter), 1)
+            if stored.share < 1 and solver.lr_policy in ("step", "multistep"):  # its steps down are out of reach
+                solver.lr_policy, solver.power = "poly", 1
+        stored.steps = {name: training.own.solver.max_iter for name, training in self._trainings.items()}
+        stored.options = _binding_options(given)
+        # Only once a run has accepted the command, so that a refused one changes no schedule.
+        self._job.before_steps = lambda run: stored.write(self._path)
 
     def announce(self) -> None:
         job, trainings = self._job, self._trainings.values()

@@ -19,7 +19,7 @@ from ecaffe.engines.caffe.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments import voc_baselines, voc_classifier, voc_losses, voc_stages, voc_submissions
 from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.plan import Rehearsal, Scoring, StepPlan, Training
+from ecaffe.experiments.plan import Rehearsal, Scoring, StepPlan, Training, require_same_options
 from ecaffe.experiments.voc_stages import FcnStage
 from ecaffe.experiments.voc_tables import MAIN_NETS, Results
 from ecaffe.graph import prototxt
@@ -109,11 +109,12 @@ class _Chain:
     def prepare(self) -> None:
         """Read and check every file, and settle the schedule."""
         given, scales = self._given, None
+        require_same_options(given)
         if self._classifier:
             scales = voc_classifier.measured_scales(given, pretrained.read_weights(self._classifier), self.data)
             first_weights, new = self._classifier, [voc_stages.SCORE_LAYERS[32]]
         else:
-            baselines = [voc_baselines.baseline(given, stride) for stride in HEADS]
+            baselines = [voc_baselines.baseline(given, stride, len(self.data.classes)) for stride in HEADS]
             first_weights, new = baselines[0].weights, []
         solver_for = partial(voc_stages.solver_for, given, data=self.data, scales=scales)
         self._solvers = {stage: solver_for(stage) for stage in self._stages}
@@ -136,7 +137,7 @@ class _Chain:
             start = partial(starts.by_solver, self._job, run, own, earlier.weights, stage.new, training)
             loop.train_after(earlier, self.engine, self._job, run, start)
         elif self._classifier:
-            weights = voc_classifier.with_scores(self._given, pretrained.read_weights(self._classifier), self.data)
+            weights = voc_classifier.with_scores(self._given, pretrained.read_weights(self._classifier), self.data, run)
             loop.train(self.engine, self._job, run, starts.by_solver(self._job, run, own, weights, stage.new))
 
     def _copy_back(self, dense: Run, dpoa: Run) -> None:

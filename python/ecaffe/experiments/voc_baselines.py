@@ -6,8 +6,10 @@ from ecaffe import files
 from ecaffe.engines.caffe.models import PixelModel
 from ecaffe.errors import EcaffeError
 from ecaffe.experiments.experiment import Experiment
+from ecaffe.experiments.voc_stages import with_classes
 from ecaffe.graph import graph, prototxt
 from ecaffe.graph.prototxt import NetFile
+from ecaffe.models.fcn import VOC_CLASSES
 from ecaffe.runtime import caffemodel
 from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import fit
@@ -49,7 +51,7 @@ def _weights_file(given: Experiment, stride: int) -> Path:
     return found[0]
 
 
-def baseline(given: Experiment, stride: int) -> Run:
+def baseline(given: Experiment, stride: int, classes: int = VOC_CLASSES) -> Run:
     """The model as a folder like a run's. Its net's record 'published' says where it came from."""
     model = Run(given.out / f"fcn-{stride}s")
     if model.record_file.exists():
@@ -57,7 +59,7 @@ def baseline(given: Experiment, stride: int) -> Run:
     is_at_hand = given.weights or (given.out / f"downloads/fcn-{stride}s.caffemodel").exists()
     if model.weights.exists() and model.net.exists() and not is_at_hand:
         return model
-    net = prototxt.read(given.file(f"fcn-{stride}s", "deploy"))
+    net = with_classes(prototxt.read(given.file(f"fcn-{stride}s", "deploy")), classes)
     path = _weights_file(given, stride)
     weights = caffemodel.read(path)
     if "scale_pool3" in weights.layers or "atonce" in path.name:
@@ -69,9 +71,11 @@ def baseline(given: Experiment, stride: int) -> Run:
     checked = PixelModel(net, weights)
     net.records["preprocessing"] = checked.runner.preprocessing.record()
     net.records["published"] = {"origin": given.origin(path, f"fcn-{stride}s"), "notes": checked.notes}
+    if longest := given.options.get("longest"):
+        net.records["scale"] = {"longest": longest}
     fitted = Weights(fit(checked.runner.nodes, weights).layers)
     if not model.weights.exists():
-        caffemodel.write(model.weights, fitted.layers.items())
+        caffemodel.write(model.weights, fitted.layers.items(), weights.preprocessing)
     elif caffemodel.read(model.weights).digest() != fitted.digest():
         raise EcaffeError(f"{given.out}: its results are from other weights than {path}. Give those, or another --out.")
     if not model.net.exists() or model.net.read_text() != net.text():

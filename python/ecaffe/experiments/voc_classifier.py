@@ -5,9 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ecaffe import files
 from ecaffe.arrays import Array
-from ecaffe.datasets import splits
 from ecaffe.datasets.data_set import holding_out
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.masks import Labels
@@ -20,6 +18,7 @@ from ecaffe.runtime.caffemodel import Weights
 from ecaffe.runtime.weights import preprocessing_for
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.segment.task import Segment
+from ecaffe.training.run import Run
 
 PROBED_IMAGES = 256
 _MEASURED_IMAGES = 4
@@ -44,18 +43,17 @@ def measured_scales(given: Experiment, classifier: Weights, data: Segmentations)
     return rate_scales.measure(net, classifier, list(SCORE_LAYERS.values()), batches)
 
 
-def with_scores(given: Experiment, classifier: Weights, data: Segmentations) -> Weights:
-    """FCN-32s's start. The fitted layer is kept in a file, as a run resumes only from the very same weights."""
-    made_from = f"{classifier.digest()} {splits.content_digest(data.train)} {given.options.get('longest')}"
-    path = given.out / f"score_fr-{files.digest(f'{made_from} {len(data.classes)}')}.caffemodel"
-    if not path.exists():
-        net, count = deploy_net(given, "fcn-32s", data), min(PROBED_IMAGES, len(data.train))
+def with_scores(given: Experiment, classifier: Weights, data: Segmentations, run: Run) -> Weights:
+    """FCN-32s's start. A run that has begun keeps its fitted layer, as it resumes only from the very same weights."""
+    layer = SCORE_LAYERS[32]
+    if run.is_started and not run.damaged(run.written("start")):
+        return replace(classifier, layers=classifier.layers | {layer: caffemodel.read(run.start).layers[layer]})
+    net, count = deploy_net(given, "fcn-32s", data), min(PROBED_IMAGES, len(data.train))
 
-        def counted() -> Iterator[tuple[Array, Labels]]:
-            for done, sample in enumerate(_samples(given, net, classifier, data, count), 1):
-                yield sample
-                given.progress("fitting the first scores", done, count)
+    def counted() -> Iterator[tuple[Array, Labels]]:
+        for done, sample in enumerate(_samples(given, net, classifier, data, count), 1):
+            yield sample
+            given.progress("fitting the first scores", done, count)
 
-        arrays = linear_probe.fit_scores(net, classifier, SCORE_LAYERS[32], counted())
-        caffemodel.write(path, [(SCORE_LAYERS[32], arrays)])
-    return replace(classifier, layers=classifier.layers | caffemodel.read(path).layers)
+    fitted = linear_probe.fit_scores(net, classifier, layer, counted())
+    return replace(classifier, layers=classifier.layers | {layer: fitted})

@@ -105,6 +105,11 @@ def read_weights(source: AnyPath) -> Weights:
     is_foreign = Path(name).suffix.lower() in (".onnx", *state_dicts.SUFFIXES)
     if not (is_foreign or os.path.isdir(name) or state_dicts.is_on_hub(name)):
         return caffemodel.read(source)
+    if os.path.isdir(name) and not state_dicts.locate(name).exists():
+        raise EcaffeError(
+            f"{name}: this folder has no weights.caffemodel, and no one checkpoint. Name the weights' file, or the "
+            "folder of one model, import or run."
+        )
     net, weights, _ = convert(name)
     weights.preprocessing = net.records.get("preprocessing")
     return weights

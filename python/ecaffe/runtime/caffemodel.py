@@ -37,7 +37,8 @@ def _weights_message() -> Message:
         },
         "V0": {"name": (1, kind.TYPE_BYTES), "blobs": (50, "Blob")},
         "V1": {"layer": (1, "V0"), "name": (4, kind.TYPE_BYTES), "blobs": (6, "Blob")},
-        "Layer": {"name": (1, kind.TYPE_BYTES), "blobs": (7, "Blob")},
+        "Python": {"module": (1, kind.TYPE_BYTES), "param_str": (3, kind.TYPE_BYTES)},
+        "Layer": {"name": (1, kind.TYPE_BYTES), "blobs": (7, "Blob"), "python": (130, "Python")},
         "Net": {"name": (1, kind.TYPE_BYTES), "layers": (2, "V1"), "layer": (100, "Layer")},
     }  # fmt: skip
     file = descriptor_pb2.FileDescriptorProto(name="weights.proto")
@@ -96,6 +97,19 @@ def _parse(data: bytes, path: files.AnyPath) -> Message:
     return _Net.FromString(data)
 
 
+def _stated_preprocessing(net: Message) -> Record | None:
+    """In the net's name; or, in a snapshot of `caffe train`, by one of our data layers."""
+    for name in net.name:
+        if name.startswith(_PREPROCESSING):
+            return dict(json.loads(name.removeprefix(_PREPROCESSING)))
+    for python in (python for layer in net.layer for python in layer.python):
+        if b"".join(python.module) == b"ecaffe.tasks.layers":
+            settings = dict(json.loads(b"".join(python.param_str) or "{}"))
+            if settings.get("preprocessing"):
+                return dict(settings["preprocessing"])
+    return None
+
+
 def read(path: files.AnyPath) -> Weights:
     """In the folder of an import or a run, the prototxt has the last word on the preprocessing: users edit it there."""
     weights = parse(files.read_bytes(path, "a caffemodel", MAX_BYTES), path)
@@ -114,10 +128,8 @@ def parse(data: bytes, path: files.AnyPath) -> Weights:
     try:
         net = _parse(data, path)
         del data  # or the weights would be in memory three times
-        for stated in net.name:
-            if stated.startswith(_PREPROCESSING):
-                weights.preprocessing = dict(json.loads(stated.removeprefix(_PREPROCESSING)))
-                weights.carries_preprocessing = True
+        weights.preprocessing = _stated_preprocessing(net)
+        weights.carries_preprocessing = weights.preprocessing is not None
         for layer in (*net.layer, *(old.layer[0] if old.layer else old for old in net.layers)):
             name = b"".join(layer.name).decode(errors="replace")
             if layer.blobs and name in weights.layers:

@@ -58,7 +58,7 @@ class Needs:
         return cls(max(needs.memory for needs in each), sum(needs.disk for needs in each))
 
     def text(self) -> str:
-        return f"{self.memory / 1e9:.1f} GB of memory and {self.disk / 1e9:.1f} GB of disk"
+        return f"{self.memory / 1e9:.1f} GB of memory and {max(self.disk / 1e9, 0.1):.1f} GB of disk"
 
 
 class Trainer(Protocol):

@@ -32,8 +32,8 @@ def _require_weights_preprocessing(settings: Sampling, layer: str) -> None:
         if differs:
             stated = json.dumps(json.dumps({"preprocessing": own.record()}))[2:-2]
             raise EcaffeError(
-                f"{path}: these weights take {own.text()}, and {layer} gives something else. Run 'ecaffe train "
-                f"--solver', which follows the weights; or put this into the layer's param_str: {stated}"
+                f"{path}: these weights take {own.text()}, and {layer} gives something else. Put this into the "
+                f"layer's param_str: {stated}"
             )
 
 
