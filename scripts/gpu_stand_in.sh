@@ -15,7 +15,7 @@ cmake --install build/stand-in/tree --prefix build/stand-in/site >/dev/null
 # A bare environment: the editable install's hook would send `import caffe` to the installed build.
 packages=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')
 mkdir -p build/stand-in/site/ecaffe
-cp -r python/ecaffe/. build/stand-in/site/ecaffe
+cp -R python/ecaffe/. build/stand-in/site/ecaffe
 [[ -x build/stand-in/python/bin/python ]] || python -m venv --without-pip build/stand-in/python
 export PYTHONPATH=$root/build/stand-in/site:$packages
 exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k gpu \
