@@ -100,6 +100,9 @@ void BindSolvers(py::module_& m) {
   BindSolver<AdaDeltaSolver<float>>(m, "AdaDeltaSolver");
   BindSolver<AdamSolver<float>>(m, "AdamSolver");
 
+  m.def("solver_history",
+        [](FloatSolver& solver) { return dynamic_cast<SGDSolver<float>&>(solver).history(); });
+
   m.def("get_solver", [](const py::object& file) {
     SolverParameter param;
     ReadSolverParamsFromTextFileOrDie(ReadableFile(file), &param);

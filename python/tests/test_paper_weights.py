@@ -8,6 +8,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import caffe
 import numpy as np
 import pytest
 import safetensors.numpy
@@ -18,12 +19,13 @@ import vgg_checkpoints
 from ecaffe import files, pictures
 from ecaffe.geometry import Placement
 from ecaffe.graph import prototxt
+from ecaffe.graph.schema import SolverState
 from ecaffe.interop import pretrained
 from ecaffe.interop.state_dicts import HubError
 from ecaffe.pictures.preprocessing import IMAGENET_RGB, Preprocessing
 from ecaffe.runtime import caffemodel
 from ecaffe.tasks.localization import box_of, object_mask
-from nets import assert_close, run
+from nets import assert_close, run, save
 from vgg_checkpoints import MEAN, STD
 
 ROOT = Path(__file__).parents[2]
@@ -169,6 +171,24 @@ def test_a_run_that_began_under_timms_layer_names_trains_on(here, shapes_data, m
     for steps in (1, 2):
         ecaffe.train("segment", shapes_data, "run", backbone=vgg_checkpoints.save_folder(), steps=steps, crop=32)
     assert taken == [False, True]
+
+
+def test_a_snapshot_has_the_state_that_caffes_own_would(checkpoint, shapes_data):
+    shutil.copytree(shapes_data, "data/voc")
+    solver = Path("prototxt/voc/fcn-32s/solver.prototxt")
+    text = solver.read_text().replace('"fixed"', '"multistep" gamma: 0.5 stepvalue: [1, 2, 3] type: "Adam"')
+    solver.write_text(text.replace("max_iter: 100000", "max_iter: 3"))
+    ecaffe.train("segment", "data/voc", "run", solver=solver, weights=checkpoint, new="score_fr")
+    plain = caffe.get_solver(str(save(solver.read_text().replace("prototxt/voc/fcn-32s", "run"), "plain.prototxt")))
+    plain.step(3)
+    plain.snapshot()
+    counted = SolverState.FromString(Path("voc-fcn-32s_iter_3.solverstate").read_bytes())
+    plain.restore("run/snapshots/step_iter_3.solverstate")
+    plain.snapshot()
+    ours = SolverState.FromString(Path("run/snapshots/step_iter_3.solverstate").read_bytes())
+    theirs = SolverState.FromString(Path("voc-fcn-32s_iter_3.solverstate").read_bytes())
+    assert ours.history == theirs.history
+    assert (ours.iter, ours.current_step) == (counted.iter, counted.current_step) == (3, 2)
 
 
 def test_a_mistyped_caffemodel_or_an_empty_folder_is_named_as_such(here):

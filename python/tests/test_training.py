@@ -73,7 +73,7 @@ def test_a_disk_that_fills_up_loses_no_snapshot(here, command, unbroken):
     before = {path: path.read_bytes() for path in run.snapshots.iterdir()}
     limit = len(before[next(run.snapshots.glob("*.solverstate"))]) - 1
     done = subprocess.run(["prlimit", f"--fsize={limit}", *command, "run"], capture_output=True, text=True)
-    assert done.returncode == 2 and "Cannot write" in done.stderr
+    assert done.returncode == 2 and "cannot write it" in done.stderr
     assert all(path.read_bytes() == content for path, content in before.items())
     finish(command, run, unbroken)
 

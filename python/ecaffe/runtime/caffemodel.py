@@ -145,11 +145,6 @@ def parse(data: bytes, path: files.AnyPath) -> Weights:
     return weights
 
 
-def name_stating(preprocessing: Record) -> str:
-    """The name of a net whose weights are to carry this preprocessing."""
-    return _PREPROCESSING.decode() + json.dumps(preprocessing)
-
-
 def _varint(number: int) -> bytes:
     return bytes([number]) if number < 128 else bytes([number % 128 + 128]) + _varint(number // 128)
 
@@ -173,4 +168,12 @@ def write(path: files.AnyPath, layers: Iterable[tuple[str, list[Array]]], prepro
         if not file.tell():
             file.write(_NO_WEIGHTS)
         elif preprocessing:
-            file.writelines(_field(1, [name_stating(preprocessing).encode()]))
+            file.writelines(_field(1, [_PREPROCESSING + json.dumps(preprocessing).encode()]))
+
+
+def write_solver_state(path: files.AnyPath, state: Message, history: Iterable[Array]) -> None:
+    """`state` is a SolverState with all but its history."""
+    with files.replacing(path) as partial, partial.open("wb") as file:
+        file.write(state.SerializeToString())
+        for array in history:
+            file.writelines(_field(3, _blob_parts(array)))

@@ -126,7 +126,8 @@ class Sampler:
 
     def _load(self, index: int) -> tuple[Picture, object]:
         loaded = self._cache.get(index) or self.data.load(self.data.train[index])
-        if index not in self._cache and self._cached_bytes < _CACHE_BYTES:
+        # A step on one whole image leaves time to decode the next, and needs the memory itself.
+        if self.settings.crop and index not in self._cache and self._cached_bytes < _CACHE_BYTES:
             self._cache[index] = loaded
             self._cached_bytes += sum(np.asarray(part).nbytes for part in loaded)
         return loaded

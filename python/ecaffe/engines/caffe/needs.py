@@ -8,7 +8,8 @@ from ecaffe.training.engine import Needs
 from ecaffe.training.run import KEPT_SNAPSHOTS
 
 HISTORIES = {"Adam": 2, "AdamW": 2, "AdaDelta": 2}  # arrays for each parameter; the other solvers keep one
-_BESIDE_THE_NET = 500_000_000  # bytes: Python, the kernels' workspaces and some cached images
+_WITH_WORKSPACES = 1.25  # as measured for dense FCN-8s
+_BESIDE_THE_NET = 600_000_000  # bytes: Python, and some images
 
 
 def of_training(given: OwnSolver, image: Size | None = None) -> Needs:
@@ -23,6 +24,6 @@ def of_training(given: OwnSolver, image: Size | None = None) -> Needs:
     interval = given.solver.snapshot or given.solver.max_iter
     snapshots = min(-(-given.solver.max_iter // interval), KEPT_SNAPSHOTS)
     return Needs(
-        memory=net_bytes + (1 + histories) * weights + _BESIDE_THE_NET,  # the start weights, and a snapshot on its way
+        memory=int(_WITH_WORKSPACES * net_bytes) + _BESIDE_THE_NET,
         disk=(2 + snapshots * (1 + histories)) * weights,
     )

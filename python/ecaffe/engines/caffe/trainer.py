@@ -45,7 +45,6 @@ def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     settings = for_training_alone(given.solver)
     settings.ClearField("snapshot")
     settings.net_param.MergeFrom(net.header)
-    settings.net_param.name = caffemodel.name_stating(given.sampling.full_preprocessing)  # for the snapshots
     settings.net_param.layer.extend(protos)
     settings.snapshot_prefix = str(run.snapshots / "step")
     settings.snapshot_format = settings.BINARYPROTO
@@ -117,10 +116,16 @@ class CaffeTrainer:
         return all(np.isfinite(array).all() for arrays in self._weights().values() for array in arrays)
 
     def save(self, step: int) -> list[Path]:
-        with network.caffe_errors(self._run.folder):
-            self._solver.snapshot()
+        """As Caffe's own snapshot, which would hold a copy of the whole history: 1 GB for VGG-16 under Adam."""
+        weights_file = self._run.snapshots / f"step_iter_{step}.caffemodel"
+        state_file = weights_file.with_suffix(".solverstate")
+        steps_down = sum(value < step for value in self._given.solver.stepvalue)  # of the policy "multistep"
+        state = SolverState(iter=step, learned_net=str(weights_file), current_step=steps_down)
+        self.write_weights(weights_file)
+        history = caffe._caffe.solver_history(self._solver)
+        caffemodel.write_solver_state(state_file, state, (blob.data for blob in history))
         gpu_kernels.keep(self._run)
-        return [self._run.snapshots / f"step_iter_{step}.{ending}" for ending in ("caffemodel", "solverstate")]
+        return [weights_file, state_file]
 
     def _history_count(self) -> int:
         learned = {blob.data.ctypes.data for blobs in self._net.params.values() for blob in blobs}  # shared ones once
