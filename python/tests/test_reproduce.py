@@ -187,7 +187,8 @@ def test_own_fcn_weights_are_the_heavy_ones_and_never_those_trained_at_once(here
 
 
 def test_only_a_checksum_or_the_authors_address_makes_weights_the_published_ones(here, monkeypatch):
-    (path := here / "fcn32s-heavy-pascal.caffemodel").write_bytes(b"mine")
+    path = here / "fcn32s-heavy-pascal.caffemodel"
+    path.write_bytes(b"mine")
     own = Experiment(here, here, SOURCES, print, print, weights=here)
     fetched = Experiment(here, here, SOURCES, print, print)
     assert own.origin(path, "fcn-32s") == "fcn32s-heavy-pascal.caffemodel, of unknown origin"
