@@ -54,8 +54,8 @@ def add_face_options(parser: Parser) -> None:
     group.add_argument("--mtcnn", metavar="DIR|URL|none", help="MTCNN's det1 to det3.caffemodel; default: fetch them")
 
 
-def add_scda_options(parser: Parser, usual: str = "its own size") -> None:
-    parser.add_argument("--size", type=size, metavar="HxW", help=f"resize every picture to this; default: {usual}")
+def add_scda_options(parser: Parser) -> None:
+    parser.add_argument("--size", type=size, metavar="HxW", help="resize every picture to this; default: its own size")
     parser.add_argument("--component", choices=("largest", "all"), help="of the mask, to box; default: largest")
 
 
