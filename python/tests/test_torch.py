@@ -360,6 +360,13 @@ def test_modules_and_state_dicts_that_0_2_0_saved_give_their_values():
     assert_same(fresh(saved["picture"]), saved["outputs"]["map"], 1e-5)
 
 
+def test_modules_that_0_3_0_saved_give_their_values():
+    saved = torch.load(Path(__file__).parent / "saved_modules/0.3.0.pt", weights_only=False)
+    assert saved["modules"].keys() == {"map", "aligned", "features"}
+    for name, module in saved["modules"].items():
+        assert_same(module(saved["picture"]), saved["outputs"][name], 1e-5)
+
+
 def test_it_needs_no_caffe_and_a_verb_that_does_says_how_to_get_it():
     script = """if True:
         import sys

@@ -1,7 +1,6 @@
-"""A dense module that is replayed, compiled or exported gives what its Python would."""
+"""A dense module that is called again, compiled or exported gives what its Python would."""
 
 import random
-import sys
 import types
 
 import onnxruntime
@@ -16,7 +15,7 @@ from torch.nn import functional
 
 import ecaffe
 from ecaffe.torch import densify, phases_loss
-from torch_nets import Calling, assert_same, conv, disturbed, gradients, noise, small
+from torch_nets import Calling, assert_same, conv, gradients, noise, small
 
 SCALE = 1.0
 
@@ -27,47 +26,16 @@ def seeded():
     torch.compiler.reset()
 
 
-def resnet(**options):
-    return disturbed(timm.create_model("resnet10t", channels=(8, 8, 16, 16), stem_width=8, **options))
-
-
 def dinov2():
     return transformers.Dinov2Model(
         transformers.Dinov2Config(hidden_size=16, num_hidden_layers=1, num_attention_heads=2)
     )
 
 
-def forwards_run_by(call):
-    """How many `forward` methods, beside the dense module's own, a call runs."""
-    names = []
-    sys.setprofile(lambda frame, event, _: event == "call" and names.append(frame.f_code.co_name))
-    try:
-        call()
-    finally:
-        sys.setprofile(None)
-    return names.count("forward") - 1
-
-
-@pytest.mark.parametrize("training", [False, True])
-@pytest.mark.parametrize("align", [False, True])
-def test_a_second_call_runs_none_of_the_modules_python_and_gives_the_same_values_and_gradients(training, align):
-    net, x = resnet(drop_path_rate=0.5).train(training), noise(4, 3, 64, 64)
-    dense, eager = (densify(net, 8, method="forward_features", align=align, trace=trace) for trace in (True, False))
-    dense(x * 2)
-    assert forwards_run_by(lambda: dense(x)) == 0 < forwards_run_by(lambda: eager(x))
-    torch.manual_seed(1)
-    got = dense(x)
-    torch.manual_seed(1)
-    wanted = eager(x)
-    assert torch.equal(got, wanted) and torch.equal(gradients(net, got), gradients(net, wanted))
-
-
-def test_a_transformer_is_replayed_with_one_call_for_all_phases_of_each_layer():
+def test_a_transformer_takes_one_call_for_all_phases_of_each_layer():
     net, x = dinov2().eval(), noise(1, 3, 28, 42).float()
     dense = densify(net, 7, maps=True)
-    first = dense(x).last_hidden_state
-    assert forwards_run_by(lambda: dense(x)) == 0
-    assert torch.equal(dense(x).last_hidden_state, first) and not torch.equal(dense(-x).last_hidden_state, first)
+    dense(x)
 
     def products(call):
         with torch.profiler.profile() as profile:
@@ -110,11 +78,10 @@ class Tunable(nn.Module):
         lambda net, _: net.body[2].register_forward_hook(lambda _, __, y: -y),
     ],
 )
-def test_an_edit_after_the_recording_is_followed(edit, monkeypatch):
+def test_an_edit_between_two_calls_is_followed(edit, monkeypatch):
     net, x = Tunable(), noise(1, 3, 32, 32)
     dense = densify(net, 4)
     before = dense(x)
-    assert forwards_run_by(lambda: dense(x)) == 0
     edit(net, monkeypatch)
     assert_same(dense(x)[..., ::2, ::2], net(x))
     assert not torch.allclose(dense(x), before)
@@ -126,26 +93,6 @@ class Counting(nn.Module):
     def forward(self, x):
         self.calls += 1
         return x * self.calls
-
-
-def frozen(x, layer):
-    with torch.no_grad():
-        return layer(x)
-
-
-@pytest.mark.parametrize(
-    "last",
-    [
-        Counting,
-        lambda: Calling(lambda x: x * random.random()),
-        lambda: Calling(lambda x: x * torch.rand(()).item()),
-        lambda: Calling(lambda x: x[:, torch.rand(4) < 2]),
-        lambda: Calling(frozen, conv(4, 1)),
-    ],
-)
-def test_python_that_has_a_state_or_looks_at_values_runs_every_time(last):
-    dense, x = densify(nn.Sequential(small(), last()), 4), noise(1, 3, 32, 32)
-    assert all(forwards_run_by(lambda: dense(x)) for _ in range(6))
 
 
 def keeping(graphs):
@@ -184,6 +131,8 @@ def test_under_the_compiler_a_module_with_hooks_or_a_state_stays_eager():
     net, x, seen = nn.Sequential(small(), Counting()), noise(1, 3, 32, 32), []
     compiled = torch.compile(nn.Sequential(densify(net, 4), nn.Identity()), backend="aot_eager")
     assert_same(2 * compiled(x), compiled(x))
+    drawing = torch.compile(densify(nn.Sequential(small(), Calling(lambda y: y * random.random())), 4), backend="eager")
+    assert not torch.equal(drawing(x), drawing(x))
     hooked = small()
     hooked[0].register_forward_hook(lambda *_: seen.append(1))
     compiled = torch.compile(densify(hooked, 4), backend="aot_eager")
@@ -232,14 +181,3 @@ def test_a_transformer_exports_to_onnx_with_a_free_batch(tmp_path):
 def test_torchscripts_tracer_is_sent_to_the_exporter():
     with pytest.raises(ecaffe.EcaffeError, match="torch.export"):
         torch.jit.trace(densify(small(), 2), noise(1, 3, 32, 32))
-
-
-def test_a_lazy_registry_that_the_module_holds_is_not_loaded():
-    class Lazy(dict):
-        def values(self):
-            raise AssertionError("it was loaded")
-
-    net, x = small(), noise(1, 3, 32, 32)
-    net.registry = Lazy(a=1)
-    dense = densify(net, 4)
-    assert_same(dense(x), dense(x))

@@ -1,7 +1,9 @@
 """How torch.compile sees a dense module: as one call, which its back end then follows down to plain operations."""
 
+import random
 from typing import Any
 
+import numpy as np
 import torch
 
 from ecaffe.torch.loss import MARK, marked
@@ -9,9 +11,15 @@ from ecaffe.torch.passes import picture_in
 from ecaffe.torch.stand_ins import has_users_hooks, stand_in, without_data
 from ecaffe.torch.symbols import example_shape, is_traced, untraced, with_examples
 from ecaffe.torch.trees import Arguments, substituted
-from ecaffe.torch.watch import Watch, random_state
 
 _SETTINGS = (bool, int, float, str)
+
+
+def _python_state(module: torch.nn.Module) -> str:
+    """The parts' attributes, and the generators of Python and NumPy, whose draws a graph would repeat."""
+    attributes = [{name: x for name, x in vars(part).items() if name != "_modules"} for part in module.modules()]
+    numpy_state: Any = np.random.get_state()
+    return repr((attributes, random.getstate(), numpy_state[1].tobytes(), numpy_state[2:]))
 
 
 def _why_not_captured(dense: Any, arguments: Arguments) -> str:
@@ -27,11 +35,11 @@ def _why_not_captured(dense: Any, arguments: Arguments) -> str:
         arguments = with_examples(substituted(arguments, blank))
         try:
             dense._engine.run(module, arguments)  # it may fill caches
-            watch, drawn = Watch(module, dense._request.method), random_state()
+            state = _python_state(module)
             dense._engine.run(module, arguments)
         except Exception as error:  # the eager call raises it again, if it is the user's fault
             return f"does not run without data ({type(error).__name__})"
-        is_pure = watch.is_complete and watch.is_unchanged() and drawn == random_state()
+        is_pure = state == _python_state(module)
     return "" if is_pure else "has Python with a state of its own"
 
 

@@ -12,16 +12,15 @@ from ecaffe.torch.engine import PhaseRunner
 from ecaffe.torch.grids import Pair
 from ecaffe.torch.loss import marked
 from ecaffe.torch.passes import picture_in
-from ecaffe.torch.plans import Plan  # stored modules name it here
-from ecaffe.torch.replays import Replays
-from ecaffe.torch.request import Request, Unstated
+from ecaffe.torch.plans import Plan  # noqa: F401  stored modules name it here
+from ecaffe.torch.request import Request
 from ecaffe.torch.symbols import is_traced
 from ecaffe.torch.trees import Arguments
 from ecaffe.torch.windows import pair
 
 _OPTIONS_OF_0_2 = ("output_stride", "method", "maps", "phases_at_once", "stride", "channels_last")
 _MISSING = object()
-_EIGHT = Unstated(8)
+_DEFAULT_OUTPUT_STRIDE = 8
 
 
 def _one_or_both(values: Pair) -> int | Pair:
@@ -54,11 +53,11 @@ class Dense(torch.nn.Module):
             channels_last=channels_last,
             **options,
         )
-        self._engine, self._replays = PhaseRunner(self._request), Replays()
+        self._engine = PhaseRunner(self._request)
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plans and recordings are made again, and the request is stored as plain values."""
-        state = {name: value for name, value in super().__getstate__().items() if name not in ("_engine", "_replays")}
+        """Plans are made again, and the request is stored as plain values."""
+        state = {name: value for name, value in super().__getstate__().items() if name != "_engine"}
         return state | {"_request": dict(vars(self._request))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -66,8 +65,8 @@ class Dense(torch.nn.Module):
         if "_request" not in state:
             state["_request"] = {name: state.pop(f"_{name}") for name in _OPTIONS_OF_0_2}
             del state["_plans"]
-        request = Request(**state["_request"])
-        super().__setstate__(state | {"_request": request, "_engine": PhaseRunner(request), "_replays": Replays()})
+        request = Request(**{name: value for name, value in state["_request"].items() if name != "trace"})
+        super().__setstate__(state | {"_request": request, "_engine": PhaseRunner(request)})
 
     def _dense_stride(self, stride: int) -> int | Pair:
         rows, cols = self._request.step_for((stride, stride))
@@ -113,13 +112,7 @@ class Dense(torch.nn.Module):
             setattr(original, name, value)
 
     def _eager(self, arguments: Arguments) -> Any:
-        def run() -> tuple[Any, Plan]:
-            return self._engine.run(self.module, arguments)
-
-        request = self._request
-        if request.trace:
-            return marked(*self._replays.call(self.module, request.method, arguments, run))
-        return marked(*run())
+        return marked(*self._engine.run(self.module, arguments))
 
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
@@ -154,7 +147,7 @@ def check_original(module: Any, method: str, phases_at_once: Any, verb: str) -> 
 
 def densify(
     module: torch.nn.Module,
-    output_stride: int | Pair = _EIGHT,
+    output_stride: int | Pair | None = None,
     *,
     density: int | Pair | None = None,
     align: bool = False,
@@ -163,13 +156,12 @@ def densify(
     phases_at_once: int | None = None,
     stride: int | Pair | None = None,
     channels_last: bool | None = None,
-    trace: bool = True,
 ) -> Dense:
     """A module with the same parameter objects that predicts every `output_stride` pixels.
 
     Args:
         module: the original. It keeps working, and training either trains both.
-        output_stride: one number, or rows and columns. It must divide the original's stride.
+        output_stride: one number, or rows and columns. It must divide the original's stride. Default: 8.
         density: in place of `output_stride`: every output gets so many times its rows and columns, so a pyramid
             keeps its levels apart.
         align: lay the phases evenly about the original's cells, so that any resize or head that was right for the
@@ -179,7 +171,6 @@ def densify(
         phases_at_once: run so many phases at a time, to bound the memory.
         stride: a hint, where an error asks for it: the original's total stride.
         channels_last: a hint, where an error asks for it: whether the output's channels come last.
-        trace: record a call once for each shape and mode, and replay it. False runs the module's Python every time.
 
     Returns:
         A module that returns what the original does. With d = stride / output_stride, a map or a sequence of
@@ -191,10 +182,9 @@ def densify(
         scores = torch.nn.functional.interpolate(head(dense(x)), x.shape[2:], mode="bilinear")
     """
     check_original(module, method, phases_at_once, "densify")
-    is_stated = not isinstance(output_stride, Unstated)
-    if density is not None and is_stated:
+    if density is not None and output_stride is not None:
         raise EcaffeError("densify was given both output_stride and density. Give one of them.")
-    wanted = whole_pair("output_stride", output_stride) if is_stated else pair(output_stride)
+    wanted = whole_pair("output_stride", _DEFAULT_OUTPUT_STRIDE if output_stride is None else output_stride)
     return Dense(
         module,
         output_stride=wanted if density is None else None,
@@ -205,5 +195,4 @@ def densify(
         phases_at_once=phases_at_once,
         stride=None if stride is None else whole_pair("stride", stride),
         channels_last=channels_last,
-        trace=trace,
     )

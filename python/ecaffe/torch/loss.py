@@ -10,13 +10,11 @@ from torch.nn import functional
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import size_text
 from ecaffe.torch.plans import Plan
-from ecaffe.torch.request import Unstated
 from ecaffe.torch.shifts import axis_shifts
 from ecaffe.torch.trees import named_tensors
 
 Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 MARK = "_ecaffe_lattice"
-_STRIDE, _OUTPUT_STRIDE = Unstated(32), Unstated(8)
 
 
 def marked(result: Any, plan: Plan) -> Any:
@@ -57,8 +55,8 @@ def phases_loss(
     scores: torch.Tensor,
     labels: torch.Tensor,
     *,
-    stride: int = _STRIDE,
-    output_stride: int = _OUTPUT_STRIDE,
+    stride: int | None = None,
+    output_stride: int | None = None,
     align: bool | None = None,
     center: float | None = None,
     ignore_index: int = 255,
@@ -83,10 +81,10 @@ def phases_loss(
     Example:
         ecaffe.torch.phases_loss(dense(pictures), masks, criterion=torch.nn.CrossEntropyLoss(weights)).backward()
     """
-    is_told = output_stride is not _OUTPUT_STRIDE or hasattr(scores, MARK)
+    is_told = output_stride is not None or hasattr(scores, MARK)
     known = getattr(scores, MARK, (32, 8, False))
-    stride = known[0] if stride is _STRIDE else stride
-    output_stride = known[1] if output_stride is _OUTPUT_STRIDE else output_stride
+    stride = known[0] if stride is None else stride
+    output_stride = known[1] if output_stride is None else output_stride
     _check_sizes(scores, labels, stride, output_stride, is_told)
     criterion = criterion or partial(functional.cross_entropy, ignore_index=ignore_index)
     center = (stride - 1) / 2 if center is None else center

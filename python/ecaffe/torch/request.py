@@ -5,10 +5,6 @@ from dataclasses import dataclass
 from ecaffe.torch.grids import Pair
 
 
-class Unstated(int):
-    """A default that can be told from the same number given."""
-
-
 @dataclass(frozen=True)
 class Request:
     """It has an `output_stride` or a `density`, never both. The rest are `densify`'s options."""
@@ -21,7 +17,6 @@ class Request:
     phases_at_once: int | None = None
     stride: Pair | None = None
     channels_last: bool | None = None
-    trace: bool = True
     share: bool = True  # else every phase runs from the picture on, and so is exact at the border too
     average: bool = True  # a module that upsamples gives the mean of its phases
     pixels_at_once: int | None = None  # bounds the phases of a pass, where `phases_at_once` does not
