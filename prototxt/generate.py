@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.models import paper
+from ecaffe.paper import prototxts as paper
 
 for name, text in paper.prototxts().items():
     files.write(Path(__file__).parent / name, text)

@@ -23,12 +23,12 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-from ecaffe.datasets.ages import open_ages
 from ecaffe.datasets.categories import open_categories
-from ecaffe.datasets.cub import open_boxes
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import quietly
+from ecaffe.paper.age.ages import open_ages
+from ecaffe.paper.localization.cub import open_boxes
 
 MOST_BYTES, MOST_SECONDS = 4 * 2**30, 10  # of address space; of the processor's time for one set
 sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/data_sets.py")))
@@ -73,7 +73,7 @@ ODD_WORDS = [
 
 def caffe_lists(d: Any) -> None:
     for _, name, number in d.each():
-        d.picture(f"images/{name}.{('png', 'tif', 'jpg', 'gif', 'bmp')[number]}", number)
+        d.image(f"images/{name}.{('png', 'tif', 'jpg', 'gif', 'bmp')[number]}", number)
     found = sorted(path.name for path in (d.root / "images").iterdir())
     d.lines("train.txt", [f"images/{name} {number % 2}" for number, name in enumerate(found)])
     d.lines("classes.txt", d.names)
@@ -81,13 +81,13 @@ def caffe_lists(d: Any) -> None:
 
 def ages(d: Any) -> None:
     for _, name, number in d.each():
-        d.picture(f"Train/{name}.jpg", number)
+        d.image(f"Train/{name}.jpg", number)
     d.lines("Train.csv", ["file;age;std", *(f"{name}.jpg;{20 + number},5;3" for _, name, number in d.each())])
 
 
 def boxes(d: Any) -> None:
     for _, name, number in d.each():
-        d.picture(f"images/{name}.jpg", number)
+        d.image(f"images/{name}.jpg", number)
     d.lines("images.txt", [f"{number} {name}.jpg" for _, name, number in d.each()])
     d.lines("bounding_boxes.txt", [f"{number} 1.0 2.0 9.0 8.0" for _, _, number in d.each()])
 

@@ -1,8 +1,8 @@
-"""Write lists that hold a quarter of a segmentation set's training pictures out, for choosing recipes.
+"""Write lists that hold a quarter of a segmentation set's training images out, for choosing recipes.
 
 python scripts/hold_out.py DATA OUT
 
-Pictures are held out in runs, as neighbours in a set are often frames of one video.
+Images are held out in runs, as neighbours in a set are often frames of one video.
 """
 
 import os

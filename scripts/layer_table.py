@@ -5,8 +5,8 @@ from collections import defaultdict
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.graph import layers  # noqa: F401  the types declare themselves
-from ecaffe.graph.rewrite import RULES
+from ecaffe.caffe.graph import layers  # noqa: F401  the types declare themselves
+from ecaffe.caffe.graph.rewrite import RULES
 
 PAGE = Path(__file__).parents[1] / "docs/your-own-net.md"
 

@@ -14,10 +14,10 @@ import torch
 import torchvision
 
 import ecaffe
-from ecaffe import pictures
-from ecaffe.arrays import Array, Picture
-from ecaffe.comparison.report import markdown
+from ecaffe import images
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets import shapes
+from ecaffe.training.comparison.report import markdown
 
 STEPS, CLASSES, TILE = 30, len(shapes.CLASSES), 192
 SIZES = [(128, 128), (192, 320), (416, 288)]
@@ -41,7 +41,7 @@ def trained(name: str) -> torch.nn.Module:
     optimizer, rng = torch.optim.Adam(model.parameters(), 1e-3), np.random.default_rng(0)
     for _ in range(STEPS):
         drawn = [shapes.draw(rng, 96) for _ in range(4)]
-        x = torch.tensor(np.concatenate([pictures.IMAGENET_RGB(picture) for picture, _ in drawn]))
+        x = torch.tensor(np.concatenate([images.IMAGENET_RGB(image) for image, _ in drawn]))
         optimizer.zero_grad()
         torch.nn.functional.cross_entropy(model(x), torch.tensor(np.stack([y for _, y in drawn])).long()).backward()
         optimizer.step()
@@ -55,16 +55,16 @@ def write_onnx(model: torch.nn.Module, path: Path) -> None:
         torch.onnx.export(model, (torch.zeros(1, 3, *SIZES[0]),), path, dynamo=False, **names)
 
 
-def against_onnx_runtime(path: Path, net: object, weights: object, picture: Picture) -> float:
+def against_onnx_runtime(path: Path, net: object, weights: object, image: ImageArray) -> float:
     session = onnxruntime.InferenceSession(path)
-    (wanted,) = session.run(None, {session.get_inputs()[0].name: pictures.IMAGENET_RGB(picture)})
-    (got,) = ecaffe.load(str(net), str(weights))(picture).values()
+    (wanted,) = session.run(None, {session.get_inputs()[0].name: images.IMAGENET_RGB(image)})
+    (got,) = ecaffe.load(str(net), str(weights))(image).values()
     return float(np.abs(got - wanted[0]).max() / np.ptp(wanted))
 
 
-def labelled(net: object, weights: object, picture: Picture, tile: int | None) -> tuple[Array, bool]:
+def labelled(net: object, weights: object, image: ImageArray, tile: int | None) -> tuple[Array, bool]:
     """And whether the result is said to be approximate."""
-    result = ecaffe.predict("segment", str(net), [picture], weights=str(weights), tile=tile)
+    result = ecaffe.predict("segment", str(net), [image], weights=str(weights), tile=tile)
     return np.asarray(result.rows[0]["labels"]), any("approximate" in note for note in result.notes)
 
 
@@ -78,14 +78,14 @@ def row(name: str, out: Path) -> tuple[str, ...]:
     ecaffe.export(dense.net, dense.weights, exported := out / name / "dense.onnx")
     imports, exports, moves, agreements, blends = [], [], [], [], False
     for size in SIZES:
-        picture = shapes.draw(np.random.default_rng(1), max(size))[0][: size[0], : size[1]]
-        imports.append(against_onnx_runtime(source, net.net, net.weights, picture))
-        exports.append(against_onnx_runtime(exported, dense.net, dense.weights, picture))
-        report = ecaffe.verify(net.net, dense.net, weights=net.weights, image=picture)
+        image = shapes.draw(np.random.default_rng(1), max(size))[0][: size[0], : size[1]]
+        imports.append(against_onnx_runtime(source, net.net, net.weights, image))
+        exports.append(against_onnx_runtime(exported, dense.net, dense.weights, image))
+        report = ecaffe.verify(net.net, dense.net, weights=net.weights, image=image)
         if not report:
             sys.exit(f"{name} at {size}: {report.summary()}")
         moves.append(report.output_difference or 0)
-        (whole, _), (tiled, is_blended) = (labelled(dense.net, dense.weights, picture, tile) for tile in (None, TILE))
+        (whole, _), (tiled, is_blended) = (labelled(dense.net, dense.weights, image, tile) for tile in (None, TILE))
         agreements.append((whole == tiled).mean())
         blends |= is_blended
     tiles = f"{'blended' if blends else 'exact'}, {min(agreements):.1%}"

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.node import Node
 from ecaffe.geometry import Blob, Lattice, size_text
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.node import Node
 
 NETS = Path(__file__).parents[1] / "prototxt/figure1"
 SHARED, NEW = "#9ecae1", "#fdd9b5"

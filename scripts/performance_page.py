@@ -10,7 +10,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from ecaffe import files
-from ecaffe.comparison.report import markdown
+from ecaffe.training.comparison.report import markdown
 
 DOCS = Path(__file__).parents[1] / "docs"
 Record = dict[str, Any]

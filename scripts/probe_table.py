@@ -3,7 +3,7 @@
     python scripts/probe_table.py facebook/dinov2-small --data VOCdevkit/VOC2007 --data camvid:11 --side 448
 
 Every row has the same probe: softmax regression on the standardised features of 100,000 labelled pixels of the training
-pictures, scored on the validation pictures at their labels' own size.
+images, scored on the validation images at their labels' own size.
 """
 
 import argparse
@@ -21,15 +21,15 @@ import torch
 from torch.nn import functional
 
 import ecaffe.torch
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.api.refining import random_crops
 from ecaffe.benchmark import timing
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.torch import pretrained
-from ecaffe.torch.refinement import Refinement
+from ecaffe.torch import backbones
+from ecaffe.torch.pixel_features.refinement import Refinement
 
 PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 2048
-PENALTY = 2e-3  # on the squared weights; about the best for the original, on held-out training pictures
+PENALTY = 2e-3  # on the squared weights; about the best for the original, on held-out training images
 REFINE_BATCH, REFINE_CROP = 4, 224
 
 
@@ -58,9 +58,9 @@ class BlurTaught(Refinement):
     """The control of `refine`: its teacher's phases are only the original's own map, resized."""
 
     @torch.no_grad()
-    def target(self, pictures: torch.Tensor) -> torch.Tensor:
-        own = self.teacher.module(pictures)
-        (layout,) = self.teacher._engine.plan(self.teacher.module, ((pictures,), {})).layouts.values()
+    def target(self, images: torch.Tensor) -> torch.Tensor:
+        own = self.teacher.module(images)
+        (layout,) = self.teacher._engine.plan(self.teacher.module, ((images,), {})).layouts.values()
         finer = functional.interpolate(layout.form.as_map(own), scale_factor=2, mode="bilinear")
         return layout.form.from_map(functional.avg_pool2d(finer, 2), like=own)
 
@@ -81,15 +81,15 @@ def overlapping(module: Any) -> Callable[[torch.Tensor], torch.Tensor]:
 
 class Probe:
     def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.model = args, pretrained.load(args.model)
-        self.model.module.to(pretrained.set_device(args.device, args.threads))
+        self.args, self.model = args, backbones.load(args.model)
+        self.model.module.to(backbones.set_device(args.device, args.threads))
         self.sets = {}
         for given in args.data:
             folder, _, void = given.partition(":")
             self.sets[Path(folder).name] = open_segmentations(folder, void=int(void) if void else None)
 
-    def input(self, picture: pictures.Picture, times: int = 1) -> torch.Tensor:
-        return self.model.normalised(pictures.resized(picture, (times * self.args.side,) * 2)[None])
+    def input(self, image: images.ImageArray, times: int = 1) -> torch.Tensor:
+        return self.model.normalised(images.resized(image, (times * self.args.side,) * 2)[None])
 
     def training_part(self, data: Any) -> list[Any]:
         return data.train[:: self.args.every * max(len(data.train) // self.args.enough, 1)]
@@ -102,7 +102,7 @@ class Probe:
             run.step(self.model.normalised(random_crops(sources, REFINE_BATCH, REFINE_CROP, self.args.seed, step)))
         return module
 
-    def mapper(self, maps: str) -> Callable[[pictures.Picture], torch.Tensor]:
+    def mapper(self, maps: str) -> Callable[[images.ImageArray], torch.Tensor]:
         module = self.model.module
         if maps in ("blur-taught", "refined"):
             module = self.taught(BlurTaught if maps == "blur-taught" else Refinement)
@@ -113,21 +113,21 @@ class Probe:
         elif maps in ("aligned", "lattice"):
             stride = 8 if pixels.backbone_stride[0] % 8 == 0 else pixels.backbone_stride[0] // 2
             run = ecaffe.torch.densify(pixels.dense.module, stride, align=maps == "aligned", maps=True)
-        return torch.no_grad()(lambda picture: run(self.input(picture, 2 if maps == "twice" else 1)))
+        return torch.no_grad()(lambda image: run(self.input(image, 2 if maps == "twice" else 1)))
 
-    def stored(self, maps: str) -> Callable[[pictures.Picture], torch.Tensor]:
-        """The backbone runs once for each picture and kind of map."""
+    def stored(self, maps: str) -> Callable[[images.ImageArray], torch.Tensor]:
+        """The backbone runs once for each image and kind of map."""
         side, kind = (2 * self.args.side, "original") if maps == "twice" else (self.args.side, maps)
         recipe = f"-{self.args.refine_steps}-{self.args.seed}" if maps in ("blur-taught", "refined") else ""
         folder = Path(self.args.cache, self.args.model.replace("/", "--"), f"{side}-{kind}{recipe}")
-        made: list[Callable[[pictures.Picture], torch.Tensor]] = []
+        made: list[Callable[[images.ImageArray], torch.Tensor]] = []
 
-        def cells(picture: pictures.Picture) -> torch.Tensor:
-            path = folder / f"{hashlib.sha256(picture.tobytes()).hexdigest()[:16]}.pt"
+        def cells(image: images.ImageArray) -> torch.Tensor:
+            path = folder / f"{hashlib.sha256(image.tobytes()).hexdigest()[:16]}.pt"
             if not path.exists():
                 made[:] = made or [self.mapper(maps)]
                 with files.replacing(path) as partial_file:
-                    torch.save(made[0](picture).half().cpu(), partial_file)
+                    torch.save(made[0](image).half().cpu(), partial_file)
             return torch.load(path).float().to(next(self.model.module.parameters()).device)
 
         return cells
@@ -141,9 +141,9 @@ class Probe:
 
     def labelled_pixels(self, data: Any, row: Row, cells: Callable[..., torch.Tensor]) -> Iterator[tuple[Any, Any]]:
         upsampled, samples = self.upsampler(row, None), self.training_part(data)
-        for picture, labels in map(data.load, samples):
+        for image, labels in map(data.load, samples):
             with torch.no_grad():
-                values = upsampled(cells(picture), self.input(picture))[0]
+                values = upsampled(cells(image), self.input(image))[0]
             wanted = functional.interpolate(
                 torch.tensor(labels)[None, None].float(), values.shape[1:], mode="nearest-exact"
             )
@@ -176,10 +176,8 @@ class Probe:
     def mean_iou(self, data: Any, row: Row, cells: Callable[..., torch.Tensor], head: torch.nn.Module) -> float:
         upsampled, count = self.upsampler(row, head), len(data.classes)
         confusion = np.zeros(count * count)
-        for picture, labels in map(data.load, data.val[:: self.args.every]):
-            scores = functional.interpolate(
-                upsampled(cells(picture), self.input(picture)), labels.shape, mode="bilinear"
-            )
+        for image, labels in map(data.load, data.val[:: self.args.every]):
+            scores = functional.interpolate(upsampled(cells(image), self.input(image)), labels.shape, mode="bilinear")
             guess, known = scores[0].max(0).indices.cpu().numpy(), labels >= 0
             confusion += np.bincount(labels[known].astype(int) * count + guess[known], minlength=count * count)
         matrix = confusion.reshape(count, count)
@@ -189,17 +187,17 @@ class Probe:
 
 
 def cost(args: argparse.Namespace, name: str) -> tuple[float, int]:
-    """Seconds and bytes, beyond the weights, for one picture under a head of 21 classes."""
+    """Seconds and bytes, beyond the weights, for one image under a head of 21 classes."""
     probe, row = Probe(args), ROWS[name]
-    picture = np.random.default_rng(0).integers(0, 256, (args.side, args.side, 3), np.uint8)
-    mapper, x = probe.mapper(row.maps), probe.input(picture)
+    image = np.random.default_rng(0).integers(0, 256, (args.side, args.side, 3), np.uint8)
+    mapper, x = probe.mapper(row.maps), probe.input(image)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     before = timing.resident_bytes("VmRSS")
-    upsampled, times = probe.upsampler(row, torch.nn.Conv2d(mapper(picture).shape[1], 21, 1, device=x.device)), []
+    upsampled, times = probe.upsampler(row, torch.nn.Conv2d(mapper(image).shape[1], 21, 1, device=x.device)), []
     for _ in range(3):
         start = time.perf_counter()
         with torch.no_grad():
-            upsampled(mapper(picture), x).cpu()
+            upsampled(mapper(image), x).cpu()
         times.append(time.perf_counter() - start)
     return min(times), torch.cuda.max_memory_allocated() if x.is_cuda else timing.resident_bytes() - before
 
@@ -208,11 +206,11 @@ def main(words: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("model")
     parser.add_argument("--data", action="append", default=[], metavar="DIR[:VOID]", help="with none, only the costs")
-    parser.add_argument("--side", type=int, default=448, help="the pictures are resized to this square")
+    parser.add_argument("--side", type=int, default=448, help="the images are resized to this square")
     parser.add_argument("--rows", nargs="+", choices=ROWS, default=list(ROWS)[:6])
     parser.add_argument("--enough", type=int, default=120, help="a larger training split is thinned, down to this")
-    parser.add_argument("--every", type=int, default=1, help="take only every so many pictures of both splits")
-    parser.add_argument("--refine-steps", type=int, default=1500, help="on the training pictures of all the sets")
+    parser.add_argument("--every", type=int, default=1, help="take only every so many images of both splits")
+    parser.add_argument("--refine-steps", type=int, default=1500, help="on the training images of all the sets")
     parser.add_argument("--no-costs", action="store_true", help="leave out the time and the memory")
     parser.add_argument("--cache", default="runs/probe-cache")
     parser.add_argument("--seed", type=int, default=0)

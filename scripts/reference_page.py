@@ -10,8 +10,8 @@ from typing import Any
 import ecaffe
 import ecaffe.torch
 from ecaffe import files
+from ecaffe.caffe.inference.predictor import Predictor
 from ecaffe.cli import make_parser
-from ecaffe.inference.predictor import Predictor
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 GENERAL = ("--json", "--device", "--threads")

@@ -106,6 +106,6 @@ setup() {
   # To compile all of PyTorch's Python ahead takes minutes, and is needless where Python caches what it imports.
   [[ -n ${PYTHONDONTWRITEBYTECODE:-} ]] || install+=(--no-compile)
   SKBUILD_CMAKE_DEFINE="ECAFFE_TESTS=$cpp_tests" "${install[@]}" -e "$root${extras:+[$extras]}"
-  python -c 'from ecaffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
+  python -c 'from ecaffe.caffe.runtime import devices; print("Built:", devices.build_described())' # pip hides the warnings
   printf '%s\n' "$digest" "$extras $cpp_tests" >"$stamp"
 }

@@ -17,14 +17,14 @@ import transformers
 
 import ecaffe
 import ecaffe.torch
-from ecaffe import files, pictures
+from ecaffe import files, images
+from ecaffe.caffe.graph import graph
+from ecaffe.caffe.nets.builder import Builder
+from ecaffe.caffe.runtime import caffemodel, network, seeding
 from ecaffe.geometry import Window
-from ecaffe.graph import graph
-from ecaffe.models.builder import Builder
-from ecaffe.runtime import caffemodel, network, seeding
 
 STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
-PICTURE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
+IMAGE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
 TASKS: dict[str, dict[str, Any]] = {"segment": {"output_stride": 2}, "classify": {}, "age": {"aligned": True}}
 RECIPE: dict[str, Any] = {"steps": 2, "batch": 2, "crop": 16, "rate": 0.01}
 TORCH_RUNS: dict[str, dict[str, Any]] = {"torch": {"crop": 16, "output_stride": 4}, "frozen": {"freeze": True}}
@@ -35,20 +35,20 @@ def write_data(folder: Path) -> None:
     """One small set, in the layouts of all three tasks."""
     for split, count in (("train", 4), ("val", 2)):
         for index in range(count):
-            picture = np.roll(PICTURE, 5 * index, 1) // np.uint8(index + 1)
+            image = np.roll(IMAGE, 5 * index, 1) // np.uint8(index + 1)
             for place in (f"segment/images/{split}", f"classify/{split}/{'ab'[index % 2]}", f"age/{split}"):
-                pictures.write(folder / place / f"{index}.png", picture)
-            pictures.write(folder / f"segment/masks/{split}/{index}.png", (picture[..., 0] > 50).astype(np.uint8))
+                images.write(folder / place / f"{index}.png", image)
+            images.write(folder / f"segment/masks/{split}/{index}.png", (image[..., 0] > 50).astype(np.uint8))
         files.write(folder / f"age/{split}.csv", "".join(f"{index}.png;{20 + 10 * index}\n" for index in range(count)))
 
 
 def outputs(net: str, weights: str) -> list[float]:
-    values = next(iter(ecaffe.forward(net, weights, PICTURE).values())).ravel()
+    values = next(iter(ecaffe.forward(net, weights, IMAGE).values())).ravel()
     return list(map(float, values[:: len(values) // 16 + 1]))
 
 
 def probabilities(run: str) -> list[float]:
-    values = np.array(ecaffe.predict("segment", run, [PICTURE], probabilities=True).rows[0]["probabilities"]).ravel()
+    values = np.array(ecaffe.predict("segment", run, [IMAGE], probabilities=True).rows[0]["probabilities"]).ravel()
     return list(map(float, values[:: len(values) // 16 + 1]))
 
 
@@ -63,7 +63,7 @@ def _store_torch_runs(data: Path) -> dict[str, list[float]]:
 
 def _store(data: Path) -> None:
     net = Builder.start("tiny", (16, 16))
-    net.net.records["preprocessing"] = pictures.IMAGENET_RGB.record()
+    net.net.records["preprocessing"] = images.IMAGENET_RGB.record()
     for index in (1, 2):
         net.conv(f"conv{index}", 4, Window(3, pad=1))
         net.in_place(f"relu{index}", "ReLU")
@@ -90,8 +90,8 @@ def _store(data: Path) -> None:
         for train in Path(task).rglob("train.prototxt"):
             files.write(train, train.read_text().replace(str(data), "data"))
     expected |= _store_torch_runs(data)
-    for picture in Path().rglob("*.png"):  # they are large, and no command reads them
-        picture.unlink()
+    for image in Path().rglob("*.png"):  # they are large, and no command reads them
+        image.unlink()
     files.write("expected.json", json.dumps(expected) + "\n")
 
 

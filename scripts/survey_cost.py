@@ -1,6 +1,6 @@
 """Measure how the time of reading and checking a data set grows, in every layout.
 
-python scripts/survey_cost.py [PICTURES]
+python scripts/survey_cost.py [IMAGES]
 """
 
 import json
@@ -19,7 +19,7 @@ sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/
 
 
 def with_more_objects(writer: Callable[[Any], None]) -> Callable[[Any], None]:
-    """Five pictures, whose annotations are repeated as often as there would be pictures."""
+    """Five images, whose annotations are repeated as often as there would be images."""
 
     def write(described: Any) -> None:
         times, described.count = described.count, 5

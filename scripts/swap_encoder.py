@@ -13,17 +13,17 @@ from torch.nn import functional
 import ecaffe.torch
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.torch import pretrained
+from ecaffe.torch import backbones
 
 BATCH, CROP, RATE, HEAD_RATE = 4, 224, 3e-4, 3e-3
 Encoder = Callable[[torch.Tensor], torch.Tensor]
 
 
-def scores(encoder: Encoder, head: torch.nn.Module, pictures: torch.Tensor) -> torch.Tensor:
-    return functional.interpolate(head(encoder(pictures)), pictures.shape[2:], mode="bilinear")
+def scores(encoder: Encoder, head: torch.nn.Module, images: torch.Tensor) -> torch.Tensor:
+    return functional.interpolate(head(encoder(images)), images.shape[2:], mode="bilinear")
 
 
-def fine_tuned_head(model: pretrained.Pretrained, data: Segmentations, steps: int, seed: int) -> torch.nn.Module:
+def fine_tuned_head(model: backbones.Pretrained, data: Segmentations, steps: int, seed: int) -> torch.nn.Module:
     """BatchNorm's statistics stay as they are."""
     torch.manual_seed(seed)
     rng, device = np.random.default_rng(seed), next(model.module.parameters()).device
@@ -34,9 +34,9 @@ def fine_tuned_head(model: pretrained.Pretrained, data: Segmentations, steps: in
     schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: min((step + 1) / 20, 1 - step / steps))
     for _ in range(steps):
         crops, masks = [], []
-        for picture, labels in (data.load(data.train[index]) for index in rng.integers(len(data.train), size=BATCH)):
+        for image, labels in (data.load(data.train[index]) for index in rng.integers(len(data.train), size=BATCH)):
             top, left = (rng.integers(length - CROP + 1) for length in labels.shape)
-            crops.append(picture[top : top + CROP, left : left + CROP])
+            crops.append(image[top : top + CROP, left : left + CROP])
             masks.append(labels[top : top + CROP, left : left + CROP])
         found = scores(model.module.forward_features, head, model.normalised(np.stack(crops)))
         adam.zero_grad()
@@ -53,20 +53,20 @@ def main() -> None:
     parser.add_argument("model", help="a CNN of timm's")
     parser.add_argument("--data", required=True)
     parser.add_argument("--steps", type=int, default=300)
-    parser.add_argument("--every", type=int, default=1, help="score only every so many val pictures")
+    parser.add_argument("--every", type=int, default=1, help="score only every so many val images")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    model, data = pretrained.load(args.model), open_segmentations(args.data)
-    model.module.to(pretrained.set_device("auto", None))
+    model, data = backbones.load(args.model), open_segmentations(args.data)
+    model.module.to(backbones.set_device("auto", None))
     head, count = fine_tuned_head(model, data, args.steps, args.seed), len(data.classes)
     encoders = {"the original": model.module.forward_features}
     for align in (True, False):
         encoders[f"align={align}"] = ecaffe.torch.densify(model.module, 8, method="forward_features", align=align)
     for name, encoder in encoders.items():
         confusion = np.zeros((count, count))
-        for picture, labels in map(data.load, data.val[:: args.every]):
+        for image, labels in map(data.load, data.val[:: args.every]):
             with torch.no_grad():
-                guess = scores(encoder, head, model.normalised(picture[None]))[0].max(0).indices.cpu().numpy()
+                guess = scores(encoder, head, model.normalised(image[None]))[0].max(0).indices.cpu().numpy()
             np.add.at(confusion, (labels[labels != VOID], guess[labels != VOID]), 1)
         unions = confusion.sum(0) + confusion.sum(1) - confusion.diagonal()
         print(f"{name}: mean IoU {100 * np.nanmean(confusion.diagonal() / unions):.1f}", flush=True)

@@ -14,7 +14,7 @@ import timm
 import torch
 
 import ecaffe.torch
-from ecaffe.torch.trees import named_tensors
+from ecaffe.torch.phases.trees import named_tensors
 
 MOST_PARAMETERS = 150e6  # a family whose smallest model is larger is left out
 TRIED_FOR_SIZE = 6  # models of each family, by the hints in their names
@@ -47,7 +47,7 @@ def smallest_model(family: str) -> str | None:
     return min((name for name in sizes if sizes[name] <= MOST_PARAMETERS), key=sizes.__getitem__, default=None)
 
 
-def disturbed(model: torch.nn.Module, picture: torch.Tensor) -> torch.nn.Module:
+def disturbed(model: torch.nn.Module, image: torch.Tensor) -> torch.nn.Module:
     """Random weights under which no branch is switched off, and BatchNorm statistics that keep the signal alive."""
     with torch.no_grad():
         for parameter in model.parameters():
@@ -56,15 +56,15 @@ def disturbed(model: torch.nn.Module, picture: torch.Tensor) -> torch.nn.Module:
         for part in model.modules():
             if isinstance(part, torch.nn.modules.batchnorm._BatchNorm):
                 part.momentum = 1.0
-        model.train()(torch.cat([picture, picture.flip(2)]))
+        model.train()(torch.cat([image, image.flip(2)]))
     return model.eval()
 
 
-def _timms_own(name: str, model: torch.nn.Module, picture: torch.Tensor) -> str:
+def _timms_own(name: str, model: torch.nn.Module, image: torch.Tensor) -> str:
     try:
-        dilated = timm.create_model(name, output_stride=8).to(picture.dtype).eval()
+        dilated = timm.create_model(name, output_stride=8).to(image.dtype).eval()
         dilated.load_state_dict(model.state_dict())
-        got, wanted = dilated.forward_features(picture), model.forward_features(picture)
+        got, wanted = dilated.forward_features(image), model.forward_features(image)
     except Exception:  # timm refuses in many ways
         return "refused"
     if not isinstance(got, torch.Tensor) or got.dim() != 4 or got.shape == wanted.shape:
@@ -75,16 +75,16 @@ def _timms_own(name: str, model: torch.nn.Module, picture: torch.Tensor) -> str:
     return "exact" if same else "wrong"
 
 
-def _exported(dense: torch.nn.Module, picture: torch.Tensor) -> str:
+def _exported(dense: torch.nn.Module, image: torch.Tensor) -> str:
     """Exported with a free batch, and run at another batch size than the example's."""
     free_batch = (({0: torch.export.Dim.DYNAMIC},),)
     with torch.no_grad():
         try:
-            program = torch.export.export(dense, (picture.repeat(2, 1, 1, 1),), dynamic_shapes=free_batch)
-            got = named_tensors(program.module()(picture))
+            program = torch.export.export(dense, (image.repeat(2, 1, 1, 1),), dynamic_shapes=free_batch)
+            got = named_tensors(program.module()(image))
         except Exception as error:  # the exporter fails in many ways
             return f"failed ({type(error).__name__})"
-        wanted = named_tensors(dense(picture))
+        wanted = named_tensors(dense(image))
     gaps = [(got[name] - values).abs().max() / values.abs().max() for name, values in wanted.items()]
     return "exact" if all(gap <= TOLERANCE for gap in gaps) else "wrong"
 
@@ -92,17 +92,17 @@ def _exported(dense: torch.nn.Module, picture: torch.Tensor) -> str:
 def outcome(name: str) -> Outcome:
     torch.manual_seed(0)
     model = timm.create_model(name)
-    picture = torch.randn(1, *model.pretrained_cfg["input_size"])
-    disturbed(model, picture)
+    image = torch.randn(1, *model.pretrained_cfg["input_size"])
+    disturbed(model, image)
     with torch.no_grad():
-        timms = _timms_own(name, model, picture)
+        timms = _timms_own(name, model, image)
     output_stride = 7 if re.search("patch14|p14", name) else 8
     dense = ecaffe.torch.densify(model, output_stride, method="forward_features", maps=True)
     try:
-        report = ecaffe.torch.verify(model, dense, picture)
+        report = ecaffe.torch.verify(model, dense, image)
         if not report.ok:  # random weights can magnify float32's rounding
-            picture = picture.double()
-            report = ecaffe.torch.verify(model.double(), dense, picture)
+            image = image.double()
+            report = ecaffe.torch.verify(model.double(), dense, image)
     except ecaffe.EcaffeError as error:
         return Outcome("refused", timms, str(error).splitlines()[0])
     if not report.ok:
@@ -110,10 +110,10 @@ def outcome(name: str) -> Outcome:
     # The report takes the stride on trust. Apart from unpadded borders, the map must have a cell every 8 pixels.
     widths = [check.dense[-1] for check in report.blobs if len(check.dense) == 4]
     is_dense = all(min(check.est) > 1 for check in report.blobs) or bool(widths)
-    if not is_dense or not all(0.7 < width * output_stride / picture.shape[-1] < 1.3 for width in widths):
+    if not is_dense or not all(0.7 < width * output_stride / image.shape[-1] < 1.3 for width in widths):
         return Outcome("wrong", timms, f"the dense outputs are {[check.dense for check in report.blobs]}")
     remark = " ".join(note for note in report.notes if "share no work" in note).split(" tells")[0]
-    return Outcome("exact", timms, remark, _exported(dense, picture))
+    return Outcome("exact", timms, remark, _exported(dense, image))
 
 
 def main(names: list[str]) -> int:

@@ -26,7 +26,7 @@ bool ReadAsEcaffeDoes(const char* filename, Message* proto) {
   const string kind = proto->GetDescriptor()->name();
   if (kind != "NetParameter" && kind != "SolverParameter") return false;
   py::gil_scoped_acquire gil;
-  const py::object read = py::module_::import("ecaffe.runtime.for_caffe").attr("read");
+  const py::object read = py::module_::import("ecaffe.caffe.runtime.for_caffe").attr("read");
   return proto->ParseFromString(read(py::bytes(filename), kind).cast<string>());
 }
 

@@ -1,4 +1,4 @@
-"""Where a blob's cells lie on the picture. Everything that needs a stride, an offset or a
+"""Where a blob's cells lie on the image. Everything that needs a stride, an offset or a
 receptive field takes it from here."""
 
 import math
@@ -78,20 +78,20 @@ def place_on_image(feature_map: "Array", placements: Sequence[Placement], size: 
 
 @dataclass(frozen=True, slots=True)
 class Axis:
-    """The rows or the columns of a blob. Distances are in pixels of the picture."""
+    """The rows or the columns of a blob. Distances are in pixels of the image."""
 
-    length: Fraction  # before rounding up; unlike sizes, two lengths compare alike on any picture
+    length: Fraction  # before rounding up; unlike sizes, two lengths compare alike on any image
     step: Fraction  # from one cell to the next
     center: Fraction  # of cell 0
     first: Fraction  # the first and last pixel that cell 0 depends on
     last: Fraction
     clean: range  # the cells that no padding reaches
-    period: int = 1  # the least shift of the picture that only moves the cells; more than `step` if upsampled
-    everywhere: bool = False  # every cell depends on the whole picture, or on its size
+    period: int = 1  # the least shift of the image that only moves the cells; more than `step` if upsampled
+    everywhere: bool = False  # every cell depends on the whole image, or on its size
 
     @staticmethod
     @lru_cache
-    def of_picture(size: int) -> "Axis":
+    def of_image(size: int) -> "Axis":
         return Axis(Fraction(size), Fraction(1), Fraction(0), Fraction(0), Fraction(0), range(size))
 
     @property
@@ -187,7 +187,7 @@ class Blob:
 
     name: str
     shape: tuple[int, ...] | None = None  # None where it cannot be told without running the net
-    axes: tuple[Axis, ...] = ()  # rows and columns, if it lies on the picture; a vector is one cell
+    axes: tuple[Axis, ...] = ()  # rows and columns, if it lies on the image; a vector is one cell
     version: int = 0
 
     @property
@@ -241,7 +241,7 @@ def size_text(values: Sequence[object]) -> str:
 
 @dataclass(frozen=True)
 class Sizes:
-    """The pictures that a net holds for: those of `like`'s size, give or take whole periods. A period of 0 fixes it."""
+    """The images that a net holds for: those of `like`'s size, give or take whole periods. A period of 0 fixes it."""
 
     like: Size
     period: Size
@@ -258,5 +258,5 @@ class Sizes:
 
     def refusal(self, size: Sequence[int]) -> str:
         return (
-            f"it holds for pictures of {self.text()}, and not for {size_text(size)}, as {self.why}. Resize or pad them."
+            f"it holds for images of {self.text()}, and not for {size_text(size)}, as {self.why}. Resize or pad them."
         )

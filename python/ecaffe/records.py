@@ -1,4 +1,4 @@
-"""What a net keeps beside its layers: its preprocessing, its classes, and how its pictures are read."""
+"""What a net keeps beside its layers: its preprocessing, its classes, and how its images are read."""
 
 from typing import Any, Protocol
 

@@ -10,13 +10,13 @@ import pytest
 from hypothesis import settings
 
 import ecaffe
-from ecaffe import files, pictures
+from ecaffe import files, images
+from ecaffe.caffe.convert.state_dicts import HubError
+from ecaffe.caffe.nets.resnet import ResNet
+from ecaffe.caffe.runtime import devices
 from ecaffe.cli import main
 from ecaffe.datasets import shapes
-from ecaffe.interop.state_dicts import HubError
-from ecaffe.models.resnet import ResNet
-from ecaffe.pictures.preprocessing import IMAGENET_RGB
-from ecaffe.runtime import devices
+from ecaffe.images.preprocessing import IMAGENET_RGB
 from nets import save, seed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -128,7 +128,7 @@ def server():
 def no_downloads_from_outside(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("HF_HOME", huggingface_hub.constants.HF_HOME)
-    monkeypatch.delattr("ecaffe.engines.caffe.aligner.MTCNN_URL")
+    monkeypatch.delattr("ecaffe.paper.age.aligner.MTCNN_URL")
 
 
 @pytest.fixture(scope="session")
@@ -139,14 +139,14 @@ def labelled(tmp_path_factory):
     lines = collections.defaultdict(str)
     for index in range(36):
         held_out, name, age = index % 4 == 0, ("red", "green", "blue")[index % 3], 10 + 2 * index
-        picture, (x, y) = rng.integers(0, 60, (72, 96, 3), np.uint8), rng.integers(4, 24, 2)
-        picture[y : y + 44, x : x + 56, index % 3] = 240
-        pictures.write(root / f"rooms/Images/{name}/{index}.jpg", picture)
+        image, (x, y) = rng.integers(0, 60, (72, 96, 3), np.uint8), rng.integers(4, 24, 2)
+        image[y : y + 44, x : x + 56, index % 3] = 240
+        images.write(root / f"rooms/Images/{name}/{index}.jpg", image)
         lines[f"rooms/{'Test' if held_out else 'Train'}Images.txt"] += f"{name}/{index}.jpg\n"
         split = "Validation" if held_out else "Train"
-        pictures.write(root / f"faces/{split}/{index}.jpg", picture // 8 + np.uint8(2.5 * age))
+        images.write(root / f"faces/{split}/{index}.jpg", image // 8 + np.uint8(2.5 * age))
         lines[f"faces/{split}.csv"] += f"{index}.jpg;{age}.5;{3 + index % 3}.25\n"
-        pictures.write(root / f"birds/images/{name}/{index}.jpg", picture)
+        images.write(root / f"birds/images/{name}/{index}.jpg", image)
         lines["birds/images.txt"] += f"{index + 1} {name}/{index}.jpg\n"
         lines["birds/bounding_boxes.txt"] += f"{index + 1} {x}.0 {y}.0 56.0 44.0\n"
         lines["birds/train_test_split.txt"] += f"{index + 1} {int(not held_out)}\n"

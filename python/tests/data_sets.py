@@ -29,7 +29,7 @@ class Described:
     splits: tuple[str, str] = ("train", "val")
 
     def each(self):
-        """Split, name and number of every picture."""
+        """Split, name and number of every image."""
         return [(self.splits[number % 5 == 4], f"p{number}", number) for number in range(self.count)]
 
     def boxes(self, number):
@@ -58,7 +58,7 @@ class Described:
         else:
             path.write_text(content if isinstance(content, str) else json.dumps(content))
 
-    def picture(self, path, number):
+    def image(self, path, number):
         self.put(path, np.random.default_rng(number).integers(0, 256, (HEIGHT, WIDTH, 3), np.uint8))
 
     def lines(self, path, lines):
@@ -79,21 +79,21 @@ def corners(box):
 
 def folders(d):
     for split, name, number in d.each():
-        d.picture(f"{d.picture_folder}/{split}/{name}.png", number)
+        d.image(f"{d.picture_folder}/{split}/{name}.png", number)
         d.put(f"{d.mask_folder}/{split}/{name}{d.ending}.png", d.stored(number))
     d.class_file()
 
 
 def split_folders(d):
     for split, name, number in d.each():
-        d.picture(f"{split}/{d.picture_folder}/{name}.png", number)
+        d.image(f"{split}/{d.picture_folder}/{name}.png", number)
         d.put(f"{split}/{d.mask_folder}/{name}{d.ending}.png", masks.to_image(d.stored(number)))
     d.class_file()
 
 
 def lists(d):
     for _, name, number in d.each():
-        d.picture(f"{d.picture_folder}/{name}.png", number)
+        d.image(f"{d.picture_folder}/{name}.png", number)
         d.put(f"{d.mask_folder}/{name}{d.ending}.png", d.stored(number))
     d.split_lists("{}.txt", lambda name: f"{d.picture_folder}/{name}.png,{d.mask_folder}/{name}{d.ending}.png")
     d.class_file()
@@ -101,7 +101,7 @@ def lists(d):
 
 def voc(d):
     for _, name, number in d.each():
-        d.picture(f"JPEGImages/{name}.jpg", number)
+        d.image(f"JPEGImages/{name}.jpg", number)
         d.put(f"SegmentationClass/{name}.png", masks.to_image(d.stored(number)))
     d.split_lists("ImageSets/Segmentation/{}.txt")
     d.class_file("class_names.txt")
@@ -110,7 +110,7 @@ def voc(d):
 def sbd(d):
     (d.root / "cls").mkdir(parents=True)
     for _, name, number in d.each():
-        d.picture(f"img/{name}.jpg", number)
+        d.image(f"img/{name}.jpg", number)
         scipy.io.savemat(d.root / f"cls/{name}.mat", {"GTcls": {"Segmentation": d.stored(number)}})
     d.split_lists("{}.txt")
     d.class_file()
@@ -118,7 +118,7 @@ def sbd(d):
 
 def roboflow(d):
     for split, name, number in d.each():
-        d.picture(f"{split}/{name}.jpg", number)
+        d.image(f"{split}/{name}.jpg", number)
         d.put(f"{split}/{name}_mask.png", d.labels(number))
     rows = [f"{label}, {name}" for label, name in enumerate(["background", *d.names])]
     for split in d.splits:
@@ -128,7 +128,7 @@ def roboflow(d):
 def cvat(d):
     colours = np.uint8([[0, 0, 0], [250, 50, 83], [51, 221, 255], [9, 9, 200], [90, 9, 9]])
     for _, name, number in d.each():
-        d.picture(f"JPEGImages/{name}.jpg", number)
+        d.image(f"JPEGImages/{name}.jpg", number)
         d.put(f"SegmentationClass/{name}.png", colours[d.labels(number)])
     d.split_lists("ImageSets/Segmentation/{}.txt", names=d.splits)
     rows = [f"{name}:{r},{g},{b}::" for name, (r, g, b) in zip(["background", *d.names], colours)]
@@ -137,7 +137,7 @@ def cvat(d):
 
 def supervisely(d):
     for split, name, number in d.each():
-        d.picture(f"{split}/img/{name}.jpg", number)
+        d.image(f"{split}/img/{name}.jpg", number)
         d.put(f"{split}/masks_machine/{name}.png", np.dstack([d.labels(number)] * 3))
         d.put(f"{split}/ann/{name}.jpg.json", {"objects": []})
     d.put("obj_class_to_machine_color.json", {name: [label] * 3 for label, name in enumerate(d.names, 1)})
@@ -145,7 +145,7 @@ def supervisely(d):
 
 def per_class(d):
     for split, name, number in d.each():
-        d.picture(f"images/{split}/{name}.png", number)
+        d.image(f"images/{split}/{name}.png", number)
         for label, kind in enumerate(d.names, 1):
             path = f"{name}_{kind}" if d.ending else f"{kind}/{name}"
             d.put(f"masks/{split}/{path}.png", np.uint8(255 * (d.labels(number) == label)))
@@ -161,7 +161,7 @@ def coco(d):
     for split in d.splits:
         own = [(name, number) for each, name, number in d.each() if each == split]
         for name, number in own:
-            d.picture(f"{d.picture_folder}/{name}.jpg", number)
+            d.image(f"{d.picture_folder}/{name}.jpg", number)
         images = [{"id": n, "file_name": f"{name}.jpg", "height": HEIGHT, "width": WIDTH} for name, n in own]
         objects = [
             {"image_id": n, "category_id": 7 * label, "segmentation": outline(n, label, d.boxes(n)[kind])}
@@ -175,7 +175,7 @@ def coco(d):
 
 def labelme(d):
     for split, name, number in d.each():
-        d.picture(f"{split}/{name}.jpg", number)
+        d.image(f"{split}/{name}.jpg", number)
         inside = {kind: (x, y, width - 1, height - 1) for kind, (x, y, width, height) in d.boxes(number).items()}
         shapes = [{"label": kind + " " * (number % 2), "points": corners(box)} for kind, box in inside.items()]
         content = {"shapes": shapes, "imagePath": f"{name}.jpg", "imageHeight": HEIGHT, "imageWidth": WIDTH}
@@ -184,7 +184,7 @@ def labelme(d):
 
 def yolo(d):
     for split, name, number in d.each():
-        d.picture(f"{split}/images/{name}.jpg", number)
+        d.image(f"{split}/images/{name}.jpg", number)
         outlines = [np.ravel(np.divide(corners(box), (WIDTH, HEIGHT))) for box in d.boxes(number).values()]
         d.lines(f"{split}/labels/{name}.txt", [" ".join(map(str, [n, *x])) for n, x in enumerate(outlines)])
     d.lines(
@@ -197,13 +197,13 @@ def cityscapes(d):
     """Its classes are its own: the background is road, and the first name is car."""
     for split, name, number in d.each():
         split = ("train", "val")[d.splits.index(split)]
-        d.picture(f"leftImg8bit/{split}/town/{name}_leftImg8bit.png", number)
+        d.image(f"leftImg8bit/{split}/town/{name}_leftImg8bit.png", number)
         d.put(f"gtFine/{split}/town/{name}_gtFine_labelIds.png", np.uint8([7, 26, 24, 23, 21])[d.labels(number)])
 
 
 def pets(d):
     for _, name, number in d.each():
-        d.picture(f"images/{name}.jpg", number)
+        d.image(f"images/{name}.jpg", number)
         trimap = np.uint8(2 - (d.labels(number) > 0))
         trimap[VOID_BAND] = 3
         d.put(f"annotations/trimaps/{name}.png", trimap)

@@ -6,9 +6,9 @@ from pathlib import Path
 import caffe
 import numpy as np
 
-from ecaffe.graph import graph, prototxt
-from ecaffe.pictures.preprocessing import IMAGENET_RGB
-from ecaffe.runtime import caffemodel, network, seeding
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.runtime import caffemodel, network, seeding
+from ecaffe.images.preprocessing import IMAGENET_RGB
 
 
 def layer(name, kind, bottoms="", options="", top=None):

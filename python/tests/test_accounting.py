@@ -81,7 +81,7 @@ def test_a_set_reads_back_with_the_same_pixels_for_each_name_however_it_was_save
         writer(d)
         told = d.void if d.void in (0, 200) else None
         found = open_segmentations(folder, void=told)
-        assert len(found.train) == 4 and [picture.stem[:2] for picture, _ in found.val] == ["p4"]
+        assert len(found.train) == 4 and [image.stem[:2] for image, _ in found.val] == ["p4"]
         assert "no val split" not in " ".join(found.notes)
         assert_read_right(found, d, writer, found.train + found.val)
         assert writer is data_sets.supervisely or not [note for note in found.notes if "Not used" in note]
@@ -97,7 +97,7 @@ def test_every_file_that_is_not_used_is_counted(here, writer):
     writer(d := Described(Path("set")))
     d.put("README.md", "Hello")
     d.put("more/clip.mp4", "not really")
-    d.picture("more/loose.png", 0)
+    d.image("more/loose.png", 0)
     d.put(".DS_Store", "hidden")
     notes = [note for note in open_segmentations("set").notes if "Not used" in note and "repeat the" not in note]
     assert sum(int(note.split(": ")[1].split()[0]) for note in notes) == 3
@@ -121,7 +121,7 @@ def test_masks_of_several_values_are_never_one_classs_stencil(here):
 def test_masks_that_each_hold_another_single_class_are_no_stencils(here):
     d = Described(Path("set"))
     for split, name, number in d.each():
-        d.picture(f"images/{split}/{name}.png", number)
+        d.image(f"images/{split}/{name}.png", number)
         d.put(f"masks/{split}/{name}_lab.png", np.uint8(d.labels(number) > 0) * (1 + number % 2))
     assert len(open_segmentations("set").classes) == 3
 
@@ -144,7 +144,7 @@ def test_two_readings_are_named_with_the_flags_that_choose_and_a_run_keeps_the_c
     assert cli("evaluate", "segment", "--model", "run", "--data", "set", "--mask-folder", "labels")[0] == 0
 
 
-def test_pictures_that_two_tools_labelled_and_two_sets_in_one_folder_are_not_chosen_between(here):
+def test_images_that_two_tools_labelled_and_two_sets_in_one_folder_are_not_chosen_between(here):
     data_sets.yolo(d := Described(Path("all/set")))
     for split, name, number in d.each():
         d.put(f"{split}/masks/{name}.png", d.labels(number))
@@ -174,12 +174,12 @@ def test_a_run_that_began_before_two_readings_were_an_error_resumes(here, tiny_b
     assert ecaffe.train("segment", "set", "run", backbone=tiny_backbone, steps=1, crop=32).weights.exists()
 
 
-def test_folders_of_pictures_and_masks_are_not_taken_for_two_classes_nor_two_classes_for_them(here):
+def test_folders_of_images_and_masks_are_not_taken_for_two_classes_nor_two_classes_for_them(here):
     data_sets.folders(Described(Path("set"), picture_folder="left", mask_folder="right"))
     assert ecaffe.inspect_data("set").classes == ["background", "crate", "plank"]
     d = Described(Path("kinds"))
     for number in range(10):
-        d.picture(f"{('cat', 'dog')[number % 2]}/{number // 2}.png", number)
+        d.image(f"{('cat', 'dog')[number % 2]}/{number // 2}.png", number)
     d.put("cat/notes.txt", "Hello")
     assert ecaffe.inspect_data("kinds").classes == ["cat", "dog"]
     assert "1 of the files in kinds/cat" in open_categories("kinds").notes[-1]
@@ -271,29 +271,29 @@ def test_what_coco_yolo_and_cvat_leave_unlabelled_is_a_note(here):
     data_sets.coco(Described(Path("set")))
     spare = [{"image_id": 0, "category_id": 7, "segmentation": []}, {"image_id": 99, "category_id": 7}]
     edit_json("set/annotations/masks_train.json", lambda content: content["annotations"].extend(spare))
-    assert "no outline: 1 annotation in" in notes_of() and "no listed picture: 1 annotation in" in notes_of()
+    assert "no outline: 1 annotation in" in notes_of() and "no listed image: 1 annotation in" in notes_of()
     shutil.rmtree("set")
     data_sets.yolo(d := Described(Path("set")))
     d.put("train/labels/p0.txt", "0 0.5 0.5 0.1 0.1\n")
     Path("set/train/labels/p1.txt").unlink()
-    assert "boxes with no outline: 1 object" in notes_of() and "no labels: 1 picture" in notes_of()
+    assert "boxes with no outline: 1 object" in notes_of() and "no labels: 1 image" in notes_of()
     shutil.rmtree("set")
     data_sets.cvat(d)
     Path("set/SegmentationClass/p0.png").unlink()
     d.put("ImageSets/Segmentation/test.txt", "\n")
-    assert "frames with no mask: 1 of" in notes_of() and "test.txt lists no picture" in notes_of()
+    assert "frames with no mask: 1 of" in notes_of() and "test.txt lists no image" in notes_of()
 
 
-def test_an_empty_list_of_training_pictures_is_named(here):
+def test_an_empty_list_of_training_images_is_named(here):
     data_sets.voc(d := Described(Path("set")))
     d.put("ImageSets/Segmentation/train.txt", "")
-    with pytest.raises(ecaffe.EcaffeError, match="no picture to train on.*train.txt lists no picture"):
+    with pytest.raises(ecaffe.EcaffeError, match="no image to train on.*train.txt lists no image"):
         open_segmentations("set")
 
 
 @pytest.mark.parametrize("writer", [data_sets.voc, data_sets.coco, data_sets.labelme, data_sets.per_class])
 @pytest.mark.parametrize("as_stored", [False, True])
-def test_a_picture_that_exif_turns_lies_as_its_labels_do_in_every_layout(here, writer, as_stored):
+def test_a_image_that_exif_turns_lies_as_its_labels_do_in_every_layout(here, writer, as_stored):
     writer(Described(Path("set")))
     (path,) = [x for x in Path("set").rglob("p4.*g") if Image.open(x).mode == "RGB"]
     upright, exif = np.zeros((24, 32, 3), np.uint8), Image.Exif()
@@ -312,7 +312,7 @@ def test_a_picture_that_exif_turns_lies_as_its_labels_do_in_every_layout(here, w
         (data_sets.labelme, "val/p4.json", lambda x: x["shapes"][0]["points"].append([1e6, 0]), "far outside"),
     ],
 )
-def test_sizes_and_points_are_held_to_the_picture_before_anything_is_drawn(here, writer, path, change, message):
+def test_sizes_and_points_are_held_to_the_image_before_anything_is_drawn(here, writer, path, change, message):
     writer(Described(Path("set")))
     edit_json(f"set/{path}", change)
     with pytest.raises(ecaffe.EcaffeError, match=message):

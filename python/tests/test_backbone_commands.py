@@ -19,7 +19,7 @@ from timm.models._hub import save_for_hf
 
 import ecaffe
 from ecaffe.torch import features, refine
-from ecaffe.torch.refinement import Refinement
+from ecaffe.torch.pixel_features.refinement import Refinement
 from torch_nets import assert_same, noise, reflected, small
 
 QUICKLY = ["--steps", 4, "--batch", 2, "--crop", 32, "--rate", 1e-3]
@@ -65,14 +65,14 @@ def test_refine_keeps_batch_statistics_and_takes_no_step_on_nan():
 
 def test_the_features_command_writes_what_the_function_gives_and_foresees_its_disk(cli, photos, vit):
     code, printed = cli("features", photos, "--model", "vit", "-o", "out", "--dry-run")
-    assert code == 0 and "3 pictures, 16 channels at stride 2: about 0.1 MB" in printed and not Path("out").exists()
+    assert code == 0 and "3 images, 16 channels at stride 2: about 0.1 MB" in printed and not Path("out").exists()
     assert cli("features", photos, "--model", "vit", "-o", "out")[0] == 0
     x = (torch.tensor(np.array(Image.open("photos/b.png"))).permute(2, 0, 1)[None] / 255 - 0.5) / 0.25
     assert_same(torch.tensor(np.load("out/b.features.npy")).float(), features(vit)(x)[0], 1e-3)
     assert Image.open("out/more/c.features.jpg").size == (3 * 40, 64)
 
 
-def test_the_features_command_goes_on_past_a_damaged_picture_and_stops_before_the_disk_is_full(
+def test_the_features_command_goes_on_past_a_damaged_image_and_stops_before_the_disk_is_full(
     cli, photos, vit, monkeypatch
 ):
     Path("photos/a.jpg").write_bytes(Path("photos/a.jpg").read_bytes()[:900])
@@ -103,10 +103,10 @@ def test_a_stopped_refinement_goes_on_to_the_same_weights_and_loads_in_transform
     monkeypatch.setattr("ecaffe.api.refining.SECONDS_BETWEEN_SNAPSHOTS", 0)
     step = Refinement.step
 
-    def stopping(run, pictures):
+    def stopping(run, images):
         if len(run.losses) == 2:
             raise KeyboardInterrupt
-        return step(run, pictures)
+        return step(run, images)
 
     with monkeypatch.context() as patch:
         patch.setattr(Refinement, "step", stopping)

@@ -9,13 +9,13 @@ import caffe.pictures
 import numpy as np
 import pytest
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.tasks.sampling import Sampler
 from nets import layer, save, segment_data
 
 
 def image_data(_):
-    pictures.write("black.png", np.zeros((8, 8, 3), np.uint8))
+    images.write("black.png", np.zeros((8, 8, 3), np.uint8))
     files.write("list.txt", "black.png 0\n")
     return layer("data", "ImageData", options='image_data_param { source: "list.txt" batch_size: 1 }', top="data label")
 

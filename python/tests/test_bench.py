@@ -7,9 +7,9 @@ import pytest
 
 import ecaffe
 from ecaffe.benchmark import measure
-from ecaffe.interop.onnx import writer
-from ecaffe.interop.onnx.forms import windows
-from ecaffe.runtime import devices
+from ecaffe.caffe.convert.onnx import writer
+from ecaffe.caffe.convert.onnx.forms import windows
+from ecaffe.caffe.runtime import devices
 from slow import skip_if_slow
 
 
@@ -60,7 +60,7 @@ def test_it_runs_without_peers_and_says_so(cli):
     assert code == 0 and "without PyTorch and ONNX Runtime" in printed and "winograd" in printed
 
 
-def test_tenfold_runs_the_larger_picture():
+def test_tenfold_runs_the_larger_image():
     (row,) = ecaffe.bench(only=["epool"], quick=True, peers=False, tenfold=True).rows
     assert row.tenfold.keys() == {"time", "memory"} and row.tenfold["memory"] > 2
 

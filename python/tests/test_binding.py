@@ -134,10 +134,10 @@ def test_netspec_writes_the_dense_layers(here):
     assert run(save(str(spec.to_proto()))).blobs["pool"].shape == [1, 2, 3, 3]
 
 
-def test_io_loads_and_resizes_pictures():
-    picture = caffe.io.load_image(f"{skimage.data.data_dir}/astronaut.png")
-    assert_close(picture, skimage.data.astronaut() / 255)
-    assert abs(caffe.io.resize_image(picture, (64, 48)).mean() - picture.mean()) < 0.02
+def test_io_loads_and_resizes_images():
+    image = caffe.io.load_image(f"{skimage.data.data_dir}/astronaut.png")
+    assert_close(image, skimage.data.astronaut() / 255)
+    assert abs(caffe.io.resize_image(image, (64, 48)).mean() - image.mean()) < 0.02
 
 
 def test_cudnn_falls_back_on_the_default_engine(here):

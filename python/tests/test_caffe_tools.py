@@ -13,12 +13,12 @@ import pytest
 from caffe.proto import caffe_pb2
 
 import ecaffe
-from ecaffe import files, pictures
-from ecaffe.runtime import caffemodel
+from ecaffe import files, images
+from ecaffe.caffe.runtime import caffemodel
 from nets import conv, data, fc, layer, noise, pool, run, save
 
-PICTURES = np.random.default_rng(0).integers(0, 256, (3, 20, 24, 3), np.uint8)
-BGR = PICTURES[..., ::-1].transpose(0, 3, 1, 2)
+IMAGES = np.random.default_rng(0).integers(0, 256, (3, 20, 24, 3), np.uint8)
+BGR = IMAGES[..., ::-1].transpose(0, 3, 1, 2)
 
 
 def tool(name, *words):
@@ -27,8 +27,8 @@ def tool(name, *words):
 
 @pytest.fixture
 def listed(here):
-    for index, picture in enumerate(PICTURES):
-        pictures.write(f"pictures/p {index}.png", picture)
+    for index, image in enumerate(IMAGES):
+        images.write(f"images/p {index}.png", image)
     files.write("list.txt", "\ufeff" + "".join(f"p {index}.png {index + 4}\r\n" for index in range(3)))
 
 
@@ -37,7 +37,7 @@ def feeding(kind, options):
 
 
 def test_image_data_gives_opencvs_pixels_in_order_and_starts_again(listed):
-    options = 'source: "list.txt" root_folder: "pictures/" batch_size: 2'
+    options = 'source: "list.txt" root_folder: "images/" batch_size: 2'
     net = feeding("ImageData", f"image_data_param {{ {options} }} transform_param {{ mean_value: 100 scale: 0.5 }}")
     for wanted in ([0, 1], [2, 0]):
         batch = net.forward()
@@ -45,21 +45,21 @@ def test_image_data_gives_opencvs_pixels_in_order_and_starts_again(listed):
     grey = feeding(
         "ImageData", f"image_data_param {{ {options} new_height: 9 new_width: 7 is_color: false }}"
     ).forward()
-    assert (grey["data"][1, 0] == cv2.resize(cv2.imread("pictures/p 1.png", cv2.IMREAD_GRAYSCALE), (7, 9))).all()
-    pictures.write("pictures/p 1.png", PICTURES[1, :12])
+    assert (grey["data"][1, 0] == cv2.resize(cv2.imread("images/p 1.png", cv2.IMREAD_GRAYSCALE), (7, 9))).all()
+    images.write("images/p 1.png", IMAGES[1, :12])
     assert feeding(
         "ImageData", f"image_data_param {{ {options} shuffle: true }} transform_param {{ crop_size: 8 }}"
     ).forward()["data"].shape == (2, 3, 8, 8)
     with pytest.raises(caffe.Error, match="'data'.*differ in shape"):
         feeding("ImageData", f"image_data_param {{ {options} }}")
-    Path("pictures/p 0.png").unlink()
+    Path("images/p 0.png").unlink()
     with pytest.raises(caffe.Error, match="p 0.png: cannot read it"):
         feeding("ImageData", f"image_data_param {{ {options} }}")
 
 
 @pytest.mark.parametrize("flags", [[], ["--encoded"], ["-encode_type", "bmp", "--shuffle=false", "-nogray"]])
 def test_a_list_becomes_a_database_and_a_mean_that_a_net_reads(listed, flags):
-    assert tool("convert_imageset", *flags, "pictures/", "list.txt", "lmdb").returncode == 0
+    assert tool("convert_imageset", *flags, "images/", "list.txt", "lmdb").returncode == 0
     assert tool("compute_image_mean", "--backend=lmdb", "lmdb", "mean.binaryproto").returncode == 0
     mean = caffe.io.blobproto_to_array(caffe_pb2.BlobProto.FromString(Path("mean.binaryproto").read_bytes()))
     assert np.allclose(mean, BGR.mean(0))
@@ -71,8 +71,8 @@ def test_a_list_becomes_a_database_and_a_mean_that_a_net_reads(listed, flags):
 
 
 def test_a_conversion_that_fails_leaves_no_database(listed):
-    Path("pictures/p 2.png").write_bytes(b"not a picture")
-    done = tool("convert_imageset", "--resize_height", 8, "--resize_width=8", "pictures/", "list.txt", "lmdb")
+    Path("images/p 2.png").write_bytes(b"not an image")
+    done = tool("convert_imageset", "--resize_height", 8, "--resize_width=8", "images/", "list.txt", "lmdb")
     assert (
         done.returncode == 2
         and "p 2.png" in done.stderr
@@ -102,8 +102,8 @@ def test_the_detector_takes_context_around_a_window(listed):
     net = save(data(1, 3, 16, 16) + conv("score", "data", "kernel_size: 16", outputs=2))
     caffemodel.write("w", [("score", [np.ones((2, 3, 16, 16), np.float32) / 768, np.zeros(2, np.float32)])])
     detector = caffe.Detector(net, "w", mean=np.zeros(3), channel_swap=(2, 1, 0), context_pad=2)
-    (found,) = detector.detect_windows(iter([("pictures/p 0.png", np.array([[4, 4, 15, 15]]))]))
-    assert found["prediction"][0].item() == pytest.approx(PICTURES[0, 2:18, 2:18].mean() / 255, abs=0.02)
+    (found,) = detector.detect_windows(iter([("images/p 0.png", np.array([[4, 4, 15, 15]]))]))
+    assert found["prediction"][0].item() == pytest.approx(IMAGES[0, 2:18, 2:18].mean() / 255, abs=0.02)
 
 
 def test_caffe_reads_what_ecaffe_reads_with_the_same_messages(here):

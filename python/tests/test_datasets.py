@@ -1,4 +1,4 @@
-"""Pictures, masks and lists as people save them."""
+"""Images, masks and lists as people save them."""
 
 import itertools
 from pathlib import Path
@@ -10,7 +10,7 @@ import scipy.sparse
 from PIL import Image, ImageOps
 
 import ecaffe
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.datasets import lists, masks, voc
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.segmentation import open_segmentations
@@ -19,13 +19,13 @@ from ecaffe.tasks.segment.task import Segment
 
 LABELS = np.array([[0, 1, 2, 255]] * 6, np.uint8).repeat(2, 1)
 WANTED = np.where(LABELS == 255, VOID, LABELS.astype(int))
-PICTURE = (np.indices((6, 8)).sum(0) * 20).astype(np.uint8)[..., None].repeat(3, 2)
+IMAGE = (np.indices((6, 8)).sum(0) * 20).astype(np.uint8)[..., None].repeat(3, 2)
 
 
 def make_set(mask, names=("a", "b", "c")):
     for name in names:
-        pictures.write(f"set/images/{name}.png", PICTURE)
-        pictures.write(f"set/masks/{name}.png", mask)
+        images.write(f"set/images/{name}.png", IMAGE)
+        images.write(f"set/masks/{name}.png", mask)
     return "set"
 
 
@@ -110,8 +110,8 @@ def test_any_void_label_and_any_number_of_classes(here):
 
 def test_every_faulty_file_is_listed_before_training(cli, here):
     make_set(LABELS, "abcdef")
-    pictures.write("set/masks/a.png", LABELS[:5])
-    pictures.write("set/masks/b.png", LABELS // 2)
+    images.write("set/masks/a.png", LABELS[:5])
+    images.write("set/masks/b.png", LABELS // 2)
     Path("set/masks/c.png").unlink()
     Path("set/images/d.png").write_bytes(Path("set/images/e.png").read_bytes()[:50])
     Image.fromarray(LABELS).save("set/masks/e.png", "JPEG")
@@ -130,29 +130,29 @@ def test_every_faulty_file_is_listed_before_training(cli, here):
 @pytest.mark.parametrize(
     "mode, suffix", [("L", "png"), ("RGBA", "PNG"), ("CMYK", "tif"), ("P", "gif"), ("I;16", "png")]
 )
-def test_a_picture_in_any_mode_is_read_as_rgb(here, mode, suffix):
-    image = Image.fromarray(PICTURE[..., 0].astype(np.uint16) * 257) if mode == "I;16" else Image.fromarray(PICTURE)
+def test_a_image_in_any_mode_is_read_as_rgb(here, mode, suffix):
+    image = Image.fromarray(IMAGE[..., 0].astype(np.uint16) * 257) if mode == "I;16" else Image.fromarray(IMAGE)
     (image.quantize() if mode == "P" else image.convert(mode)).save(f"p.{suffix}")
-    assert (pictures.read(f"p.{suffix}") == PICTURE).all()
+    assert (images.read(f"p.{suffix}") == IMAGE).all()
 
 
 @pytest.mark.parametrize("suffix", ["png", "tif"])
 @pytest.mark.parametrize("orientation", range(10))
 def test_every_orientation_is_turned_as_pillow_turns_it(here, orientation, suffix):
     (exif := Image.Exif())[0x0112] = orientation
-    Image.fromarray(PICTURE).save(path := Path(f"p.{suffix}"), exif=exif)
+    Image.fromarray(IMAGE).save(path := Path(f"p.{suffix}"), exif=exif)
     with Image.open(path) as image:
         wanted = np.asarray(ImageOps.exif_transpose(image))
-    assert np.array_equal(pictures.read(path), wanted) and np.array_equal(masks.read(path, {}), wanted[..., 0])
+    assert np.array_equal(images.read(path), wanted) and np.array_equal(masks.read(path, {}), wanted[..., 0])
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
-def test_damaged_exif_does_not_cost_the_picture(here):
+def test_damaged_exif_does_not_cost_the_image(here):
     (exif := Image.Exif()).update({0x0112: 6, 0x010F: "maker", 0x011A: 72.0})
     whole, path = exif.tobytes(), Path("p.png")
     for at, value in itertools.product(range(6, len(whole)), (0, 2, 5, 255)):
-        Image.fromarray(PICTURE).save(path, exif=whole[:at] + bytes([value]) + whole[at + 1 :])
-        assert pictures.read(path).sum() == PICTURE.sum() == 3 * masks.read(path, {}).sum()
+        Image.fromarray(IMAGE).save(path, exif=whole[:at] + bytes([value]) + whole[at + 1 :])
+        assert images.read(path).sum() == IMAGE.sum() == 3 * masks.read(path, {}).sum()
 
 
 def test_a_number_too_long_for_a_colour_is_part_of_the_name(here):
@@ -162,15 +162,15 @@ def test_a_number_too_long_for_a_colour_is_part_of_the_name(here):
 
 
 @pytest.mark.parametrize("mask_is_upright", [True, False])
-def test_a_turned_picture_meets_its_mask(here, mask_is_upright):
+def test_a_turned_image_meets_its_mask(here, mask_is_upright):
     make_set(LABELS if mask_is_upright else np.rot90(LABELS).copy())
     (exif := Image.Exif())[0x0112] = 6
     for path in Path("set/images").iterdir():
-        Image.fromarray(np.rot90(PICTURE)).save(path, exif=exif)
+        Image.fromarray(np.rot90(IMAGE)).save(path, exif=exif)
     data = open_segmentations("set")
-    picture, labels = data.load(data.val[0])
+    image, labels = data.load(data.val[0])
     turns = 0 if mask_is_upright else 1
-    assert (picture == np.rot90(PICTURE, turns)).all() and (labels == np.rot90(WANTED, turns)).all()
+    assert (image == np.rot90(IMAGE, turns)).all() and (labels == np.rot90(WANTED, turns)).all()
 
 
 @pytest.mark.parametrize(
@@ -209,11 +209,11 @@ def test_a_void_label_among_the_class_numbers_is_not_scored(here):
     assert Segment().score(lambda _: LABELS % 255, data, lambda *_: None)[0].by_class == [None, 100, 100, 0]
 
 
-def test_crops_keep_pictures_and_labels_together(here):
+def test_crops_keep_images_and_labels_together(here):
     labels = (np.indices((90, 120)) // 15).sum(0).astype(np.uint8) % 2
     for name in "abc":
-        pictures.write(f"set/images/{name}.png", (labels * 200)[..., None].repeat(3, 2))
-        pictures.write(f"set/masks/{name}.png", labels)
+        images.write(f"set/images/{name}.png", (labels * 200)[..., None].repeat(3, 2))
+        images.write(f"set/masks/{name}.png", labels)
     sampler = Sampler(
         open_segmentations("set"), Sampling("set", batch=8, crop=80, scales=(0.6, 1.2), flip=True), Segment().sample
     )

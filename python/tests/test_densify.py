@@ -5,9 +5,9 @@ from hypothesis import assume, given
 from hypothesis import strategies as st
 
 import ecaffe
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.graph.node import TYPES
 from ecaffe.geometry import Axis, Window
-from ecaffe.graph import prototxt
-from ecaffe.graph.node import TYPES
 from nets import SMALL, assert_close, conv, fc, layer, noise, run, save, seed
 
 
@@ -21,7 +21,7 @@ def test_every_type_in_caffes_registry_has_a_rule_or_a_refusal():
 
 @given(st.integers(1, 60), st.lists(st.tuples(*(st.integers(low, 4) for low in (1, 1, 0, 1))), max_size=4))
 def test_the_geometry_equals_following_every_tap(size, windows):
-    axis, cells = Axis.of_picture(size), [{pixel} for pixel in range(size)]  # None stands for padding
+    axis, cells = Axis.of_image(size), [{pixel} for pixel in range(size)]  # None stands for padding
     for kernel, stride, pad, est in windows:
         padded = [{None}] * pad + cells + [{None}] * pad
         starts = range(0, len(padded) - (kernel - 1) * est, stride)
@@ -42,10 +42,10 @@ def test_every_phase_equals_the_original_on_crops(here):
     """Through pycaffe alone, and so independent of `verify`."""
     net = save(SMALL.replace("pad: 1", ""))
     ecaffe.densify(net, "dense.prototxt", output_stride=1, weights=seed(net), weights_out="dense.caffemodel")
-    picture = noise(1, 3, 37, 41)
-    dense = run("dense.prototxt", "dense.caffemodel", data=picture).blobs["fc"].data
+    image = noise(1, 3, 37, 41)
+    dense = run("dense.prototxt", "dense.caffemodel", data=image).blobs["fc"].data
     for row, col in np.ndindex(8, 12):
-        wanted = run(net, "net.caffemodel", data=picture[..., row : row + 30, col : col + 30]).blobs["fc"].data
+        wanted = run(net, "net.caffemodel", data=image[..., row : row + 30, col : col + 30]).blobs["fc"].data
         assert_close(dense[..., row, col], wanted)
 
 

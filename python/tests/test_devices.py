@@ -12,8 +12,8 @@ import pytest
 import skimage.data
 
 import ecaffe
-from ecaffe.checking import references
-from ecaffe.runtime import caffemodel, devices
+from ecaffe.caffe.runtime import caffemodel, devices
+from ecaffe.caffe.verify import references
 from ecaffe.training.run import Run
 from nets import SMALL, assert_close, save
 

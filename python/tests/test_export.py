@@ -13,11 +13,11 @@ from PIL import Image
 
 import ecaffe
 from ecaffe import files
-from ecaffe.graph import graph, prototxt
-from ecaffe.interop import state_dicts
-from ecaffe.interop.onnx import writer
-from ecaffe.models import fcn, googlenet
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.convert import state_dicts
+from ecaffe.caffe.convert.onnx import writer
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.nets import fcn, googlenet
+from ecaffe.caffe.runtime import caffemodel
 from nets import SMALL, assert_close, conv, data, layer, noise, run, save, seed
 from test_random_graphs import RandomNet
 

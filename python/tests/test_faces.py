@@ -5,8 +5,8 @@ import pytest
 import skimage.data
 from PIL import Image
 
-from ecaffe.engines.caffe.aligner import Aligner
-from ecaffe.tasks.age import faces
+from ecaffe.paper.age import faces
+from ecaffe.paper.age.aligner import Aligner
 
 ASTRONAUT = skimage.data.astronaut()
 EYES = np.array([203.5 + 101.5j, 247 + 104j])  # model-labelled, from an enlargement; x + iy
@@ -26,9 +26,9 @@ def turned(degrees, scale):
 @pytest.mark.parametrize("scale", [0.5, 1, 1.7])
 @pytest.mark.parametrize("degrees", [-20, -10, 0, 10, 20])
 def test_the_eyes_come_out_level_and_in_the_same_place(mtcnn, degrees, scale):
-    picture, eyes = turned(degrees, scale)
-    marked, face = np.zeros_like(picture), mtcnn(picture)
-    rows, cols = np.mgrid[: len(picture), : len(picture)] + 0.5
+    image, eyes = turned(degrees, scale)
+    marked, face = np.zeros_like(image), mtcnn(image)
+    rows, cols = np.mgrid[: len(image), : len(image)] + 0.5
     for channel, eye in enumerate(eyes):
         marked[abs(cols + 1j * rows - eye) < 6 * scale, channel] = 255
     cut, (rows, cols) = face.cut(marked), np.mgrid[:224, :224] + 0.5
@@ -37,7 +37,7 @@ def test_the_eyes_come_out_level_and_in_the_same_place(mtcnn, degrees, scale):
     assert np.abs(np.array([left, right]) - 224 * faces.TEMPLATE[:2]).max() < 7
 
 
-def test_of_several_faces_the_largest_is_taken_and_with_none_the_whole_picture(mtcnn):
+def test_of_several_faces_the_largest_is_taken_and_with_none_the_whole_image(mtcnn):
     both = np.hstack([np.pad(turned(0, 0.5)[0][:128], ((0, 128), (0, 0), (0, 0))), ASTRONAUT[:256]])
     face = mtcnn(both)
     assert face.count == 2 and face.corner.real > 256

@@ -6,10 +6,11 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Densification, densify
-from ecaffe.models import fcn, googlenet, paper, resnet
-from ecaffe.runtime import caffemodel, network, seeding
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.densify import Densification, densify
+from ecaffe.caffe.nets import fcn, googlenet, resnet
+from ecaffe.caffe.runtime import caffemodel, network, seeding
+from ecaffe.paper import prototxts as paper
 from nets import assert_close, conv, data, noise, pool, run, save, seed
 
 PROTOTXT = Path(__file__).parents[2] / "prototxt"

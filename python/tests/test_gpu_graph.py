@@ -5,10 +5,10 @@ import pytest
 
 import ecaffe
 from ecaffe import background
-from ecaffe.graph import graph, prototxt
-from ecaffe.models import mobile, resnet
-from ecaffe.runtime import caffemodel, devices, network
-from ecaffe.runtime.planned import PlannedNet
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.nets import mobile, resnet
+from ecaffe.caffe.runtime import caffemodel, devices, network
+from ecaffe.caffe.runtime.planned import PlannedNet
 from nets import SMALL, assert_close, conv, data, layer, pool, run, save, seed
 
 ENOUGH = 7  # passes, to record a graph and replay it
@@ -30,7 +30,7 @@ def planned(text):
     return PlannedNet(nodes, caffemodel.read(weights).layers, nodes[-1].tops), weights
 
 
-def pictures(count, side=30):
+def images(count, side=30):
     return np.random.default_rng(side).standard_normal((count, 1, 3, side, side)).astype(np.float32)
 
 
@@ -59,7 +59,7 @@ NETS = {
 )
 def test_a_replayed_pass_follows_its_input(here, gpu, monkeypatch, name, pin):
     monkeypatch.setenv("ECAFFE_CONV", pin)
-    (net, weights), inputs = planned(NETS[name]()), pictures(ENOUGH)
+    (net, weights), inputs = planned(NETS[name]()), images(ENOUGH)
     got = passes(net, inputs)
     assert net.replays >= 3
     assert_as_on_the_cpu(got, net, weights, inputs)
@@ -79,22 +79,22 @@ def test_a_graph_ends_with_what_it_took_for_granted(here, gpu):
             return passes(net, inputs)
 
     def after_the_scratch_moved(inputs):
-        passes(other, pictures(1, 200))
+        passes(other, images(1, 200))
         return passes(net, inputs)
 
     changes = [(lambda x: passes(net, x), 40), (in_another_thread, 30), (in_tf32, 30), (after_the_scratch_moved, 30)]
     for change, side in changes:
         before = net.replays
-        passes(net, pictures(ENOUGH))
+        passes(net, images(ENOUGH))
         recorded = net.replays
-        got = change(pictures(1, side))
+        got = change(images(1, side))
         assert before < recorded == net.replays
-        assert_as_on_the_cpu(got, net, weights, pictures(1, side), 2e-2 if change is in_tf32 else 1e-4)
+        assert_as_on_the_cpu(got, net, weights, images(1, side), 2e-2 if change is in_tf32 else 1e-4)
 
 
 def test_an_output_that_is_held_is_not_overwritten_by_a_replay(here, gpu):
-    (net, weights), inputs = planned(SMALL), pictures(2)
-    passes(net, pictures(ENOUGH))
+    (net, weights), inputs = planned(SMALL), images(2)
+    passes(net, images(ENOUGH))
     held = [net.run([x])[0] for x in inputs]
     assert net.replays
     assert_as_on_the_cpu(np.array(held), net, weights, inputs)
@@ -102,7 +102,7 @@ def test_an_output_that_is_held_is_not_overwritten_by_a_replay(here, gpu):
 
 def test_a_net_that_needs_the_host_runs_layer_by_layer_with_a_note(here, gpu, capfd):
     net, weights = planned(SMALL + layer("y", "ArgMax", "fc", "argmax_param { out_max_val: true }"))
-    inputs = pictures(ENOUGH)
+    inputs = images(ENOUGH)
     got = passes(net, inputs)
     said = capfd.readouterr().err
     assert net.replays == 0 and said.count("not as a CUDA graph") == 1 and "on the host" in said, said
@@ -113,7 +113,7 @@ def test_a_graph_that_lacks_some_of_the_work_is_dropped(here, gpu, capfd, monkey
     if devices.gpus()[0][0][0] != "stand-in":
         pytest.skip("only the stand-in can be told to lose work")
     monkeypatch.setenv("ECAFFE_STAND_IN_LOSES_WORK", "1")
-    (net, weights), inputs = planned(WITH_SKIPS), pictures(ENOUGH)
+    (net, weights), inputs = planned(WITH_SKIPS), images(ENOUGH)
     got = passes(net, inputs)
     assert "output differs" in capfd.readouterr().err and net.replays == 1
     assert_as_on_the_cpu(got, net, weights, inputs)
@@ -122,5 +122,5 @@ def test_a_graph_that_lacks_some_of_the_work_is_dropped(here, gpu, capfd, monkey
 def test_graphs_can_be_switched_off(here, gpu, monkeypatch):
     monkeypatch.setenv("ECAFFE_GRAPH", "off")
     net, _ = planned(SMALL)
-    passes(net, pictures(ENOUGH))
+    passes(net, images(ENOUGH))
     assert net.replays == 0

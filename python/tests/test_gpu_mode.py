@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.models import mobile, resnet
-from ecaffe.runtime import caffemodel, devices, memory
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.nets import mobile, resnet
+from ecaffe.caffe.runtime import caffemodel, devices, memory
 from ecaffe.training.run import Run
 from nets import SMALL, assert_close, data, layer, noise, run, save, seed
 from test_reproduce import fcn_weights, narrow, voc_and_sbd  # noqa: F401

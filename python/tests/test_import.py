@@ -15,13 +15,13 @@ from PIL import Image
 from torch.nn import functional
 
 import ecaffe
-from ecaffe import pictures
-from ecaffe.graph import prototxt
-from ecaffe.interop import state_dicts
+from ecaffe import images
+from ecaffe.caffe.convert import state_dicts
+from ecaffe.caffe.graph import prototxt
 from nets import assert_close, noise, run
 
 CATS = range(281, 286)  # ImageNet's tabby to Egyptian cat
-CHELSEA = pictures.resized(skimage.data.chelsea(), (224, 224))
+CHELSEA = images.resized(skimage.data.chelsea(), (224, 224))
 
 
 def timm_resnet(tensors, x):
@@ -46,7 +46,7 @@ def timm_resnet(tensors, x):
 @pytest.mark.parametrize("name", ["timm/resnet18.a1_in1k", "timm/resnet50.a1_in1k", "microsoft/resnet-50"])
 def test_an_imported_resnet_gives_pytorchs_logits_and_sees_a_cat(here, resnet18, name):
     model = ecaffe.import_model(name, "model")
-    x = pictures.Preprocessing.of(prototxt.read(model.net))(CHELSEA)
+    x = images.Preprocessing.of(prototxt.read(model.net))(CHELSEA)
     logits = run(model.net, model.weights, data=x).blobs["fc1000"].data
     assert logits.argmax() in CATS
     # Microsoft's checkpoint holds timm's weights under other names.
@@ -111,7 +111,7 @@ def test_another_architecture_is_refused_and_nothing_is_written(cli, here, vgg16
 
 
 @pytest.mark.parametrize("mode", ["center", "squash"])
-def test_a_model_is_given_pictures_as_timm_gives_them(here, resnet18, mode):
+def test_a_model_is_given_images_as_timm_gives_them(here, resnet18, mode):
     model = timm.create_model("resnet18")
     model.load_state_dict(safetensors.torch.load_file(state_dicts.locate("timm/resnet18.a1_in1k")))
     own = {

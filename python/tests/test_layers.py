@@ -10,7 +10,7 @@ from torch.nn import functional
 
 from ecaffe.benchmark.torch_peer import TorchNet
 from ecaffe.benchmark.workloads import WORKLOADS, Ours
-from ecaffe.runtime import seeding
+from ecaffe.caffe.runtime import seeding
 from nets import assert_close, conv, data, layer, noise, pool, save
 
 
@@ -122,4 +122,4 @@ def test_a_whole_net_stays_close_to_float64_and_repeats_exactly(name):
     assert all((a == b).all() for a, b in zip(first, second))
     reference = TorchNet(nodes, weights, dtype=torch.float64)
     with torch.no_grad():
-        assert_close(first[0], reference(reference.tensor(WORKLOADS[name].picture(nodes))))
+        assert_close(first[0], reference(reference.tensor(WORKLOADS[name].image(nodes))))

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from PIL import Image, ImageFilter
 
 import ecaffe
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.datasets import classes, masks
 from ecaffe.datasets.categories import open_categories
 from ecaffe.datasets.labelled_pixels import VOID
@@ -26,7 +26,7 @@ BOXES = {1: (4, 6, 20, 18), 2: (26, 2, 14, 30)}  # left, top, width, height
 LABELS = np.zeros((36, 44), np.uint8)
 for label, (left, top, width, height) in BOXES.items():
     LABELS[top : top + height, left : left + width] = label
-PICTURE = np.uint8([[20, 30, 40], [200, 40, 40], [40, 200, 40]])[LABELS]
+IMAGE = np.uint8([[20, 30, 40], [200, 40, 40], [40, 200, 40]])[LABELS]
 SPLITS = {"train": ["a", "b", "c"], "val": ["d"]}
 EACH = [(split, name) for split, names in SPLITS.items() for name in names]
 
@@ -56,12 +56,12 @@ class Saver:
 
 
 def put(path, image):
-    pictures.write(Path("set", path), image)
+    images.write(Path("set", path), image)
 
 
 def voc_own(save):
     for split, name in EACH:
-        put(f"JPEGImages/{name}.jpg", PICTURE)
+        put(f"JPEGImages/{name}.jpg", IMAGE)
         put(f"SegmentationClass/{name}.png", masks.to_image(LABELS))
         save.text(f"ImageSets/Segmentation/{split}.txt", *SPLITS[split])
     save.text("class_names.txt", "_background_", *CLASSES[1:])
@@ -69,7 +69,7 @@ def voc_own(save):
 
 def labelme_voc(save):
     for _, name in EACH:
-        put(f"JPEGImages/{name}.jpg", PICTURE)
+        put(f"JPEGImages/{name}.jpg", IMAGE)
         put(f"SegmentationClassPNG/{name}.png", masks.to_image(LABELS))
         files.write(f"set/SegmentationClass/{name}.npy", b"not read")
     save.text("labels.txt", "__ignore__", "_background_", *CLASSES[1:])
@@ -78,7 +78,7 @@ def labelme_voc(save):
 def cvat(save):
     colours = np.uint8([[0, 0, 0], [250, 50, 83], [51, 221, 255]])
     for _, name in EACH:
-        put(f"JPEGImages/job/{name}.jpg", PICTURE)
+        put(f"JPEGImages/job/{name}.jpg", IMAGE)
         put(f"SegmentationClass/job/{name}.png", colours[LABELS])
     save.text("ImageSets/Segmentation/default.txt", *(f"job{save.slash}{name}" for _, name in EACH))
     save.text(
@@ -91,7 +91,7 @@ def cvat(save):
 def roboflow(save):
     for split, name in EACH:
         folder = {"val": "valid"}.get(split, split)
-        put(f"{folder}/{name}_jpg.rf.01ab.jpg", PICTURE)
+        put(f"{folder}/{name}_jpg.rf.01ab.jpg", IMAGE)
         put(f"{folder}/{name}_jpg.rf.01ab_mask.png", LABELS)
         save.text(
             f"{folder}/_classes.csv", "Pixel Value, Class", *(f"{label}, {name}" for label, name in enumerate(CLASSES))
@@ -126,7 +126,7 @@ def coco_json(names, outline, file_name):
 
 def coco_polygons(save):
     for split, name in EACH:
-        put(f"images/{split}2017/{name}.jpg", PICTURE)
+        put(f"images/{split}2017/{name}.jpg", IMAGE)
         save.json(
             f"annotations/instances_{split}2017.json",
             coco_json(SPLITS[split], polygon, lambda x: save.name(f"{x}.jpg")),
@@ -136,7 +136,7 @@ def coco_polygons(save):
 
 def coco_runs(save):
     for split, name in EACH:
-        put(f"{split}/{name}.jpg", PICTURE)
+        put(f"{split}/{name}.jpg", IMAGE)
         save.json(
             f"{split}/_annotations.coco.json", coco_json(SPLITS[split], run_lengths, lambda x: save.path(f"{x}.jpg"))
         )
@@ -162,17 +162,17 @@ def labelme_json(save):
             },
         ]
         if index:
-            put(f"{name}.png", PICTURE)
+            put(f"{name}.png", IMAGE)
         save.json(
             f"{name}.json",
-            {"shapes": shapes, "imagePath": save.path(f"{name}.png"), "imageData": None if index else png(PICTURE)},
+            {"shapes": shapes, "imagePath": save.path(f"{name}.png"), "imageData": None if index else png(IMAGE)},
         )
 
 
 def labelme_folders(save):
     for index, (_, name) in enumerate(EACH):
         order = [0, 2, 1] if index % 2 else [0, 1, 2]
-        put(f"{name}_json/img.png", PICTURE)
+        put(f"{name}_json/img.png", IMAGE)
         put(f"{name}_json/label.png", masks.to_image(np.uint8(order)[LABELS]))
         save.text(f"{name}_json/label_names.txt", "_background_", *(CLASSES[label] for label in order[1:]))
 
@@ -180,7 +180,7 @@ def labelme_folders(save):
 def per_class(pattern):
     def make(save):
         for split, name in EACH:
-            put(f"{split}/images/{name}.png", PICTURE)
+            put(f"{split}/images/{name}.png", IMAGE)
             for label in BOXES:
                 put(
                     f"{split}/masks/{pattern.format(name=name, kind=CLASSES[label])}.png",
@@ -202,8 +202,8 @@ def test_a_tools_set_gives_its_classes_and_labels(here, layout, saved):
     for folder in ("set", "."):  # as an archive unpacks
         data = open_segmentations(folder)
         assert (data.classes, len(data.train), len(data.val)) == (CLASSES, 3, 1)
-        for picture, labels in map(data.load, data.train + data.val):
-            assert (labels == LABELS).all() and np.abs(picture - PICTURE.astype(int)).mean() < 10  # JPEG
+        for image, labels in map(data.load, data.train + data.val):
+            assert (labels == LABELS).all() and np.abs(image - IMAGE.astype(int)).mean() < 10  # JPEG
 
 
 @pytest.mark.parametrize("layout", [coco_runs, labelme_json, LAYOUTS[-1]])
@@ -220,9 +220,9 @@ def test_a_drawn_set_trains_and_is_scored_by_the_models_order_of_classes(here, l
 def test_cityscapes_has_the_benchmarks_classes(here):
     ids = np.uint8([7, 26, 0])
     for split, name in EACH:
-        put(f"leftImg8bit/{split}/town/{name}_leftImg8bit.png", PICTURE)
+        put(f"leftImg8bit/{split}/town/{name}_leftImg8bit.png", IMAGE)
         put(f"gtFine/{split}/town/{name}_gtFine_labelIds.png", ids[LABELS])
-        put(f"gtFine/{split}/town/{name}_gtFine_color.png", PICTURE)
+        put(f"gtFine/{split}/town/{name}_gtFine_color.png", IMAGE)
     data = open_segmentations("set")
     assert len(data.classes) == 19 and data.classes[13] == "car"
     assert (data.load(data.val[0])[1] == np.array([0, 13, VOID])[LABELS]).all()
@@ -232,9 +232,9 @@ def test_cityscapes_has_the_benchmarks_classes(here):
 def test_caffes_lists_are_a_classification_set(here, saved):
     save = Saver(*SAVED[saved])
     for split, name in EACH:
-        put(f"pictures/{name} 1.jpg", PICTURE)
+        put(f"images/{name} 1.jpg", IMAGE)
         save.text(
-            f"{split}.txt", *(f"{save.path(f'pictures/{x} 1.jpg')} {11 if x in 'ad' else 2}" for x in SPLITS[split])
+            f"{split}.txt", *(f"{save.path(f'images/{x} 1.jpg')} {11 if x in 'ad' else 2}" for x in SPLITS[split])
         )
     data = open_categories("set")
     assert [label for _, label in data.train + data.val] == [11, 2, 2, 11] and len(data.classes) == 12
@@ -258,8 +258,8 @@ def test_run_lengths_as_text_are_read_as_pycocotools_wrote_them(height, width, s
     ],
 )
 def test_a_bad_coco_outline_is_refused_by_its_file(here, outline, message):
-    put("a.jpg", PICTURE)
-    put("b.jpg", PICTURE)
+    put("a.jpg", IMAGE)
+    put("b.jpg", IMAGE)
     files.write("set/coco.json", json.dumps(coco_json("ab", lambda _: outline, "{}.jpg".format)))
     with pytest.raises(ecaffe.EcaffeError, match=f"coco.json.*{message}"):
         open_segmentations("set")
@@ -267,7 +267,7 @@ def test_a_bad_coco_outline_is_refused_by_its_file(here, outline, message):
 
 def two_folders(mask, suffix="png"):
     for split, name in EACH:
-        put(f"images/{split}/{name}.png", PICTURE)
+        put(f"images/{split}/{name}.png", IMAGE)
         put(f"masks/{split}/{name}.{suffix}", mask)
     return "set"
 
@@ -290,7 +290,7 @@ def test_jpeg_masks_of_many_classes_are_refused(here, greys):
 @pytest.mark.parametrize("name", ["a", "2007_000032"])
 def test_black_and_white_in_vocs_folders_is_two_classes(here, name):
     for stem in (name, name[:-1] + "9"):
-        put(f"JPEGImages/{stem}.jpg", PICTURE)
+        put(f"JPEGImages/{stem}.jpg", IMAGE)
         put(f"SegmentationClass/{stem}.png", WHITE)
     files.write("set/ImageSets/Segmentation/train.txt", f"{name}\n{name[:-1]}9\n")
     assert open_segmentations("set").classes == ["background", "foreground"]

@@ -1,4 +1,4 @@
-"""Losses, optimizers, augmentation and held-out pictures, against PyTorch's own and on both engines."""
+"""Losses, optimizers, augmentation and held-out images, against PyTorch's own and on both engines."""
 
 import subprocess
 from dataclasses import replace
@@ -12,15 +12,15 @@ import torch
 from torch.nn import functional
 
 import ecaffe
-from ecaffe import files, pictures
+from ecaffe import files, images
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.training.losses import Loss
 from ecaffe.datasets import shapes
 from ecaffe.datasets.data_set import holding_out
-from ecaffe.engines.caffe.losses import Loss
-from ecaffe.engines.torch.losses import Criterion
-from ecaffe.runtime import caffemodel
 from ecaffe.tasks.sampling import Sampler, Sampling
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.tasks.task import Source
+from ecaffe.torch.training.losses import Criterion
 from ecaffe.training.run import Run
 from nets import assert_close, conv, data, layer, save, seed
 
@@ -90,7 +90,7 @@ def test_class_weights_that_do_not_fit_are_refused(here, shapes_data, tiny_backb
         ecaffe.train("segment", shapes_data, "run", backbone=tiny_backbone, class_weights=given)
 
 
-def test_epochs_count_the_pictures_that_are_not_held_out(here, shapes_data, tiny_backbone):
+def test_epochs_count_the_images_that_are_not_held_out(here, shapes_data, tiny_backbone):
     ecaffe.train("segment", shapes_data, "run", backbone=tiny_backbone, epochs=2, batch=4, crop=32, hold_out=0.25)
     assert len(Run("run").history()) == 2 * 18 // 4
 
@@ -99,16 +99,16 @@ UNCHANGED = {"order": "RGB", "mean": [0] * 3, "std": [1] * 3}
 
 
 def halves(count):
-    """Each picture has a brightness of its own. Class 1 is its right half, which is red."""
+    """Each image has a brightness of its own. Class 1 is its right half, which is red."""
     for index in range(count):
-        picture, mask = np.full((64, 64, 3), 5 * index, np.uint8), np.zeros((64, 64), np.uint8)
-        picture[:, 32:, 0], mask[:, 32:] = 255, 1
-        pictures.write(f"set/images/{index}.png", picture)
-        pictures.write(f"set/masks/{index}.png", mask)
+        image, mask = np.full((64, 64, 3), 5 * index, np.uint8), np.zeros((64, 64), np.uint8)
+        image[:, 32:, 0], mask[:, 32:] = 255, 1
+        images.write(f"set/images/{index}.png", image)
+        images.write(f"set/masks/{index}.png", mask)
     return Segment().open(Source("set"), files.quietly)
 
 
-def test_held_out_pictures_are_never_sampled_and_never_reported(here):
+def test_held_out_images_are_never_sampled_and_never_reported(here):
     found = halves(20)
     split = holding_out(found, 4)
     assert len(split.val) == 4 and set(split.val) < set(found.train) and not set(split.val) & set(found.val)
@@ -117,7 +117,7 @@ def test_held_out_pictures_are_never_sampled_and_never_reported(here):
     assert seen == {int(item[0].stem) for item in split.train}
 
 
-def test_a_rotated_mask_stays_on_its_picture_and_colours_change_the_picture_alone(here):
+def test_a_rotated_mask_stays_on_its_image_and_colours_change_the_image_alone(here):
     found, plain = halves(5), Sampling("set", batch=8, crop=64, preprocessing=UNCHANGED)
     x, y = Sampler(found, plain, Segment().sample)(0)
     coloured, same = Sampler(found, replace(plain, colour=0.4), Segment().sample)(0)
@@ -152,4 +152,4 @@ def test_the_test_split_is_scored_and_its_confusion_drawn(cli, here, tiny_backbo
     files.write("set/ImageSets/Segmentation/test.txt", "val_002\n")
     assert ecaffe.evaluate("segment", "run", "set", split="test").pictures == 1
     assert cli("evaluate", "segment", "--model", "run", "--data", "set", "--split", "test")[0] == 0
-    assert pictures.read("run/confusion-test.png").std() > 10
+    assert images.read("run/confusion-test.png").std() > 10

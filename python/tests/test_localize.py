@@ -9,16 +9,16 @@ from PIL import Image
 
 import ecaffe
 from ecaffe import files
-from ecaffe.datasets.cub import open_boxes
+from ecaffe.caffe.runtime import caffemodel
 from ecaffe.geometry import Placement, place_on_image
-from ecaffe.runtime import caffemodel
-from ecaffe.tasks import localization
+from ecaffe.paper.localization import scda as localization
+from ecaffe.paper.localization.cub import open_boxes
 from nets import assert_close, conv, data, noise, pool, save
 
 
 @pytest.fixture
 def brightness(here):
-    """A net whose map is the picture's brightness, every 4 pixels."""
+    """A net whose map is the image's brightness, every 4 pixels."""
     net = data(1, 3, 64, 64) + conv("sum", "data", "kernel_size: 1 bias_term: false", outputs=1)
     for name, bottom in (("a", "sum"), ("b", "a")):
         net += pool(name, bottom, "pool: AVE kernel_size: 2 stride: 2")
@@ -27,12 +27,12 @@ def brightness(here):
 
 
 def test_the_box_is_the_largest_bright_patch(brightness):
-    picture = np.zeros((120, 200, 3), np.uint8)
-    picture[30:90, 20:100] = picture[10:40, 150:190] = 255
+    image = np.zeros((120, 200, 3), np.uint8)
+    image[30:90, 20:100] = image[10:40, 150:190] = 255
     for component, wanted in (("largest", (20, 30, 80, 60)), ("all", (20, 10, 170, 80))):
-        row = ecaffe.localize(picture, component=component, **brightness).rows[0]
+        row = ecaffe.localize(image, component=component, **brightness).rows[0]
         assert localization.iou([row[key] for key in ("x", "y", "width", "height")], wanted) > 0.85
-    assert list(ecaffe.localize(0 * picture, **brightness).rows[0].values()) == ["0", 0, 0, 200, 120]
+    assert list(ecaffe.localize(0 * image, **brightness).rows[0].values()) == ["0", 0, 0, 200, 120]
 
 
 def test_cells_that_touch_at_a_corner_are_one_component():
@@ -90,7 +90,7 @@ def test_iou_equals_a_count_of_pixels():
         assert localization.iou(*boxes) == pytest.approx(masks.all(0).sum() / masks.any(0).sum())
 
 
-def test_a_data_set_scores_both_nets_and_pictures_get_boxes_and_overlays(cli, brightness, labelled):
+def test_a_data_set_scores_both_nets_and_images_get_boxes_and_overlays(cli, brightness, labelled):
     result = ecaffe.localize(out="report", dataset=labelled / "birds", **brightness)
     assert (result.nets["dense"].score, result.nets["dense"].pictures) == (100, 9) and Path(
         "report/figure.png"

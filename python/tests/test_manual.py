@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pytest
 
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.cli import make_parser
 from onnx_nets import exported
 from test_whole_segmenters import FREE, segmenter
@@ -54,9 +54,9 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
         shutil.copytree(shapes_data, name)
     shutil.copytree(labelled, ".", dirs_exist_ok=True)
     for name in ("street", "bird", "room", "face"):
-        picture = pictures.read("roads/JPEGImages/val_000.jpg")
-        pictures.write(f"{name}.jpg", pictures.resized(picture, (224, 224)))
-    pictures.write("photos/a.jpg", picture)
+        image = images.read("roads/JPEGImages/val_000.jpg")
+        images.write(f"{name}.jpg", images.resized(image, (224, 224)))
+    images.write("photos/a.jpg", image)
     for path in (resnet18.net, resnet18.weights):
         shutil.copy(path, ".")
     if page == "onnx-segmenters.md":

@@ -7,10 +7,10 @@ import torch
 from torch.nn import functional
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.node import TYPES
-from ecaffe.graph.rewrite import RULES
-from ecaffe.interop.onnx.writer import WRITERS
+from ecaffe.caffe.convert.onnx.writer import WRITERS
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.node import TYPES
+from ecaffe.caffe.graph.rewrite import RULES
 from nets import assert_close, conv, data, layer, noise, pool, run, save, seed
 
 UNCOUNTED = "pooling_param { pool: AVE kernel_size: 3 pad: 1 stride: 2 overhang: 0 count_padding: false }"
@@ -142,12 +142,12 @@ GATED = (
 )
 
 
-def test_after_a_gate_the_field_is_the_whole_picture_and_verify_says_what_that_means(here):
+def test_after_a_gate_the_field_is_the_whole_image_and_verify_says_what_that_means(here):
     found = ecaffe.inspect(save(GATED))
-    assert min(found.layers[-1].receptive_field) >= 64 and "whole picture" in found.notes[0]
+    assert min(found.layers[-1].receptive_field) >= 64 and "whole image" in found.notes[0]
     ecaffe.densify("net.prototxt", "dense.prototxt", output_stride=1)
     report = ecaffe.verify("net.prototxt", "dense.prototxt", size=(45, 70))
-    assert report.ok and not report.blobs[-1].shifted_positions and "whole picture" in report.notes[0]
+    assert report.ok and not report.blobs[-1].shifted_positions and "whole image" in report.notes[0]
     save(
         (here / "dense.prototxt").read_text().replace("pooling_param { est: 2 }", "pooling_param { est: 1 }"),
         "wrong.prototxt",

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.runtime import caffemodel
 from ecaffe.training.run import Run
 from slow import skip_if_slow
 
@@ -42,7 +42,7 @@ def output(process, code=0):
 def test_two_ranks_reach_the_weights_and_scores_of_one_with_the_doubled_batch(
     mpirun, shapes_data, labelled, tiny_backbone, task
 ):
-    """Segmentation's crops overhang their pictures, so the ranks have unequal numbers of void pixels."""
+    """Segmentation's crops overhang their images, so the ranks have unequal numbers of void pixels."""
     skip_if_slow(task == "classify")
     data = {"segment": shapes_data, "classify": labelled / "rooms", "age": labelled / "faces"}[task]
     common = f"{task} --data {data}" + " --aligned" * (task == "age")

@@ -15,7 +15,7 @@ from onnx import numpy_helper
 
 import ecaffe
 import ecaffe.torch
-from ecaffe.graph import prototxt
+from ecaffe.caffe.graph import prototxt
 from nets import assert_close, noise, run
 from onnx_nets import assert_dense_verifies, assert_imports, exported
 from slow import skip_if_slow
@@ -100,12 +100,12 @@ def test_a_timm_folder_is_what_its_config_names_and_its_weights_go_back(here, sh
     Path("model/config.json").write_text(
         json.dumps({"architecture": "tf_mobilenetv3_small_075", "pretrained_cfg": stated})
     )
-    written, picture = (
+    written, image = (
         ecaffe.import_model("model", "net"),
         np.random.default_rng(0).integers(0, 256, (64, 64, 3), np.uint8),
     )
-    x = torch.tensor(picture).permute(2, 0, 1)[None] / 127.5 - 1
-    assert_close(ecaffe.forward(written.net, written.weights, picture)["logits"], module(x)[0].detach())
+    x = torch.tensor(image).permute(2, 0, 1)[None] / 127.5 - 1
+    assert_close(ecaffe.forward(written.net, written.weights, image)["logits"], module(x)[0].detach())
     assert 'name: "blocks.0.0.conv_dw"' in written.net.read_text()
 
     dense = assert_dense_verifies(written)
@@ -125,8 +125,8 @@ def test_a_timm_folder_is_what_its_config_names_and_its_weights_go_back(here, sh
         "gives our outputs"
         in ecaffe.export("runs/dense/deploy.prototxt", "runs/dense/weights.caffemodel", "dense.onnx").notes[-1]
     )
-    assert ecaffe.localize(picture, backbone="net").rows
-    assert any("approximate" in note for note in ecaffe.predict("segment", "runs/dense", picture, tile=32).notes)
+    assert ecaffe.localize(image, backbone="net").rows
+    assert any("approximate" in note for note in ecaffe.predict("segment", "runs/dense", image, tile=32).notes)
 
 
 def small_resnet():

@@ -12,8 +12,8 @@ from torch import nn
 from torch.nn import functional
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.interop.onnx import reader
+from ecaffe.caffe.convert.onnx import reader
+from ecaffe.caffe.graph import graph, prototxt
 from nets import assert_close, noise, run
 from onnx_nets import assert_dense_verifies, assert_imports, exported, model, node
 from torch_nets import Calling
@@ -153,9 +153,9 @@ def test_real_weights_go_out_to_onnx_and_come_back(here, test_data, name):
     dense = ecaffe.densify(net, "dense.prototxt", output_stride=1, weights=weights, weights_out="dense.caffemodel")
     ecaffe.export(dense.net, dense.weights, "dense.onnx")
     ecaffe.export(net, weights, "m.onnx")
-    picture = graph.resolve(prototxt.read(net)).nodes[0].tops[0]
-    shape = (1, *picture.dims[1:])
-    back, inputs = ecaffe.import_model("m.onnx", "back", size=shape[2:]), {picture.name: noise(*shape)}
+    image = graph.resolve(prototxt.read(net)).nodes[0].tops[0]
+    shape = (1, *image.dims[1:])
+    back, inputs = ecaffe.import_model("m.onnx", "back", size=shape[2:]), {image.name: noise(*shape)}
     imported = run(str(back.net), str(back.weights), **inputs)
     for output, wanted in ecaffe.load(net, weights).run(inputs).items():
         assert_close(imported.blobs[output].data, wanted)

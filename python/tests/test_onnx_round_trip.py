@@ -12,14 +12,14 @@ import torch
 import ecaffe
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.pictures.preprocessing import IMAGENET_RGB
+from ecaffe.images.preprocessing import IMAGENET_RGB
 
 
 def mean_iou_in_onnx_runtime(path, data):
     session, count = onnxruntime.InferenceSession(path), len(data.classes)
     matrix = np.zeros((count, count))
-    for picture, truth in map(data.load, data.val):
-        labels = session.run(None, {session.get_inputs()[0].name: IMAGENET_RGB(picture)})[0][0].argmax(0)
+    for image, truth in map(data.load, data.val):
+        labels = session.run(None, {session.get_inputs()[0].name: IMAGENET_RGB(image)})[0][0].argmax(0)
         np.add.at(matrix, (truth[truth != VOID], labels[truth != VOID]), 1)
     return 100 * np.mean(matrix.diagonal() / (matrix.sum(0) + matrix.sum(1) - matrix.diagonal()))
 

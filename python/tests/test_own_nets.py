@@ -15,11 +15,11 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import ecaffe
-from ecaffe import pictures
-from ecaffe.engines.caffe.models import PixelModel
-from ecaffe.graph import prototxt
-from ecaffe.pictures.preprocessing import IMAGENET_RGB
-from ecaffe.runtime import caffemodel
+from ecaffe import images
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.inference.models import PixelModel
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.images.preprocessing import IMAGENET_RGB
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.training.run import Run
 from nets import assert_close, conv, data, layer, pool, run, save, seed, segment_data
@@ -139,7 +139,7 @@ def test_a_run_knows_its_weights_net_and_data_by_their_content(compare):
         ),
         (
             "set/SegmentationClass/train_003.png",
-            lambda: pictures.write("set/SegmentationClass/train_003.png", np.eye(64, dtype=np.uint8)),
+            lambda: images.write("set/SegmentationClass/train_003.png", np.eye(64, dtype=np.uint8)),
             "labels changed",
         ),
     ):
@@ -183,10 +183,10 @@ def test_a_u_net_trains_and_predicts_at_any_size(here, shapes_data, pad, side):
             f"own{crop}",
             solver=own_files(".", segment_data(shapes_data, crop=crop, batch=1) + body),
         )
-    picture = np.tile(pictures.read(shapes_data / "JPEGImages/val_000.jpg"), (3, 3, 1))
+    image = np.tile(images.read(shapes_data / "JPEGImages/val_000.jpg"), (3, 3, 1))
     for size in ((1, 1), (63, 61), (5, 130)):
         for folder in ("run", "dense", "own0"):
-            assert ecaffe.predict("segment", folder, picture[: size[0], : size[1]]).rows[0]["labels"].shape == size
+            assert ecaffe.predict("segment", folder, image[: size[0], : size[1]]).rows[0]["labels"].shape == size
 
     # Each pixel gets the scores that the plain net gives it, in tiles too.
     segmenter, margin = (
@@ -197,16 +197,16 @@ def test_a_u_net_trains_and_predicts_at_any_size(here, shapes_data, pad, side):
         "run/deploy.prototxt",
         "run/weights.caffemodel",
         data=IMAGENET_RGB(
-            picture[4 - margin % 4 : 4 - margin % 4 + side + 32, 4 - margin % 4 : 4 - margin % 4 + side + 32]
+            image[4 - margin % 4 : 4 - margin % 4 + side + 32, 4 - margin % 4 : 4 - margin % 4 + side + 32]
         ),
     )
     first = 4 - margin % 4 + margin
     assert_close(
-        segmenter.model.scores(picture)[:, first + 16 : first + 32, first + 16 : first + 32],
+        segmenter.model.scores(image)[:, first + 16 : first + 32, first + 16 : first + 32],
         plain.blobs["score"].data[0, :, 16:32, 16:32],
     )
-    labels, segmenter.tile = segmenter(picture[:150, :171]), 41
-    assert (segmenter(picture[:150, :171]) == labels).mean() > 0.999
+    labels, segmenter.tile = segmenter(image[:150, :171]), 41
+    assert (segmenter(image[:150, :171]) == labels).mean() > 0.999
 
 
 def test_an_unpadded_backbone_gets_a_head_that_reaches_the_edges(here, shapes_data):

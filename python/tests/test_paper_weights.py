@@ -16,20 +16,20 @@ import skimage.data
 
 import ecaffe
 import vgg_checkpoints
-from ecaffe import files, pictures
+from ecaffe import files, images
+from ecaffe.caffe.convert import pretrained
+from ecaffe.caffe.convert.state_dicts import HubError
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.graph.schema import SolverState
+from ecaffe.caffe.runtime import caffemodel
 from ecaffe.geometry import Placement
-from ecaffe.graph import prototxt
-from ecaffe.graph.schema import SolverState
-from ecaffe.interop import pretrained
-from ecaffe.interop.state_dicts import HubError
-from ecaffe.pictures.preprocessing import IMAGENET_RGB, Preprocessing
-from ecaffe.runtime import caffemodel
-from ecaffe.tasks.localization import box_of, object_mask
+from ecaffe.images.preprocessing import IMAGENET_RGB, Preprocessing
+from ecaffe.paper.localization.scda import box_of, object_mask
 from nets import assert_close, run, save
 from vgg_checkpoints import MEAN, STD
 
 ROOT = Path(__file__).parents[2]
-IMAGE = pictures.resized(skimage.data.chelsea(), (224, 224))
+IMAGE = images.resized(skimage.data.chelsea(), (224, 224))
 OWN = Preprocessing("RGB", tuple(255 * np.array(MEAN)), tuple(255 * np.array(STD)))
 CUB = "prototxt/cub/baseline/deploy.prototxt"
 

@@ -16,7 +16,8 @@ from torch import nn
 from torch.nn import functional
 
 import ecaffe
-from ecaffe.torch import blending, features, guidance
+from ecaffe.torch import features
+from ecaffe.torch.pixel_features import blending, guidance
 from torch_nets import assert_same, noise, reflected, small
 
 TINY = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
@@ -67,7 +68,7 @@ BACKBONES = {
 
 @pytest.mark.parametrize("name", BACKBONES)
 @torch.no_grad()
-def test_unguided_features_are_the_originals_last_map_on_the_shifted_picture_and_any_size_works(name):
+def test_unguided_features_are_the_originals_last_map_on_the_shifted_image_and_any_size_works(name):
     model, stride, last_map = BACKBONES[name]()
     model.double().eval()
     x, step = noise(2, 3, 3 * stride, 4 * stride), stride // 2
@@ -91,7 +92,7 @@ def test_without_a_guide_the_upsampling_is_bilinear():
     )
 
 
-def naive_guided(cells, picture, stride, step, density):
+def naive_guided(cells, image, stride, step, density):
     """channels x rows x columns, one point and one cell at a time."""
 
     def means(values, size):
@@ -113,10 +114,10 @@ def naive_guided(cells, picture, stride, step, density):
                 matrix[i, j, k, m] = near * (math.exp(-unlike) + floor)
         return matrix / matrix.sum((2, 3), keepdims=True)
 
-    beyond = [(0, 0), *((0, count * step - length) for count, length in zip(cells.shape[1:], picture.shape[1:]))]
-    pixels = means(picture, stride)
+    beyond = [(0, 0), *((0, count * step - length) for count, length in zip(cells.shape[1:], image.shape[1:]))]
+    pixels = means(image, stride)
     low, high = pixels.min((0, 1)), pixels.max((0, 1))
-    own, theirs = colours(pixels), colours(means(np.pad(picture, beyond, "reflect"), step))
+    own, theirs = colours(pixels), colours(means(np.pad(image, beyond, "reflect"), step))
     on_cells = [range(count) for count in cells.shape[1:]]
     diffusion = weights(on_cells, theirs, density / 2, density + 1, guidance.DIFFUSION_COLOUR, 0)
     for _ in range(guidance.ROUNDS):
@@ -142,7 +143,7 @@ def test_the_guided_step_is_that_of_naive_loops(height, width, stride, density, 
     assert_same(got[1], torch.tensor(wanted))
 
 
-def test_the_guide_puts_an_edge_where_the_picture_has_it_however_that_is_normalised():
+def test_the_guide_puts_an_edge_where_the_image_has_it_however_that_is_normalised():
     x = torch.zeros(1, 3, 64, 64)
     x[..., 26:] = 1
     blurring = nn.AvgPool2d(16)
@@ -181,7 +182,7 @@ def test_another_output_is_named_by_its_submodule_its_key_or_its_index():
         features(model, output="layer33")
 
 
-def test_a_backbone_of_one_size_sees_the_picture_resized_and_says_so():
+def test_a_backbone_of_one_size_sees_the_image_resized_and_says_so():
     model = torchvision.models.VisionTransformer(32, 8, 1, 2, 16, 16).eval()
     pixels, x = features(model, 8, guide=False), torch.randn(1, 3, 64, 64)
     with pytest.warns(UserWarning, match="takes 32x32 only"):
@@ -195,7 +196,7 @@ def test_a_backbone_that_does_not_pad_has_its_cells_about_the_middle():
     assert_same(got[..., 24:72], ramp[..., 24:72], 1e-5)
 
 
-def test_a_picture_that_is_too_small_for_the_backbone_is_continued_by_reflection():
+def test_a_image_that_is_too_small_for_the_backbone_is_continued_by_reflection():
     pixels = features(nn.Sequential(nn.Conv2d(3, 2, 4, 4), nn.Conv2d(2, 2, 5)))
     assert pixels(torch.randn(1, 3, 9, 14)).shape == (1, 2, 5, 7)
 
@@ -228,7 +229,7 @@ def test_a_backbone_that_runs_as_an_edited_copy_exports_too_and_is_left_as_it_wa
     [
         (lambda: features(small(), 0), "stride is 0"),
         (lambda: features(small(), density=3), "Give one of 1, 2, 4, 8"),
-        (lambda: features(nn.Linear(7, 7)), "does not run on a picture"),
+        (lambda: features(nn.Linear(7, 7)), "does not run on an image"),
         (lambda: features(small())(noise(3, 16, 16)), "Give floats of batch x channels"),
         (lambda: features(small(), head=nn.Conv2d(4, 4, 3).double())(noise(1, 3, 16, 16)), "each cell alone"),
     ],

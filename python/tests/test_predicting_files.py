@@ -13,11 +13,11 @@ from PIL import Image
 
 import data_sets
 import ecaffe
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.datasets import tables
 from ecaffe.datasets.segmentation import open_segmentations
 
-PICTURE = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
+IMAGE = np.random.default_rng(0).integers(0, 256, (24, 32, 3), np.uint8)
 GEO = [(33550, "d", 3, (0.5, 0.5, 0)), (33922, "d", 6, (0, 0, 0, 5e5, 4e6, 0)), (34737, "s", 0, "WGS 84|")]
 
 
@@ -29,9 +29,9 @@ def run(tmp_path_factory, tiny_backbone):
     return folder / "run"
 
 
-def test_it_goes_on_past_a_damaged_picture_and_lists_it_at_the_end(cli, here, run):
+def test_it_goes_on_past_a_damaged_image_and_lists_it_at_the_end(cli, here, run):
     for name in "abc":
-        pictures.write(f"in/{name}.png", PICTURE)
+        images.write(f"in/{name}.png", IMAGE)
     Path("in/b.png").write_bytes(Path("in/b.png").read_bytes()[:300])
     code, printed = cli("predict", "segment", "in", "--model", run, "--out", "out")
     assert code == 2 and printed.strip().splitlines()[-1].strip().startswith("in/b.png: cannot read it")
@@ -41,7 +41,7 @@ def test_it_goes_on_past_a_damaged_picture_and_lists_it_at_the_end(cli, here, ru
 
 
 def test_a_geotiffs_mask_keeps_its_place_on_the_map(here, run):
-    tifffile.imwrite("p.tif", PICTURE, extratags=GEO)
+    tifffile.imwrite("p.tif", IMAGE, extratags=GEO)
     assert "keep their place on the map" in ecaffe.predict("segment", run, "p.tif", "out").notes[-1]
     with tifffile.TiffFile("out/p.mask.tif") as tiff:
         assert [tiff.pages[0].tags[code].value for code, *_ in GEO] == [value for *_, value in GEO]
@@ -50,7 +50,7 @@ def test_a_geotiffs_mask_keeps_its_place_on_the_map(here, run):
 
 @pytest.mark.parametrize("suffix", ["gif", "png", "webp"])
 def test_every_frame_of_an_animation_is_predicted(here, run, suffix):
-    first, *others = (Image.fromarray(np.roll(PICTURE, shift, 1)) for shift in range(3))
+    first, *others = (Image.fromarray(np.roll(IMAGE, shift, 1)) for shift in range(3))
     first.save(f"a.{suffix}", save_all=True, append_images=others)
     rows = ecaffe.predict("segment", run, f"a.{suffix}", "out").rows
     assert [Path(row["mask"]).name for row in rows] == ["a-1.png", "a-2.png", "a-3.png"]
@@ -58,37 +58,35 @@ def test_every_frame_of_an_animation_is_predicted(here, run, suffix):
 
 @pytest.mark.parametrize("name, codec", [("v.mp4", "mp4v"), ("v.avi", "MJPG")])
 def test_a_video_is_called_a_video(here, run, name, codec):
-    pictures.write("in/a.png", PICTURE)
+    images.write("in/a.png", IMAGE)
     writer = cv2.VideoWriter(f"in/{name}", cv2.VideoWriter_fourcc(*codec), 5, (32, 24))
-    writer.write(PICTURE)
+    writer.write(IMAGE)
     writer.release()
     with pytest.raises(ecaffe.EcaffeError, match="it is a video"):
         ecaffe.predict("segment", run, f"in/{name}")
     assert "they are videos: 1 of" in ecaffe.predict("segment", run, "in").notes[-1]
 
 
-def soft_alpha(path, picture):
-    Image.fromarray(np.dstack([picture, picture[..., :1]])).save(path)
-    return picture
+def soft_alpha(path, image):
+    Image.fromarray(np.dstack([image, image[..., :1]])).save(path)
+    return image
 
 
-def two_pages(path, picture):
-    Image.fromarray(picture).save(path, save_all=True, append_images=[Image.fromarray(255 - picture)])
-    return picture
+def two_pages(path, image):
+    Image.fromarray(image).save(path, save_all=True, append_images=[Image.fromarray(255 - image)])
+    return image
 
 
-def floats(path, picture):
-    Image.fromarray(picture[..., 0] + np.float32(0.25) * (picture[..., 0] < 255)).save(path)
-    return picture[..., :1].repeat(3, 2)
+def floats(path, image):
+    Image.fromarray(image[..., 0] + np.float32(0.25) * (image[..., 0] < 255)).save(path)
+    return image[..., :1].repeat(3, 2)
 
 
 @pytest.mark.filterwarnings("ignore:.*only the first")
 @pytest.mark.parametrize("save", [soft_alpha, two_pages, floats])
-def test_the_tiffs_that_0_1_0_read_give_the_same_picture(here, run, save):
-    wanted = save("a.tif", PICTURE)
-    assert (pictures.given("a.tif") == wanted).all() and (
-        wanted == np.asarray(Image.open("a.tif").convert("RGB"))
-    ).all()
+def test_the_tiffs_that_0_1_0_read_give_the_same_image(here, run, save):
+    wanted = save("a.tif", IMAGE)
+    assert (images.given("a.tif") == wanted).all() and (wanted == np.asarray(Image.open("a.tif").convert("RGB"))).all()
     shutil.copytree(run.parent / "set", "set")
     Path("set/images/val/p4.png").unlink()
     shutil.copy("a.tif", "set/images/val/p4.tif")

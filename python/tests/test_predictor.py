@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.inference.predictor import Runner
-from ecaffe.models import fcn, mobile, resnet
-from ecaffe.runtime import caffemodel, devices, folding, network
-from ecaffe.runtime.planned import PlannedNet
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.inference.predictor import Runner
+from ecaffe.caffe.nets import fcn, mobile, resnet
+from ecaffe.caffe.runtime import caffemodel, devices, folding, network
+from ecaffe.caffe.runtime.planned import PlannedNet
 from nets import assert_close, conv, data, layer, noise, run, save, seed
 from test_random_graphs import RandomNet
 
@@ -128,7 +128,7 @@ def test_bfloat16_falls_back_with_a_note(here, monkeypatch):
 def test_our_own_bfloat16_is_near_the_plain_net_and_needs_no_extra(here, monkeypatch, name):
     monkeypatch.setattr(devices, "has_bfloat16", lambda: True)  # plain loops stand in for its instructions
     monkeypatch.setattr(devices, "has_amx", lambda: False)
-    monkeypatch.setitem(sys.modules, "ecaffe.inference.reduced", None)
+    monkeypatch.setitem(sys.modules, "ecaffe.caffe.inference.reduced", None)
     dense, weights = dense_net(name)
     predictor = ecaffe.load(dense, weights, precision="bfloat16")
     for batch in (noise(1, 3, 224, 224), noise(2, 3, 231, 250)):
@@ -139,7 +139,7 @@ def test_our_own_bfloat16_is_near_the_plain_net_and_needs_no_extra(here, monkeyp
 
 
 def test_with_amx_bfloat16_goes_to_openvino(here, monkeypatch):
-    openvino = pytest.importorskip("ecaffe.interop.openvino")
+    openvino = pytest.importorskip("ecaffe.caffe.convert.openvino")
     compiled, asked = openvino.compiled, []
 
     def in_float32(model, threads, precision):
@@ -157,8 +157,8 @@ def test_with_amx_bfloat16_goes_to_openvino(here, monkeypatch):
 @pytest.mark.parametrize("name", NETS)
 @pytest.mark.parametrize("precision, tolerance", [("f32", 1e-4), ("bf16", 5e-2)])
 def test_the_reduced_path_matches_the_plain_net(here, name, precision, tolerance):
-    pytest.importorskip("ecaffe.interop.openvino")
-    from ecaffe.inference.reduced import ReducedNet, stays_ours
+    pytest.importorskip("ecaffe.caffe.convert.openvino")
+    from ecaffe.caffe.inference.reduced import ReducedNet, stays_ours
 
     if precision == "bf16" and not devices.has_bfloat16():
         pytest.skip("this processor has no bfloat16")

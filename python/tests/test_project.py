@@ -13,13 +13,12 @@ import ecaffe
 ROOT = Path(__file__).parents[2]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "arrays background errors hub records", "geometry", "equivalence files ranks", "pictures", "datasets graph torch",
-    "runtime tasks", "checking models training", "comparison interop", "inference", "engines", "benchmark experiments",
-    "api", "__init__", "cli", "__main__",
+    "arrays background errors hub records", "geometry", "equivalence files ranks", "devices json_files onnx_runtime",
+    "images", "datasets", "tasks", "training", "caffe torch", "benchmark paper", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
-CAFFES = ["graph", "runtime", "checking", "models", "interop", "inference", "engines.caffe"]
-PYTORCHS = ["torch", "engines.torch"]
-WITH_NO_ENGINE = ["datasets", "pictures", "ranks", "tasks", "training", "comparison"]
+CAFFE_LEVELS = ["graph", "runtime", "nets verify", "convert", "inference", "training", "engine"]
+CAFFES, PYTORCHS = ["caffe"], ["torch"]
+WITH_NO_ENGINE = ["datasets", "images", "ranks", "tasks", "training"]
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(".__init__"): path
     for path in PACKAGE.rglob("*.py")
@@ -40,11 +39,19 @@ def test_imports_go_one_way():
     for path in MODULES.values():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for first, *rest in (name.split(".") for name in imported(path)):
-            assert part != "graph" or first not in ("caffe", "numpy"), path
-            may_use_torch = part == "benchmark" or path.parent.name == "torch"
+            assert "graph" not in path.parts or first not in ("caffe", "numpy"), path
+            may_use_torch = part in ("benchmark", "torch")
             assert first != "torch" or may_use_torch or path.stem in ("state_dicts", "timm_models"), path
             assert first not in ("onnx", "onnxruntime") or "onnx" in path.parts or "onnx" in path.stem, path
             assert first != "ecaffe" or not rest or rest[0] == part or level[rest[0]] < level[part], (path, rest)
+
+
+def test_the_parts_of_the_caffe_engine_import_one_way():
+    level = {part: index for index, parts in enumerate(CAFFE_LEVELS) for part in parts.split()}
+    for path in PACKAGE.glob("caffe/*/**/*.py"):
+        part = path.relative_to(PACKAGE).parts[1]
+        others = {name.split(".")[2] for name in imported(path) if name.startswith("ecaffe.caffe.")} - {part}
+        assert all(level[other] < level[part] for other in others), path
 
 
 def needs():

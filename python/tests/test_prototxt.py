@@ -9,9 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Densification, densify
-from ecaffe.graph.schema import NetParameter, make_layer
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.densify import Densification, densify
+from ecaffe.caffe.graph.schema import NetParameter, make_layer
 from nets import SMALL, conv, data, layer, pool, run, save, seed
 
 CLEAN = (

@@ -7,7 +7,7 @@ import pytest
 import ecaffe
 from slow import skip_if_slow
 
-# folder/file, options, size to verify at, dense output. VGG-based FCNs verify on small pictures, to be quick.
+# folder/file, options, size to verify at, dense output. VGG-based FCNs verify on small images, to be quick.
 NETS = [
     ("lenet", "--output-stride 1", "40x33", (4, 4)),
     ("mtcnn-det1", "--output-stride 1", None, (2, 2)),

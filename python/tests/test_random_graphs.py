@@ -8,9 +8,9 @@ from collections import Counter
 import numpy as np
 
 import ecaffe
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.node import TYPES
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.node import TYPES
+from ecaffe.caffe.runtime import caffemodel
 from nets import conv, data, fc, layer, noise, pool, save, seed
 
 COUNT = int(os.environ.get("ECAFFE_RANDOM_GRAPHS", 180))
@@ -111,7 +111,7 @@ class RandomNet:
     def squeeze(self, top):
         mean = self.add(pool, top, "global_pooling: true pool: AVE")
         form = self.rng.randrange(4)
-        if form == 0:  # a pyramid's picture-wide branch
+        if form == 0:  # a pyramid's image-wide branch
             return self.add(layer, "Concat", f"{top} {self.add(layer, 'Resize', f'{mean} {top}')}")
         channels = graph.resolve(prototxt.parse(self.text)).nodes[-1].input.channels
         gate = self.add(layer, "Sigmoid", self.add(fc, mean, outputs=channels))

@@ -13,14 +13,14 @@ import torch
 from torch.nn import functional
 
 import ecaffe
-from ecaffe import pictures
-from ecaffe.comparison import bootstrap
+from ecaffe import images
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.training.starts import solver_of
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.engines.caffe.starts import solver_of
-from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel
 from ecaffe.tasks.sampling import Sampler
 from ecaffe.tasks.segment.task import Segment
+from ecaffe.training.comparison import bootstrap
 from ecaffe.training.run import Run
 from nets import assert_close, run
 
@@ -35,9 +35,7 @@ def first_pass(folder):
 
 
 @pytest.mark.parametrize("head", [32, 16, 8])
-def test_each_phase_is_the_originals_own_head_on_the_shifted_picture(
-    here, monkeypatch, shapes_data, tiny_backbone, head
-):
+def test_each_phase_is_the_originals_own_head_on_the_shifted_image(here, monkeypatch, shapes_data, tiny_backbone, head):
     ecaffe.train("segment", shapes_data, "base", backbone=tiny_backbone, head=head, steps=10, **SMALL)
     ecaffe.train(
         "segment", shapes_data, "run", backbone="base", output_stride=8, recipe="phases", steps=1, batch=1, crop=64
@@ -51,7 +49,7 @@ def test_each_phase_is_the_originals_own_head_on_the_shifted_picture(
         wanted = np.pad(labels, (0, 24), constant_values=255)[phase // 4 * 8 :: 4, phase % 4 * 8 :: 4][:16, :16]
         assert (net.blobs["label_phases"].data[phase, 0] == wanted).all()
 
-    # On a picture whose middle no padding reaches.
+    # On an image whose middle no padding reaches.
     x = np.random.default_rng(0).standard_normal((1, 3, 448, 448), np.float32)
     fed = re.sub(
         r'type: "Python"(.*?)python_param.*?\n',
@@ -145,8 +143,8 @@ def test_any_run_is_scored_at_any_density(cli, here, compared, shapes_data):
         "segment", "dense.prototxt", shapes_data, weights=out / "control/weights.caffemodel"
     ).score
     assert score("control", 8) == by_hand == result.seeds["0"]["control at 8"] != score("control", 32)
-    picture = shapes_data / "JPEGImages/val_000.jpg"
-    assert cli("predict", "segment", picture, "--model", out / "dense", "-o", "masks", "--output-stride", 4)[0] == 0
+    image = shapes_data / "JPEGImages/val_000.jpg"
+    assert cli("predict", "segment", image, "--model", out / "dense", "-o", "masks", "--output-stride", 4)[0] == 0
     assert (
         "cannot become 64"
         in cli("evaluate", "segment", "--model", out / "dense", "--data", shapes_data, "--output-stride", 64)[1]
@@ -157,19 +155,19 @@ def test_a_classifier_runs_dense_as_its_dense_stage_would(here, labelled, tiny_b
     options = {"steps": 3, "crop": 64, "batch": 2, "rate": 1e-2}
     ecaffe.train("classify", labelled / "rooms", "base", backbone=tiny_backbone, **options)
     ecaffe.train("classify", labelled / "rooms", "dense", backbone="base", output_stride=8, **options)
-    picture = pictures.read(labelled / "rooms/Images/red/0.jpg")
+    image = images.read(labelled / "rooms/Images/red/0.jpg")
     rows = [
-        ecaffe.predict("classify", "dense", picture).rows,
-        ecaffe.predict("classify", "base", picture, weights="dense/weights.caffemodel", output_stride=8).rows,
+        ecaffe.predict("classify", "dense", image).rows,
+        ecaffe.predict("classify", "base", image, weights="dense/weights.caffemodel", output_stride=8).rows,
     ]
-    assert rows[0] == rows[1] != ecaffe.predict("classify", "dense", picture, output_stride=32).rows
+    assert rows[0] == rows[1] != ecaffe.predict("classify", "dense", image, output_stride=32).rows
 
 
 def test_the_interval_covers_the_luck_of_training():
     rng, covered = np.random.default_rng(0), 0
     for _ in range(trials := 40):
-        pictures_luck = rng.normal(0, 3, 30)
-        each = [np.stack([50 + rng.normal(0, 2) + pictures_luck, np.ones(30)], 1)[..., None] for _ in range(3)]
+        images_luck = rng.normal(0, 3, 30)
+        each = [np.stack([50 + rng.normal(0, 2) + images_luck, np.ones(30)], 1)[..., None] for _ in range(3)]
         low, high = bootstrap.over_seeds(each)[1]
         covered += low < 50 < high
     assert covered >= 0.9 * trials

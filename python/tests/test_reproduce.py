@@ -16,13 +16,15 @@ import scipy.io
 from PIL import Image
 
 import ecaffe
-from ecaffe import files, pictures
+from ecaffe import files, images
+from ecaffe.caffe.nets import vgg
+from ecaffe.caffe.runtime import caffemodel
 from ecaffe.datasets import download, masks, shapes
-from ecaffe.experiments import plan, voc_baselines
-from ecaffe.experiments.experiment import Experiment
-from ecaffe.experiments.sources import SOURCES
-from ecaffe.models import paper, vgg
-from ecaffe.runtime import caffemodel
+from ecaffe.paper import plan
+from ecaffe.paper import prototxts as paper
+from ecaffe.paper.experiment import Experiment
+from ecaffe.paper.sources import SOURCES
+from ecaffe.paper.voc import baselines as voc_baselines
 from ecaffe.training.run import Run
 from nets import save, seed
 
@@ -49,8 +51,8 @@ def voc_and_sbd(year):
     for split, names in (("train", ["extra", "val_000"]), ("val", ["val_001"])):
         files.write(sbd / f"{split}.txt", "\n".join(names))
         for name in names:
-            picture, labels = shapes.draw(np.random.default_rng(0), 36)
-            pictures.write(sbd / f"img/{name}.jpg", picture)
+            image, labels = shapes.draw(np.random.default_rng(0), 36)
+            images.write(sbd / f"img/{name}.jpg", image)
             scipy.io.savemat(sbd / f"cls/{name}.mat", {"GTcls": {"Segmentation": labels}})
 
 
@@ -193,7 +195,7 @@ def test_only_a_checksum_or_the_authors_address_makes_weights_the_published_ones
     fetched = Experiment(here, here, SOURCES, print, print)
     assert own.origin(path, "fcn-32s") == "fcn32s-heavy-pascal.caffemodel, of unknown origin"
     assert "authors' address" in fetched.origin(path, "fcn-32s")
-    monkeypatch.setattr("ecaffe.experiments.sources._PUBLISHED", {hashlib.sha1(b"mine").hexdigest(): "the real one"})
+    monkeypatch.setattr("ecaffe.paper.sources._PUBLISHED", {hashlib.sha1(b"mine").hexdigest(): "the real one"})
     assert own.origin(path, "fcn-32s") == "the real one"
 
 

@@ -13,10 +13,10 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.engines.caffe import starts
-from ecaffe.engines.torch import engine as torch_engine
-from ecaffe.pictures import charts
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.training import starts
+from ecaffe.images import charts
+from ecaffe.torch import engine as torch_engine
 from ecaffe.training.run import Run
 
 DAMAGES = {
@@ -46,8 +46,8 @@ def train(request, here, shapes_data, tiny_backbone, torch_backbones, monkeypatc
 def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, shapes_data, monkeypatch):
     monkeypatch.setattr(charts, "curves", lambda *_: np.zeros((2, 2, 3), np.uint8))  # a third of each short run
     right = train("whole").weights.read_bytes()
-    picture = next(shapes_data.glob("JPEGImages/*"))
-    labels = ecaffe.predict("segment", "whole", picture).rows[0]["labels"]
+    image = next(shapes_data.glob("JPEGImages/*"))
+    labels = ecaffe.predict("segment", "whole", image).rows[0]["labels"]
     paths = [path.relative_to("whole") for path in Path("whole").rglob("*") if path.is_file()]
     refused = set()
     for path in (path for path in paths if path.parent.name != "features" or path.stem == "0"):
@@ -55,7 +55,7 @@ def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, s
             shutil.rmtree("run", ignore_errors=True)
             damage(Path(shutil.copytree("whole", "run"), path))
             try:
-                assert (ecaffe.predict("segment", "run", picture).rows[0]["labels"] == labels).all(), (path, kind)
+                assert (ecaffe.predict("segment", "run", image).rows[0]["labels"] == labels).all(), (path, kind)
             except ecaffe.EcaffeError as error:
                 assert "run" in str(error), (path, kind)
             if path.parent.name in ("snapshots", "features") or path.stem == "start":  # only an unfinished run reads it

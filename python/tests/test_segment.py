@@ -9,18 +9,18 @@ from PIL import Image
 from sklearn import metrics
 
 import ecaffe
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.api import exchange
-from ecaffe.comparison import bootstrap
+from ecaffe.caffe.convert import state_dicts
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.inference.models import PixelModel
+from ecaffe.caffe.runtime import caffemodel, devices
 from ecaffe.datasets import shapes
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.engines.caffe.models import PixelModel
-from ecaffe.graph import prototxt
-from ecaffe.interop import state_dicts
-from ecaffe.runtime import caffemodel, devices
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
+from ecaffe.training.comparison import bootstrap
 from ecaffe.training.run import Run
 
 HOSTILE = "<script>alert(1)</script>"
@@ -107,18 +107,18 @@ def test_the_interval_is_paired_and_matches_the_normal_approximation():
 @pytest.mark.parametrize("name", ["baseline", "dense"])
 def test_tiles_give_the_untiled_result(compared, name):
     segmenter = segmenter_of(compared[1] / name)
-    picture = np.tile(shapes.draw(np.random.default_rng(1), 90)[0], (9, 11, 1))[:777, :941]
-    whole, scores = segmenter(picture), np.sort(segmenter.model.scores(picture), 0)
+    image = np.tile(shapes.draw(np.random.default_rng(1), 90)[0], (9, 11, 1))[:777, :941]
+    whole, scores = segmenter(image), np.sort(segmenter.model.scores(image), 0)
     decided = scores[-1] - scores[-2] > 1e-4 * np.ptp(scores)  # rounding may turn a tie
     assert len(np.unique(whole)) > 1 and decided.mean() > 0.99
     segmenter.tile, run, sides = 150, segmenter.model.runner.run, []
     segmenter.model.runner.run = lambda batch, advice: sides.extend(batch.shape) or run(batch)
-    assert (segmenter(picture) == whole)[decided].all()
+    assert (segmenter(image) == whole)[decided].all()
     assert max(sides) < 500
 
 
 def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, here, compared, monkeypatch):
-    pictures.write("in/ünï code.JPG", shapes.draw(np.random.default_rng(2), 1200)[0])
+    images.write("in/ünï code.JPG", shapes.draw(np.random.default_rng(2), 1200)[0])
     monkeypatch.setattr(devices, "memory", lambda: 60e6)
     command = ("predict", "segment", "in", "--model", compared[1] / "baseline", "--out")
     code, printed = cli(*command, "out")

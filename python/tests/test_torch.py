@@ -142,7 +142,7 @@ def test_a_swin_classifier_has_a_set_of_scores_for_each_phase():
     assert_same(got[..., 1, 0], net(shifted(x, 16, 0)))
 
 
-def test_a_picture_that_leaves_one_cell_is_made_dense_too():
+def test_a_image_that_leaves_one_cell_is_made_dense_too():
     net = disturbed(timm.create_model("convnext_atto", features_only=True, out_indices=[3]))
     assert_equivalent(Calling(lambda x, m: m(x)[0], net), noise(1, 3, 32, 33), 8, (4, 4))
 
@@ -186,7 +186,7 @@ def into_plain(x):
             r"'1' \(Calling\) dense: what item gives depends on the values",
         ),
         (lambda: nn.AdaptiveAvgPool2d(5), r"cannot be told, after adaptive_avg_pool2d in '1'.*\n.*stride=32"),
-        (lambda: Calling(lambda x: "nothing"), "no tensor that depends on the picture"),
+        (lambda: Calling(lambda x: "nothing"), "no tensor that depends on the image"),
     ],
 )
 def test_what_cannot_be_dense_is_refused_with_its_submodule_and_a_way_round(last, message):
@@ -221,7 +221,7 @@ def test_a_hint_settles_a_stride_that_the_sizes_leave_open():
         (lambda: densify(small(), 0), "output_stride is 0"),
         (lambda: densify(small(), method="foward"), "Did you mean 'forward'"),
         (lambda: densify(small().state_dict()), "Give a torch.nn.Module"),
-        (lambda: densify(small())(noise(3, 16, 16)), "no picture"),
+        (lambda: densify(small())(noise(3, 16, 16)), "no image"),
         (lambda: densify(densify(small()))(noise(1, 3, 16, 16)), "dense one already"),
         (lambda: verify(small(), small(), noise(1, 3, 8, 8)), "not a dense module"),
     ],
@@ -309,7 +309,7 @@ class Masked(nn.Module):
         return self.patches(x * mask[:, None])
 
 
-def test_a_mask_with_no_channel_axis_moves_with_the_picture():
+def test_a_mask_with_no_channel_axis_moves_with_the_image():
     net, x, mask = Masked(), noise(2, 3, 32, 40), torch.rand(2, 32, 40) > 0.5
     dense = densify(net, 4)
     assert_same(dense(x, mask=mask)[..., 1::2, ::2], net(shifted(x, 4, 0), shifted(mask, 4, 0)))
@@ -324,9 +324,9 @@ def test_a_stride_along_one_axis_is_refused_and_not_called_dense():
 
 def test_a_detector_a_3d_net_and_a_loss_are_refused_as_such():
     detector = torchvision.models.detection.ssdlite320_mobilenet_v3_large(weights_backbone=None).eval()
-    for pictures in ([torch.rand(3, 64, 64)], torch.rand(1, 3, 64, 64)):
+    for images in ([torch.rand(3, 64, 64)], torch.rand(1, 3, 64, 64)):
         with pytest.raises(ecaffe.EcaffeError, match="whole detector.*\n.*backbone"):
-            densify(detector)(pictures)
+            densify(detector)(images)
     with pytest.raises(ecaffe.EcaffeError, match="3-D net.*\n.*frames"):
         densify(nn.Conv3d(3, 3, 2, 2))(torch.rand(1, 3, 8, 8, 8))
     loss = Calling(lambda x, a: functional.conv2d(functional.interpolate(a(x), (11, 9)), a[2].weight).sum(), small())

@@ -28,7 +28,7 @@ def assert_phases(net, got, x, shifts, margin=0, shift=reflected):
 
 @pytest.mark.parametrize("at_once", [None, 3])
 @pytest.mark.parametrize("output_stride, shifts", [(4, [-2, 2]), (2, [-3, -1, 1, 3]), (1, range(-3, 5))])
-def test_an_aligned_phase_is_the_original_on_the_picture_shifted_about_zero(output_stride, shifts, at_once):
+def test_an_aligned_phase_is_the_original_on_the_image_shifted_about_zero(output_stride, shifts, at_once):
     net, x = small(), noise(2, 3, 61, 72)
     dense = densify(net, output_stride, align=True, phases_at_once=at_once)
     assert_phases(net, dense(x), x, shifts, margin=2)

@@ -13,16 +13,16 @@ import torch
 import transformers
 
 import ecaffe
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.datasets import shapes
-from ecaffe.engines.torch import feature_store
-from ecaffe.engines.torch.net import Net, centre_of
-from ecaffe.torch.last_map import backbone_of
+from ecaffe.torch.inference.net import Net, centre_of
+from ecaffe.torch.pixel_features.last_map import backbone_of
+from ecaffe.torch.training import feature_store
 from ecaffe.training.run import Run
 from nets import assert_close
 
 
-def test_a_head_on_a_real_frozen_backbone_learns_and_sees_each_picture_once(here, resnet18, monkeypatch):
+def test_a_head_on_a_real_frozen_backbone_learns_and_sees_each_image_once(here, resnet18, monkeypatch):
     shapes.generate(shapes_data := here / "shapes", train=24, val=4, side=192)
     calls, cells = [], Net.cells
     monkeypatch.setattr(Net, "cells", lambda net, batch: calls.append(batch) or cells(net, batch))
@@ -49,11 +49,11 @@ def test_a_comparison_gives_the_weights_back_to_timm_and_exports(here, shapes_da
     assert all(torch.equal(x, dense[f"backbone.{name}"]) for name, x in back.items())
     assert not torch.equal(back["conv1.0.weight"], baseline["backbone.conv1.0.weight"])
 
-    picture = pictures.read(next(shapes_data.glob("JPEGImages/*")))[:57, :61]
-    wanted = ecaffe.predict("segment", "out/dense", [picture], probabilities=True).rows[0]["probabilities"]
+    image = images.read(next(shapes_data.glob("JPEGImages/*")))[:57, :61]
+    wanted = ecaffe.predict("segment", "out/dense", [image], probabilities=True).rows[0]["probabilities"]
     ecaffe.export("out/dense", None, "dense.onnx", size=(57, 61))
     config = timm.create_model("test_resnet").pretrained_cfg
-    fed = ((picture / 255 - config["mean"]) / config["std"]).transpose(2, 0, 1)[None].astype(np.float32)
+    fed = ((image / 255 - config["mean"]) / config["std"]).transpose(2, 0, 1)[None].astype(np.float32)
     (scores,) = onnxruntime.InferenceSession("dense.onnx").run(None, {"data": fed})
     assert_close(torch.from_numpy(scores[0]).softmax(0), wanted, 1e-3)
 

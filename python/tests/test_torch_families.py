@@ -35,7 +35,7 @@ def test_a_family_gives_the_originals_values_and_gradients_on_the_lattice(family
 
 
 @pytest.mark.parametrize("family", ["vit", "dinov2", "swin", "mit", "pvt_v2_b0"])
-def test_every_phase_of_a_transformer_is_the_original_on_the_shifted_picture(family):
+def test_every_phase_of_a_transformer_is_the_original_on_the_shifted_image(family):
     net, x, step = backbone(family), noise(1, 3, 112, 96), 7 if family == "dinov2" else 8
     with torch.no_grad():
         got, density = ecaffe.torch.densify(net, step)(x), STRIDES.get(family, 32) // step

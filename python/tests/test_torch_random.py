@@ -1,4 +1,4 @@
-"""Random modules of awkward operations: each phase is the original on the shifted picture, or it is refused."""
+"""Random modules of awkward operations: each phase is the original on the shifted image, or it is refused."""
 
 import itertools
 
@@ -94,7 +94,7 @@ STAGES = [
 @settings(max_examples=180)
 @given(st.lists(st.integers(0, len(STAGES) - 1), min_size=1, max_size=3), st.booleans(), st.sampled_from([None, 3]))
 @torch.no_grad()
-def test_every_phase_is_the_original_on_the_shifted_picture_or_the_module_is_refused(chosen, align, at_once):
+def test_every_phase_is_the_original_on_the_shifted_image_or_the_module_is_refused(chosen, align, at_once):
     torch.manual_seed(0)
     stages, strides = zip(*(STAGES[number]() for number in chosen))
     if sum(stride > 1 for stride in strides) > 1:

@@ -52,7 +52,7 @@ def test_batch_norm_in_training_is_that_of_the_dilated_net():
 
 
 @pytest.mark.parametrize("at_once", [None, 3])
-def test_stochastic_depth_drops_a_block_in_all_phases_of_a_picture(resnet, at_once):
+def test_stochastic_depth_drops_a_block_in_all_phases_of_a_image(resnet, at_once):
     for part in resnet.modules():
         part.training = not isinstance(part, nn.BatchNorm2d)
     x = noise(4, 3, 64, 64)

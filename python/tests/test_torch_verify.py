@@ -17,7 +17,7 @@ def seeded():
 
 
 def deep():
-    """Every cell sees the border of a picture of 32 pixels."""
+    """Every cell sees the border of an image of 32 pixels."""
     return nn.Sequential(small(), *(conv(4, 1) for _ in range(3)))
 
 
@@ -63,7 +63,7 @@ def test_a_fault_in_any_one_phase_is_found(name, align):
 def test_a_fault_before_a_statistic_is_found_in_the_map_that_goes_into_it(monkeypatch):
     net, x = NETS["classifier"](), noise(1, 3, 32, 32)
     monkeypatch.setattr(
-        "ecaffe.torch.windows._deal", lambda maps, held, new, size: torch.cat([maps[..., ::2, ::2]] * 4)
+        "ecaffe.torch.rules.windows._deal", lambda maps, held, new, size: torch.cat([maps[..., ::2, ::2]] * 4)
     )
     assert "the map that adaptive_avg_pool2d takes" in verify(net, densify(net, 4), x).summary()
 
@@ -88,7 +88,7 @@ def test_a_module_of_one_size_is_checked_layer_by_layer_and_is_not_called_equiva
 
 
 def test_whole_maps_that_would_not_fit_in_memory_are_compared_phase_by_phase(monkeypatch):
-    monkeypatch.setattr("ecaffe.torch.verification._MOST_BYTES", 1)
+    monkeypatch.setattr("ecaffe.torch.verification.verifier._MOST_BYTES", 1)
     net, x = excited(), noise(1, 3, 64, 64)
     dense = densify(net, 2)
     assert verify(net, dense, x).blobs[0].shifted_positions >= 15
@@ -113,4 +113,4 @@ def test_a_wrong_mean_of_a_segmenter_fails():
     dense = densify(net, 4)
     assert verify(net, dense, x)
     dense.register_forward_hook(lambda _, inputs, __: net(*inputs))
-    assert "from the mean over the shifted pictures" in verify(net, dense, x).summary()
+    assert "from the mean over the shifted images" in verify(net, dense, x).summary()

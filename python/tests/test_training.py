@@ -13,9 +13,9 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe import pictures
-from ecaffe.models import vgg
-from ecaffe.runtime import caffemodel
+from ecaffe import images
+from ecaffe.caffe.nets import vgg
+from ecaffe.caffe.runtime import caffemodel
 from ecaffe.training import opening
 from ecaffe.training.run import Run
 from nets import save, seed
@@ -28,7 +28,7 @@ def command(shapes_data, tmp_path_factory):
     """On a narrow VGG, whose Dropout draws random numbers too."""
     folder = tmp_path_factory.mktemp("vgg")
     net = vgg.classifier(3, (2, 2, 4, 4, 4, 8))
-    net.records["preprocessing"] = pictures.IMAGENET_RGB.record()
+    net.records["preprocessing"] = images.IMAGENET_RGB.record()
     seed(save(net.text(), folder / "deploy.prototxt"), folder / "weights.caffemodel")
     options = f"--data {shapes_data} --backbone {folder} --steps {STEPS} --crop 48 --batch 2 --threads 1"
     return [sys.executable, "-m", "ecaffe", "train", "segment", *options.split(), "--out"]
@@ -111,10 +111,10 @@ def test_a_loss_that_turns_nan_stops_the_run_and_keeps_the_last_good_snapshot(tr
 
 def test_batches_that_are_all_void_change_nothing(train):
     for name in "abc":
-        pictures.write(f"void/images/{name}.png", np.full((900, 900, 3), 9, np.uint8))
+        images.write(f"void/images/{name}.png", np.full((900, 900, 3), 9, np.uint8))
         mask = np.full((900, 900), 255, np.uint8)
         mask[0, :2] = 0, 1  # in a corner that these crops miss
-        pictures.write(f"void/masks/{name}.png", mask)
+        images.write(f"void/masks/{name}.png", mask)
     run = train("void", classes=2)
     assert [entry["loss"] for entry in run.history()] == [0] * 4
     assert (caffemodel.read(run.weights).layers["conv1"][0] == caffemodel.read(run.start).layers["conv1"][0]).all()

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ecaffe
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.runtime import caffemodel
 from nets import SMALL, conv, data, layer, pool, save, seed
 
 

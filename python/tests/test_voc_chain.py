@@ -14,14 +14,15 @@ import sklearn.linear_model
 
 import ecaffe
 import vgg_checkpoints
-from ecaffe import pictures
+from ecaffe import images
+from ecaffe.caffe.graph import prototxt
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.training import trainer
 from ecaffe.datasets import shapes
-from ecaffe.engines.caffe import linear_probe, trainer
-from ecaffe.experiments import plan
-from ecaffe.experiments.experiment import Experiment
 from ecaffe.geometry import Placement, place_on_image
-from ecaffe.graph import prototxt
-from ecaffe.runtime import caffemodel
+from ecaffe.paper import plan
+from ecaffe.paper.experiment import Experiment
+from ecaffe.paper.voc import linear_probe
 from ecaffe.training.run import Run
 from nets import assert_close, noise, save, segment_data
 
@@ -69,8 +70,8 @@ def test_the_whole_chain_runs_from_a_classifier_at_a_smaller_scale(reproduce):
     assert set(rows) <= set(Path("again/tables.md").read_text().splitlines())
 
     # dpoa, too, sees an image at the scale of the training, and answers at the image's own.
-    image = pictures.read("shapes/JPEGImages/val_000.jpg")
-    small = pictures.resized(image, (32, 32))
+    image = images.read("shapes/JPEGImages/val_000.jpg")
+    small = images.resized(image, (32, 32))
     logits = ecaffe.forward("run/dpoa-8s/deploy.prototxt", "run/dpoa-8s/weights.caffemodel", small)["score"]
     enlarged = place_on_image(logits, [Placement(0, 1).resized(32, 48)] * 2, (48, 48))
     for tile in (None, 16):
@@ -179,7 +180,7 @@ def test_a_test_net_reads_the_val_images_in_order_and_unchanged(here, shapes_dat
     text = segment_data(shapes_data, batch=1, crop=48, flip=True, scales=[0.5, 2], colour=0.5, preprocessing=plain)
     net = caffe.Net(save(text), caffe.TEST)
     for index in [*range(8), 0]:
-        expected = pictures.read(shapes_data / f"JPEGImages/val_{index:03}.jpg")[8:56, 8:56]
+        expected = images.read(shapes_data / f"JPEGImages/val_{index:03}.jpg")[8:56, 8:56]
         assert (net.forward()["data"][0].transpose(1, 2, 0) == expected).all()
 
 
@@ -189,14 +190,14 @@ def test_a_val_prototxt_reads_the_val_split_in_either_phase(reproduce, phase):
     Path("shapes").rename("data/voc")
     net = caffe.Net("prototxt/voc/dense-8s/val.prototxt", phase)
     net.forward()
-    bgr = pictures.read("data/voc/JPEGImages/val_000.jpg")[..., ::-1] - np.array([104.00699, 116.66877, 122.67892])
+    bgr = images.read("data/voc/JPEGImages/val_000.jpg")[..., ::-1] - np.array([104.00699, 116.66877, 122.67892])
     assert_close(net.blobs["data"].data[0].transpose(1, 2, 0), bgr)
 
 
 def test_compare_says_its_needs_and_refuses_a_dense_net_that_cannot_fit_before_it_trains(reproduce, cli, monkeypatch):
     command = ["compare", "segment", "--data", "shapes", "--backbone", "vgg", "--steps", 1, "--output-stride", 2]
     with monkeypatch.context() as small:
-        small.setattr("ecaffe.runtime.devices.memory", lambda: 12_000_000)
+        small.setattr("ecaffe.caffe.runtime.devices.memory", lambda: 12_000_000)
         code, printed = cli(*command, "--crop", 256, "--batch", 1, "--out", "refused")
     assert code == 2
     assert "would need" in printed

@@ -4,7 +4,7 @@ import pytest
 from caffe.proto import caffe_pb2
 
 import ecaffe
-from ecaffe.runtime import caffemodel
+from ecaffe.caffe.runtime import caffemodel
 from nets import SMALL, assert_close, noise, run, save, seed
 
 
@@ -24,8 +24,8 @@ def test_opencv_reads_a_dpoa_file_and_gives_our_output(here):
     ecaffe.densify(net, "dense.prototxt", output_stride=1, weights=seed(net), weights_out="dense.caffemodel")
     ecaffe.dpoa(net, "dense.caffemodel", "dpoa.caffemodel")
     theirs = cv2.dnn.readNetFromCaffe(net, "dpoa.caffemodel")
-    theirs.setInput(picture := noise(1, 3, 30, 30))
-    assert_close(theirs.forward(), run("dense.prototxt", "dense.caffemodel", data=picture).blobs["fc"].data[..., 0, 0])
+    theirs.setInput(image := noise(1, 3, 30, 30))
+    assert_close(theirs.forward(), run("dense.prototxt", "dense.caffemodel", data=image).blobs["fc"].data[..., 0, 0])
 
 
 @pytest.mark.parametrize("generation", ["V0", "V1", "double"])

@@ -11,7 +11,7 @@ import torch
 from PIL import Image
 
 import ecaffe
-from ecaffe import background, pictures
+from ecaffe import background, images
 from ecaffe.tasks.segment.overlapping import blended_tiles
 from nets import SMALL, assert_close, noise, save, seed
 from onnx_nets import exported
@@ -21,8 +21,8 @@ FREE = {"input_names": ["x"], "output_names": ["y"], "dynamic_axes": {"x": {2: "
 CAT = skimage.data.chelsea()
 
 
-def predicted(model, picture, **options):
-    result = ecaffe.predict("segment", model, [picture], probabilities=True, **options)
+def predicted(model, image, **options):
+    result = ecaffe.predict("segment", model, [image], probabilities=True, **options)
     return result.rows[0]["labels"], result.rows[0]["probabilities"], " ".join(result.notes)
 
 
@@ -40,10 +40,10 @@ def predicted(model, picture, **options):
 )
 def test_every_usual_ending_gives_the_masks_and_probabilities_of_its_scores(here, classes, ending):
     torch.manual_seed(0)
-    scorer, picture = torch.nn.Conv2d(3, classes, 3, padding=1), CAT[60:124, 120:200]
-    scores = scorer(torch.tensor(pictures.IMAGENET_RGB(picture)))[0].detach()
+    scorer, image = torch.nn.Conv2d(3, classes, 3, padding=1), CAT[60:124, 120:200]
+    scores = scorer(torch.tensor(images.IMAGENET_RGB(image)))[0].detach()
     wanted = torch.cat([1 - scores.sigmoid(), scores.sigmoid()]) if classes == 1 else scores.softmax(0)
-    labels, probabilities, _ = predicted(exported(Calling(lambda x, m: ending(m(x)), scorer), **FREE), picture)
+    labels, probabilities, _ = predicted(exported(Calling(lambda x, m: ending(m(x)), scorer), **FREE), image)
     assert_close(probabilities, wanted)
     assert (labels == wanted.argmax(0).numpy()).mean() > 0.999 and len(np.unique(labels)) > 1
 
@@ -52,7 +52,7 @@ def test_an_onnx_file_is_scored_and_its_probabilities_are_written(cli, here, sha
     torch.manual_seed(0)
     exported(torch.nn.Conv2d(3, 4, 1), **FREE)
     assert ecaffe.evaluate("segment", "m.onnx", shapes_data).pictures == 8
-    pictures.write("cat.png", CAT)
+    images.write("cat.png", CAT)
     assert cli("predict", "segment", "--model", "m.onnx", "cat.png", "--probabilities", "-o", "out")[0] == 0
     assert (np.load("out/cat.probabilities.npy").argmax(0) == np.array(Image.open("out/cat.png"))).mean() > 0.999
 
@@ -85,25 +85,25 @@ def test_a_segmenter_imports_at_every_size_goes_dense_at_every_stride_and_export
 
 @pytest.mark.parametrize("stride", [None, 8])
 def test_a_u_nets_tiles_are_exact(here, stride):
-    path, picture = exported(segmenter("Unet"), **FREE), pictures.resized(CAT, (96, 1024))
-    whole, tiled = (predicted(path, picture, output_stride=stride, tile=tile) for tile in (None, 200))
+    path, image = exported(segmenter("Unet"), **FREE), images.resized(CAT, (96, 1024))
+    whole, tiled = (predicted(path, image, output_stride=stride, tile=tile) for tile in (None, 200))
     assert_close(tiled[1], whole[1])
     assert "approximate" not in tiled[2]
 
 
-def test_tiles_of_a_net_that_sees_the_whole_picture_are_said_to_be_approximate(here):
-    path, picture = exported(segmenter("FPN"), **FREE), pictures.resized(CAT, (256, 384))
-    whole, tiled = (predicted(path, picture, tile=tile) for tile in (None, 200))
+def test_tiles_of_a_net_that_sees_the_whole_image_are_said_to_be_approximate(here):
+    path, image = exported(segmenter("FPN"), **FREE), images.resized(CAT, (256, 384))
+    whole, tiled = (predicted(path, image, tile=tile) for tile in (None, 200))
     assert "approximate" in tiled[2] and 0 < np.abs(tiled[1] - whole[1]).mean() < 0.1
 
 
 @pytest.mark.parametrize("size, tile", [((50, 70), 16), ((33, 100), 32), ((9, 9), 1), ((64, 65), 64)])
 def test_the_blended_tiles_weights_add_up_to_one_at_every_pixel(size, tile):
-    picture, got = noise(*size, 3), np.full((3, *size), np.nan)
-    for place, scores in blended_tiles(lambda part: part.transpose(2, 0, 1), picture, tile):
+    image, got = noise(*size, 3), np.full((3, *size), np.nan)
+    for place, scores in blended_tiles(lambda part: part.transpose(2, 0, 1), image, tile):
         assert np.isnan(got[:, place[0], place[1]]).all()
         got[:, place[0], place[1]] = scores
-    assert_close(got, picture.transpose(2, 0, 1))
+    assert_close(got, image.transpose(2, 0, 1))
 
 
 @pytest.fixture
@@ -126,8 +126,8 @@ def test_a_predictor_is_pickled_with_its_weights_and_takes_a_pil_image(here, pre
     assert (pickle.loads(stored)(Image.fromarray(CAT))["pool2"] == predictor(CAT)["pool2"]).all()
 
 
-def test_a_predictor_works_again_after_a_picture_that_it_cannot_take(predictor):
+def test_a_predictor_works_again_after_a_image_that_it_cannot_take(predictor):
     wanted = predictor(CAT)["pool2"]
-    with pytest.raises(ecaffe.EcaffeError, match="smaller picture"):
+    with pytest.raises(ecaffe.EcaffeError, match="smaller image"):
         predictor.run(np.broadcast_to(np.float32(0), (1, 3, 200_000, 200_000)))
     assert (predictor(CAT)["pool2"] == wanted).all()

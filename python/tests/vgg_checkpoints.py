@@ -8,7 +8,8 @@ import numpy as np
 import safetensors.numpy
 
 from ecaffe import files
-from ecaffe.models import paper, vgg
+from ecaffe.caffe.nets import vgg
+from ecaffe.paper import prototxts as paper
 
 WIDTHS = (6, 6, 6, 6, 6, 12)
 MEAN, STD = (0.6, 0.4, 0.3), (0.2, 0.25, 0.3)  # far from both Caffe's and ImageNet's

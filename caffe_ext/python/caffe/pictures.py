@@ -15,7 +15,7 @@ from caffe.proto import caffe_pb2
 from ecaffe import background, files
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
 Pixels = Any  # height x width x channels, BGR or grey
 Job = Callable[[], bytes]

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from ecaffe import ranks
 from ecaffe.arrays import PRECISIONS
 from ecaffe.errors import EcaffeError, has_caffe, has_torch, needing_extra, require_caffe
-from ecaffe.tasks.age.task import Age
+from ecaffe.paper.age.task import Age
 from ecaffe.tasks.classify import Classify
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.tasks.task import NAMES, SomeTask
@@ -18,13 +18,13 @@ from ecaffe.training.run import Run
 
 
 @dataclass
-class _Wish:
+class _DeviceConfig:
     device: str = "auto"
     threads: int | None = None
     caffe_knows: bool = True  # in a program, Caffe stays on the CPU until `set_device` is called
 
 
-_wish = _Wish()
+_wish = _DeviceConfig()
 
 
 def ask_for_device(device: str, threads: int | None) -> None:
@@ -35,7 +35,7 @@ def ask_for_device(device: str, threads: int | None) -> None:
 
 def _join_torchrun() -> None:
     if ranks.by_torchrun() and ranks.count() > 1:
-        from ecaffe.engines.torch.distributed import TorchWorld
+        from ecaffe.torch.training.distributed import TorchWorld
 
         ranks.join(TorchWorld)
 
@@ -48,7 +48,7 @@ def set_device(device: str = "auto", threads: int | None = None) -> str:
     """
     _join_torchrun()
     if has_caffe():
-        from ecaffe.runtime import devices
+        from ecaffe.caffe.runtime import devices
 
         chosen, _wish.caffe_knows = devices.set_device(device, threads), True
     else:
@@ -59,12 +59,12 @@ def set_device(device: str = "auto", threads: int | None = None) -> str:
 
 def _torch_device(device: str, threads: int | None) -> str:
     with needing_extra("torch", "The PyTorch engine"):
-        from ecaffe.torch import pretrained
+        from ecaffe.torch import backbones
     _join_torchrun()
     place, neighbours = ranks.on_this_machine()
     if neighbours > 1 and "OMP_NUM_THREADS" not in os.environ:
         threads = threads or max((os.cpu_count() or 1) // neighbours, 1)
-    return str(pretrained.set_device(device, threads, place))
+    return str(backbones.set_device(device, threads, place))
 
 
 def use_caffe() -> None:
@@ -80,7 +80,7 @@ def task_named(name: str, **given: object) -> SomeTask:
     task: SomeTask = Segment() if name == "segment" else Classify()
     if name == "age":
         use_caffe()
-        from ecaffe.engines.caffe.aligner import Aligner
+        from ecaffe.paper.age.aligner import Aligner
 
         task = Age(Aligner)
     task.require_own_options(**given)
@@ -94,11 +94,11 @@ def engine_named(name: str, precision: str | None = None) -> Engine:
         raise EcaffeError(f"The precision is {precision!r}. Give one of: {', '.join(PRECISIONS)}.")
     if name == "caffe":
         use_caffe()
-        from ecaffe.engines.caffe.engine import CaffeEngine
+        from ecaffe.caffe.engine import CaffeEngine
 
         return CaffeEngine(precision)
     device = _torch_device(_wish.device, _wish.threads)
-    from ecaffe.engines.torch.engine import TorchEngine
+    from ecaffe.torch.engine import TorchEngine
 
     return TorchEngine(device, precision)
 
@@ -111,7 +111,7 @@ def engine_to_train(asked: str | None, job: Job, recipe: Recipe, run: Run, preci
     if recipe.freeze or not has_caffe() or Run(recipe.backbone).engine == "torch":
         return engine_named("torch", precision)
     use_caffe()
-    from ecaffe.engines.caffe.engine import CaffeEngine
+    from ecaffe.caffe.engine import CaffeEngine
 
     engine = CaffeEngine(precision)
     try:
@@ -119,9 +119,9 @@ def engine_to_train(asked: str | None, job: Job, recipe: Recipe, run: Run, preci
     except EcaffeError:
         if recipe.weights or job.task.name == "age" or not has_torch():
             raise
-        from ecaffe.torch import pretrained
+        from ecaffe.torch import backbones
 
-        if not pretrained.is_loadable(recipe.backbone):
+        if not backbones.is_loadable(recipe.backbone):
             raise
         job.note("It trains on PyTorch, as the Caffe engine cannot take this backbone.")
         return engine_named("torch", precision)

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.api.arguments import Bands, band_numbers
 from ecaffe.api.choosing import task_named
 from ecaffe.datasets import label_lists, layouts, lists
@@ -17,33 +17,33 @@ from ecaffe.datasets.splits import SPLIT_NAMES
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.pictures import panels
+from ecaffe.images import panels
 from ecaffe.tasks.task import SomeTask, Source
 
 _ON_SHEET = 12
 
 
 def draw_contact_sheet(task: SomeTask, data: DataSet, path: AnyPath) -> None:
-    """Pictures from all over the training set, each with its truth as it was read."""
+    """Images from all over the training set, each with its truth as it was read."""
     items = data.train or data.val
     examples = []
     for index in np.unique(np.linspace(0, len(items) - 1, _ON_SHEET).astype(int)):
-        picture, truth = data.load(items[index])
-        caption, parts = task.example(picture, truth, {}, data)
+        image, truth = data.load(items[index])
+        caption, parts = task.example(image, truth, {}, data)
         small = {
-            title: pictures.resized(part, (160, max(160 * part.shape[1] // len(part), 1))) if len(part) > 640 else part
+            title: images.resized(part, (160, max(160 * part.shape[1] // len(part), 1))) if len(part) > 640 else part
             for title, part in parts.items()
         }
         examples.append((caption.removeprefix("truth: ") or files.printable(items[index][0].name), small))
-    pictures.write(path, panels.contact_sheet(examples), quickly=True)
+    images.write(path, panels.contact_sheet(examples), quickly=True)
     data.summary.contact_sheet = Path(path)
 
 
 def layout_choices(
     task: str, layout: str | None, picture_folder: AnyPath | None, mask_folder: AnyPath | None, mask_ending: str | None
 ) -> Choices:
-    pictures, masks = (None if folder is None else str(folder) for folder in (picture_folder, mask_folder))
-    choices = Choices(layout=layout, picture_folder=pictures, mask_folder=masks, mask_ending=mask_ending)
+    images, masks = (None if folder is None else str(folder) for folder in (picture_folder, mask_folder))
+    choices = Choices(layout=layout, picture_folder=images, mask_folder=masks, mask_ending=mask_ending)
     task_named(task, **choices.record())
     return choices
 

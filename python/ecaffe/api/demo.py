@@ -5,7 +5,7 @@ from pathlib import Path
 
 import skimage.data
 
-from ecaffe import pictures
+from ecaffe import images
 from ecaffe.api.choosing import use_caffe
 from ecaffe.api.demo_result import Demo
 from ecaffe.datasets import shapes
@@ -19,7 +19,7 @@ def _pixel_features(out: Path, say: Callable[[str], None]) -> dict[str, Path]:
     from ecaffe.api.pixel_features import write_features
 
     say(f"Computing {BACKBONE}'s features at every second pixel of a photograph, with no training")
-    pictures.write(photograph := out / "cat.jpg", skimage.data.chelsea())
+    images.write(photograph := out / "cat.jpg", skimage.data.chelsea())
     try:
         write_features([photograph], BACKBONE, out / "features")
     except EcaffeError as error:

@@ -7,37 +7,37 @@ import cv2
 import numpy as np
 import skimage.data
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.api import exchange, nets, training
 from ecaffe.api.demo_result import Demo
+from ecaffe.caffe.convert.state_dicts import HubError
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.nets import backbones, resnet
+from ecaffe.caffe.runtime import caffemodel, network, seeding
+from ecaffe.caffe.runtime.weights import fit
 from ecaffe.files import Progress
-from ecaffe.graph import graph, prototxt
 from ecaffe.hub import HUB_NAMES
-from ecaffe.interop.state_dicts import HubError
-from ecaffe.models import backbones, resnet
-from ecaffe.pictures import panels as drawing
-from ecaffe.runtime import caffemodel, network, seeding
-from ecaffe.runtime.weights import fit
+from ecaffe.images import panels as drawing
 
 OUTPUT_STRIDE = 4
 
 
 def _own_net(folder: Path) -> None:
     net = resnet.ResNet((1, 1, 1, 1), bottleneck=False, classes=10, width=16).net()
-    net.records["preprocessing"] = pictures.IMAGENET_RGB.record()
+    net.records["preprocessing"] = images.IMAGENET_RGB.record()
     caffemodel.write(folder / "weights.caffemodel", seeding.seeded_weights(graph.resolve(net).nodes[1:]).layers.items())
     files.write(folder / "deploy.prototxt", net.text())
 
 
-def _response(net_file: Path, weights_file: Path, like: str, picture: pictures.Picture) -> tuple[pictures.Picture, str]:
-    """The evidence for the picture's best class in each cell of the blob `like`, over the picture."""
-    net, size = prototxt.read(net_file), (picture.shape[0], picture.shape[1])
+def _response(net_file: Path, weights_file: Path, like: str, image: images.ImageArray) -> tuple[images.ImageArray, str]:
+    """The evidence for the image's best class in each cell of the blob `like`, over the image."""
+    net, size = prototxt.read(net_file), (image.shape[0], image.shape[1])
     nodes = network.predicting(graph.resolve(net, size).nodes)
     nodes = nodes[: max(index for index, node in enumerate(nodes) if node.tops[0].name == like) + 1]
     weights = caffemodel.read(weights_file)
-    features = network.Network(nodes, fit(nodes, weights).layers).run(
-        {"data": pictures.Preprocessing.of(net)(picture)}
-    )[like][0]
+    features = network.Network(nodes, fit(nodes, weights).layers).run({"data": images.Preprocessing.of(net)(image)})[
+        like
+    ][0]
     evidence = np.tensordot(weights.layers["fc1000"][0], features, 1)
     best = evidence[evidence.mean((1, 2)).argmax()].clip(min=0)
     cells = [
@@ -47,7 +47,7 @@ def _response(net_file: Path, weights_file: Path, like: str, picture: pictures.P
     heat = cv2.applyColorMap(
         (255 * (best / (best.max() or 1)) ** 0.5).astype(np.uint8)[np.ix_(*cells)], cv2.COLORMAP_INFERNO
     )
-    return (0.3 * picture + 0.7 * heat[..., ::-1]).astype(np.uint8), f"{best.shape[0]} x {best.shape[1]} predictions"
+    return (0.3 * image + 0.7 * heat[..., ::-1]).astype(np.uint8), f"{best.shape[0]} x {best.shape[1]} predictions"
 
 
 def make_dense_and_train(out: Path, data: Path, steps: int, say: Callable[[str], None], progress: Progress) -> Demo:
@@ -79,8 +79,8 @@ def make_dense_and_train(out: Path, data: Path, steps: int, say: Callable[[str],
     for name in ("original", "dense net"):
         panel, title = _response(made[name], made["weights"], features, photograph)
         panels[f"{name}: {title}"] = panel
-    made["picture"] = out / "response.jpg"
-    pictures.write(made["picture"], drawing.panels(panels, len(photograph)))
+    made["image"] = out / "response.jpg"
+    images.write(made["image"], drawing.panels(panels, len(photograph)))
 
     say("4. Fine-tuning for segmentation, on generated shapes: this shows the steps, and says nothing of real data")
     made |= {"data": data, "runs": out / f"{model.name}-runs"}

@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecaffe.comparison.results import Comparison
 from ecaffe.equivalence import Verification
+from ecaffe.training.comparison.results import Comparison
 
 
 @dataclass

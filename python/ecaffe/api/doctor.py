@@ -7,10 +7,10 @@ from importlib.metadata import version
 import caffe
 import numpy as np
 
-from ecaffe.checking import references
+from ecaffe.caffe.graph.schema import Message, NetParameter, make_layer
+from ecaffe.caffe.runtime import devices, network
+from ecaffe.caffe.verify import references
 from ecaffe.errors import EcaffeError
-from ecaffe.graph.schema import Message, NetParameter, make_layer
-from ecaffe.runtime import devices, network
 
 TOLERANCE = 1e-4
 

@@ -5,13 +5,13 @@ from pathlib import Path
 
 from ecaffe import files
 from ecaffe.api.arguments import Written, checked_size
+from ecaffe.caffe.convert import pretrained
+from ecaffe.caffe.graph import graph
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.runtime.weights import fit
 from ecaffe.errors import verb
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
-from ecaffe.graph import graph
-from ecaffe.interop import pretrained
-from ecaffe.runtime import caffemodel
-from ecaffe.runtime.weights import fit
 
 
 @verb

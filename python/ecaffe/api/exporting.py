@@ -14,7 +14,8 @@ from ecaffe.training.run import Run
 
 def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
     with needing_extra("torch", "Exporting a PyTorch run"):
-        from ecaffe.engines.torch import description, engine, net, onnx_export
+        from ecaffe.torch import engine
+        from ecaffe.torch.inference import description, net, onnx_export
     task = task_named(description.Description.read(run.net).task)
     trained = engine.TorchEngine("cpu").model(task, run, weights=weights).net
     if Path(out).suffix.lower() == ".onnx":

@@ -7,16 +7,16 @@ from pathlib import Path
 from ecaffe import files
 from ecaffe.api.arguments import checked_size
 from ecaffe.api.net_arguments import stated_size
+from ecaffe.caffe.graph import densify as densifier
+from ecaffe.caffe.graph import graph, prototxt
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Blob, Size
-from ecaffe.graph import densify as densifier
-from ecaffe.graph import graph, prototxt
 
 
 @dataclass
 class LayerFacts:
-    """Pairs are for rows and columns; they are empty where a layer's top is no map of the picture."""
+    """Pairs are for rows and columns; they are empty where a layer's top is no map of the image."""
 
     name: str
     type: str
@@ -36,7 +36,7 @@ class Inspection:
 
 
 def _plot(net: prototxt.NetFile, placed: graph.Graph, dense: AnyPath | None, out: AnyPath) -> list[str]:
-    from ecaffe.interop import drawing  # Matplotlib is slow to load
+    from ecaffe.caffe.convert import drawing  # Matplotlib is slow to load
 
     nets, notes = {Path(net.source).name: placed.nodes}, []
     if dense:

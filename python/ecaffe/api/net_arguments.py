@@ -1,11 +1,11 @@
 """The size and the layers at which the verbs take a prototxt."""
 
 from ecaffe.api.arguments import checked_size
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.node import Node
+from ecaffe.caffe.runtime import network
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.node import Node
-from ecaffe.runtime import network
 
 
 def stated_size(net: prototxt.NetFile) -> Size | None:
@@ -18,5 +18,5 @@ def stated_size(net: prototxt.NetFile) -> Size | None:
 def predicting_nodes(net: prototxt.NetFile, size: Size | None, channels: dict[str, int]) -> list[Node]:
     nodes = network.predicting(graph.resolve(net, size or stated_size(net), channels).nodes)
     if not nodes:
-        raise EcaffeError(f"{net.source}: no layer works on a picture. Give the deploy prototxt.")
+        raise EcaffeError(f"{net.source}: no layer works on an image. Give the deploy prototxt.")
     return nodes

@@ -6,30 +6,29 @@ from typing import Literal
 
 import numpy as np
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.api.arguments import Written, checked_size, names
 from ecaffe.api.net_arguments import stated_size
 from ecaffe.arrays import Array
-from ecaffe.checking import verify as verifier
-from ecaffe.checking import whole_nets
-from ecaffe.engines.caffe.dense_recipes import without_second_head
+from ecaffe.caffe.convert.pretrained import read_weights
+from ecaffe.caffe.graph import densify as densifier
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.layers.upsampling import is_fixed_bilinear
+from ecaffe.caffe.graph.node import Node, upsamples
+from ecaffe.caffe.runtime import caffemodel, memory, network, seeding
+from ecaffe.caffe.runtime.caffemodel import Weights
+from ecaffe.caffe.runtime.weights import fit, image_channels, preprocessing_for, to_dense
+from ecaffe.caffe.training.dense_recipes import without_second_head
+from ecaffe.caffe.verify import verifier, whole_nets
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Blob, Size
-from ecaffe.graph import densify as densifier
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.layers.upsampling import is_fixed_bilinear
-from ecaffe.graph.node import Node, upsamples
-from ecaffe.interop.pretrained import read_weights
-from ecaffe.runtime import caffemodel, memory, network, seeding
-from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.weights import fit, picture_channels, preprocessing_for, to_dense
 
 
 def _all_nodes(net: prototxt.NetFile, size: Size | None, weights: Weights | None) -> list[Node]:
     """The layers of every phase and stage."""
     variants = graph.variants(net)
-    channels = picture_channels(variants, weights)
+    channels = image_channels(variants, weights)
     return [node for variant in variants for node in densifier.home_graph(variant, size, channels).whole().nodes]
 
 
@@ -64,7 +63,7 @@ def densify(
         start, output_stride, names(only), size, padding == "same", head == "average", names(pointwise)
     )
     stored = read_weights(weights) if weights else None
-    channels = picture_channels(graph.variants(original), stored)
+    channels = image_channels(graph.variants(original), stored)
     dense, notes = densifier.densify(original, plan, channels)
     dense.records["densified"] = whole_nets.record_of(plan)
     outputs = graph.resolve(dense, size, channels).outputs
@@ -88,7 +87,7 @@ def verify(
     *,
     weights: AnyPath | None = None,
     dense_weights: AnyPath | None = None,
-    image: AnyPath | pictures.Picture | None = None,
+    image: AnyPath | images.ImageArray | None = None,
     size: Size | None = None,
     new: str | Collection[str] = (),
     predictor: bool = False,
@@ -105,11 +104,11 @@ def verify(
     has_extra_head = "second_head" in densified.records and "second_head" not in original.records
     if has_extra_head:
         densified = without_second_head(densified)
-    picture = None if image is None else pictures.given(image, pictures.Reading.of(original))
-    size = checked_size(size) or (None if picture is None else (picture.shape[0], picture.shape[1]))
+    pixels = None if image is None else images.given(image, images.PixelScale.of(original))
+    size = checked_size(size) or (None if pixels is None else (pixels.shape[0], pixels.shape[1]))
     stored = read_weights(weights) if weights else None
     variant, dense_variant = graph.variants(original)[0], graph.variants(densified)[0]
-    channels = picture_channels([variant], stored)
+    channels = image_channels([variant], stored)
     home = densifier.home_graph(variant, stated_size(densified) or size, channels).whole()
     dense_graph = graph.place(dense_variant, size or stated_size(densified), channels)
     if dense_graph.stop and isinstance(dense_graph.stop[1], graph.WrongSize):
@@ -118,7 +117,7 @@ def verify(
         raise fault
     nodes, notes = network.predicting(home.nodes), home.notes
     if not nodes:
-        raise EcaffeError(f"{net}: no layer works on a picture, so there is nothing to verify.")
+        raise EcaffeError(f"{net}: no layer works on an image, so there is nothing to verify.")
     fitted = fit(nodes, stored, names(new)) if stored else seeding.seeded_weights(nodes)
     if stored and new:
         fitted.layers = seeding.seeded_weights(nodes).layers | fitted.layers
@@ -126,8 +125,8 @@ def verify(
     preprocess = preprocessing_for(stored or Weights(), original.records.get("preprocessing"), original.source)[0]
 
     def make_input(blob: Blob) -> Array:
-        if picture is not None and blob.axes:
-            return preprocess(pictures.resized(picture, blob.size), blob.channels)
+        if pixels is not None and blob.axes:
+            return preprocess(images.resized(pixels, blob.size), blob.channels)
         return rng.standard_normal(memory.one_sample(blob), np.float32)
 
     own = caffemodel.read(dense_weights) if dense_weights else None

@@ -1,4 +1,4 @@
-"""`ecaffe features`: a backbone's pixel features for picture files. It needs no Caffe."""
+"""`ecaffe features`: a backbone's pixel features for image files. It needs no Caffe."""
 
 import os
 import shutil
@@ -11,12 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 from PIL import Image
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath, Progress, quietly
 from ecaffe.geometry import Size, size_text
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
 ARRAY, PREVIEW = ".features.npy", ".features.jpg"
 _MOST_SAMPLES = 20_000  # of the pixels that the principal components are found on
@@ -34,7 +34,7 @@ class WrittenFeatures:
 
 
 def principal_colours(maps: Sequence[NDArray[Any]]) -> list[NDArray[np.uint8]]:
-    """Each map, channels x rows x columns, as a picture of the first one's three principal components."""
+    """Each map, channels x rows x columns, as an image of the first one's three principal components."""
     first = maps[0].reshape(len(maps[0]), -1)
     chosen = np.random.default_rng(0).permutation(first.shape[1])[:_MOST_SAMPLES]
     samples = first[:, chosen].astype(np.float32)
@@ -50,13 +50,13 @@ def principal_colours(maps: Sequence[NDArray[Any]]) -> list[NDArray[np.uint8]]:
     return coloured
 
 
-def preview(picture: pictures.Picture, original: NDArray[Any], dense: NDArray[Any]) -> Image.Image:
-    """Side by side: the picture, the original's own map, and the pixel features."""
-    scale = min(_PREVIEW_SIDE / max(picture.shape[:2]), 1)
-    size = max(round(picture.shape[1] * scale), 1), max(round(picture.shape[0] * scale), 1)
+def preview(image: images.ImageArray, original: NDArray[Any], dense: NDArray[Any]) -> Image.Image:
+    """Side by side: the image, the original's own map, and the pixel features."""
+    scale = min(_PREVIEW_SIDE / max(image.shape[:2]), 1)
+    size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
     fine, coarse = principal_colours([dense, original])
     panels = [
-        Image.fromarray(pictures.shown(picture)).resize(size, Image.Resampling.BILINEAR),
+        Image.fromarray(images.shown(image)).resize(size, Image.Resampling.BILINEAR),
         Image.fromarray(coarse).resize(size, Image.Resampling.NEAREST),
         Image.fromarray(fine).resize(size, Image.Resampling.BILINEAR),
     ]
@@ -64,11 +64,11 @@ def preview(picture: pictures.Picture, original: NDArray[Any], dense: NDArray[An
 
 
 def _targets(given: Sequence[AnyPath], out: Path) -> dict[Path | decoding.Page, Path]:
-    """Each picture, and the name of its files without their endings."""
-    named = lists.named_pictures(given)
+    """Each image, and the name of its files without their endings."""
+    named = lists.named_images(given)
     named = {path: name for path, name in named.items() if not path.name.endswith(PREVIEW)}  # of an earlier run
     if not named:
-        raise EcaffeError(f"{given[0]}: there is no picture here. Give picture files, or folders of them.")
+        raise EcaffeError(f"{given[0]}: there is no image here. Give image files, or folders of them.")
     targets = {
         page: out / name.with_name(page.name).with_suffix("")
         for path, name in named.items()
@@ -115,13 +115,13 @@ def write_features(
     progress: Progress = quietly,
     say: Callable[[str], None] = print,
 ) -> WrittenFeatures:
-    """A picture that cannot be read is listed in `failed`, and the others go on."""
-    from ecaffe.torch import pretrained
-    from ecaffe.torch.extraction import Extractor
+    """An image that cannot be read is listed in `failed`, and the others go on."""
+    from ecaffe.torch import backbones
+    from ecaffe.torch.pixel_features.extraction import Extractor
 
     targets, result = _targets(given, Path(out)), WrittenFeatures()
-    loaded = pretrained.load(model)
-    loaded.module.to(pretrained.set_device(device, threads))
+    loaded = backbones.load(model)
+    loaded.module.to(backbones.set_device(device, threads))
     extractor = Extractor(loaded, stride, density, guide, output, dtype)
     result.notes, result.channels = extractor.notes, extractor.channels
     for source in list(targets):
@@ -132,23 +132,21 @@ def write_features(
         except EcaffeError as error:
             result.failed.append(str(error))
             del targets[source]
-    say(
-        f"{len(targets)} pictures, {result.channels} channels at stride {stride}: about {amount(result.bytes)} in {out}"
-    )
+    say(f"{len(targets)} images, {result.channels} channels at stride {stride}: about {amount(result.bytes)} in {out}")
     earlier = [f"{target}{ARRAY}" for target in targets.values()]
     _require_disk(Path(out), result.bytes, sum(os.path.getsize(path) for path in earlier if os.path.isfile(path)))
     for number, (source, target) in enumerate(() if dry_run else targets.items(), 1):
         try:
-            picture = pictures.read(source)
-            size = _scaled((picture.shape[0], picture.shape[1]), longest)
-            picture = picture if size == picture.shape[:2] else pictures.resized(picture, size)
-            original, dense = extractor(picture, f"{source} ({size_text(size)})")
+            image = images.read(source)
+            size = _scaled((image.shape[0], image.shape[1]), longest)
+            image = image if size == image.shape[:2] else images.resized(image, size)
+            original, dense = extractor(image, f"{source} ({size_text(size)})")
         except EcaffeError as error:
             result.failed.append(str(error))
             continue
         with files.replacing(f"{target}{ARRAY}") as partial:
             np.save(partial, dense)
-        pictures.write(f"{target}{PREVIEW}", preview(picture, original, dense))
+        images.write(f"{target}{PREVIEW}", preview(image, original, dense))
         result.files.append(Path(f"{target}{ARRAY}"))
         progress("features", number, len(targets))
     return result

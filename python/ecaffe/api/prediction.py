@@ -1,4 +1,4 @@
-"""The verbs that run a net on pictures."""
+"""The verbs that run a net on images."""
 
 import os
 from collections.abc import Callable
@@ -7,19 +7,19 @@ from dataclasses import replace
 
 from PIL import Image
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.api.net_arguments import predicting_nodes
 from ecaffe.arrays import Array
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.prototxt import NetFile
+from ecaffe.caffe.inference.predictor import Predictor, Runner
+from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.runtime.caffemodel import Weights
+from ecaffe.caffe.runtime.planned import WEIGHT_BUDGET
+from ecaffe.caffe.runtime.weights import image_channels
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.prototxt import NetFile
-from ecaffe.inference.predictor import Predictor, Runner
-from ecaffe.runtime import caffemodel
-from ecaffe.runtime.caffemodel import Weights
-from ecaffe.runtime.planned import WEIGHT_BUDGET
-from ecaffe.runtime.weights import picture_channels
 
 
 def _stamp(path: AnyPath) -> tuple[int, int] | None:
@@ -31,7 +31,7 @@ def _stamp(path: AnyPath) -> tuple[int, int] | None:
 def _made(
     net: NetFile, stored: Weights, size: Size | None, precision: str, budget: int, content: Callable[[], bytes]
 ) -> Predictor:
-    nodes = predicting_nodes(net, size, picture_channels(graph.variants(net), stored))
+    nodes = predicting_nodes(net, size, image_channels(graph.variants(net), stored))
     runner = Runner(net, nodes, stored, precision, budget)
     source = stored.source
     net = replace(net, records=net.records | {"preprocessing": runner.preprocessing.record()})
@@ -74,8 +74,8 @@ def load(net: AnyPath, weights: AnyPath, precision: str = "float32", *, budget: 
 
 
 @verb
-def forward(net: AnyPath, weights: AnyPath, image: AnyPath | pictures.Picture | Image.Image) -> dict[str, Array]:
-    """Each output of the net for one picture at its own size: a file, a PIL image, or a height x width x RGB array."""
+def forward(net: AnyPath, weights: AnyPath, image: AnyPath | images.ImageArray | Image.Image) -> dict[str, Array]:
+    """Each output of the net for one image at its own size: a file, a PIL image, or a height x width x RGB array."""
     described = prototxt.read(net)
-    size = pictures.given(image, pictures.Reading.of(described)).shape
+    size = images.given(image, images.PixelScale.of(described)).shape
     return _predictor(described, weights, (size[0], size[1]), "float32", WEIGHT_BUDGET)(image)

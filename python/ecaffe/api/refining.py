@@ -1,4 +1,4 @@
-"""`ecaffe refine`: a backbone learns its own phases' mean from a folder of pictures. It needs no Caffe."""
+"""`ecaffe refine`: a backbone learns its own phases' mean from a folder of images. It needs no Caffe."""
 
 import json
 import math
@@ -12,19 +12,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from ecaffe import files, pictures
+from ecaffe import files, images
 from ecaffe.datasets import lists
 from ecaffe.errors import EcaffeError, listing, verb
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
 if TYPE_CHECKING:
-    from ecaffe.torch.refinement import Refinement
+    from ecaffe.torch.pixel_features.refinement import Refinement
 
 FORMAT = 1
 RECORD, STATE = "refine.json", "refine-state.pt"
 SECONDS_BETWEEN_SNAPSHOTS = 60
-_SMALLEST_SHARE, _WIDEST = 0.25, 4 / 3  # of a crop: its part of the picture's area, and its aspect
+_SMALLEST_SHARE, _WIDEST = 0.25, 4 / 3  # of a crop: its part of the image's area, and its aspect
 
 
 @dataclass
@@ -38,18 +38,18 @@ class Refined:
     notes: list[str]
 
 
-def _random_crop(picture: pictures.Picture, side: int, rng: np.random.Generator) -> pictures.Picture:
-    height, width = picture.shape[:2]
+def _random_crop(image: images.ImageArray, side: int, rng: np.random.Generator) -> images.ImageArray:
+    height, width = image.shape[:2]
     area = height * width * rng.uniform(_SMALLEST_SHARE, 1)
     aspect = math.exp(rng.uniform(-1, 1) * math.log(_WIDEST))
     rows, cols = min(math.sqrt(area / aspect), height), min(math.sqrt(area * aspect), width)
     top, left = rng.uniform(0, height - rows), rng.uniform(0, width - cols)
-    crop = pictures.resized(picture, (side, side), (left, top, min(left + cols, width), min(top + rows, height)))
+    crop = images.resized(image, (side, side), (left, top, min(left + cols, width), min(top + rows, height)))
     return crop[:, ::-1] if rng.random() < 0.5 else crop
 
 
 def random_crops(
-    sources: Sequence[Callable[[], pictures.Picture]], count: int, side: int, seed: int, step: int
+    sources: Sequence[Callable[[], images.ImageArray]], count: int, side: int, seed: int, step: int
 ) -> NDArray[Any]:
     """A step's crops depend on nothing before it, so a resumed run sees the same."""
     rng = np.random.default_rng([seed, step])
@@ -58,19 +58,19 @@ def random_crops(
 
 def _readable(given: Sequence[AnyPath], notes: list[str], progress: Progress) -> list[Path | decoding.Page]:
     """Each is read once now, so that no damaged file ends the training."""
-    found = [page for path in lists.named_pictures(given) for page in decoding.pages(path)]
+    found = [page for path in lists.named_images(given) for page in decoding.pages(path)]
     good, faults = [], []
     for number, source in enumerate(found, 1):
         try:
-            pictures.read(source)
+            images.read(source)
             good.append(source)
         except EcaffeError as error:
             faults.append(str(error))
-        progress("checking pictures", number, len(found))
+        progress("checking images", number, len(found))
     if not good:
         raise EcaffeError(faults[0])
     if faults:
-        notes.append(f"{len(faults)} of {len(found)} pictures are left out. {listing(faults, ' ', most=5)}")
+        notes.append(f"{len(faults)} of {len(found)} images are left out. {listing(faults, ' ', most=5)}")
     return good
 
 
@@ -121,13 +121,13 @@ def refine_folder(
     threads: int | None = None,
     progress: Progress = quietly,
 ) -> Refined:
-    from ecaffe.torch import pretrained
-    from ecaffe.torch.refinement import Refinement
+    from ecaffe.torch import backbones
+    from ecaffe.torch.pixel_features.refinement import Refinement
 
     folder, notes = Path(out), list[str]()
     sources = _readable(given, notes, progress)
-    loaded = pretrained.load(model)
-    loaded.module.to(pretrained.set_device(device, threads))
+    loaded = backbones.load(model)
+    loaded.module.to(backbones.set_device(device, threads))
     notes += loaded.notes
     sizes = [f"{source.name} {decoding.size_of(source)}" for source in sources]
     settings = {"weights": loaded.digest(), "pictures": files.digest("\n".join(sizes))}
@@ -139,7 +139,7 @@ def refine_folder(
         files.write(folder / RECORD, json.dumps(record, indent=1) + "\n")
         if (folder / STATE).exists():
             run.restore(folder / STATE)
-        resumed_at, readers = len(run.losses), [partial(pictures.read, source) for source in sources]
+        resumed_at, readers = len(run.losses), [partial(images.read, source) for source in sources]
         _train(
             run,
             lambda step: loaded.normalised(random_crops(readers, batch, crop, seed, step)),

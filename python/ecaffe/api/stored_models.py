@@ -40,7 +40,7 @@ def stored_model(
         raise EcaffeError(f"{named}: this is no run folder, and no file. Give one, or a prototxt with --weights.")
     if not run.folder.is_dir():
         use_caffe()
-        from ecaffe.engines.caffe.engine import CaffeEngine
+        from ecaffe.caffe.engine import CaffeEngine
 
         say(f"device: {engine_named('caffe', precision).device()}")
         return CaffeEngine(precision).model_of_file(task, named, output_stride, weights)

@@ -10,21 +10,21 @@ from ecaffe import ranks
 from ecaffe.api.arguments import Bands, Say, Written, band_numbers, names, silently
 from ecaffe.api.choosing import engine_named, engine_to_train, task_named
 from ecaffe.api.data_inspection import draw_contact_sheet, layout_choices
-from ecaffe.comparison import stages
-from ecaffe.comparison.results import Comparison
-from ecaffe.datasets.layouts.layout import Choices, TwoReadings
+from ecaffe.datasets.layouts.layout import AmbiguousLayout, Choices
 from ecaffe.errors import EcaffeError, verb
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.pictures.reading import Reading
+from ecaffe.images.reading import PixelScale
 from ecaffe.tasks.task import SomeTask, Source
 from ecaffe.training import loop
 from ecaffe.training import recipe as recipes
+from ecaffe.training.comparison import stages
+from ecaffe.training.comparison.results import Comparison
 from ecaffe.training.engine import Engine
 from ecaffe.training.job import Job, held_out_count
 from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
-# The decay is a penalty on the head's weights. Without it, a head on few pictures scores several points less.
+# The decay is a penalty on the head's weights. Without it, a head on few images scores several points less.
 _FROZEN = {
     "segment": {"steps": 1000, "batch": 4096, "decay": 4e-3, "longest": 1024},
     "classify": {"steps": 500, "batch": 256, "decay": 4e-3},
@@ -42,7 +42,7 @@ def _recipe(task: SomeTask, new: str | Collection[str], given: dict[str, Any]) -
     if given.get("freeze"):
         defaults |= _FROZEN.get(task.name, {})
         for name in given.keys() & {"colour", "rotate", "recipe", *["crop"] * (task.name == "segment")}:
-            raise EcaffeError(f"--freeze computes each whole picture's features once, so --{name} has no use with it.")
+            raise EcaffeError(f"--freeze computes each whole image's features once, so --{name} has no use with it.")
     elif "longest" in given:
         raise EcaffeError("--longest is for --freeze. Fine-tuning works on crops: leave it out.")
     if "recipe" in given and "output_stride" not in given:
@@ -65,7 +65,7 @@ def _fitted(
 ) -> Recipe:
     """With what depends on the data."""
     if epochs is not None and recipe.freeze:
-        raise EcaffeError("--freeze computes each picture's features once, and its head takes seconds. Give --steps.")
+        raise EcaffeError("--freeze computes each image's features once, and its head takes seconds. Give --steps.")
     steps = _steps_for(epochs, steps, job, recipe.batch) or recipe.steps
     return replace(recipe, steps=steps, class_weights=recipes.class_weights(class_weights, job.data.summary))
 
@@ -75,12 +75,12 @@ def _job(
 ) -> Job:
     """`first` is the first run that it will train. With no `hold_out`, a new run takes the `usual` one."""
     record = first.record() if first.is_started else None
-    if record and record.first_format == 1:  # 0.1.0 scaled no picture, and took any set in VOC's folders for VOC
+    if record and record.first_format == 1:  # 0.1.0 scaled no image, and took any set in VOC's folders for VOC
         classes = record.settings.get("classes") if source.classes is None else source.classes
-        source = replace(source, reading=Reading(), classes=classes)
+        source = replace(source, pixel_scale=PixelScale(), classes=classes)
     try:
         data = task.open(source, progress)
-    except TwoReadings:
+    except AmbiguousLayout:
         if not record or source.choices.record():
             raise
         # The run may be older than that error. Its digest of the labels shows whether this reading is its own.
@@ -99,7 +99,7 @@ def _job(
 def _prepare(job: Job, engine: Engine, validate_every: int | None, say: Say) -> None:
     """The job then says what it has read, before its first step."""
     if validate_every is not None and (validate_every < 1 or not job.held_out):
-        raise EcaffeError("--validate-every needs a number from 1, and pictures to validate on. Add --hold-out 0.1.")
+        raise EcaffeError("--validate-every needs a number from 1, and images to validate on. Add --hold-out 0.1.")
 
     def report(run: Run) -> None:
         if not run.contact_sheet.exists():
@@ -108,7 +108,7 @@ def _prepare(job: Job, engine: Engine, validate_every: int | None, say: Say) -> 
         job.before_steps = lambda run: None
         say(job.data.summary.text())
         if job.held_out:
-            say(f"held out: {job.held_out:,} of the training pictures, to validate on (--hold-out)")
+            say(f"held out: {job.held_out:,} of the training images, to validate on (--hold-out)")
         say(f"device: {engine.training_device()}")
 
     job.before_steps, job.validate_every = report, validate_every
@@ -187,7 +187,7 @@ def train(
                 "--solver may take --weights, --steps, --epochs, --hold-out and --new. Set all else in its files."
             )
         learner = engine_named("caffe", precision)
-        from ecaffe.engines.caffe import own_solver, starts
+        from ecaffe.caffe.training import own_solver, starts
 
         own = own_solver.OwnSolver.read(solver, steps)
         source = Source.of(own.sampling)

@@ -8,7 +8,7 @@ import numpy as np
 from ecaffe import background
 from ecaffe.benchmark.results import Benchmark
 from ecaffe.benchmark.timing import timed
-from ecaffe.graph.node import Node
+from ecaffe.caffe.graph.node import Node
 
 
 def gemm_peak() -> float:

@@ -26,12 +26,12 @@ from ecaffe.benchmark.timing import (
 )
 from ecaffe.benchmark.torch_workloads import TORCH_WORKLOADS
 from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload
+from ecaffe.caffe.graph.node import Node
+from ecaffe.caffe.inference.predictor import in_bfloat16
+from ecaffe.caffe.runtime import caffemodel, devices
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.geometry import Size
-from ecaffe.graph.node import Node
-from ecaffe.inference.predictor import in_bfloat16
-from ecaffe.runtime import caffemodel, devices
 
 _PEERS = {"PyTorch": ("torch",), "ONNX Runtime": ("onnxruntime", "onnx"), "OpenVINO": ("openvino", "onnx")}
 # Of the range. With its 8 bits, OpenVINO's EfficientNet is 0.04 off.
@@ -43,7 +43,7 @@ def _peers(
 ) -> dict[str, Timed]:
     runs: dict[str, Timed] = {}
     installed = bench.peers
-    picture = workload.picture(nodes)
+    image = workload.image(nodes)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
@@ -51,37 +51,37 @@ def _peers(
             net = torch_peer.TorchNet(
                 nodes, weights, channels_last, device=devices.current(), precision=bench.precision
             )
-            runs[name] = torch_peer.runner(net, picture, caffe.threads(), workload.backward, RATE * workload.update)
+            runs[name] = torch_peer.runner(net, image, caffe.threads(), workload.backward, RATE * workload.update)
     if workload.backward:
         return runs
     if "ONNX Runtime" in installed:
-        from ecaffe.interop.onnx import runtime, writer
+        from ecaffe.caffe.convert.onnx import runtime, writer
 
         session = runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
-        runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: picture})
+        runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: image})
     if "OpenVINO" in installed:
-        runs["OpenVINO"] = _openvino(nodes, weights, picture, "f32")
+        runs["OpenVINO"] = _openvino(nodes, weights, image, "f32")
     return runs
 
 
-def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, precision: str | None) -> Timed:
-    from ecaffe.interop import openvino
-    from ecaffe.interop.onnx import writer
+def _openvino(nodes: list[Node], weights: Mapping[str, list[Array]], image: Array, precision: str | None) -> Timed:
+    from ecaffe.caffe.convert import openvino
+    from ecaffe.caffe.convert.onnx import writer
 
     model = writer.serialized(nodes, weights, nodes[-1].tops, free=False, batch=1)
-    return partial(openvino.compiled(model, caffe.threads(), precision), [picture])
+    return partial(openvino.compiled(model, caffe.threads(), precision), [image])
 
 
 def reduced_runs(
-    nodes: list[Node], weights: Mapping[str, list[Array]], picture: Array, installed: Sequence[str]
+    nodes: list[Node], weights: Mapping[str, list[Array]], image: Array, installed: Sequence[str]
 ) -> dict[str, Timed]:
-    runs: dict[str, Timed] = {"ecaffe": partial(in_bfloat16(nodes, lambda _: nodes, weights), [picture])}
-    runs["OpenVINO default"] = _openvino(nodes, weights, picture, None)
+    runs: dict[str, Timed] = {"ecaffe": partial(in_bfloat16(nodes, lambda _: nodes, weights), [image])}
+    runs["OpenVINO default"] = _openvino(nodes, weights, image, None)
     if "PyTorch" in installed:
         from ecaffe.benchmark import torch_peer
 
         net = torch_peer.TorchNet(nodes, weights, channels_last=True, dtype=torch_peer.BFLOAT16)
-        runs["PyTorch bfloat16"] = torch_peer.runner(net, picture, caffe.threads(), False, None)
+        runs["PyTorch bfloat16"] = torch_peer.runner(net, image, caffe.threads(), False, None)
     return runs
 
 
@@ -173,7 +173,7 @@ def measure_reduced(workload: Workload, bench: Benchmark, plain: Row) -> Row:
     nodes = workload.nodes(bench.quick)
     weights = workload.weights(nodes)
     wanted = Ours(workload, nodes, weights)()
-    runs = reduced_runs(nodes, weights, workload.picture(nodes), list(bench.peers))
+    runs = reduced_runs(nodes, weights, workload.image(nodes), list(bench.peers))
     results, first = first_runs(runs)
     errors = {
         name: compare(wanted, results[name], f"{workload.name}, {name}", _TOLERANCES["bfloat16"]) for name in runs
@@ -227,7 +227,7 @@ def bench(
         )
     if quick:
         result.notes.append(
-            "Quick run: VGG is a quarter as wide and large pictures are halved, so the targets do not apply."
+            "Quick run: VGG is a quarter as wide and large images are halved, so the targets do not apply."
         )
     reduces = "OpenVINO" in installed and devices.has_bfloat16()
     if "OpenVINO" in installed and not reduces:

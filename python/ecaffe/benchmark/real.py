@@ -4,10 +4,10 @@ import cv2
 import skimage.data
 
 from ecaffe.arrays import Array
-from ecaffe.graph.node import Node
-from ecaffe.interop import pretrained
-from ecaffe.pictures.preprocessing import IMAGENET_RGB
-from ecaffe.runtime.weights import fit
+from ecaffe.caffe.convert import pretrained
+from ecaffe.caffe.graph.node import Node
+from ecaffe.caffe.runtime.weights import fit
+from ecaffe.images.preprocessing import IMAGENET_RGB
 
 
 def weights(model: str, nodes: list[Node]) -> dict[str, list[Array]]:
@@ -15,5 +15,5 @@ def weights(model: str, nodes: list[Node]) -> dict[str, list[Array]]:
     return fit(nodes, trained).layers
 
 
-def picture(height: int, width: int) -> Array:
+def image(height: int, width: int) -> Array:
     return IMAGENET_RGB(cv2.resize(skimage.data.astronaut(), (width, height)))

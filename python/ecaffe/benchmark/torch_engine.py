@@ -81,7 +81,7 @@ def measure(workload: TorchWorkload, quick: bool, threads: int, device: str) -> 
         names = ["ecaffe", f"ecaffe{_LAST}", "timm", f"timm{_LAST}"]
     runs = {name: _contender(workload, name, side, device) for name in names}
     results, first = timing.first_runs(runs)
-    # BatchNorm on one picture magnifies rounding, layer after layer.
+    # BatchNorm on one image magnifies rounding, layer after layer.
     tolerance = timing.GRADIENT_TOLERANCE if workload.trains else timing.OUTPUT_TOLERANCE
     errors = [timing.compare(results["ecaffe"], results[name], f"{workload.name}, {name}", tolerance) for name in names]
     times = timing.take_turns(runs, first, quick)

@@ -6,9 +6,9 @@ import torch
 from torch.nn import functional
 
 from ecaffe.arrays import Array
-from ecaffe.graph.layers.joins import crop_offsets
-from ecaffe.graph.node import Node
-from ecaffe.runtime.weights import batch_norm_statistics
+from ecaffe.caffe.graph.layers.joins import crop_offsets
+from ecaffe.caffe.graph.node import Node
+from ecaffe.caffe.runtime.weights import batch_norm_statistics
 
 BFLOAT16 = torch.bfloat16
 
@@ -118,22 +118,20 @@ class TorchNet:
                 return functional.pad(x, (pad.left, pad.right, pad.top, pad.bottom), "replicate")
         raise node.layer.error(f"the benchmark has no PyTorch form of {node.type}.")
 
-    def __call__(self, picture: torch.Tensor) -> torch.Tensor:
+    def __call__(self, image: torch.Tensor) -> torch.Tensor:
         last_reader = {blob: node for node in self.nodes for blob in node.bottoms}
-        values = {self.nodes[0].input: picture}
-        with torch.autocast(picture.device.type, torch.bfloat16, enabled=self.is_mixed):
+        values = {self.nodes[0].input: image}
+        with torch.autocast(image.device.type, torch.bfloat16, enabled=self.is_mixed):
             for index, node in enumerate(self.nodes):
                 inputs = [values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms]
                 values[node.tops[0]] = self._apply(index, *inputs)
         return values[self.nodes[-1].tops[0]]
 
 
-def runner(
-    net: TorchNet, picture: Array, threads: int, backward: bool, rate: float | None
-) -> Callable[..., list[Array]]:
+def runner(net: TorchNet, image: Array, threads: int, backward: bool, rate: float | None) -> Callable[..., list[Array]]:
     """Gives the output and, going backward, the first layer's gradient. With a `rate` it also updates."""
     torch.set_num_threads(threads)
-    x = net.tensor(picture)
+    x = net.tensor(image)
     learned = [tensor for tensors in net.weights.values() for tensor in tensors if tensor.requires_grad]
     optimizer = torch.optim.SGD(learned, rate or 0, momentum=0.9) if backward else None
 

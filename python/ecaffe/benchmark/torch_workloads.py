@@ -19,9 +19,9 @@ def _workloads() -> list[TorchWorkload]:
         name = f"torch-{model.removesuffix('_100')}"
         rows.append(TorchWorkload(name, f"ecaffe.torch {title}, forward", model))
         rows.append(TorchWorkload(f"{name}-train", f"ecaffe.torch {title}, training step", model, trains=True))
-    # On so small a picture, what counts is the cost of a call, as it does on a GPU.
+    # On so small an image, what counts is the cost of a call, as it does on a GPU.
     for ending, work in (("", "forward"), ("-train", "training step")):
-        title = f"ecaffe.torch ResNet-18, tiny picture, {work}"
+        title = f"ecaffe.torch ResNet-18, tiny image, {work}"
         rows.append(TorchWorkload(f"torch-tiny{ending}", title, "resnet18", side=32, target=0.91, trains=bool(ending)))
     return [*rows, TorchWorkload("torch-dinov2", "ecaffe.torch DINOv2-small, stride 7", "dinov2", side=448, target=1)]
 

@@ -10,15 +10,15 @@ import caffe
 import numpy as np
 
 from ecaffe.arrays import Array
+from ecaffe.caffe.graph import graph, prototxt
+from ecaffe.caffe.graph.densify import Densification, densify
+from ecaffe.caffe.graph.node import Node
+from ecaffe.caffe.graph.prototxt import Layer, NetFile
+from ecaffe.caffe.graph.schema import make_layer
+from ecaffe.caffe.nets import fcn, mobile, resnet, vgg
+from ecaffe.caffe.runtime import devices, network, seeding
+from ecaffe.caffe.runtime.planned import PlannedNet
 from ecaffe.geometry import Size, Window
-from ecaffe.graph import graph, prototxt
-from ecaffe.graph.densify import Densification, densify
-from ecaffe.graph.node import Node
-from ecaffe.graph.prototxt import Layer, NetFile
-from ecaffe.graph.schema import make_layer
-from ecaffe.models import fcn, mobile, resnet, vgg
-from ecaffe.runtime import devices, network, seeding
-from ecaffe.runtime.planned import PlannedNet
 
 RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
 _GPU_TARGETS = {"fcn8s-dense": 1.5, "resnet18-dense": 1, "resnet50-dense": 1}
@@ -50,7 +50,7 @@ class Workload:
         return (self.side // 2,) * 2 if quick and self.side > 256 else (self.side,) * 2
 
     def nodes(self, quick: bool, size: Size | None = None) -> list[Node]:
-        """Up to the scores; `quick` makes VGG a quarter as wide and large pictures half as high."""
+        """Up to the scores; `quick` makes VGG a quarter as wide and large images half as high."""
         net = self.make(tuple(width // 4 for width in vgg.WIDTHS) if quick else vgg.WIDTHS)
         nodes = network.predicting(graph.resolve(net, size or self.size(quick)).nodes)
         return [node for node in nodes if node.type != "Softmax"]
@@ -62,13 +62,13 @@ class Workload:
 
         return real.weights(self.model, nodes)
 
-    def picture(self, nodes: list[Node]) -> Array:
+    def image(self, nodes: list[Node]) -> Array:
         dims = nodes[0].input.dims
         if not self.model:
             return np.random.default_rng(2).standard_normal(dims, np.float32)
         from ecaffe.benchmark import real
 
-        return real.picture(*dims[2:])
+        return real.image(*dims[2:])
 
 
 def _dense_fcn(widths: tuple[int, ...]) -> NetFile:
@@ -122,9 +122,9 @@ WORKLOADS = {
 
 def _solver(nodes: list[Node]) -> caffe.SGDSolver:
     """With the loss sum(y^2) / 2. Dropout is off, so that the peers compute the same numbers."""
-    picture, output = nodes[0].input, nodes[-1].tops[0]
-    shapes = {"shape": [{"dim": picture.dims}, {"dim": output.dims}]}
-    data = make_layer("data", "Input", [], picture.name, input_param=shapes)
+    image, output = nodes[0].input, nodes[-1].tops[0]
+    shapes = {"shape": [{"dim": image.dims}, {"dim": output.dims}]}
+    data = make_layer("data", "Input", [], image.name, input_param=shapes)
     data.top.append("zeros")
     protos = [
         data,
@@ -141,7 +141,7 @@ def _solver(nodes: list[Node]) -> caffe.SGDSolver:
 
 class Ours:
     def __init__(self, workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
-        self.workload, self.nodes, self.picture = workload, nodes, workload.picture(nodes)
+        self.workload, self.nodes, self.image = workload, nodes, workload.image(nodes)
         if workload.backward:
             self.solver = _solver(nodes)
             self.net = self.solver.net
@@ -151,7 +151,7 @@ class Ours:
         else:
             self.planned = PlannedNet(nodes, weights, nodes[-1].tops)
             self.net = self.planned.net
-        self.net.blobs[nodes[0].input.name].data[...] = self.picture
+        self.net.blobs[nodes[0].input.name].data[...] = self.image
 
     def _learn(self, fetches: bool) -> list[Array]:
         self.net._forward(0, len(self.net.layers) - 1)

@@ -62,7 +62,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except EcaffeError as error:
         code, message = 1 if isinstance(error, CheckFailed) else 2, f"error: {error}"
     except MemoryError:
-        code, message = 2, "error: out of memory. Use a smaller picture or batch."
+        code, message = 2, "error: out of memory. Use a smaller image or batch."
     except KeyboardInterrupt as interrupt:
         code, message = 130, f"interrupted. {interrupt}".strip()
     except BrokenPipeError:  # as in `ecaffe inspect NET | head`

@@ -7,7 +7,7 @@ _MODEL = "a timm or transformers model: a hub name, such as facebook/dinov2-smal
 
 
 def _features(args: Arguments) -> int:
-    """Write a backbone's features at every second pixel, and a picture of them."""
+    """Write a backbone's features at every second pixel, and an image of them."""
     from ecaffe.api.pixel_features import write_features
 
     with show.progress() as progress:
@@ -33,12 +33,12 @@ def _features(args: Arguments) -> int:
     if args.json:
         show.as_json(result)
     elif result.files:
-        print(f"wrote the features of {len(result.files)} pictures to {args.out}, as channels x rows x columns")
+        print(f"wrote the features of {len(result.files)} images to {args.out}, as channels x rows x columns")
     return 2 if result.failed else 0
 
 
 def _refine(args: Arguments) -> int:
-    """Improve a backbone's features with unlabelled pictures, at no cost in its speed."""
+    """Improve a backbone's features with unlabelled images, at no cost in its speed."""
     from ecaffe.api.refining import refine_folder
 
     with show.progress() as progress:
@@ -72,14 +72,14 @@ def add_commands(commands: Commands) -> None:
         commands, "features", _features, "ecaffe features photos --model facebook/dinov2-small -o features"
     )
     parser.set_defaults(needs_caffe=False)
-    parser.add_argument("pictures", nargs="+", metavar="PICTURES", help="files or folders")
+    parser.add_argument("pictures", nargs="+", metavar="IMAGES", help="files or folders")
     parser.add_argument("--model", required=True, metavar="NAME", help=_MODEL)
     parser.add_argument("-o", "--out", required=True, metavar="DIR", help="gets NAME.features.npy and .jpg for each")
     parser.add_argument("--stride", type=whole(1, 1024), default=2, metavar="N", help="of the features; default: 2")
-    parser.add_argument("--density", type=whole(1, 64), metavar="N", help="run N x N shifted pictures; default: 2")
-    parser.add_argument("--no-guide", action="store_true", help="upsample bilinearly, not along the picture's edges")
+    parser.add_argument("--density", type=whole(1, 64), metavar="N", help="run N x N shifted images; default: 2")
+    parser.add_argument("--no-guide", action="store_true", help="upsample bilinearly, not along the image's edges")
     parser.add_argument("--output", metavar="NAME", help="a submodule, such as layer3; default: the last map")
-    parser.add_argument("--longest", type=whole(), metavar="PIXELS", help="shrink a picture whose longer side is more")
+    parser.add_argument("--longest", type=whole(), metavar="PIXELS", help="shrink an image whose longer side is more")
     parser.add_argument("--dtype", choices=("float16", "float32"), default="float16", help="default: float16")
     parser.add_argument("--dry-run", action="store_true", help="only say how much disk it would take")
 

@@ -21,7 +21,7 @@ def _name_weights_to_data_layers() -> None:
     parser.add_argument("-weights", "--weights", nargs="?")
     named = parser.parse_known_args()[0].weights
     if named and has_caffe():
-        from ecaffe.engines.caffe import python_layers
+        from ecaffe.caffe.training import python_layers
 
         python_layers.weights_files += [path for path in named.split(",") if not path.endswith(".h5")]
 

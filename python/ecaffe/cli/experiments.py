@@ -34,7 +34,7 @@ _VGG16 = "VGG-16 as a hub name, a folder, a checkpoint, an import or a caffemode
 def _demo(args: Arguments) -> int:
     """Make a net dense, verify and train it, and draw pixel features, in a few minutes."""
     from ecaffe.api.choosing import use_caffe
-    from ecaffe.comparison.results import HOW_TO_READ
+    from ecaffe.training.comparison.results import HOW_TO_READ
 
     if has_caffe():
         use_caffe()
@@ -86,13 +86,14 @@ def _own_options(args: Arguments) -> dict[str, object]:
 def _reproduce(args: Arguments) -> None:
     """Run one of the paper's experiments, from the downloads to its tables."""
     from ecaffe.api.choosing import use_caffe
-    from ecaffe.engines.caffe.engine import CaffeEngine
-    from ecaffe.experiments import cub, experiment, fine_tuned, sources, voc
+    from ecaffe.caffe.engine import CaffeEngine
+    from ecaffe.paper import cub, experiment, fine_tuned, sources
+    from ecaffe.paper.voc import chain
 
     runners: dict[str, Callable[[experiment.Experiment], str]] = {
-        "voc": partial(voc.run, year=None),
-        "voc2011": partial(voc.run, year=2011),
-        "voc2012": partial(voc.run, year=2012),
+        "voc": partial(chain.run, year=None),
+        "voc2011": partial(chain.run, year=2011),
+        "voc2012": partial(chain.run, year=2012),
         "cub": cub.run,
         "indoor": fine_tuned.indoor,
         "age": fine_tuned.age,

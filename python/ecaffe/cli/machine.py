@@ -107,7 +107,7 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "bench", _bench, "ecaffe bench --only resnet18-dense")
     parser.add_argument("--only", action="extend", type=lambda text: text.split(","), default=[], metavar="NAME",
                         help="such as fcn8s-dense, resnet18-dense-train or epool")  # fmt: skip
-    parser.add_argument("--quick", action="store_true", help="smaller nets and pictures, in under a minute")
+    parser.add_argument("--quick", action="store_true", help="smaller nets and images, in under a minute")
     add_precision(parser, "on a GPU, for both sides; default: tf32")
     parser.add_argument("--no-peers", action="store_true", help="time ecaffe alone")
     parser.add_argument("--profile", action="store_true", help="also show each layer's time and kernel")

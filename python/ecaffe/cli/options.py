@@ -50,12 +50,12 @@ def command(
 
 def add_face_options(parser: Parser) -> None:
     group = parser.add_argument_group("for age")
-    group.add_argument("--aligned", action="store_true", help="the pictures are faces, cut out and aligned already")
+    group.add_argument("--aligned", action="store_true", help="the images are faces, cut out and aligned already")
     group.add_argument("--mtcnn", metavar="DIR|URL|none", help="MTCNN's det1 to det3.caffemodel; default: fetch them")
 
 
 def add_scda_options(parser: Parser) -> None:
-    parser.add_argument("--size", type=size, metavar="HxW", help="resize every picture to this; default: its own size")
+    parser.add_argument("--size", type=size, metavar="HxW", help="resize every image to this; default: its own size")
     parser.add_argument("--component", choices=("largest", "all"), help="of the mask, to box; default: largest")
 
 
@@ -74,13 +74,13 @@ def add_layout(parser: Parser) -> None:
     group = parser.add_argument_group("for segment, where the files fit two readings or none")
     group.add_argument("--layout", metavar="NAME", help="folders, per-class, lists, voc, sbd, coco, yolo, cityscapes, "
                        "pets, roboflow, supervisely, labelme or cvat")  # fmt: skip
-    group.add_argument("--picture-folder", metavar="DIR", help="the pictures' folder, in the set or in each split")
+    group.add_argument("--picture-folder", metavar="DIR", help="the images' folder, in the set or in each split")
     group.add_argument("--mask-folder", metavar="DIR", help="the masks' folder, likewise")
-    group.add_argument("--mask-ending", metavar="TEXT", help="what a mask's name has after its picture's, such as _lab")
+    group.add_argument("--mask-ending", metavar="TEXT", help="what a mask's name has after its image's, such as _lab")
 
 
 def add_bands(parser: Parser) -> None:
-    parser.add_argument("--bands", metavar="A,B,C", help="the pictures' bands to use, counted from 1; default: all")
+    parser.add_argument("--bands", metavar="A,B,C", help="the images' bands to use, counted from 1; default: all")
 
 
 def add_precision(

@@ -30,7 +30,7 @@ def say(line: str) -> None:
 
 
 def device() -> None:
-    from ecaffe.runtime import devices
+    from ecaffe.caffe.runtime import devices
 
     say(f"device: {devices.described()}")
 

@@ -31,9 +31,9 @@ HEADS = (32, 16, 8)
 RECIPES = "distil (Caffe's default), phases (PyTorch's) or paper"
 
 
-def _require_every_picture(result: Any) -> None:
+def _require_every_image(result: Any) -> None:
     if failed := getattr(result, "failed", None):
-        raise EcaffeError("These pictures were left out:\n  " + listing(failed, "\n  ", 100))
+        raise EcaffeError("These images were left out:\n  " + listing(failed, "\n  ", 100))
 
 
 def _call(verb: Callable[..., Any], args: Arguments) -> Any:
@@ -52,7 +52,7 @@ def _call(verb: Callable[..., Any], args: Arguments) -> Any:
     show.notes(result.notes)
     if args.json:
         show.as_json(result)
-        _require_every_picture(result)
+        _require_every_image(result)
     return None if args.json else result
 
 
@@ -63,8 +63,8 @@ def _train(args: Arguments) -> None:
 
 
 def _evaluate(args: Arguments) -> None:
-    """Score a trained net on a data set's val or test pictures."""
-    from ecaffe.comparison.tables import score_tables
+    """Score a trained net on a data set's val or test images."""
+    from ecaffe.training.comparison.tables import score_tables
 
     if (
         not args.plot
@@ -80,7 +80,7 @@ def _evaluate(args: Arguments) -> None:
 def _show_predictions(args: Arguments, predictions: Any) -> None:
     print(files.printable(predictions.csv()) if sys.stdout.isatty() else predictions.csv(), end="")
     show.notes([f"The results are in {args.out}."] * bool(args.out))
-    _require_every_picture(predictions)
+    _require_every_image(predictions)
 
 
 def _show_comparison(args: Arguments, result: Any) -> None:
@@ -90,7 +90,7 @@ def _show_comparison(args: Arguments, result: Any) -> None:
 
 
 def _predict(args: Arguments) -> None:
-    """Give each picture's mask and overlay, class, or age."""
+    """Give each image's mask and overlay, class, or age."""
     if args.task == "segment" and not args.out:
         raise EcaffeError("The masks need a folder. Give one with --out.")
     if predictions := _call(ecaffe.predict, args):
@@ -104,7 +104,7 @@ def _compare(args: Arguments) -> None:
 
 
 def _localize(args: Arguments) -> None:
-    """Box each picture's main object with no training, or score that on a data set."""
+    """Box each image's main object with no training, or score that on a data set."""
     if result := _call(ecaffe.localize, args):
         (_show_comparison if args.dataset else _show_predictions)(args, result)
 
@@ -169,9 +169,7 @@ def _add_recipe(parser: Parser, stride_help: str) -> None:
 
 def _add_learning(parser: Any) -> None:
     parser.add_argument("--steps", type=whole(), metavar="N", help="default: 1000 for segment, else 300; more train on")
-    parser.add_argument(
-        "--epochs", type=float, metavar="N", help="in place of --steps: a crop of each picture so often"
-    )
+    parser.add_argument("--epochs", type=float, metavar="N", help="in place of --steps: a crop of each image so often")
     parser.add_argument("--batch", type=whole(), metavar="N", help="of each rank; default: 4 for segment, else 8")
     parser.add_argument(
         "--crop", type=whole(), metavar="N", help="the side of a sample; default: 256 for segment, else 224"
@@ -187,7 +185,7 @@ def _add_learning(parser: Any) -> None:
     about = "change brightness, contrast, saturation and hue at random, by up to S; alone: 0.3"
     parser.add_argument("--colour", "--color", type=float, nargs="?", const=0.3, metavar="S", help=about)
     parser.add_argument("--rotate", type=float, metavar="DEGREES", help="turn each crop at random, by up to so much")
-    parser.add_argument("--hold-out", type=float, metavar="SHARE", help="of the training pictures, to validate on and "
+    parser.add_argument("--hold-out", type=float, metavar="SHARE", help="of the training images, to validate on and "
                         "to choose the best weights; default: 0.1 for train, 0 for compare and --solver")  # fmt: skip
     parser.add_argument("--validate-every", type=whole(), metavar="STEPS", help="default: ten times in a run")
     add_precision(parser, "default: float32; on a GPU, Caffe trains in tf32 and PyTorch in mixed bfloat16")
@@ -213,7 +211,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--recipe", metavar="NAME", help=f"how a dense net learns; segment: {RECIPES}")
     parser.add_argument("--freeze", action="store_true", help="train only a head, on the backbone's pixel features")
     parser.add_argument(
-        "--longest", type=whole(), metavar="PIXELS", help="with --freeze, shrink larger pictures; default: 1024"
+        "--longest", type=whole(), metavar="PIXELS", help="with --freeze, shrink larger images; default: 1024"
     )
     parser.add_argument("--solver", metavar="FILE", help="train with this solver and its net, as they are written")
 
@@ -224,7 +222,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--plot", metavar="FILE", help="for the confusion matrix; default: in the run folder")
 
     parser = _task_command(commands, "predict", _predict, "street.jpg --model runs/roads --out masks")
-    parser.add_argument("images", nargs="+", help="pictures, or folders of them")
+    parser.add_argument("images", nargs="+", help="images, or folders of them")
     _add_model(parser)
     parser.add_argument("-o", "--out", metavar="DIR", help="for predictions.csv and .json, and segment's masks")
     parser.add_argument("--probabilities", action="store_true", help="segment: write each class's too, as .npy")
@@ -242,7 +240,7 @@ def add_commands(commands: Commands) -> None:
     )
 
     parser = command(commands, "localize", _localize, "ecaffe localize bird.jpg --out boxes")
-    parser.add_argument("images", nargs="*", help="pictures, or folders of them")
+    parser.add_argument("images", nargs="*", help="images, or folders of them")
     parser.add_argument(
         "--dataset", metavar="DIR", help="laid out as CUB-200-2011: score the original and the dense net"
     )

@@ -1,4 +1,4 @@
-"""Pictures with a class each: Caffe's lists, Indoor-67's, or a folder for each class."""
+"""Images with a class each: Caffe's lists, Indoor-67's, or a folder for each class."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecaffe import pictures
-from ecaffe.arrays import Picture
+from ecaffe import images
+from ecaffe.arrays import ImageArray
 from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets.layouts import NoDataSet
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.pictures import decoding
-from ecaffe.pictures.reading import Reading
+from ecaffe.images import decoding
+from ecaffe.images.reading import PixelScale
 
 Named = list[tuple[Any, str]]
 INDOOR_LISTS = ("TrainImages.txt", "TestImages.txt")
@@ -27,41 +27,41 @@ class Categories:
     val: list[tuple[Any, int]]
     classes: list[str]
     notes: list[str] = field(default_factory=list)
-    reading: Reading = field(default_factory=Reading)
+    pixel_scale: PixelScale = field(default_factory=PixelScale)
     summary: DataSummary = field(default_factory=DataSummary)
 
-    def load(self, item: tuple[Any, int]) -> tuple[Picture, int]:
-        return pictures.read(item[0], reading=self.reading), item[1]
+    def load(self, item: tuple[Any, int]) -> tuple[ImageArray, int]:
+        return images.read(item[0], pixel_scale=self.pixel_scale), item[1]
 
 
 def _listed(path: Path, images: Path) -> Named:
     found: Named = []
     for place, line in lists.lines(path):
         name = lists.bare(line)
-        if not found and not lists.PICTURE_NAME.search(name):
+        if not found and not lists.IMAGE_NAME.search(name):
             continue  # a title
-        picture = lists.locate(name, images)
-        if not lists.is_picture_name(name) or picture.parent == images:
+        image = lists.locate(name, images)
+        if not lists.is_image_name(name) or image.parent == images:
             raise EcaffeError(f"{path}:{place}: {line[:60]!r} is not CLASS/FILE. Correct or remove the line.")
-        found.append((picture, picture.parent.name))
+        found.append((image, image.parent.name))
     if not found:
-        raise EcaffeError(f"{path}: it lists no picture. Write CLASS/FILE on each line.")
+        raise EcaffeError(f"{path}: it lists no image. Write CLASS/FILE on each line.")
     return found
 
 
 def _by_folder(folder: Path | None, notes: list[str]) -> Named:
     if folder is None:
         return []
-    found = lists.pictures_in(folder)
+    found = lists.images_in(folder)
     if loose := [path for path in found if path.parent == folder]:
-        notes.append(f"{len(loose)} pictures are in no class's folder and are not used, such as {loose[0]}.")
+        notes.append(f"{len(loose)} images are in no class's folder and are not used, such as {loose[0]}.")
     return [(path, path.relative_to(folder).parts[0]) for path in found if path.parent != folder]
 
 
 def _find(folder: Path, notes: list[str], split: str) -> tuple[str, Named, Named, list[str]]:
     """The layout's name, train and val, and the classes if it gives them an order."""
     if listed := label_lists.find(folder, split):
-        return "Caffe's lists of pictures and labels", *listed
+        return "Caffe's lists of images and labels", *listed
     if root := lists.find_root(folder, INDOOR_LISTS[0]) or lists.find_root(folder, INDOOR_LISTS[1]):
         images = lists.subfolder(root, "Images") or lists.find_root(root, "Images") or root
         images = lists.subfolder(images, "Images") or images
@@ -88,10 +88,10 @@ def open_categories(
     progress: Progress = quietly,
     val_only: bool = False,
     bands: Sequence[int] = (),
-    reading: Reading | None = None,
+    pixel_scale: PixelScale | None = None,
     split: str = "val",
 ) -> Categories:
-    """`classes` and `reading` are those of a trained model; by default they are the set's own."""
+    """`classes` and `pixel_scale` are those of a trained model; by default they are the set's own."""
     notes: list[str] = []
     with lists.reading_folders():
         layout, all_train, all_val, own_classes = _find(Path(folder), notes, split)
@@ -101,8 +101,8 @@ def open_categories(
     )
     if classes is None and len({name for _, name in train + val}) < 2:
         raise NoDataSet(
-            f"{folder}: no data set of two or more classes found. It should hold a folder of pictures for each "
-            "class (or train/ and val/, with such folders), or train.txt with a picture and its class number on "
+            f"{folder}: no data set of two or more classes found. It should hold a folder of images for each "
+            "class (or train/ and val/, with such folders), or train.txt with an image and its class number on "
             f"each line, or Images/ beside {' and '.join(INDOOR_LISTS)}."
         )
     account = accounts.unused_files(
@@ -116,12 +116,12 @@ def open_categories(
         raise EcaffeError(f"{folder}: the model has no class {listing(strange)}. Its classes are {listing(names)}.")
     counts = Counter(name for _, name in train or val)
     if train and len(counts) < 2:
-        raise EcaffeError(f"{folder}: only one class, '{train[0][1]}', has pictures to train on. Check the split.")
+        raise EcaffeError(f"{folder}: only one class, '{train[0][1]}', has images to train on. Check the split.")
     if train and (unseen := sorted({name for _, name in val} - counts.keys())):
-        notes.append(f"These classes have no picture to train on: {listing(unseen)}.")
-    reading, described = ranges.survey_pictures(train, val, folder, progress, bands, reading)
+        notes.append(f"These classes have no image to train on: {listing(unseen)}.")
+    pixel_scale, described = ranges.survey_images(train, val, folder, progress, bands, pixel_scale)
     summary = DataSummary(
         layout, len(train), len(val), described, names, [100 * counts[x] / counts.total() for x in names]
     )
-    first, second = ([(picture, label[name]) for picture, name in part] for part in (train, val))
-    return Categories(first, second, names, notes + account, reading, summary)
+    first, second = ([(image, label[name]) for image, name in part] for part in (train, val))
+    return Categories(first, second, names, notes + account, pixel_scale, summary)

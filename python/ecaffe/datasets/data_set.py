@@ -4,26 +4,26 @@ import copy
 from collections.abc import Sequence
 from typing import Any, Protocol, TypeVar
 
-from ecaffe.arrays import Picture
+from ecaffe.arrays import ImageArray
 from ecaffe.datasets.summary import DataSummary
-from ecaffe.pictures.reading import Reading
+from ecaffe.images.reading import PixelScale
 
-Item = tuple[Any, ...]  # a picture's path or page, and then whatever the set knows of it
+Item = tuple[Any, ...]  # an image's path or page, and then whatever the set knows of it
 
 
 class Scored(Protocol):
-    """Pictures to score a net on."""
+    """Images to score a net on."""
 
     @property
     def val(self) -> Sequence[Item]: ...
 
-    def load(self, item: Any) -> tuple[Picture, object]:
-        """The picture and its truth: a mask, a class or an age."""
+    def load(self, item: Any) -> tuple[ImageArray, object]:
+        """The image and its truth: a mask, a class or an age."""
 
 
 class DataSet(Scored, Protocol):
     notes: list[str]
-    reading: Reading
+    pixel_scale: PixelScale
     summary: DataSummary
 
     @property
@@ -40,7 +40,7 @@ def with_splits(data: SomeSet, train: Sequence[Item], val: Sequence[Item]) -> So
 
 
 def holding_out(data: SomeSet, count: int) -> SomeSet:
-    """Its val split is so many of the training pictures, evenly spread; its train split is the others."""
+    """Its val split is so many of the training images, evenly spread; its train split is the others."""
     total = len(data.train)
     held = {(2 * index + 1) * total // (2 * count) for index in range(count)}
     kept = [item for index, item in enumerate(data.train) if index not in held]

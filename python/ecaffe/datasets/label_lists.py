@@ -1,4 +1,4 @@
-"""Caffe's layout for classification: train.txt and val.txt, with a picture and its class number on each line."""
+"""Caffe's layout for classification: train.txt and val.txt, with an image and its class number on each line."""
 
 from pathlib import Path
 

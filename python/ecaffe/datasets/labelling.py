@@ -12,7 +12,7 @@ from ecaffe.datasets import masks, matching
 from ecaffe.datasets.census import Census
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.labelled_pixels import Segmentations
-from ecaffe.datasets.layouts.layout import Layout, TwoReadings
+from ecaffe.datasets.layouts.layout import AmbiguousLayout, Layout
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath
 
@@ -55,7 +55,7 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: S
         return from_one
     is_in_doubt = data.void == 0 or (data.void is None and 0 not in seen and count in seen)
     if is_in_doubt and not wanted and not data.choices.first_that_fits:
-        raise TwoReadings(
+        raise AmbiguousLayout(
             f"{own.path}: its first name, '{own.names[0]}', may be that of label 0 or of label 1. "
             + ("Number its lines, as in '1, NAME'." if data.void == 0 else f"Choose with --void {count} or --void 0.")
         )

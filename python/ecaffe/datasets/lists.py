@@ -1,4 +1,4 @@
-"""List files and folders of pictures, as people save them."""
+"""List files and folders of images, as people save them."""
 
 import json
 import os
@@ -13,16 +13,14 @@ from typing import Any
 from ecaffe import files
 from ecaffe.errors import EcaffeError
 
-PICTURE_SUFFIXES = ("jpg", "jpeg", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif")
+IMAGE_SUFFIXES = ("jpg", "jpeg", "png", "bmp", "tif", "tiff", "webp", "ppm", "pgm", "gif")
 MAX_BYTES = 256 * 2**20
 MAX_JSON_BYTES = 2**30
 
-PICTURE_NAME = re.compile(rf"\.(?:{'|'.join(PICTURE_SUFFIXES)})\b", re.IGNORECASE)
+IMAGE_NAME = re.compile(rf"\.(?:{'|'.join(IMAGE_SUFFIXES)})\b", re.IGNORECASE)
 _IN_NO_PATH = re.compile("[\0\ud800-\udc7f\udd00-\udfff]")
 _LABELLED = re.compile(r"""["']?(.+?)["']?[\s,;]+["']?(-?\d{1,9})["']?[\s,;]*""")
-_PAIR = re.compile(
-    rf"""["']?(.+?\.(?:{"|".join(PICTURE_SUFFIXES)}))["']?[\s,;]+["']?(.+?)["']?[\s,;]*""", re.IGNORECASE
-)
+_PAIR = re.compile(rf"""["']?(.+?\.(?:{"|".join(IMAGE_SUFFIXES)}))["']?[\s,;]+["']?(.+?)["']?[\s,;]*""", re.IGNORECASE)
 
 
 def lines(path: Path, comments: bool = True) -> list[tuple[int, str]]:
@@ -56,8 +54,8 @@ def listed_names(path: Path) -> list[str]:
     return [] if is_blank(path) else words(path)
 
 
-def is_picture_name(name: str) -> bool:
-    return "." in name and name.rpartition(".")[2].lower() in PICTURE_SUFFIXES
+def is_image_name(name: str) -> bool:
+    return "." in name and name.rpartition(".")[2].lower() in IMAGE_SUFFIXES
 
 
 @contextmanager
@@ -83,13 +81,13 @@ def locate(written: str, root: Path) -> Path:
 
 
 def pairs(path: Path) -> list[tuple[Path, Path]]:
-    """A picture and its mask on each line, apart by white space, a comma or a semicolon."""
+    """An image and its mask on each line, apart by white space, a comma or a semicolon."""
     found = []
     for index, (number, line) in enumerate(lines(path)):
         if match := _PAIR.fullmatch(line):
             found.append((locate(match[1], path.parent), locate(match[2], path.parent)))
         elif index > 0 or re.search(r"\.\w{3}\b", line):  # else a header
-            raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not a picture and its mask. Write both paths.")
+            raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not an image and its mask. Write both paths.")
     return found
 
 
@@ -99,10 +97,10 @@ def labelled(path: Path) -> list[tuple[str, int]]:
     for index, (number, line) in enumerate(lines(path)):
         if match := _LABELLED.fullmatch(line):
             found.append((match[1], int(match[2])))
-        elif index > 0 or PICTURE_NAME.search(line):  # else a header
-            raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not a picture and its class number. Write both.")
+        elif index > 0 or IMAGE_NAME.search(line):  # else a header
+            raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not an image and its class number. Write both.")
     if not found:
-        raise EcaffeError(f"{path}: it lists no picture. Write a picture and its class number on each line.")
+        raise EcaffeError(f"{path}: it lists no image. Write an image and its class number on each line.")
     return found
 
 
@@ -128,19 +126,19 @@ def has_key(path: Path, keys: str) -> bool:
     return bool(re.search(rf'"({keys})"\s*:'.encode(), text))
 
 
-def pictures_in(folder: Path, suffixes: tuple[str, ...] = PICTURE_SUFFIXES) -> list[Path]:
+def images_in(folder: Path, suffixes: tuple[str, ...] = IMAGE_SUFFIXES) -> list[Path]:
     """At any depth, but for hidden files such as macOS's ._NAME."""
     found = (path for path in folder.rglob("*") if path.suffix[1:].lower() in suffixes)
     return sorted(p for p in found if not any(part.startswith(".") for part in p.relative_to(folder).parts))
 
 
-def named_pictures(given: Sequence[files.AnyPath]) -> dict[Path, Path]:
-    """Pictures, and those in folders; each with its path below the folder, or just its name."""
+def named_images(given: Sequence[files.AnyPath]) -> dict[Path, Path]:
+    """Images, and those in folders; each with its path below the folder, or just its name."""
     named: dict[Path, Path] = {}
     for place in map(Path, given):
-        found = pictures_in(place) if os.path.isdir(place) else [place]
+        found = images_in(place) if os.path.isdir(place) else [place]
         if not found or not os.path.exists(place):
-            raise EcaffeError(f"{place}: there is no picture here. Give picture files, or folders of them.")
+            raise EcaffeError(f"{place}: there is no image here. Give image files, or folders of them.")
         named |= {path: path.relative_to(place if place.is_dir() else place.parent) for path in found}
     return named
 

@@ -13,12 +13,12 @@ from ecaffe.datasets import sbd
 from ecaffe.datasets.classes import Colour
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size, size_text
-from ecaffe.pictures import decoding
-from ecaffe.pictures.decoding import Stored
+from ecaffe.images import decoding
+from ecaffe.images.decoding import Stored
 
 Labels = NDArray[np.integer]
 
-MOST_PIXELS = 100_000_000  # of a picture or a mask in a data set
+MOST_PIXELS = 100_000_000  # of an image or a mask in a data set
 _MOST_COLOURS = 4096
 _GREY_NOISE = 24
 _FLAT, _MOST_LABELS_IN_ONE = 0.75, 64  # in a mask, so many pixels are as their neighbours
@@ -91,7 +91,7 @@ def jpeg_fault(path: object) -> str:
 
 def size_fault(mask: object, size: Sequence[int], wanted: Sequence[int]) -> EcaffeError:
     return EcaffeError(
-        f"{mask}: the mask is {size_text(size)} but its picture is {size_text(wanted)}. Save both at one size."
+        f"{mask}: the mask is {size_text(size)} but its image is {size_text(wanted)}. Save both at one size."
     )
 
 
@@ -108,7 +108,7 @@ def likeness(stored: Stored) -> int:
 def read(stored: Stored, colours: Mapping[Colour, int], sizes: Sequence[Size] = ()) -> Labels:
     """A palette's index, a grey value of 8 or 16 bits, or the class of a colour: VOC's, or those given.
 
-    It is not decoded if it has none of its picture's `sizes`, however it is turned.
+    It is not decoded if it has none of its image's `sizes`, however it is turned.
     """
     if isinstance(stored, Path) and stored.suffix.lower() == ".mat":
         return sbd.read_mask(stored)

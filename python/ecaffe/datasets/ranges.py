@@ -1,4 +1,4 @@
-"""The type, the bands and the range of a set's pictures, and how they are to be read."""
+"""The type, the bands and the range of a set's images, and how they are to be read."""
 
 from collections import Counter
 from collections.abc import Sequence
@@ -10,9 +10,9 @@ import numpy as np
 from ecaffe.datasets import masks, splits
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.pictures import decoding
-from ecaffe.pictures.decoding import Samples, Stored
-from ecaffe.pictures.reading import Reading
+from ecaffe.images import decoding
+from ecaffe.images.decoding import Samples, Stored
+from ecaffe.images.reading import PixelScale
 
 
 @dataclass
@@ -28,12 +28,14 @@ def checked_samples(stored: Stored, upright: bool = True) -> Samples:
     return decoding.samples(stored, upright)
 
 
-def range_of(values: Samples, stored: Stored, reading: Reading, is_a_models: bool = False) -> Range:
-    """A model's reading is tried too, so that a picture that it cannot take is named before any is used."""
+def range_of(values: Samples, stored: Stored, pixel_scale: PixelScale, is_a_models: bool = False) -> Range:
+    """A model's reading is tried too, so that an image that it cannot take is named before any is used."""
     if is_a_models:
-        reading(values if values.dtype.kind == "f" else values[:1, :1], stored)
-    has_alpha = values.shape[2] == 4 and values.dtype == np.uint8 and not reading.bands and decoding.has_alpha(stored)
-    values = reading.picked(values, stored)
+        pixel_scale(values if values.dtype.kind == "f" else values[:1, :1], stored)
+    has_alpha = (
+        values.shape[2] == 4 and values.dtype == np.uint8 and not pixel_scale.bands and decoding.has_alpha(stored)
+    )
+    values = pixel_scale.picked(values, stored)
     if values.dtype.kind not in "uif":
         raise EcaffeError(f"{stored}: its samples are {values.dtype.name}. Save whole or real numbers.")
     values = np.ma.masked_invalid(values) if values.dtype.kind == "f" else values
@@ -47,7 +49,7 @@ def range_of(values: Samples, stored: Stored, reading: Reading, is_a_models: boo
 
 @dataclass
 class Ranges:
-    """Gathers each picture's. Only training pictures count for the range."""
+    """Gathers each image's. Only training images count for the range."""
 
     kinds: Counter[tuple[str, int]] = field(default_factory=Counter)  # type and bands
     examples: dict[tuple[str, int], str] = field(default_factory=dict)
@@ -64,7 +66,7 @@ class Ranges:
         if counts and len(self.kinds) == 1:
             self.low, self.high = np.fmin(self.low, found.low), np.fmax(self.high, found.high)
 
-    def reading(self, bands: Sequence[int], folder: AnyPath) -> Reading:
+    def pixel_scale(self, bands: Sequence[int], folder: AnyPath) -> PixelScale:
         if self.kinds.keys() == {("uint8", 3), ("uint8", 4)} and self.with_alpha == self.kinds["uint8", 4]:
             self.kinds["uint8", 3] += self.kinds.pop(("uint8", 4))  # beside RGB, a fourth band is just transparency
         if len(self.kinds) > 1:
@@ -72,37 +74,37 @@ class Ranges:
                 f"{count} of {kind} with {n} bands, such as {self.examples[kind, n]}"
                 for (kind, n), count in self.kinds.most_common(3)
             )
-            raise EcaffeError(f"{folder}: its pictures are of several kinds: {found}. Save them alike, or use --bands.")
+            raise EcaffeError(f"{folder}: its images are of several kinds: {found}. Save them alike, or use --bands.")
         kind, count = next(iter(self.kinds))
         if kind == "uint8":
-            return Reading(tuple(bands), max(count, 3))
+            return PixelScale(tuple(bands), max(count, 3))
         low, high = np.nan_to_num([self.low, self.high])
         if count in (1, 3):  # one range keeps the colours
             low, high = low.min(keepdims=True), high.max(keepdims=True)
         if (low == high).all():
-            raise EcaffeError(f"{folder}: every training picture is {low[0]:g} all over. Check the files.")
+            raise EcaffeError(f"{folder}: every training image is {low[0]:g} all over. Check the files.")
         high = np.where(high > low, high, low + 1)
-        return Reading(tuple(bands), max(count, 3), kind, tuple(low.tolist()), tuple(high.tolist()))
+        return PixelScale(tuple(bands), max(count, 3), kind, tuple(low.tolist()), tuple(high.tolist()))
 
-    def text(self, reading: Reading) -> str:
+    def text(self, pixel_scale: PixelScale) -> str:
         kind, count = next(iter(self.kinds))
         bands = "grey or RGB" if (kind, count) == ("uint8", 3) else f"{count} band{'s' * (count > 1)}"
-        chosen = f" (--bands {','.join(map(str, reading.bands))})" * bool(reading.bands)
-        scaled = "; the training pictures' range is scaled to 0 to 255" * bool(reading.low)
+        chosen = f" (--bands {','.join(map(str, pixel_scale.bands))})" * bool(pixel_scale.bands)
+        scaled = "; the training images' range is scaled to 0 to 255" * bool(pixel_scale.low)
         low, high = np.nan_to_num([np.atleast_1d(self.low), np.atleast_1d(self.high)])
         return f"{kind}, {bands}{chosen}, from {low.min():g} to {high.max():g}{scaled}"
 
 
-def survey_pictures(
+def survey_images(
     train: Sequence[Any],
     val: Sequence[Any],
     folder: AnyPath,
     progress: Progress,
     bands: Sequence[int],
-    known: Reading | None,
-) -> tuple[Reading, str]:
-    """Check items that start with a picture. Gives how to read them, unless that is `known`; and that in words."""
-    ranges, asked = Ranges(), known or Reading(tuple(bands))
+    known: PixelScale | None,
+) -> tuple[PixelScale, str]:
+    """Check items that start with an image. Gives how to read them, unless that is `known`; and that in words."""
+    ranges, asked = Ranges(), known or PixelScale(tuple(bands))
     faults: list[str] = []
 
     def read(item: Any) -> Range:
@@ -112,5 +114,5 @@ def survey_pictures(
         for item, found in splits.survey(items, read, progress, faults):
             ranges.add(item[0], found, items is train or not train)
     splits.refuse(faults, folder)
-    reading = known or ranges.reading(bands, folder)
-    return reading, ranges.text(reading)
+    pixel_scale = known or ranges.pixel_scale(bands, folder)
+    return pixel_scale, ranges.text(pixel_scale)

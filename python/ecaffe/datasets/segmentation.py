@@ -13,7 +13,7 @@ from ecaffe.datasets.layouts.layout import Choices, Layout, Pair
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.pictures.reading import Reading
+from ecaffe.images.reading import PixelScale
 
 _MOSTLY_VOID = 90  # percent
 
@@ -30,7 +30,7 @@ def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyP
     raise EcaffeError(f"{folder}: {found} in the training masks, so there is nothing to learn. {cause}")
 
 
-def _summary(data: Segmentations, layout: Layout, census: Census, pictures: str) -> DataSummary:
+def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -> DataSummary:
     counts = census.train or census.both
     pixels = np.bincount(data.labelled(np.array(list(counts))) + 1, list(counts.values()), len(data.classes) + 1)
     void_share, *shares = (100 * pixels / pixels.sum()).tolist()
@@ -42,7 +42,7 @@ def _summary(data: Segmentations, layout: Layout, census: Census, pictures: str)
         layout=layout.name + f", with the classes of {layout.classes.source}" * bool(layout.classes.source),
         train=len(data.train),
         val=len(data.val),
-        pictures=pictures,
+        pictures=images,
         classes=data.classes,
         shares=shares,
         void=data.void,
@@ -51,22 +51,22 @@ def _summary(data: Segmentations, layout: Layout, census: Census, pictures: str)
 
 
 def _survey(
-    data: Segmentations, asked: Reading, is_a_models: bool, progress: Progress, faults: list[str]
+    data: Segmentations, asked: PixelScale, is_a_models: bool, progress: Progress, faults: list[str]
 ) -> tuple[Census, ranges.Ranges]:
     def read(pair: Pair) -> tuple[ranges.Range, Count, str]:
         values, labels, turn = read_pair(pair, data.colours)
         count = Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
         return ranges.range_of(values, pair[0], asked, is_a_models), count, turn
 
-    census, pictures, turns = Census(), ranges.Ranges(), dict[str, list[object]]()
+    census, images, turns = Census(), ranges.Ranges(), dict[str, list[object]]()
     for items in (data.train, data.val):
-        for (picture, mask), (found, count, turn) in splits.survey(items, read, progress, faults):
-            pictures.add(picture, found, items is data.train or not data.train)
+        for (image, mask), (found, count, turn) in splits.survey(items, read, progress, faults):
+            images.add(image, found, items is data.train or not data.train)
             census.add(str(mask), count, items is data.train)
             if turn:
-                turns.setdefault(turn, []).append(picture)
-    data.notes += [f"{len(some):,} pictures that EXIF turns, such as {some[0]}, {how}." for how, some in turns.items()]
-    return census, pictures
+                turns.setdefault(turn, []).append(image)
+    data.notes += [f"{len(some):,} images that EXIF turns, such as {some[0]}, {how}." for how, some in turns.items()]
+    return census, images
 
 
 def open_segmentations(
@@ -76,16 +76,16 @@ def open_segmentations(
     progress: Progress = quietly,
     val_only: bool = False,
     bands: Sequence[int] = (),
-    reading: Reading | None = None,
+    pixel_scale: PixelScale | None = None,
     choices: Choices = Choices(),  # noqa: B008  it is frozen
     model_void: int | None = None,
 ) -> Segmentations:
-    """`classes` is their number, their names, or a file of names; by default the set's own. `reading` is a model's."""
+    """`classes` is their number, their names, or a file of names; by default the set's own."""
     if isinstance(classes, int) and not 2 <= classes <= MOST_CLASSES:
         raise EcaffeError(f"--classes is {classes}. Give a number from 2 to {MOST_CLASSES}, or a file of names.")
     layout = layouts.find(Path(folder), choices)
     if not val_only and not layout.train:
-        raise EcaffeError(f"{folder}: it has no picture to train on. {' '.join(layout.notes) or 'Add a train split.'}")
+        raise EcaffeError(f"{folder}: it has no image to train on. {' '.join(layout.notes) or 'Add a train split.'}")
     own, wanted = labelling.own_and_wanted(layout, classes, model_void)
     data = Segmentations(
         train=[] if val_only else layout.train,
@@ -97,12 +97,12 @@ def open_segmentations(
         choices=choices,
     )
     faults: list[str] = []
-    census, pictures = _survey(data, reading or Reading(tuple(bands)), bool(reading), progress, faults)
+    census, images = _survey(data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), progress, faults)
     if census.both or not faults:
         faults += labelling.settle(data, census, layout, own, wanted, folder)
     splits.refuse(faults, folder)
-    data.reading = reading or pictures.reading(bands, folder)
-    data.summary = _summary(data, layout, census, pictures.text(data.reading))
+    data.pixel_scale = pixel_scale or images.pixel_scale(bands, folder)
+    data.summary = _summary(data, layout, census, images.text(data.pixel_scale))
     if not val_only:
         _require_two_classes(data, data.summary, folder)
     data.notes += layout.account

@@ -11,20 +11,20 @@ from ecaffe import background, files
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
 
-Item = TypeVar("Item", bound=tuple[Any, ...])  # a picture's path, and what is known of it
+Item = TypeVar("Item", bound=tuple[Any, ...])  # an image's path, and what is known of it
 Result = TypeVar("Result")
 
 SPLIT_NAMES = (("train", "training"), ("val", "valid", "validation", "test", "testing"))
 EVERY_NAME = (*SPLIT_NAMES[0], *SPLIT_NAMES[1])
 SPLITS = ("val", "test", "train")  # that can be scored
 _TEST_NAMES = ("test", "testing")
-_VAL_SHARE = 5  # one picture in this many, for a set with no split of its own
+_VAL_SHARE = 5  # one image in this many, for a set with no split of its own
 _LISTED = 100
 _READERS, _AT_ONCE = 4, 64
 
 
-def _identity(picture: Any) -> object:
-    return os.path.realpath(picture) if isinstance(picture, Path) else picture
+def _identity(image: Any) -> object:
+    return os.path.realpath(image) if isinstance(image, Path) else image
 
 
 def names_for(split: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -51,7 +51,7 @@ def no_test_split(folder: AnyPath) -> EcaffeError:
 def settled(
     train: list[Item], val: list[Item], folder: Path, notes: list[str], split: str = "val"
 ) -> tuple[list[Item], list[Item]]:
-    """The pictures to train on, and those to score."""
+    """The images to train on, and those to score."""
     if split == "train":
         train = settled(train, val, folder, notes)[0]
         return train, train
@@ -61,15 +61,15 @@ def settled(
         ranked = sorted(train, key=lambda item: zlib.crc32(item[0].name.encode(errors="replace")))
         held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
         train, val = ([item for item in train if (item in held_out) == side] for side in (False, True))
-        notes.append(f"The set has no val split: holding out {len(val)} pictures, chosen by name.")
+        notes.append(f"The set has no val split: holding out {len(val)} images, chosen by name.")
     trained = {_identity(item[0]) for item in train}
     if both := [item for item in val if _identity(item[0]) in trained]:
         val = [item for item in val if _identity(item[0]) not in trained]
         notes.append(
-            f"{len(both)} pictures are in both train and {split}, such as {both[0][0].name}: left out of {split}."
+            f"{len(both)} images are in both train and {split}, such as {both[0][0].name}: left out of {split}."
         )
     if not val:
-        raise EcaffeError(f"{folder}: no val picture is left that is not also in train. Make the two lists differ.")
+        raise EcaffeError(f"{folder}: no val image is left that is not also in train. Make the two lists differ.")
     return train, val
 
 

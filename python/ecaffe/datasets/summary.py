@@ -9,11 +9,11 @@ from ecaffe import files
 @dataclass
 class DataSummary:
     layout: str = ""
-    train: int = 0  # pictures
+    train: int = 0  # images
     val: int = 0
     pictures: str = ""  # their type, bands and range
     classes: list[str] = field(default_factory=list)
-    shares: list[float] = field(default_factory=list)  # of the training pixels or pictures, in percent
+    shares: list[float] = field(default_factory=list)  # of the training pixels or images, in percent
     void: int | None = None
     void_share: float = 0.0
     contact_sheet: Path | None = None
@@ -21,7 +21,7 @@ class DataSummary:
 
     def text(self) -> str:
         lines = [f"layout: {self.layout}", f"splits: {self.train:,} to train on, {self.val:,} to score"]
-        lines.append(f"pictures: {self.pictures}")
+        lines.append(f"images: {self.pictures}")
         lines += [f"classes: {len(self.classes)}, with their shares of the training set"] * bool(self.classes)
         width = min(max(map(len, self.classes), default=0), 40)
         for label, (name, share) in enumerate(zip(self.classes, self.shares)):

@@ -50,7 +50,7 @@ def read(path: Path, is_data: Callable[[Cells], bool], wanted: str) -> tuple[Cel
     for (place, line), row in zip(lines, rows):
         if is_data(row):
             data.append((place, row))
-        elif data or lists.PICTURE_NAME.search(line) or re.fullmatch(r"[\d\s.,;\"-]+", line):
+        elif data or lists.IMAGE_NAME.search(line) or re.fullmatch(r"[\d\s.,;\"-]+", line):
             raise EcaffeError(f"{path}:{place}: {line[:60]!r} is not {wanted}. Correct or remove the line.")
         else:
             header = row

@@ -1,1 +1,1 @@
-"""One module or folder a task: its data, samples, metric and pictures. No engine is needed."""
+"""One module or folder a task: its data, samples, metric and images. No engine is needed."""

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 
 from ecaffe.arrays import Array
-from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.images.preprocessing import Preprocessing
 
 _HUE_TURN = np.pi / 2  # radians, at full strength
 

@@ -5,14 +5,14 @@ from pathlib import Path
 
 import numpy as np
 
-from ecaffe import pictures
-from ecaffe.arrays import Array, Picture
+from ecaffe import images
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.categories import Categories, open_categories
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
-from ecaffe.tasks.model import Answerer, Model
+from ecaffe.tasks.model import Model, TaskPredictor
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.task import Row, Source, Task, Use
@@ -22,20 +22,22 @@ def full_side(crop: int) -> int:
     return crop * 8 // 7
 
 
-class Classifier(Answerer[int]):
-    def __call__(self, picture: Picture) -> int:
-        return int(self.model.scores(picture).argmax())
+class Classifier(TaskPredictor[int]):
+    def __call__(self, image: ImageArray) -> int:
+        return int(self.model.scores(image).argmax())
 
 
 class Classify(Task[Categories, int, Classifier]):
     name, title, metric = "classify", "Classification", "accuracy"
     options = ("class_weights",)
 
-    def open(self, source: Source, progress: Progress, answerer: Classifier | None = None) -> Categories:
-        model = answerer.model if answerer else None
-        classes, reading = (model.class_names(self.name), model.reading) if model else (None, source.reading)
+    def open(self, source: Source, progress: Progress, predictor: Classifier | None = None) -> Categories:
+        model = predictor.model if predictor else None
+        classes, pixel_scale = (
+            (model.class_names(self.name), model.pixel_scale) if model else (None, source.pixel_scale)
+        )
         data = open_categories(
-            source.folder, classes, progress, bool(model), source.bands, reading, source.choices.split
+            source.folder, classes, progress, bool(model), source.bands, pixel_scale, source.choices.split
         )
         if model and model.outputs != len(data.classes):
             raise EcaffeError(
@@ -47,20 +49,22 @@ class Classify(Task[Categories, int, Classifier]):
     def record(self, data: Categories) -> Record:
         return {"classes": data.classes}
 
-    def sample(self, picture: Picture, truth: int, settings: Sampling, rng: np.random.Generator) -> tuple[Array, Array]:
+    def sample(
+        self, image: ImageArray, truth: int, settings: Sampling, rng: np.random.Generator
+    ) -> tuple[Array, Array]:
         crop = settings.crop or self.schedule["crop"]
         slack = full_side(crop) - crop
         top, left = (slack // 2, slack // 2) if settings.split == "val" else rng.integers(0, slack + 1, 2)
-        part = pictures.resized(picture, (full_side(crop),) * 2)[top : top + crop, left : left + crop]
+        part = images.resized(image, (full_side(crop),) * 2)[top : top + crop, left : left + crop]
         return settings.preprocess(part), np.full((1, 1, 1), truth, np.float32)
 
-    def answerer(self, model: Model, use: Use | None = None) -> Classifier:
+    def predictor(self, model: Model, use: Use | None = None) -> Classifier:
         return Classifier(model)
 
     def score(
-        self, answerer: Classifier, data: Categories, progress: Callable[[int, int], None]
+        self, predictor: Classifier, data: Categories, progress: Callable[[int, int], None]
     ) -> tuple[Scores, Ratios]:
-        pairs, seconds = scoring.each_picture(answerer, data, lambda *pair: pair, progress)
+        pairs, seconds = scoring.each_image(predictor, data, lambda *pair: pair, progress)
         truth, predicted = np.transpose(pairs)
         count = len(data.classes)
         ratios = scoring.means(100.0 * (truth == predicted))
@@ -75,13 +79,13 @@ class Classify(Task[Categories, int, Classifier]):
         ), ratios
 
     def example(
-        self, picture: Picture, truth: int, answers: Mapping[str, int], data: Categories
-    ) -> tuple[str, dict[str, Picture]]:
+        self, image: ImageArray, truth: int, answers: Mapping[str, int], data: Categories
+    ) -> tuple[str, dict[str, ImageArray]]:
         said = (f"{name}: {data.classes[label]}" for name, label in ({"truth": truth, **answers}).items())
-        return "; ".join(said), {"": picture}
+        return "; ".join(said), {"": image}
 
-    def describe(self, answerer: Classifier, picture: Picture, target: Path | None) -> Row:
-        probabilities, classes = answerer.model.scores(picture), answerer.model.class_names(self.name)
+    def describe(self, predictor: Classifier, image: ImageArray, target: Path | None) -> Row:
+        probabilities, classes = predictor.model.scores(image), predictor.model.class_names(self.name)
         best = int(probabilities.argmax())
         return {
             "class": classes[best] if classes else str(best),

@@ -1,5 +1,5 @@
 """The name by which prototxts know the Caffe engine's Python layers."""
 
-from ecaffe.engines.caffe.python_layers import AgeData, ClassifyData, SegmentData, WeightedLoss
+from ecaffe.caffe.training.python_layers import AgeData, ClassifyData, SegmentData, WeightedLoss
 
 __all__ = ["AgeData", "ClassifyData", "SegmentData", "WeightedLoss"]

@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from typing import Generic, TypeVar
 
-from ecaffe.arrays import Array, Picture
-from ecaffe.pictures.reading import Reading
+from ecaffe.arrays import Array, ImageArray
+from ecaffe.images.reading import PixelScale
 from ecaffe.records import Records
 
 Region = tuple[slice, slice]
-Tiles = Iterator[tuple[Region, Array]]  # parts of the picture, each with its scores
+Tiles = Iterator[tuple[Region, Array]]  # parts of the image, each with its scores
 Answer = TypeVar("Answer")
 
 
@@ -18,14 +18,14 @@ class Model(ABC):
 
     def __init__(self, source: str, records: Records, outputs: int, notes: list[str]) -> None:
         self.source, self.records, self.outputs, self.notes = source, records, outputs, notes
-        self.reading = Reading.of(self)
+        self.pixel_scale = PixelScale.of(self)
 
     @abstractmethod
-    def scores(self, picture: Picture) -> Array:
+    def scores(self, image: ImageArray) -> Array:
         """A segmenter's are classes x height x width, before any softmax. Other tasks' are their final values."""
 
-    def exact_tiles(self, picture: Picture, tile: int) -> Tiles | None:
-        """None if each score depends on the whole picture."""
+    def exact_tiles(self, image: ImageArray, tile: int) -> Tiles | None:
+        """None if each score depends on the whole image."""
         return None
 
     def note(self, text: str) -> None:
@@ -37,11 +37,11 @@ class Model(ABC):
         return list(map(str, named)) if isinstance(named, list) and len(named) == self.outputs else None
 
 
-class Answerer(ABC, Generic[Answer]):
+class TaskPredictor(ABC, Generic[Answer]):
     """A model, with what its task does before and after it."""
 
     def __init__(self, model: Model) -> None:
         self.model = model
 
     @abstractmethod
-    def __call__(self, picture: Picture) -> Answer: ...
+    def __call__(self, image: ImageArray) -> Answer: ...

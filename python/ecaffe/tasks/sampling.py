@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from ecaffe import background
-from ecaffe.arrays import Array, Picture
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.data_set import DataSet, holding_out, with_splits
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Framing, Size
-from ecaffe.pictures.preprocessing import Preprocessing
+from ecaffe.images.preprocessing import Preprocessing
 from ecaffe.tasks import augmentation
 
 Batch = tuple[Array, ...]  # the inputs, and their targets
-Cut = Callable[[Picture, Any, "Sampling", np.random.Generator], tuple[Array, Array]]
+Cut = Callable[[ImageArray, Any, "Sampling", np.random.Generator], tuple[Array, Array]]
 
 _CACHE_BYTES = 2**30
 _AHEAD = 3
@@ -36,20 +36,20 @@ class Sampling:
     aligned: bool = False  # the faces need no finding
     mtcnn: str | None = None
     batch: int = 1
-    crop: int = 0  # 0 for whole pictures, one at a time
+    crop: int = 0  # 0 for whole images, one at a time
     longest: int = 0  # an image with a longer side is shrunk to this, before `scales`; 0 for none
     scales: tuple[float, ...] = (1, 1)
     flip: bool = False
     seed: int = 0
     preprocessing: dict[str, Any] = field(default_factory=dict)
-    pictures: dict[str, Any] = field(default_factory=dict)  # a `Reading`, unless they are 8-bit grey or RGB
+    pictures: dict[str, Any] = field(default_factory=dict)  # a `PixelScale`, unless they are 8-bit grey or RGB
     channels: int = 3  # of the net's input
     # For a net that takes only some sizes or scores only the middle: a `Framing` for rows, and one for columns.
     framing: Sequence[Sequence[int]] = ()
     layout: dict[str, Any] = field(default_factory=dict)  # any of layout, picture_folder, mask_folder and mask_ending
     colour: float = 0  # how far brightness, contrast, saturation and hue may change
     rotate: float = 0  # degrees, either way
-    hold_out: int = 0  # so many of the training pictures are left for validation
+    hold_out: int = 0  # so many of the training images are left for validation
     split: str | None = None  # "train" or "val"; by default val in a TEST net, and else train
 
     @property
@@ -96,8 +96,8 @@ class Sampling:
         """With the defaults written out."""
         return Preprocessing(**self.preprocessing).record()
 
-    def preprocess(self, picture: Picture) -> Array:
-        return np.asarray(Preprocessing(**self.preprocessing)(picture, self.channels)[0])
+    def preprocess(self, image: ImageArray) -> Array:
+        return np.asarray(Preprocessing(**self.preprocessing)(image, self.channels)[0])
 
 
 def stage_seed(seed: int, stage: int) -> int:
@@ -119,12 +119,12 @@ class Sampler:
             settings = replace(settings, scales=(1, 1), flip=False, colour=0, rotate=0, hold_out=0)
         data = holding_out(data, min(settings.hold_out, len(data.train)))
         if not data.train:
-            raise EcaffeError(f"{settings.data}: the set has no pictures to train on. Add some.")
+            raise EcaffeError(f"{settings.data}: the set has no images to train on. Add some.")
         self.data, self.settings, self.cut = data, settings, cut
-        self._cache: dict[int, tuple[Picture, object]] = {}
+        self._cache: dict[int, tuple[ImageArray, object]] = {}
         self._cached_bytes = 0
 
-    def _load(self, index: int) -> tuple[Picture, object]:
+    def _load(self, index: int) -> tuple[ImageArray, object]:
         loaded = self._cache.get(index) or self.data.load(self.data.train[index])
         # A step on one whole image leaves time to decode the next, and needs the memory itself.
         if self.settings.crop and index not in self._cache and self._cached_bytes < _CACHE_BYTES:
@@ -133,7 +133,7 @@ class Sampler:
         return loaded
 
     def _sample(self, number: int) -> tuple[Array, Array]:
-        """Every picture once in each pass, in an order of that pass's own."""
+        """Every image once in each pass, in an order of that pass's own."""
         settings, count = self.settings, len(self.data.train)
         index = number % count
         if settings.split != "val":

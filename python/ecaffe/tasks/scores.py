@@ -1,4 +1,4 @@
-"""Scores on the val pictures."""
+"""Scores on the val images."""
 
 import math
 import time
@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ecaffe import ranks
-from ecaffe.arrays import Picture
+from ecaffe.arrays import ImageArray
 from ecaffe.datasets.data_set import Item, Scored
 
-# pictures x (numerator, denominator) x classes. Every task's score is the mean over classes of the ratio of sums.
+# images x (numerator, denominator) x classes. Every task's score is the mean over classes of the ratio of sums.
 Ratios = NDArray[np.float64]
 _TITLES = {"mean_iou": "mean IoU", "frequency_weighted_iou": "frequency-weighted IoU", "mae": "MAE"}
 MOST_CONFUSED = 1024  # classes, for a confusion matrix
@@ -26,7 +26,7 @@ class Scores:
     metrics: dict[str, float]
     interval: tuple[float, float] = field(default=(math.nan, math.nan), kw_only=True)  # 95%, of the first metric
     pictures: int
-    seconds_per_picture: float  # the median
+    seconds_per_image: float  # the median
     classes: list[str] = field(default_factory=list)
     by_class: list[float | None] = field(default_factory=list)  # None for a class that never came up
     confusion: list[list[int]] = field(default_factory=list)  # truth by prediction; empty if there are too many classes
@@ -41,18 +41,18 @@ def title_of(metric: str) -> str:
     return _TITLES.get(metric, metric.replace("_", " "))
 
 
-def each_picture(
-    predict: Callable[[Picture], Any],
+def each_image(
+    predict: Callable[[ImageArray], Any],
     data: Scored,
     judge: Callable[[Any, Any], Any],
     progress: Callable[[int, int], None],
 ) -> tuple[list[Any], float]:
-    """judge(truth, prediction) for each val picture, and the median time of a prediction."""
+    """judge(truth, prediction) for each val image, and the median time of a prediction."""
 
     def work(item: Item) -> tuple[Any, float]:
-        picture, truth = data.load(item)
+        image, truth = data.load(item)
         start = time.perf_counter()
-        predicted = predict(picture)
+        predicted = predict(image)
         seconds = time.perf_counter() - start
         return judge(truth, predicted), seconds
 
@@ -61,7 +61,7 @@ def each_picture(
 
 
 def means(values: Any) -> Ratios:
-    """For a score that is the mean of one value a picture."""
+    """For a score that is the mean of one value an image."""
     return np.stack([values, np.ones(len(values))], 1)[..., None]
 
 

@@ -1,4 +1,4 @@
-"""What a task must say to be trained, scored, compared and used: its data, samples, metric and pictures."""
+"""What a task must say to be trained, scored, compared and used: its data, samples, metric and images."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -8,12 +8,12 @@ from typing import Any, ClassVar, Generic, TypeVar
 
 import numpy as np
 
-from ecaffe.arrays import Array, Picture
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.data_set import SomeSet
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
-from ecaffe.pictures.reading import Reading
+from ecaffe.images.reading import PixelScale
 from ecaffe.records import Described, Record
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Sampling
@@ -21,9 +21,9 @@ from ecaffe.tasks.scores import Ratios, Scores
 
 NAMES = ("segment", "classify", "age")
 
-Row = dict[str, object]  # what is said of one picture
+Row = dict[str, object]  # what is said of one image
 Truth = TypeVar("Truth")
-Answering = TypeVar("Answering")
+SomePredictor = TypeVar("SomePredictor")
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Source:
     aligned: bool = False
     mtcnn: AnyPath | None = None
     bands: Sequence[int] = ()
-    reading: Reading | None = None  # a run's own; None to find it on the training pictures
+    pixel_scale: PixelScale | None = None  # a run's own; None to find it on the training images
     choices: Choices = Choices()
 
     @classmethod
@@ -47,7 +47,7 @@ class Source:
             void=stated.void,
             aligned=stated.aligned,
             mtcnn=stated.mtcnn,
-            reading=Reading.parse(stated.pictures, stated.data) if stated.pictures else None,
+            pixel_scale=PixelScale.parse(stated.pictures, stated.data) if stated.pictures else None,
             choices=Choices(**stated.layout, first_that_fits=not stated.layout),
         )
 
@@ -63,19 +63,19 @@ class Use:
     mtcnn: AnyPath | None = None
 
 
-class Task(ABC, Generic[SomeSet, Truth, Answering]):
+class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
     name: ClassVar[str]
     title: ClassVar[str]
     metric: ClassVar[str]  # the first of its scores
     options: ClassVar[tuple[str, ...]] = ()  # the arguments of the verbs that are this task's alone
     writes: ClassVar[tuple[str, ...]] = ()  # the endings of the files that `describe` makes
     schedule: ClassVar[Mapping[str, int]] = {"steps": 300, "batch": 8, "crop": 224}
-    most_held_out: ClassVar[int] = 500  # pictures, by default
+    most_held_out: ClassVar[int] = 500  # images, by default
     lower_is_better: ClassVar[bool] = False
 
     @abstractmethod
-    def open(self, source: Source, progress: Progress, answerer: Answering | None = None) -> SomeSet:
-        """With an `answerer`, just the pictures to score, labelled as its model labels them."""
+    def open(self, source: Source, progress: Progress, predictor: SomePredictor | None = None) -> SomeSet:
+        """With an `predictor`, just the images to score, labelled as its model labels them."""
 
     @abstractmethod
     def record(self, data: SomeSet) -> Record:
@@ -94,28 +94,28 @@ class Task(ABC, Generic[SomeSet, Truth, Answering]):
 
     @abstractmethod
     def sample(
-        self, picture: Picture, truth: Truth, settings: Sampling, rng: np.random.Generator
+        self, image: ImageArray, truth: Truth, settings: Sampling, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         """A net's input and its target, each channels x height x width."""
 
     @abstractmethod
-    def answerer(self, model: Model, use: Use | None = None) -> Answering:
-        """With no `use`, it takes pictures as the data set loads them."""
+    def predictor(self, model: Model, use: Use | None = None) -> SomePredictor:
+        """With no `use`, it takes images as the data set loads them."""
 
     @abstractmethod
     def score(
-        self, answerer: Answering, data: SomeSet, progress: Callable[[int, int], None]
+        self, predictor: SomePredictor, data: SomeSet, progress: Callable[[int, int], None]
     ) -> tuple[Scores, Ratios]: ...
 
     @abstractmethod
     def example(
-        self, picture: Picture, truth: Truth, answers: Mapping[str, Truth], data: SomeSet
-    ) -> tuple[str, dict[str, Picture]]:
+        self, image: ImageArray, truth: Truth, answers: Mapping[str, Truth], data: SomeSet
+    ) -> tuple[str, dict[str, ImageArray]]:
         """A caption and panels that show each net's answer."""
 
     @abstractmethod
-    def describe(self, answerer: Answering, picture: Picture, target: Path | None) -> Row:
-        """A prediction. `target` is the name, but for its suffix, of any picture that it writes."""
+    def describe(self, predictor: SomePredictor, image: ImageArray, target: Path | None) -> Row:
+        """A prediction. `target` is the name, but for its suffix, of any image that it writes."""
 
     def require_own(self, net: Described) -> None:
         if others := set(NAMES) & net.records.keys() - {self.name}:

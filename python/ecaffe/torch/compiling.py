@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from ecaffe.torch.loss import MARK, marked
-from ecaffe.torch.passes import picture_in
-from ecaffe.torch.stand_ins import has_users_hooks, stand_in, without_data
-from ecaffe.torch.symbols import example_shape, is_traced, untraced, with_examples
-from ecaffe.torch.trees import Arguments, substituted
+from ecaffe.torch.phases.symbols import example_shape, is_traced, untraced, with_examples
+from ecaffe.torch.phases.trees import Arguments, substituted
+from ecaffe.torch.planning.passes import image_in
+from ecaffe.torch.planning.stand_ins import has_users_hooks, stand_in, without_data
 
 _SETTINGS = (bool, int, float, str)
 
@@ -45,7 +45,7 @@ def _why_not_captured(dense: Any, arguments: Arguments) -> str:
 
 @torch.compiler.disable
 def _call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-    if not is_traced(picture_in((args, kwargs))):
+    if not is_traced(image_in((args, kwargs))):
         return dense._eager((args, kwargs))
     if cause := _why_not_captured(dense, (args, kwargs)):
         raise NotImplementedError(f"this dense module stays eager, as it {cause}")  # which breaks the graph

@@ -8,23 +8,32 @@ import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.torch.compiling import captured_call
-from ecaffe.torch.engine import PhaseRunner
-from ecaffe.torch.grids import Pair
 from ecaffe.torch.loss import marked
-from ecaffe.torch.passes import picture_in
-from ecaffe.torch.plans import Plan  # noqa: F401  stored modules name it here
-from ecaffe.torch.request import Request
-from ecaffe.torch.symbols import is_traced
-from ecaffe.torch.trees import Arguments
-from ecaffe.torch.windows import pair
+from ecaffe.torch.phases.grids import Pair
+from ecaffe.torch.phases.request import Request
+from ecaffe.torch.phases.symbols import is_traced
+from ecaffe.torch.phases.trees import Arguments
+from ecaffe.torch.planning.passes import image_in
+from ecaffe.torch.planning.runner import PhaseRunner
+from ecaffe.torch.rules.windows import pair
 
-_OPTIONS_OF_0_2 = ("output_stride", "method", "maps", "phases_at_once", "stride", "channels_last")
 _MISSING = object()
 _DEFAULT_OUTPUT_STRIDE = 8
 
 
 def _one_or_both(values: Pair) -> int | Pair:
     return values[0] if values[0] == values[1] else values
+
+
+def _upgraded(state: dict[str, Any]) -> dict[str, Any]:
+    """Return a pickled module's state as this release writes it."""
+    state = dict(state)
+    if "_request" not in state:  # 0.2.0
+        options = ("output_stride", "method", "maps", "phases_at_once", "stride", "channels_last")
+        state["_request"] = {name: state.pop(f"_{name}") for name in options}
+        del state["_plans"]
+    state["_request"] = {name: value for name, value in state["_request"].items() if name != "trace"}
+    return state
 
 
 class Dense(torch.nn.Module):
@@ -61,11 +70,8 @@ class Dense(torch.nn.Module):
         return state | {"_request": dict(vars(self._request))}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        if "_request" not in state:
-            state["_request"] = {name: state.pop(f"_{name}") for name in _OPTIONS_OF_0_2}
-            del state["_plans"]
-        request = Request(**{name: value for name, value in state["_request"].items() if name != "trace"})
+        state = _upgraded(state)
+        request = Request(**state["_request"])
         super().__setstate__(state | {"_request": request, "_engine": PhaseRunner(request)})
 
     def _dense_stride(self, stride: int) -> int | Pair:
@@ -122,7 +128,7 @@ class Dense(torch.nn.Module):
                 "torch.jit.trace cannot follow a dense module.\n"
                 "Use torch.export.export, or torch.onnx.export(..., dynamo=True)."
             )
-        if is_traced(picture_in((args, kwargs))):
+        if is_traced(image_in((args, kwargs))):
             return self._engine.run(self.module, (args, kwargs))[0]
         return self._eager((args, kwargs))
 

@@ -1,149 +1,202 @@
-"""Runs a module densely: it plans once for each picture size, and runs the original's own code on the phases."""
+"""The PyTorch engine."""
 
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
 
 import torch
-from torch.utils.checkpoint import checkpoint
 
+from ecaffe import files, ranks
 from ecaffe.errors import EcaffeError
-from ecaffe.torch.grids import Pair
-from ecaffe.torch.layouts import phases_by_shift
-from ecaffe.torch.passes import DETECTOR, Pass, picture_in, run_pass
-from ecaffe.torch.plans import Plan, corrected, plan_of
-from ecaffe.torch.request import Request
-from ecaffe.torch.stand_ins import has_users_hooks
-from ecaffe.torch.symbols import example_shape, is_traced, with_examples
-from ecaffe.torch.trees import Arguments, mapped, substituted
-from ecaffe.torch.trials import Readings, Trials, same_random_numbers_afterwards
+from ecaffe.files import AnyPath
+from ecaffe.geometry import size_text
+from ecaffe.hub import HUB_NAMES
+from ecaffe.images.preprocessing import Preprocessing
+from ecaffe.records import Record
+from ecaffe.tasks.task import SomeTask
+from ecaffe.torch import backbones
+from ecaffe.torch.backbones import Pretrained
+from ecaffe.torch.inference import net as nets
+from ecaffe.torch.inference.description import Description
+from ecaffe.torch.inference.model import TorchModel
+from ecaffe.torch.inference.net import Net, Tensors
+from ecaffe.torch.pixel_features.module import checked_density
+from ecaffe.torch.training.trainer import RESULT_FOLDER, TorchTrainer
+from ecaffe.training.engine import Needs, Schedule, Start, Trainer
+from ecaffe.training.job import Job
+from ecaffe.training.recipe import HEAD_RATE, RATE, SNAPSHOT_EVERY, Recipe
+from ecaffe.training.run import Run
 
-_KEPT_PLANS = 256
-
-
-def _key(arguments: Arguments, described: Callable[[torch.Tensor], Any]) -> str:
-    args, kwargs = with_examples(substituted(arguments, described))
-    return repr((args, sorted(kwargs.items())))
-
-
-def _check_module(module: torch.nn.Module) -> None:
-    for name, part in module.named_modules():
-        if type(part).__name__ == "GeneralizedRCNNTransform":  # every detector of torchvision begins with it
-            raise EcaffeError(DETECTOR)
-        state = vars(part)
-        if torch.is_grad_enabled() and (state.get("_backward_hooks") or state.get("_backward_pre_hooks")):
-            raise EcaffeError(
-                f"cannot make '{name}' ({type(part).__name__}) dense: its backward hook cannot follow the phases.\n"
-                "In a forward hook, call output.register_hook or output.retain_grad, and take "
-                "ecaffe.torch.dense_of the gradient."
-            )
+START_FOLDER = "start"
+FROZEN_RATE = 1e-2
+_SLOWER_FOR_ATTENTION = 10  # a transformer forgets what it knew at a CNN's rate; its head keeps the same pace
 
 
-def _takes_batch_statistics(module: torch.nn.Module) -> bool:
-    return any(part.training and isinstance(part, torch.nn.modules.batchnorm._NormBase) for part in module.modules())
-
-
-@dataclass
-class _Done:
-    """What is kept of a partial pass."""
-
-    result: Any  # with empty tensors in the places of the phases
-    phases: dict[str, dict[Pair, torch.Tensor]]
-    found: Plan
-
-
-class PhaseRunner:
-    def __init__(self, request: Request) -> None:
-        self.request = request
-        self._parts: list[tuple[str, str]] = []
-        self._plans: dict[str, Plan] = {}
-        self._readings: dict[str, Readings] = {}
-
-    def readings(self, arguments: Arguments) -> Readings:
-        return self._readings.setdefault(_key(arguments, torch.Tensor.dim), Readings({}))
-
-    def _plan_key(self, module: torch.nn.Module, arguments: Arguments) -> str:
-        return f"{module.training} {_key(arguments, lambda tensor: tuple(example_shape(tensor.shape[1:])))}"
-
-    def plan(self, module: torch.nn.Module, arguments: Arguments) -> Plan:
-        parts = [(name, type(part).__name__) for name, part in module.named_modules()]
-        if parts != self._parts or len(self._plans) >= _KEPT_PLANS:
-            self._parts, self._plans, self._readings = parts, {}, {}
-        key = self._plan_key(module, arguments)
-        plan = self._plans.get(key)
-        if plan is None:
-            trials, readings = Trials(module, self.request, arguments), self.readings(arguments)
-            first = trials.at()
-            readings.learn(trials, first)
-            plan = self._plans[key] = plan_of(first, readings)
-        return plan
-
-    def _in_one_pass(self, module: torch.nn.Module, arguments: Arguments, plan: Plan, shifts: Pass) -> tuple[Any, Plan]:
-        outcome = run_pass(module, self.request, arguments, shifts)
-        found, phases = corrected(plan, outcome, self.readings(arguments)), outcome.phases
-        is_enough = all(layout.is_held_by(phases[name]) for name, layout in found.layouts.items())
-        if not is_enough or (found.apart, found.aligned) != (plan.apart, plan.aligned):
-            return None, found
-
-        def dense(name: str, tensor: torch.Tensor) -> torch.Tensor:
-            return found.layouts[name].assembled_from(phases[name], self.request.maps) if name in phases else tensor
-
-        return mapped(outcome.result, dense), found
-
-    def _partial_pass(self, module: torch.nn.Module, arguments: Arguments, plan: Plan, shifts: Pass) -> _Done:
-        outcome = run_pass(module, self.request, arguments, shifts)
-        found = corrected(plan, outcome, self.readings(arguments))
-        phases = {name: phases_by_shift(tensor) for name, tensor in outcome.phases.items()}
-        return _Done(mapped(outcome.result, lambda name, x: torch.empty(0) if name in phases else x), phases, found)
-
-    def _partial_passes(
-        self, module: torch.nn.Module, arguments: Arguments, plan: Plan, passes: list[Pass]
-    ) -> Iterator[_Done]:
-        picture = picture_in(arguments)
-        for shifts in passes:
-            # Every pass draws the same random numbers, and the backward pass computes each again in its turn.
-            with nullcontext() if shifts is passes[-1] else same_random_numbers_afterwards(picture):
-                if torch.is_grad_enabled() and not is_traced(picture):
-                    done = checkpoint(self._partial_pass, module, arguments, plan, shifts, use_reentrant=False)
-                else:
-                    done = self._partial_pass(module, arguments, plan, shifts)
-            yield done
-
-    def _in_turns(
-        self, module: torch.nn.Module, arguments: Arguments, plan: Plan, passes: list[Pass]
-    ) -> tuple[Any, Plan]:
-        done = list(self._partial_passes(module, arguments, plan, passes))
-        found = done[0].found
-        phases = {
-            name: {shift: phase for each in reversed(done) for shift, phase in each.phases[name].items()}
-            for name in found.layouts
-        }
-        is_enough = all(phases[name].keys() >= set(layout.shifts) for name, layout in found.layouts.items())
-        if not is_enough or (found.apart, found.aligned) != (plan.apart, plan.aligned):
-            return None, found
-
-        def dense(name: str, tensor: torch.Tensor) -> torch.Tensor:
-            return found.layouts[name].assembled(phases[name], self.request.maps) if name in phases else tensor
-
-        return mapped(done[0].result, dense), found
-
-    def run(self, module: torch.nn.Module, arguments: Arguments) -> tuple[Any, Plan]:
-        """The dense result, and the plan that it followed."""
-        _check_module(module)
-        plan = self.plan(module, arguments)
-        batch, _, height, width = example_shape(picture_in(arguments).shape)
-        at_once = self.request.at_once(batch * height * width, _takes_batch_statistics(module))
-        for _ in range(3):  # a pass that meets what its plan did not foresee is run again
-            passes = plan.passes(at_once, has_users_hooks(module))
-            if len(passes) == 1:
-                result, plan = self._in_one_pass(module, arguments, plan, passes[0])
-            else:
-                result, plan = self._in_turns(module, arguments, plan, passes)
-            self._plans[self._plan_key(module, arguments)] = plan
-            if result is not None:
-                return result, plan
+def _require_fitting(job: Job, recipe: Recipe) -> None:
+    if job.task.name == "age":
+        raise EcaffeError("The task 'age' runs on Caffe alone. Leave out --engine and --freeze.")
+    if recipe.head != Recipe.head:
+        raise EcaffeError("--head is for the Caffe engine. On PyTorch, --output-stride or --freeze gives finer masks.")
+    if recipe.weights or recipe.new:
+        raise EcaffeError("--weights and --new are for a prototxt. On PyTorch, give the model's folder as --backbone.")
+    if job.data.pixel_scale.count != 3:
         raise EcaffeError(
-            f"cannot make {type(module).__name__} dense: its strides change from one call to the next.\n"
-            "Make the part whose strides are fixed dense."
+            f"{job.folder}: its images have {job.data.pixel_scale.count} bands, and the PyTorch engine takes three. "
+            "Choose them with --bands; or use the Caffe engine, which widens the backbone."
         )
+
+
+def _has_attention(module: torch.nn.Module) -> bool:
+    return any("attention" in type(part).__name__.lower() for part in module.modules())
+
+
+def _digest(pretrained: Pretrained, head: Tensors) -> str:
+    return (
+        pretrained.digest() + hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in head.values())).hexdigest()[:4]
+    )
+
+
+class TorchEngine:
+    name = "torch"
+
+    def __init__(self, named: str, precision: str | None = None) -> None:
+        """With no `precision`, training on a GPU that has bfloat16 is mixed, and all else is in float32."""
+        device = torch.device(named)
+        self._device, self.precision = device, precision or "float32"
+        has_bfloat16 = device.type == "cuda" and torch.cuda.is_bf16_supported(including_emulation=False)
+        self._training_precision = precision or ("bfloat16" if has_bfloat16 else "float32")
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+
+    def device(self) -> str:
+        on_cpu = self._device.type == "cpu"
+        named = f"{torch.get_num_threads()} threads" if on_cpu else torch.cuda.get_device_name(self._device)
+        return f"{self._device}, {named}; PyTorch"
+
+    def training_device(self) -> str:
+        return self.device() + "; it trains in mixed bfloat16 (--precision)" * (self._training_precision == "bfloat16")
+
+    def recipes(self, task: SomeTask) -> tuple[str, ...]:
+        return ("phases", "paper") if task.name == "segment" else ("paper",)
+
+    def needs(self, job: Job, run: Run, recipes: Sequence[Recipe]) -> list[Needs]:
+        """A module's memory is known only once it runs."""
+        return []
+
+    def _net(self, run: Run, description: Description) -> Net:
+        """With the backbone's weights of step 0."""
+        folder = next((x for x in (run.folder / START_FOLDER, run.folder / RESULT_FOLDER) if x.is_dir()), None)
+        damaged = run.damaged(run.written("start")) if run.record_file.exists() else []
+        if folder is None or damaged:
+            raise EcaffeError(
+                f"{next(iter(damaged), run.folder / START_FOLDER)}: it is missing or damaged. Run the training "
+                "command again, which writes it anew."
+            )
+        pretrained = backbones.load(str(folder))
+        pretrained.module.to(self._device)
+        return Net(pretrained, nets.examined(pretrained, folder), description)
+
+    def _source(self, job: Job, recipe: Recipe) -> tuple[Pretrained, Tensors]:
+        """The backbone; and a head, if it is a run's whose head fits."""
+        earlier = Run(recipe.backbone)
+        if earlier.engine != self.name:
+            if earlier.net.exists() or Path(recipe.backbone).is_file():
+                raise EcaffeError(
+                    f"{recipe.backbone}: the PyTorch engine takes a timm or transformers model, by its hub name "
+                    "or its folder. Give one, or use --engine caffe."
+                )
+            loaded = backbones.load(HUB_NAMES.get(recipe.backbone, recipe.backbone))
+            loaded.module.to(self._device)
+            job.data.notes += loaded.notes
+            return loaded, {}
+        net = self.model(job.task, earlier).net
+        net.pretrained.module.requires_grad_(True)
+        if net.description.outputs != job.task.outputs(job.data):
+            job.note(f"The net now scores {job.task.outputs(job.data)} classes, so its head starts afresh.")
+            return net.pretrained, {}
+        return net.pretrained, {} if recipe.freeze else net.head.state_dict(prefix="head.")
+
+    def _described(self, job: Job, recipe: Recipe, pretrained: Pretrained) -> Net:
+        backbone = nets.examined(pretrained, recipe.backbone)
+        stride = backbone.stride[0]
+        mean, std = (tuple(round(255 * x, 6) for x in numbers) for numbers in (pretrained.mean, pretrained.std))
+        has_phases = recipe.freeze and job.task.name == "segment"
+        description = Description(
+            task=job.task.name,
+            outputs=job.task.outputs(job.data),
+            stride=stride,
+            output_stride=recipe.output_stride or (stride // checked_density(backbone, None) if has_phases else stride),
+            crop=recipe.crop,
+            frozen=recipe.freeze,
+            centre=nets.centre_of(backbone) if job.task.name == "segment" and not recipe.freeze else (stride - 1) / 2,
+            longest=recipe.longest,
+            records=job.records() | {"preprocessing": Preprocessing("RGB", mean, std).record()},
+        )
+        return Net(pretrained, backbone, description)
+
+    def start(self, job: Job, run: Run, recipe: Recipe) -> Start:
+        _require_fitting(job, recipe)
+        pretrained, head = self._source(job, recipe)
+        nets.require_finite(pretrained.module.state_dict(), recipe.backbone)
+        slower = _SLOWER_FOR_ATTENTION if _has_attention(pretrained.module) else 1
+        recipe = replace(recipe, rate=recipe.rate or (FROZEN_RATE if recipe.freeze else RATE / slower))
+        if recipe.output_stride and not recipe.freeze:
+            stored = run.settings().get("recipe") if run.is_started else None
+            recipe = replace(recipe, recipe=recipe.recipe or stored or self.recipes(job.task)[0])
+        made: list[Net] = []
+
+        def net() -> Net:
+            made[:] = made or [self._described(job, recipe, pretrained)]
+            return made[0]
+
+        def write_nets() -> Record:
+            net().description.write(run.net)
+            return {"head_rate": 1 if recipe.freeze else HEAD_RATE * slower}
+
+        def write_weights() -> list[Path]:
+            nets.write_tensors(run.start, head or net().head.state_dict(prefix="head."))
+            return [*pretrained.save_as(run.folder / START_FOLDER), run.start]
+
+        contents = {
+            "start weights": _digest(pretrained, head),
+            "normalisation": files.digest(f"{pretrained.mean} {pretrained.std}"),
+        }
+        return Start(recipe.settings(), contents, write_nets, write_weights)
+
+    def extend(self, run: Run, steps: int) -> None:
+        """The record alone holds the number."""
+
+    def schedule(self, job: Job, run: Run) -> Schedule:
+        return Schedule(run.settings()["steps"], SNAPSHOT_EVERY)
+
+    def trainer(self, job: Job, run: Run, schedule: Schedule) -> Trainer:
+        net = self._net(run, Description.read(run.net))
+        net.load_tensors(nets.read_tensors(run.start), run.start, "head.")
+        if size := net.features.size:
+            job.note(f"The backbone takes {size_text(size)} only, so it sees each image or crop resized to that.")
+        return TorchTrainer(job, run, schedule, net, self._training_precision)
+
+    def model(
+        self, task: SomeTask, run: Run, output_stride: int | None = None, weights: AnyPath | None = None
+    ) -> TorchModel:
+        description = Description.read(run.net)
+        net = self._net(run, replace(description, output_stride=output_stride or description.output_stride))
+        net.load_tensors(nets.read_tensors(weights or run.weights), weights or run.weights)
+        model = TorchModel(net, str(run.net), self.precision)
+        task.require_own(model)
+        return model
+
+    def stride(self, run: Run) -> int:
+        return Description.read(run.net).output_stride
+
+    def _write_dpoa(self, dense: Run, original: Run, out: Run) -> None:
+        net = self._net(dense, Description.read(original.net))
+        net.load_tensors(nets.read_tensors(dense.weights), dense.weights)
+        net.pretrained.save_as(out.folder / RESULT_FOLDER)
+        nets.write_tensors(out.weights, net.tensors())
+        net.description.write(out.net)
+
+    def copy_back(self, dense: Run, original: Run, out: Run) -> None:
+        ranks.by_first(partial(self._write_dpoa, dense, original, out))

@@ -9,9 +9,9 @@ from torch.nn import functional
 
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import size_text
-from ecaffe.torch.plans import Plan
-from ecaffe.torch.shifts import axis_shifts
-from ecaffe.torch.trees import named_tensors
+from ecaffe.torch.phases.shifts import axis_shifts
+from ecaffe.torch.phases.trees import named_tensors
+from ecaffe.torch.planning.plans import Plan
 
 Criterion = Callable[[torch.Tensor, torch.Tensor], torch.Tensor]
 MARK = "_ecaffe_lattice"
@@ -69,7 +69,7 @@ def phases_loss(
 
     Args:
         scores: the dense module's, batch x classes x rows x columns.
-        labels: batch x height x width, at the picture's size; or with a channel axis, if the criterion takes one.
+        labels: batch x height x width, at the image's size; or with a channel axis, if the criterion takes one.
         stride: the original's.
         output_stride: the dense module's.
         align: whether the dense module is aligned.
@@ -79,7 +79,7 @@ def phases_loss(
         criterion: takes scores at the labels' size, and the labels. The default is the cross entropy.
 
     Example:
-        ecaffe.torch.phases_loss(dense(pictures), masks, criterion=torch.nn.CrossEntropyLoss(weights)).backward()
+        ecaffe.torch.phases_loss(dense(images), masks, criterion=torch.nn.CrossEntropyLoss(weights)).backward()
     """
     is_told = output_stride is not None or hasattr(scores, MARK)
     known = getattr(scores, MARK, (32, 8, False))

@@ -19,15 +19,15 @@ from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
 _USUAL_SHARE = 0.1
-_FEWEST_FOR_HOLDING_OUT = 20  # training pictures
+_FEWEST_FOR_HOLDING_OUT = 20  # training images
 
 
-def held_out_count(share: float | None, task: SomeTask, pictures: int) -> int:
-    """How many of the training pictures validate; None asks for the default."""
+def held_out_count(share: float | None, task: SomeTask, images: int) -> int:
+    """How many of the training images validate; None asks for the default."""
     if share is None:
-        return min(round(_USUAL_SHARE * pictures), task.most_held_out) if pictures >= _FEWEST_FOR_HOLDING_OUT else 0
-    if not 0 <= share < 1 or (count := math.ceil(round(share * pictures, 6))) >= pictures:
-        raise EcaffeError(f"--hold-out is {share}. Give a share from 0 that leaves some of the {pictures} pictures.")
+        return min(round(_USUAL_SHARE * images), task.most_held_out) if images >= _FEWEST_FOR_HOLDING_OUT else 0
+    if not 0 <= share < 1 or (count := math.ceil(round(share * images, 6))) >= images:
+        raise EcaffeError(f"--hold-out is {share}. Give a share from 0 that leaves some of the {images} images.")
     return count
 
 
@@ -37,7 +37,7 @@ class Job:
     data: DataSet
     folder: AnyPath  # the data's
     progress: Progress
-    held_out: int = 0  # of the training pictures
+    held_out: int = 0  # of the training images
     validate_every: int | None = None  # steps
     before_steps: Callable[[Run], None] = lambda run: None
 
@@ -47,7 +47,7 @@ class Job:
 
     def records(self) -> Records:
         """What a net that is trained on this data keeps of it."""
-        both = {self.task.name: self.task.record(self.data), "pictures": self.data.reading.record()}
+        both = {self.task.name: self.task.record(self.data), "pictures": self.data.pixel_scale.record()}
         return {name: record for name, record in both.items() if record}
 
     def settings(self) -> Record:
@@ -62,13 +62,15 @@ class Job:
     @cached_property
     def contents(self) -> dict[str, str]:
         contents = {"training pictures or labels": splits.content_digest(self.data.train)}
-        if reading := self.data.reading.record():
-            contents["bands or their range"] = files.digest(json.dumps(reading))
+        if pixel_scale := self.data.pixel_scale.record():
+            contents["bands or their range"] = files.digest(json.dumps(pixel_scale))
         return contents
 
     def for_this_data(self, sampling: Sampling) -> Sampling:
-        folder, reading = os.path.abspath(self.folder), self.data.reading.record()
-        return self.task.sampling(self.data, replace(sampling, data=folder, pictures=reading, hold_out=self.held_out))
+        folder, pixel_scale = os.path.abspath(self.folder), self.data.pixel_scale.record()
+        return self.task.sampling(
+            self.data, replace(sampling, data=folder, pictures=pixel_scale, hold_out=self.held_out)
+        )
 
     def sampling(self, recipe: Recipe, preprocessing: Record) -> Sampling:
         common = Sampling(

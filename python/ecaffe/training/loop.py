@@ -55,7 +55,7 @@ class _Loop:
             print(json.dumps(entry), file=log)
         if saves:
             self.run.snapshots.mkdir(exist_ok=True)
-            self.run.vouch(self.trainer.save(step), "snapshot", step)
+            self.run.record_checksums(self.trainer.save(step), "snapshot", step)
             self.run.drop_old_snapshots()
         if saves or "held_out" in entry:
             self.validation.draw()
@@ -80,7 +80,7 @@ class _Loop:
         self.validation.draw(at_once=True)
         extras = self.trainer.write_extras()
         self.trainer.write_weights(self.run.weights)
-        self.run.vouch([*extras, self.run.weights], "result", step)
+        self.run.record_checksums([*extras, self.run.weights], "result", step)
 
     def run_to_the_end(self) -> None:
         with _deferred_stop() as signals:

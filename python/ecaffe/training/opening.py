@@ -30,7 +30,7 @@ def _fill(run: Run, record: RunRecord, start: Start) -> None:
     run.store(record)  # first, so that the folder is known for a run's if this is stopped
     record.settings |= start.write_nets()
     run.store(record)
-    run.vouch(start.write_weights(), "start", 0)
+    run.record_checksums(start.write_weights(), "start", 0)
     run.copy_texts()
     record = run.record()
     record.prepared = True
@@ -45,7 +45,7 @@ def _take_up(engine: Engine, run: Run, wanted: RunRecord, start: Start) -> None:
         raise run.mismatch(["the start weights changed"])
     run.require_whole()
     if run.damaged(run.written("start")):
-        run.vouch(start.write_weights(), "start", 0)
+        run.record_checksums(start.write_weights(), "start", 0)
     if wanted.settings["steps"] > record.settings["steps"]:
         engine.extend(run, wanted.settings["steps"])
         record = run.record()

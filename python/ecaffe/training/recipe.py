@@ -50,7 +50,7 @@ class Recipe:
     colour: float = 0
     rotate: float = 0
     freeze: bool = False
-    longest: int | None = None  # with `freeze`, larger pictures are shrunk to this
+    longest: int | None = None  # with `freeze`, larger images are shrunk to this
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -75,7 +75,7 @@ class Recipe:
 
 
 def _from_counts(shares: Sequence[float]) -> list[float]:
-    """One over the root of each class's share, scaled so that the average pixel or picture weighs 1."""
+    """One over the root of each class's share, scaled so that the average pixel or image weighs 1."""
     parts = np.array(shares) / sum(shares)
     weights = 1 / np.sqrt(np.where(parts > 0, parts, 1))
     return np.round(weights / (weights @ parts), 4).tolist()

@@ -2,7 +2,7 @@
 
 1. (0.1.0) knew the start weights, the net and the data by their names.
 2. (0.2.0) added digests of them.
-3. added the engine, the checksums, the held-out pictures and the options of the loss, optimizer and augmentation.
+3. added the engine, the checksums, the held-out images and the options of the loss, optimizer and augmentation.
 """
 
 import json
@@ -30,7 +30,7 @@ class WrittenFile:
     role: Role
     step: int
     sha256: str | None  # None if an earlier format wrote it
-    score: float | None = None  # of the best weights, on the held-out pictures
+    score: float | None = None  # of the best weights, on the held-out images
 
 
 @dataclass

@@ -77,7 +77,7 @@ class Run:
     def written(self, role: Role) -> dict[Path, WrittenFile]:
         return {self.folder / name: file for name, file in self.record().written.items() if file.role == role}
 
-    def vouch(self, paths: Iterable[Path], role: Role, step: int, score: float | None = None) -> None:
+    def record_checksums(self, paths: Iterable[Path], role: Role, step: int, score: float | None = None) -> None:
         """Note that these files are whole. They are on disk before the record says so."""
         record = self.record()
         for path in paths:

@@ -1,11 +1,11 @@
-"""Scores a net on the held-out pictures as it trains, keeps the best weights, and draws the curves."""
+"""Scores a net on the held-out images as it trains, keeps the best weights, and draws the curves."""
 
 import time
 from functools import partial
 
-from ecaffe import pictures, ranks
+from ecaffe import images, ranks
 from ecaffe.datasets.data_set import holding_out
-from ecaffe.pictures import charts
+from ecaffe.images import charts
 from ecaffe.tasks.scores import title_of
 from ecaffe.training.engine import Schedule, Trainer
 from ecaffe.training.job import Job
@@ -29,7 +29,7 @@ class Validation:
 
     def score(self, trainer: Trainer, step: int) -> float:
         task = self._job.task
-        score = task.score(task.answerer(trainer.model()), self._data, lambda *_: None)[0].score
+        score = task.score(task.predictor(trainer.model()), self._data, lambda *_: None)[0].score
         ranks.by_first(partial(self._keep_if_best, trainer, step, score))
         return score
 
@@ -37,7 +37,7 @@ class Validation:
         run, sign = self._run, -1 if self._job.task.lower_is_better else 1
         if all(sign * score > sign * (best.score or 0) for best in run.written("best").values()):
             trainer.write_weights(run.best)
-            run.vouch([run.best], "best", step, score)
+            run.record_checksums([run.best], "best", step, score)
 
     def draw(self, at_once: bool = False) -> None:
         if at_once or time.monotonic() - self._drawn_at > _SECONDS_BETWEEN_DRAWINGS:
@@ -46,7 +46,7 @@ class Validation:
             scores = {int(entry["step"]): entry["held_out"] for entry in history if "held_out" in entry}
             best = next((file.step for file in self._run.written("best").values()), None)
             chart = charts.curves(losses, scores, title_of(self._job.task.metric), best)
-            pictures.write(self._run.curves, chart, quickly=True)
+            images.write(self._run.curves, chart, quickly=True)
             self._drawn_at = time.monotonic()
 
     def report(self) -> None:
@@ -54,6 +54,6 @@ class Validation:
         last = [entry["held_out"] for entry in run.history()[-1:] if "held_out" in entry]
         for best in run.written("best").values() if last else ():
             self._job.note(
-                f"On {len(self._data.val)} pictures held out of the training split, {run.title} has a {metric} of "
+                f"On {len(self._data.val)} images held out of the training split, {run.title} has a {metric} of "
                 f"{last[0]:.1f}. Its best was {best.score:.1f}, at step {best.step} (--weights best). See {run.curves}."
             )

@@ -21,9 +21,9 @@ from ecaffe.datasets.layouts import (
     voc,
     yolo,
 )
-from ecaffe.datasets.layouts.layout import Choices, Layout, Pair, TwoReadings, counted
+from ecaffe.datasets.layouts.layout import AmbiguousLayout, Choices, Layout, Pair, counted
 from ecaffe.errors import EcaffeError, did_you_mean
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
 Finder = Callable[[Path, Choices], Layout | None]
 
@@ -54,20 +54,20 @@ class NoDataSet(EcaffeError):
 def _by_page(pairs: list[Pair], notes: list[str]) -> list[Pair]:
     found: list[Pair] = []
     stacks = []
-    for picture, mask in pairs:
-        pictures = decoding.pages(picture) if isinstance(picture, Path) else [picture]
+    for image, mask in pairs:
+        images = decoding.pages(image) if isinstance(image, Path) else [image]
         labels = decoding.pages(mask) if isinstance(mask, Path) else [mask]
-        if len(labels) == 1 < len(pictures):
-            stacks.append(picture)
-            pictures = [picture]
-        elif len(pictures) != len(labels):
+        if len(labels) == 1 < len(images):
+            stacks.append(image)
+            images = [image]
+        elif len(images) != len(labels):
             raise EcaffeError(
-                f"{picture}: it has {len(pictures)} pages, and its mask {len(labels)}. Give a mask page for each."
+                f"{image}: it has {len(images)} pages, and its mask {len(labels)}. Give a mask page for each."
             )
-        found += zip(pictures, labels)
+        found += zip(images, labels)
     if stacks:
         notes.append(
-            f"Only the first page is used of {counted(len(stacks), 'picture')} with several pages and one mask, "
+            f"Only the first page is used of {counted(len(stacks), 'image')} with several pages and one mask, "
             f"such as {stacks[0]}. If the pages are bands, save them as samples of one page."
         )
     return found
@@ -108,13 +108,13 @@ def _of_root(root: Path, choices: Choices) -> Layout | None:
     name, layout = next(fitting, ("", None))
     if layout is None or choices.first_that_fits:
         return layout
-    own, pictures = layout.annotations(), {picture for picture, _ in layout.train + layout.val}
+    own, images = layout.annotations(), {image for image, _ in layout.train + layout.val}
     for other_name, other in fitting:
         theirs = {path for path in other.annotations() if path.exists()}
-        labels_the_same = not pictures.isdisjoint(picture for picture, _ in other.train + other.val)
+        labels_the_same = not images.isdisjoint(image for image, _ in other.train + other.val)
         if labels_the_same and theirs and own.isdisjoint(theirs) and not any(map(layout.leaves_out, theirs)):
-            raise TwoReadings(
-                f"{root}: its pictures are labelled twice: as {layout.name}, in {min(own)}, and as {other.name}, in "
+            raise AmbiguousLayout(
+                f"{root}: its images are labelled twice: as {layout.name}, in {min(own)}, and as {other.name}, in "
                 f"{min(theirs)}. Choose with --layout {name} or --layout {other_name}."
             )
     return layout
@@ -130,7 +130,9 @@ def _nearest(folder: Path, choices: Choices) -> Layout | None:
             if len(found) > 1 or (found and choices.first_that_fits):
                 break
         if len(found) > 1:
-            raise TwoReadings(f"{folder}: it holds two data sets, {found[0][0]} and {found[1][0]}. Give one as --data.")
+            raise AmbiguousLayout(
+                f"{folder}: it holds two data sets, {found[0][0]} and {found[1][0]}. Give one as --data."
+            )
         if found:
             return found[0][1]
     return None
@@ -149,7 +151,7 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
         choices = folders.relative_to(folder, choices)
         layout = _nearest(folder, choices) or _by_content(folder, choices)
         if layout:
-            layout.notes += [f"{path} lists no picture." for path in layout.read if lists.is_blank(path)]
+            layout.notes += [f"{path} lists no image." for path in layout.read if lists.is_blank(path)]
         if not layout and choices.split == "test":
             find(folder, replace(choices, split="val"))
             raise splits.no_test_split(folder)
@@ -159,11 +161,11 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
             raise NoDataSet(
                 f"{folder}: no data set found{' with ' * bool(given)}{given}. {remarks}"
                 "It should hold images/ beside masks/ (or give --picture-folder and --mask-folder), or train.txt and "
-                "val.txt with a picture and its mask on each line, or be laid out by VOC, SBD, COCO, YOLO, Cityscapes, "
+                "val.txt with an image and its mask on each line, or be laid out by VOC, SBD, COCO, YOLO, Cityscapes, "
                 "Oxford Pets, Roboflow, Supervisely, labelme or CVAT."
             )
-        pictures = [decoding.file_of(picture) for picture, _ in layout.train + layout.val]
-        used = [*pictures, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
+        images = [decoding.file_of(image) for image, _ in layout.train + layout.val]
+        used = [*images, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
         layout.account = accounts.unused_files(folder, used, layout.left_out)
     train, val = _by_page(layout.train, layout.notes), _by_page(layout.val, layout.notes)
     layout.train, layout.val = splits.settled(train, val, folder, layout.notes, choices.split)

@@ -47,25 +47,25 @@ def _part(root: Path, name: str) -> Path | None:
     return lists.subfolder(root, name, f"{name}_trainvaltest/{name}")
 
 
-def _pairs(pictures: Path | None, truth: Path) -> list[Pair]:
+def _pairs(images: Path | None, truth: Path) -> list[Pair]:
     found: list[Pair] = []
-    for picture in lists.pictures_in(pictures) if pictures else ():
-        stem = re.sub("(?i)_leftImg8bit$", "", picture.stem)
-        name = f"{picture.parent.parent.name}/{picture.parent.name}/{stem}_{truth.name}_label"
+    for image in lists.images_in(images) if images else ():
+        stem = re.sub("(?i)_leftImg8bit$", "", image.stem)
+        name = f"{image.parent.parent.name}/{image.parent.name}/{stem}_{truth.name}_label"
         ids, own = lists.child(truth, f"{name}Ids.png"), lists.child(truth, f"{name}TrainIds.png")
-        found.append((picture, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
+        found.append((image, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
     return found
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    pictures, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
-    if not pictures or not truth:
+    images, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
+    if not images or not truth:
         return None
     if choices.split == "test":
         raise splits.no_test_split(root)
-    train, val = (_pairs(lists.subfolder(pictures, split), truth) for split in ("train", "val"))  # test has no labels
+    train, val = (_pairs(lists.subfolder(images, split), truth) for split in ("train", "val"))  # test has no labels
     left_out = {
         truth: "they repeat the masks of ids, or are of the test split",
-        pictures / "test": "they have no labels",
+        images / "test": "they have no labels",
     }
     return Layout("Cityscapes", train, val, Classes(list(_CLASSES.values())), void=_VOID, left_out=left_out)

@@ -12,11 +12,11 @@ from ecaffe.datasets import accounts, lists, splits
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts import labelme, outlines
 from ecaffe.datasets.layouts.layout import (
+    AmbiguousLayout,
     Choices,
     Drawn,
     Layout,
     Pair,
-    TwoReadings,
     counted,
     fitting_size,
     label_key,
@@ -33,12 +33,12 @@ _SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(sorted(splits.EVERY_NAME, key=l
 @dataclass(frozen=True, eq=False)
 class _Objects(Drawn):
     path: Path
-    picture: str
+    image: str
     size: Size
     outlines: list[tuple[int, Any]]  # each with its label
 
     def __str__(self) -> str:
-        return f"{self.path} ({self.picture})"
+        return f"{self.path} ({self.image})"
 
     def labels(self, sizes: Sequence[Size]) -> Labels:
         size = fitting_size(self.size, sizes, self)
@@ -46,7 +46,7 @@ class _Objects(Drawn):
             return outlines.drawn(self.outlines, size)
         except outlines.MALFORMED:
             raise EcaffeError(
-                f"{self}: a segmentation is malformed, or not of the picture's size. Export it again."
+                f"{self}: a segmentation is malformed, or not of the image's size. Export it again."
             ) from None
 
     def content(self) -> bytes:
@@ -90,7 +90,7 @@ def _category_names(content: Any) -> dict[Any, str]:
     return {entry["id"]: label_key(str(entry["name"])) for entry in sorted(kept, key=lambda entry: entry["id"])}
 
 
-def _objects_by_picture(path: Path, content: Any, names: list[str], notes: list[str]) -> dict[Any, list[Any]]:
+def _objects_by_image(path: Path, content: Any, names: list[str], notes: list[str]) -> dict[Any, list[Any]]:
     numbers = {name: label for label, name in enumerate(names)}
     labels = {key: numbers[name] for key, name in _category_names(content).items()}
     found: dict[Any, list[Any]] = {image["id"]: [] for image in content["images"]}
@@ -101,7 +101,7 @@ def _objects_by_picture(path: Path, content: Any, names: list[str], notes: list[
     for entry in content["annotations"]:
         outline = entry.get("segmentation")
         if entry["image_id"] not in found:
-            skipped["they belong to no listed picture"] += 1
+            skipped["they belong to no listed image"] += 1
             continue
         if outline:
             found[entry["image_id"]].append((labels[entry["category_id"]], outline))
@@ -115,12 +115,12 @@ def _objects_by_picture(path: Path, content: Any, names: list[str], notes: list[
         raise ValueError("no annotation's image_id is an image's id")
     notes += [f"Not used, as {why}: {counted(count, 'annotation')} in {path}." for why, count in (+skipped).items()]
     if bare := sum(not own for own in found.values()):
-        notes.append(f"All background, as they have no annotation: {counted(bare, 'picture')} of {path}.")
+        notes.append(f"All background, as they have no annotation: {counted(bare, 'image')} of {path}.")
     return found
 
 
 def _pairs(root: Path, path: Path, content: Any, names: list[str], notes: list[str]) -> list[Pair]:
-    objects = _objects_by_picture(path, content, names, notes)
+    objects = _objects_by_image(path, content, names, notes)
     folder = _picture_folder(root, path, content["images"][0]["file_name"]) if objects else root
     found: list[Pair] = []
     for image in content["images"]:
@@ -152,12 +152,12 @@ def _contents(root: Path, left_out: dict[Path, str]) -> dict[Path, Any]:
     return contents
 
 
-def _require_one_file_a_picture(pairs: list[Pair]) -> None:
+def _require_one_file_a_image(pairs: list[Pair]) -> None:
     sources: dict[Path, Path] = {}
-    for picture, objects in pairs:
-        if sources.setdefault(picture, objects.path) != objects.path:
-            raise TwoReadings(
-                f"{picture}: both {sources[picture]} and {objects.path} label it. Move one of them out of the set."
+    for image, objects in pairs:
+        if sources.setdefault(image, objects.path) != objects.path:
+            raise AmbiguousLayout(
+                f"{image}: both {sources[image]} and {objects.path} label it. Move one of them out of the set."
             )
 
 
@@ -179,9 +179,9 @@ def find(root: Path, choices: Choices) -> Layout | None:
                     f"({type(error).__name__}: {error}). Export it again."
                 ) from None
     for pairs in () if choices.first_that_fits else found.values():
-        _require_one_file_a_picture(pairs)
+        _require_one_file_a_image(pairs)
     layout.train, layout.val = splits.by_split(found, choices.split)
     layout.classes = Classes(names)
-    for picture, objects in (pair for pairs in found.values() for pair in pairs):
-        layout.left_out |= {picture: accounts.UNUSED_SPLIT, objects.path: accounts.UNUSED_SPLIT}  # if it is not used
+    for image, objects in (pair for pairs in found.values() for pair in pairs):
+        layout.left_out |= {image: accounts.UNUSED_SPLIT, objects.path: accounts.UNUSED_SPLIT}  # if it is not used
     return layout if contents else None

@@ -14,7 +14,7 @@ def find(root: Path, choices: Choices) -> Layout | None:
         return None
     if not lists.subfolder(root, "JPEGImages"):
         raise EcaffeError(
-            f"{root}: this export of CVAT has no pictures. Export it with 'Save images', or put them in JPEGImages/."
+            f"{root}: this export of CVAT has no images. Export it with 'Save images', or put them in JPEGImages/."
         )
     listed = [path for path in sorted(subsets.iterdir()) if path.suffix.lower() == ".txt" and path.stem != "trainval"]
     layout = Layout(
@@ -22,11 +22,11 @@ def find(root: Path, choices: Choices) -> Layout | None:
     )
     found: dict[str, list[Pair]] = {}
     for path in listed:
-        for picture, mask in voc.pairs(root, lists.listed_names(path)):
-            if mask.exists() or not picture.exists():
-                found.setdefault(path.stem, []).append((picture, mask))
+        for image, mask in voc.pairs(root, lists.listed_names(path)):
+            if mask.exists() or not image.exists():
+                found.setdefault(path.stem, []).append((image, mask))
             else:  # CVAT lists a frame with no shapes, and writes no mask for it
-                layout.left_out[picture] = "they are frames with no mask"
+                layout.left_out[image] = "they are frames with no mask"
     if not found and any(reason.endswith("no mask") for reason in layout.left_out.values()):
         raise EcaffeError(f"{root}: no listed frame has a mask in SegmentationClass/. Export the set again.")
     layout.train, layout.val = splits.by_split(found, choices.split)

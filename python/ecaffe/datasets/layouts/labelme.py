@@ -1,4 +1,4 @@
-"""labelme: a JSON file for each picture, or the folder that labelme_export_json makes of each."""
+"""labelme: a JSON file for each image, or the folder that labelme_export_json makes of each."""
 
 import base64
 import io
@@ -30,11 +30,11 @@ from ecaffe.datasets.layouts.layout import (
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import Size
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
 _IGNORED, _VOID = "__ignore__", 65535
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as labelme draws them
-_FARTHEST = 16  # a point, in lengths of the picture
+_FARTHEST = 16  # a point, in lengths of the image
 
 
 def _label(names: list[str], name: str) -> int:
@@ -87,7 +87,7 @@ class _Shapes(Drawn):
                 _draw(ImageDraw.Draw(canvas), shape, _label(self.names, str(shape["label"])), size)
             except Exception:  # Pillow lets any type through from a damaged mask
                 raise EcaffeError(
-                    f"{self}: shape {number} is malformed, far outside the picture, or of an unknown kind. Redraw it."
+                    f"{self}: shape {number} is malformed, far outside the image, or of an unknown kind. Redraw it."
                 ) from None
         return np.asarray(canvas)
 
@@ -141,7 +141,7 @@ def _exported_folders(root: Path, folders: list[Path], scored: str) -> Layout:
 
 
 def _json_files(root: Path, paths: list[Path], scored: str) -> Layout | None:
-    pictures: dict[Path, Any] = {}
+    images: dict[Path, Any] = {}
     used: dict[str, None] = {}
     bare = []
     for path in paths:
@@ -151,15 +151,15 @@ def _json_files(root: Path, paths: list[Path], scored: str) -> Layout | None:
         if content["shapes"] and "imagePath" not in content and not isinstance(content["shapes"][0], dict):
             continue  # another tool's file, with a class called 'shapes'
         named = lists.locate(str(content.get("imagePath")), path.parent)
-        pictures[path] = named if os.path.isfile(named) else file_of(path.parent, path.stem)
-        if not pictures[path].is_file() and content.get("imageData"):
-            pictures[path] = decoding.Embedded(path)
+        images[path] = named if os.path.isfile(named) else file_of(path.parent, path.stem)
+        if not images[path].is_file() and content.get("imageData"):
+            images[path] = decoding.Embedded(path)
         used |= {str(shape.get("label")): None for shape in content["shapes"] if isinstance(shape, dict)}
         bare += [] if content["shapes"] else [path]
-    if not pictures:
+    if not images:
         return None
     own = _classes(root, used)
-    pairs: list[Pair] = [(picture, _Shapes(path, own.names)) for path, picture in pictures.items()]
+    pairs: list[Pair] = [(image, _Shapes(path, own.names)) for path, image in images.items()]
     layout = _by_split(root, pairs, "labelme's JSON files", own, scored)
     if bare:
         layout.notes.append(f"All background, as they have no shapes: {counted(len(bare), 'file')}, such as {bare[0]}.")

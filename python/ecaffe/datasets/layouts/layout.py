@@ -14,12 +14,12 @@ from ecaffe.datasets.classes import Classes, plain
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size, size_text
-from ecaffe.pictures import decoding
+from ecaffe.images import decoding
 
-Pair = tuple[Any, Any]  # a picture's path or `Page`, and its mask's, or a `Drawn` one
+Pair = tuple[Any, Any]  # an image's path or `Page`, and its mask's, or a `Drawn` one
 
 
-class TwoReadings(EcaffeError):
+class AmbiguousLayout(EcaffeError):
     """The files fit both, and the message names the flag that chooses."""
 
 
@@ -52,7 +52,7 @@ class Drawn(ABC):
 
     @abstractmethod
     def labels(self, sizes: Sequence[Size]) -> Labels:
-        """At one of the picture's `sizes`: as viewers turn it and, if that differs, as it is stored."""
+        """At one of the image's `sizes`: as viewers turn it and, if that differs, as it is stored."""
 
     @abstractmethod
     def content(self) -> bytes:
@@ -98,7 +98,7 @@ class Layout:
     likely_classes: tuple[str, ...] = ()  # if the masks do not tell against them
     void: int | None = None
     notes: list[str] = field(default_factory=list)
-    read: list[Path] = field(default_factory=list)  # what was read beside pictures, masks and the file of classes
+    read: list[Path] = field(default_factory=list)  # what was read beside images, masks and the file of classes
     left_out: dict[Path, str] = field(default_factory=dict)  # why a file, or one in a folder, may not be used
     account: list[str] = field(default_factory=list)  # the notes on all files that are not used
 
@@ -118,8 +118,8 @@ def fitting_size(stated: Size, sizes: Sequence[Size], name: object) -> Size:
         return sizes[0]
     if stated not in sizes:
         raise EcaffeError(
-            f"{name}: it is made for {size_text(stated)} pixels, but its picture is {size_text(sizes[0])}. "
-            "Use the picture that it was drawn on."
+            f"{name}: it is made for {size_text(stated)} pixels, but its image is {size_text(sizes[0])}. "
+            "Use the image that it was drawn on."
         )
     return stated
 
@@ -129,7 +129,7 @@ def file_of(
 ) -> Path:
     """A listed name's file; if there is none, the likeliest path, for the error to name."""
     names = [f"{stem.replace(chr(92), '/')}.{suffix}" for suffix in suffixes]
-    return lists.child(folder, *names, *[stem] * lists.is_picture_name(stem)) or folder / names[0]
+    return lists.child(folder, *names, *[stem] * lists.is_image_name(stem)) or folder / names[0]
 
 
 def with_background(names: Iterable[str]) -> list[str]:

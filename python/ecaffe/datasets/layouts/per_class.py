@@ -1,6 +1,6 @@
 """One black and white mask for each class: masks/CLASS/NAME.png, masks/NAME/CLASS.png or masks/NAME_CLASS.png.
 
-A class that has no mask for a picture is not in it. Where masks overlap, the smaller wins.
+A class that has no mask for an image is not in it. Where masks overlap, the smaller wins.
 """
 
 import re
@@ -29,7 +29,7 @@ from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import Size
 
-Found = dict[Path, list[tuple[str, Path]]]  # each picture's masks, with their classes
+Found = dict[Path, list[tuple[str, Path]]]  # each image's masks, with their classes
 _STROKE = re.compile(r"(?!class-|label-)(.+)-(\d{1,4})")
 
 
@@ -59,7 +59,7 @@ class _Overlaid(Drawn):
 
 
 def _owner(parts: tuple[str, ...], by_name: dict[str, Path]) -> tuple[Path, str] | None:
-    """The picture and the class that a mask's path names."""
+    """The image and the class that a mask's path names."""
     readings = [(parts[1], parts[0]), (parts[0], parts[1])] if len(parts) == 2 else []
     if len(parts) == 1:
         readings = [(parts[0][: gap.start()], parts[0][gap.end() :]) for gap in re.finditer("[_-]", parts[0])][::-1]
@@ -67,7 +67,7 @@ def _owner(parts: tuple[str, ...], by_name: dict[str, Path]) -> tuple[Path, str]
 
 
 def _gathered(side: folders.Beside) -> Found:
-    by_name = {folders.stem_of(name).lower(): path for name, path in side.pictures.items()}
+    by_name = {folders.stem_of(name).lower(): path for name, path in side.images.items()}
     found: Found = {path: [] for path in by_name.values()}
     for name, path in side.masks.items():
         if owner := _owner(Path(name).parts, by_name):
@@ -76,13 +76,13 @@ def _gathered(side: folders.Beside) -> Found:
 
 
 def _join_strokes(found: Found, listed: Sequence[str], notes: list[str]) -> None:
-    """Label Studio saves the strokes of one class as CLASS-0, CLASS-1 and so on, in each picture from 0."""
+    """Label Studio saves the strokes of one class as CLASS-0, CLASS-1 and so on, in each image from 0."""
     runs: dict[tuple[Path, str], list[int]] = {}
-    for picture, own in found.items():
+    for image, own in found.items():
         for kind, _ in own:
             if not (stroke := _STROKE.fullmatch(kind)) or kind in listed:
                 return
-            runs.setdefault((picture, stroke[1]), []).append(int(stroke[2]))
+            runs.setdefault((image, stroke[1]), []).append(int(stroke[2]))
     if any(sorted(numbers) != list(range(len(numbers))) for numbers in runs.values()):
         return
     example = next(iter(runs))[1]
@@ -132,7 +132,7 @@ def find(root: Path, choices: Choices) -> Layout | None:
     if any(side and folders.has_usual_endings(side) for side in sides):  # one mask has all classes
         return None
     parts = [_gathered(side) if side else {} for side in sides]
-    found: Found = {picture: own for part in parts for picture, own in part.items()}
+    found: Found = {image: own for part in parts for image, own in part.items()}
     if not any(found.values()):
         return None
     listed, notes = classes.beside(root), list[str]()
@@ -148,16 +148,16 @@ def find(root: Path, choices: Choices) -> Layout | None:
             f"{root}: its masks name {len(kinds):,} classes, such as '{kinds[0]}'. Save one a class, not an object."
         )
     names = with_background(spelled[name.lower()] for name in (*listed.names, *kinds))
-    if bare := [picture for picture, own in found.items() if not own]:
+    if bare := [image for image, own in found.items() if not own]:
         notes.append(
-            f"All background, as no mask is named after them: {counted(len(bare), 'picture')}, such as {bare[0]}."
+            f"All background, as no mask is named after them: {counted(len(bare), 'image')}, such as {bare[0]}."
         )
 
-    def pair(picture: Path) -> Pair:
-        own = [(names.index(label_key(spelled[kind.lower()])), path) for kind, path in found[picture]]
-        return picture, _Overlaid(tuple(own))
+    def pair(image: Path) -> Pair:
+        own = [(names.index(label_key(spelled[kind.lower()])), path) for kind, path in found[image]]
+        return image, _Overlaid(tuple(own))
 
-    train, val = ([pair(picture) for picture in part] for part in parts)
+    train, val = ([pair(image) for image in part] for part in parts)
     own = Classes(names, path=listed.path)
     return Layout(
         "a black and white mask for each class", train, val, own, notes=notes, left_out=folders.unused_splits(root)

@@ -11,16 +11,16 @@ _LABELS = (None, 1, 0, _VOID)  # a trimap has 1 for the pet, 2 for the backgroun
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    pictures, trimaps = lists.subfolder(root, "images"), lists.subfolder(root, "annotations/trimaps", "trimaps")
-    if not pictures or not trimaps:
+    images, trimaps = lists.subfolder(root, "images"), lists.subfolder(root, "annotations/trimaps", "trimaps")
+    if not images or not trimaps:
         return None
 
     def pairs(names: list[str]) -> list[Pair]:
-        return [(file_of(pictures, x), Translated(file_of(trimaps, x, ("png",)), _LABELS)) for x in names]
+        return [(file_of(images, x), Translated(file_of(trimaps, x, ("png",)), _LABELS)) for x in names]
 
     listed = [lists.child(trimaps.parent, name) for name in ("trainval.txt", "test.txt")]
     train, val = ([line.split()[0] for line in lists.listed_names(path)] if path else [] for path in listed)
     if not any(listed):
-        train = [path.stem for path in lists.pictures_in(trimaps)]
+        train = [path.stem for path in lists.images_in(trimaps)]
     own = Classes(["background", "pet"])
     return Layout("Oxford Pets' trimaps", pairs(train), pairs(val), own, void=_VOID, read=list(filter(None, listed)))

@@ -10,18 +10,16 @@ from ecaffe.errors import EcaffeError
 
 
 def _pairs(folder: Path) -> list[Pair]:
-    found = lists.pictures_in(folder)
+    found = lists.images_in(folder)
     labels = {path.stem.lower(): path for path in found if path.stem.lower().endswith("_mask")}
-    pictures = [path for path in found if path.stem.lower() not in labels]
-    return [
-        (path, labels.get(f"{path.stem.lower()}_mask", path.with_name(f"{path.stem}_mask.png"))) for path in pictures
-    ]
+    images = [path for path in found if path.stem.lower() not in labels]
+    return [(path, labels.get(f"{path.stem.lower()}_mask", path.with_name(f"{path.stem}_mask.png"))) for path in images]
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
     train, val = (lists.subfolder(root, *names) for names in splits.names_for(choices.split))
     train = train or root
-    names = [name.lower() for name in os.listdir(train) if lists.is_picture_name(name)]
+    names = [name.lower() for name in os.listdir(train) if lists.is_image_name(name)]
     masks = sum(name.endswith("_mask.png") for name in names)
     if not 0 < masks < len(names):
         return None

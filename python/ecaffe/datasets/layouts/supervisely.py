@@ -24,8 +24,8 @@ def _classes(path: Path) -> Classes:
 
 def _pairs(folder: Path) -> list[Pair]:
     labels = lists.subfolder(folder, "masks_machine") or folder
-    pictures = lists.pictures_in(lists.subfolder(folder, "img") or folder / "img")
-    return [(x, lists.child(labels, f"{x.name}.png", f"{x.stem}.png") or labels / f"{x.stem}.png") for x in pictures]
+    images = lists.images_in(lists.subfolder(folder, "img") or folder / "img")
+    return [(x, lists.child(labels, f"{x.name}.png", f"{x.stem}.png") or labels / f"{x.stem}.png") for x in images]
 
 
 def find(root: Path, choices: Choices) -> Layout | None:

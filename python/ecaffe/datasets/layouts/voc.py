@@ -18,9 +18,9 @@ def ids(root: Path, split: str) -> list[str]:
 
 
 def pairs(root: Path, names: list[str]) -> list[Pair]:
-    pictures = lists.subfolder(root, "JPEGImages") or root / "JPEGImages"
+    images = lists.subfolder(root, "JPEGImages") or root / "JPEGImages"
     labels = lists.subfolder(root, "SegmentationClassPNG", "SegmentationClass") or root / "SegmentationClass"
-    return [(file_of(pictures, name), file_of(labels, name, ("png", "tif"))) for name in names]
+    return [(file_of(images, name), file_of(labels, name, ("png", "tif"))) for name in names]
 
 
 def pair(root: Path, name: str) -> Pair:
@@ -42,8 +42,8 @@ def find(root: Path, choices: Choices) -> Layout | None:
     names = [f"ImageSets/Segmentation/{split}.txt" for split in ("train", choices.scored)]
     listed = [lists.child(root, names[0]) or root / names[0], lists.child(root, names[1])]
     train, val = (pairs(root, lists.listed_names(path)) if path else [] for path in listed)
-    # Many sets of other classes are laid out so; VOC's own pictures have its kind of names.
-    is_voc = all(re.fullmatch(r"\d{4}_\d{6}|\d{6}", picture.stem) for picture, _ in train + val)
+    # Many sets of other classes are laid out so; VOC's own images have its kind of names.
+    is_voc = all(re.fullmatch(r"\d{4}_\d{6}|\d{6}", image.stem) for image, _ in train + val)
     return Layout(
         name="PASCAL VOC",
         train=train,

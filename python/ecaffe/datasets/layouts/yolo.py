@@ -18,11 +18,11 @@ from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size
 
 _MOST_BYTES = 2**24
-_SLACK = 0.5  # of the picture, by which an outline may pass its edge
+_SLACK = 0.5  # of the image, by which an outline may pass its edge
 
 
 def _objects(path: Path, count: int) -> list[tuple[int, Any]]:
-    """Each line's class and numbers. A picture with no objects has an empty file, or none."""
+    """Each line's class and numbers. An image with no objects has an empty file, or none."""
     found = []
     for place, line in lists.lines(path) if path.is_file() and not lists.is_blank(path) else ():
         try:
@@ -49,7 +49,7 @@ class _Polygons(Drawn):
         return str(self.path)
 
     def labels(self, sizes: Sequence[Size]) -> Labels:
-        """YOLO's own loader turns a picture as its EXIF says."""
+        """YOLO's own loader turns an image as its EXIF says."""
         polygons = [(kind, points) for kind, points in _objects(self.path, len(self.numbers)) if len(points) > 2]
         scaled = [(self.numbers[kind], [(points * sizes[0][::-1]).ravel().tolist()]) for kind, points in polygons]
         try:
@@ -96,38 +96,36 @@ def _place(written: str, root: Path) -> Path | None:
     return next(filter(None, found), None)
 
 
-def _listed_pictures(path: Path, key: str, given: Any, read: list[Path]) -> list[Path]:
+def _listed_images(path: Path, key: str, given: Any, read: list[Path]) -> list[Path]:
     found = []
     for written in filter(None, given if isinstance(given, list) else [given]):
         place = _place(written, path.parent) if isinstance(written, str) else None
         if place is None:
-            raise EcaffeError(
-                f"{path}: its {key} is not in {path.parent}. Give the pictures' folder, or a list of them."
-            )
+            raise EcaffeError(f"{path}: its {key} is not in {path.parent}. Give the images' folder, or a list of them.")
         if place.is_dir():
-            found += lists.pictures_in(place)
+            found += lists.images_in(place)
         else:
             read.append(place)
             found += [lists.locate(name, path.parent) for name in lists.listed_names(place)]
     return found
 
 
-def _found_pictures(root: Path, split: str) -> list[list[Path]]:
+def _found_images(root: Path, split: str) -> list[list[Path]]:
     """Where no file names the splits."""
     whole = lists.subfolder(root, "images")
     places = [
         [f"{name}/images" for name in names] + [f"images/{name}" for name in names] for names in splits.names_for(split)
     ]
     train, val = (lists.subfolder(root, *names) for names in places)
-    return [lists.pictures_in(folder) if folder else [] for folder in (train or (None if val else whole), val)]
+    return [lists.images_in(folder) if folder else [] for folder in (train or (None if val else whole), val)]
 
 
-def _label_file(picture: Path) -> Path:
-    parts = list(picture.with_suffix(".txt").parts) if picture.name else ["."]
-    folders_of_pictures = [index for index, part in enumerate(parts[:-1]) if part.lower() == "images"]
-    if not folders_of_pictures:
+def _label_file(image: Path) -> Path:
+    parts = list(image.with_suffix(".txt").parts) if image.name else ["."]
+    folders_of_images = [index for index, part in enumerate(parts[:-1]) if part.lower() == "images"]
+    if not folders_of_images:
         return Path(*parts)
-    above, below = Path(*parts[: folders_of_pictures[-1]]), "/".join(["labels", *parts[folders_of_pictures[-1] + 1 :]])
+    above, below = Path(*parts[: folders_of_images[-1]]), "/".join(["labels", *parts[folders_of_images[-1] + 1 :]])
     return lists.child(above, below) or above / below
 
 
@@ -141,17 +139,17 @@ def _note_gaps(pairs: list[Pair], count: int, root: Path, notes: list[str]) -> N
     if boxes:
         notes.append(f"Not used, as they are boxes with no outline: {counted(boxes, 'object')}.")
     if bare:
-        notes.append(f"All background, as they have no labels: {counted(bare, 'picture')}.")
+        notes.append(f"All background, as they have no labels: {counted(bare, 'image')}.")
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
     layout, described = Layout("YOLO's polygons", [], []), _description(root)
     if described and any(described[1].get(key) for key in ("train", "val")):
         path, content = described
-        parts = [_listed_pictures(path, key, content.get(key), layout.read) for key in ("train", choices.scored)]
+        parts = [_listed_images(path, key, content.get(key), layout.read) for key in ("train", choices.scored)]
     else:
-        parts = _found_pictures(root, choices.split)
-    label_files = {picture: _label_file(picture) for part in parts for picture in part}
+        parts = _found_images(root, choices.split)
+    label_files = {image: _label_file(image) for part in parts for image in part}
     if not any(path.is_file() for path in label_files.values()):
         return None
     if described and "kpt_shape" in described[1]:

@@ -1,4 +1,4 @@
-"""Tiles for a net that sees the whole picture: they overlap, and each fades into the next."""
+"""Tiles for a net that sees the whole image: they overlap, and each fades into the next."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ecaffe.arrays import Array, Picture
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.tasks.model import Tiles
 
 _MARGIN = 1 / 8  # of a tile, on each side that has a neighbour
@@ -46,15 +46,15 @@ def _spans(length: int, tile: int) -> list[_Span]:
     return spans
 
 
-def blended_tiles(score: Callable[[Picture], Array], picture: Picture, tile: int) -> Tiles:
-    """Only the overlaps wait in memory: a strip beside the tile, and one across the picture."""
-    columns = _spans(picture.shape[1], tile)
+def blended_tiles(score: Callable[[ImageArray], Array], image: ImageArray, tile: int) -> Tiles:
+    """Only the overlaps wait in memory: a strip beside the tile, and one across the image."""
+    columns = _spans(image.shape[1], tile)
     from_above: dict[_Span, Array] = {}
-    for rows in _spans(picture.shape[0], tile):
+    for rows in _spans(image.shape[0], tile):
         from_left: Array | float = 0
         for cols in columns:
             weights = np.outer(rows.weights, cols.weights)
-            scores = score(picture[rows.start : rows.stop, cols.start : cols.stop]) * weights
+            scores = score(image[rows.start : rows.stop, cols.start : cols.stop]) * weights
             scores[:, :, : cols.before] += from_left
             from_left, scores = scores[:, :, cols.final :].copy(), scores[:, :, : cols.final]
             scores[:, : rows.before] += from_above.get(cols, 0)

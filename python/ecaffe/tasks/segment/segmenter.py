@@ -1,14 +1,14 @@
-"""Labels every pixel of a picture with a trained model."""
+"""Labels every pixel of an image with a trained model."""
 
 import numpy as np
 import scipy.special
 from PIL import Image
 
-from ecaffe.arrays import Array, Picture
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
-from ecaffe.pictures import shown
-from ecaffe.tasks.model import Answerer, Model, Tiles
+from ecaffe.images import shown
+from ecaffe.tasks.model import Model, TaskPredictor, Tiles
 from ecaffe.tasks.segment.overlapping import blended_tiles
 
 _ROWS_AT_ONCE = 256
@@ -23,7 +23,7 @@ def best_classes(scores: Array) -> Labels:
     return labels
 
 
-class Segmenter(Answerer[Labels]):
+class Segmenter(TaskPredictor[Labels]):
     def __init__(self, model: Model, tile: int | None = None, crf: bool = False, probabilities: bool = False) -> None:
         super().__init__(model)
         if tile is not None and (crf or tile < 1):
@@ -34,36 +34,36 @@ class Segmenter(Answerer[Labels]):
         void = model.records.get("segment", {}).get("void")
         self.void = void if isinstance(void, int) else None
 
-    def _parts(self, picture: Picture) -> Tiles:
-        if self.tile and self.tile < max(picture.shape[:2]):
-            if exact := self.model.exact_tiles(picture, self.tile):
+    def _parts(self, image: ImageArray) -> Tiles:
+        if self.tile and self.tile < max(image.shape[:2]):
+            if exact := self.model.exact_tiles(image, self.tile):
                 return exact
             self.model.note(
-                "This net sees the whole picture at once, so its tiles overlap and are blended. That is approximate: "
+                "This net sees the whole image at once, so its tiles overlap and are blended. That is approximate: "
                 "the result differs from the untiled one."
             )
-            return blended_tiles(self.model.scores, picture, self.tile)
-        scores = self.model.scores(picture)
-        return iter([((slice(None), slice(None)), self._with_crf(picture, scores) if self.crf else scores)])
+            return blended_tiles(self.model.scores, image, self.tile)
+        scores = self.model.scores(image)
+        return iter([((slice(None), slice(None)), self._with_crf(image, scores) if self.crf else scores)])
 
-    def labelled(self, picture: Picture, probabilities: Array | None = None) -> Labels:
+    def labelled(self, image: ImageArray, probabilities: Array | None = None) -> Labels:
         """`probabilities`, classes x height x width, is filled in if it is given."""
-        labels = np.empty(picture.shape[:2], np.min_scalar_type(self.model.outputs))
-        for place, scores in self._parts(picture):
+        labels = np.empty(image.shape[:2], np.min_scalar_type(self.model.outputs))
+        for place, scores in self._parts(image):
             if np.isnan(scores.max()):
-                raise EcaffeError(
-                    f"{self.model.source}: its scores are NaN. Check its weights and the picture's range."
-                )
+                raise EcaffeError(f"{self.model.source}: its scores are NaN. Check its weights and the image's range.")
             labels[place] = best_classes(scores)
             if probabilities is not None:
-                chances = scipy.special.expit(scores) if self.model.is_multi_label else scipy.special.softmax(scores, 0)
-                probabilities[(slice(None), *place)] = chances
+                probabilities = (
+                    scipy.special.expit(scores) if self.model.is_multi_label else scipy.special.softmax(scores, 0)
+                )
+                probabilities[(slice(None), *place)] = probabilities
         return labels
 
-    def __call__(self, picture: Picture) -> Labels:
-        return self.labelled(picture)
+    def __call__(self, image: ImageArray) -> Labels:
+        return self.labelled(image)
 
-    def _with_crf(self, picture: Picture, scores: Array) -> Array:
+    def _with_crf(self, image: ImageArray, scores: Array) -> Array:
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
         with needing_extra("crf", "--crf"):
             from pydensecrf import densecrf
@@ -71,19 +71,19 @@ class Segmenter(Answerer[Labels]):
         crf = densecrf.DenseCRF2D(width, height, classes)
         crf.setUnaryEnergy(np.ascontiguousarray(scores.max(0) - scores).reshape(classes, -1))
         crf.addPairwiseGaussian(sxy=3, compat=3)
-        crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(picture).copy(), compat=4)
+        crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(image).copy(), compat=4)
         return np.log(np.array(crf.inference(10), np.float32).clip(1e-30)).reshape(scores.shape)
 
 
-def coloured(labels: Labels) -> Picture:
+def coloured(labels: Labels) -> ImageArray:
     """In VOC's colours; void is its cream."""
     return PALETTE[labels.astype(np.int32) % 256]
 
 
-def overlay(picture: Picture, labels: Labels) -> Image.Image:
-    """Band by band, so that a large picture is not copied."""
-    image = Image.new("RGB", (labels.shape[1], labels.shape[0]))
+def overlay(image: ImageArray, labels: Labels) -> Image.Image:
+    """Band by band, so that a large image is not copied."""
+    canvas = Image.new("RGB", (labels.shape[1], labels.shape[0]))
     for first in range(0, len(labels), _ROWS_AT_ONCE):
         rows = slice(first, first + _ROWS_AT_ONCE)
-        image.paste(Image.fromarray(shown(picture[rows]) // 2 + coloured(labels[rows]) // 2), (0, first))
-    return image
+        canvas.paste(Image.fromarray(shown(image[rows]) // 2 + coloured(labels[rows]) // 2), (0, first))
+    return canvas

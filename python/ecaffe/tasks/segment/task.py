@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from ecaffe import files, pictures, ranks
-from ecaffe.arrays import Array, Picture
+from ecaffe import files, images, ranks
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets import masks
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.masks import Labels
@@ -40,8 +40,8 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
     most_held_out = 50
 
-    def open(self, source: Source, progress: Progress, answerer: Segmenter | None = None) -> Segmentations:
-        model = answerer.model if answerer else None
+    def open(self, source: Source, progress: Progress, predictor: Segmenter | None = None) -> Segmentations:
+        model = predictor.model if predictor else None
         return open_segmentations(
             source.folder,
             classes=(model.class_names(self.name) or model.outputs) if model else source.classes,
@@ -49,9 +49,9 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             progress=progress,
             val_only=bool(model),
             bands=source.bands,
-            reading=model.reading if model else source.reading,
+            pixel_scale=model.pixel_scale if model else source.pixel_scale,
             choices=source.choices,
-            model_void=answerer.void if answerer else None,
+            model_void=predictor.void if predictor else None,
         )
 
     def record(self, data: Segmentations) -> Record:
@@ -66,16 +66,16 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         return replace(sampling, ignore_label=255 if (sampling.classes or 0) <= 255 else -1, scales=(0.6, 1.2))
 
     def sample(
-        self, picture: Picture, truth: Labels, settings: Sampling, rng: np.random.Generator
+        self, image: ImageArray, truth: Labels, settings: Sampling, rng: np.random.Generator
     ) -> tuple[Array, Array]:
         frames = settings.framings
         shrunk = shrunk_size((truth.shape[0], truth.shape[1]), settings.longest)
         if shrunk != truth.shape:
-            picture = pictures.resized(picture, shrunk)
+            image = images.resized(image, shrunk)
             truth = _resized_labels(truth, shrunk)
         margins = [(frame.before, frame.after) for frame in frames]
         if np.any(margins):
-            picture, truth = pictures.mirrored(picture, margins), np.pad(truth, margins, constant_values=VOID)
+            image, truth = images.mirrored(image, margins), np.pad(truth, margins, constant_values=VOID)
         scale = rng.uniform(settings.scales[0], settings.scales[1])
         scaled = np.maximum(np.round(np.array(truth.shape) * scale), 1).astype(int)
         size = np.array(settings.input_size or [frame.fitting(n) for frame, n in zip(frames, scaled)])
@@ -83,7 +83,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         corner = (scaled - kept) // 2 if settings.split == "val" else rng.integers(0, scaled - kept + 1)
         # Only the part that is kept is resized.
         (top, left), (bottom, right) = (edge * truth.shape / scaled for edge in (corner, corner + kept))
-        part = pictures.resized(picture, (kept[0], kept[1]), (left, top, right, bottom))
+        part = images.resized(image, (kept[0], kept[1]), (left, top, right, bottom))
         rows, cols = ((corner[i] + np.arange(kept[i]) + 0.5) * truth.shape[i] // scaled[i] for i in (0, 1))
         x, y = np.zeros((settings.channels, *size), np.float32), np.full((1, *size), VOID, np.float32)
         x[:, : kept[0], : kept[1]] = settings.preprocess(part)
@@ -91,12 +91,12 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         y[y == VOID] = settings.ignore_label
         return x, y
 
-    def answerer(self, model: Model, use: Use | None = None) -> Segmenter:
+    def predictor(self, model: Model, use: Use | None = None) -> Segmenter:
         use = use or Use()
         return Segmenter(model, use.tile, use.crf, use.probabilities)
 
     def score(
-        self, answerer: Callable[[Picture], Labels], data: Segmentations, progress: Callable[[int, int], None]
+        self, predictor: Callable[[ImageArray], Labels], data: Segmentations, progress: Callable[[int, int], None]
     ) -> tuple[Scores, Ratios]:
         """A class in neither the truth nor the prediction has no IoU, and is left out."""
         count, nothing = len(data.classes), np.zeros(0, np.int64)
@@ -111,7 +111,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             both = np.stack([100.0 * right, true + said - right])
             return np.where(np.arange(count) == data.void_class, 0, both)  # a void label is none of the classes
 
-        found, seconds = scoring.each_picture(answerer, data, overlaps, progress)
+        found, seconds = scoring.each_image(predictor, data, overlaps, progress)
         ratios, true = np.stack(found), np.sum(ranks.gather(own_true), 0)
         if not true.any():
             raise EcaffeError("Every val pixel is void, so there is nothing to score. Check the masks and --void.")
@@ -128,25 +128,25 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         return Scores(metrics, len(found), seconds, data.classes, by_class, matrix.tolist()), ratios
 
     def example(
-        self, picture: Picture, truth: Labels, answers: Mapping[str, Labels], data: Segmentations
-    ) -> tuple[str, dict[str, Picture]]:
-        return "", {"picture": picture} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
+        self, image: ImageArray, truth: Labels, answers: Mapping[str, Labels], data: Segmentations
+    ) -> tuple[str, dict[str, ImageArray]]:
+        return "", {"image": image} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
 
-    def describe(self, answerer: Segmenter, picture: Picture, target: Path | None) -> Row:
-        shape = (answerer.model.outputs, *picture.shape[:2])
+    def describe(self, predictor: Segmenter, image: ImageArray, target: Path | None) -> Row:
+        shape = (predictor.model.outputs, *image.shape[:2])
         if not target:
-            if not answerer.gives_probabilities:
-                return {"labels": answerer(picture)}
-            chances = np.empty(shape, np.float32)
-            return {"labels": answerer.labelled(picture, chances), "probabilities": chances}
+            if not predictor.gives_probabilities:
+                return {"labels": predictor(image)}
+            probabilities = np.empty(shape, np.float32)
+            return {"labels": predictor.labelled(image, probabilities), "probabilities": probabilities}
         written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "probabilities"), self.writes)}
-        if answerer.gives_probabilities:
+        if predictor.gives_probabilities:
             with files.replacing(written["probabilities"]) as partial:
                 files.require_room(partial, 4 * int(np.prod(shape)))  # a mapped file that cannot grow kills the process
-                labels = answerer.labelled(picture, np.lib.format.open_memmap(partial, "w+", np.float32, shape))
+                labels = predictor.labelled(image, np.lib.format.open_memmap(partial, "w+", np.float32, shape))
         else:
-            labels = answerer(picture)
+            labels = predictor(image)
             del written["probabilities"]
-        pictures.write(written["mask"], masks.to_image(labels))
-        pictures.write(written["overlay"], overlay(picture, labels))
+        images.write(written["mask"], masks.to_image(labels))
+        images.write(written["overlay"], overlay(image, labels))
         return dict(written)

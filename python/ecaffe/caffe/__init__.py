@@ -1,0 +1,1 @@
+"""All that needs the Caffe extension: prototxts, their dense forms, and running and training them."""

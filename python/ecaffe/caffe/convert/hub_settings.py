@@ -1,0 +1,80 @@
+"""How a model's own files say that images are prepared for it: timm's config.json, or transformers' processor."""
+
+from dataclasses import asdict, dataclass, field
+from types import SimpleNamespace
+from typing import Any
+
+import numpy as np
+
+from ecaffe.errors import EcaffeError
+from ecaffe.geometry import Size
+from ecaffe.images.preprocessing import FILTERS, Preprocessing, View
+from ecaffe.records import Records
+
+_CROPPED_BELOW = 384  # pixels; from there on, the processor of transformers' ResNets squashes the image
+
+
+@dataclass
+class HubSettings:
+    records: Records = field(default_factory=dict)  # 'preprocessing' and 'view', as far as they are stated
+    size: Size | None = None
+    notes: list[str] = field(default_factory=list)
+
+
+def _preprocessing(mean: Any, std: Any, full: float) -> dict[str, Any]:
+    """The model's numbers are for pixels from 0 to 255 / `full`."""
+    mean, std = (np.broadcast_to(np.round(full * np.array(numbers, float), 6), 3).tolist() for numbers in (mean, std))
+    return Preprocessing("RGB", mean, std).record()
+
+
+def _of_timm(stated: dict[str, Any]) -> HubSettings:
+    found = HubSettings()
+    if {"mean", "std"} <= stated.keys():
+        found.records["preprocessing"] = _preprocessing(stated["mean"], stated["std"], 255)
+    if stated.get("input_size"):
+        found.size = int(stated["input_size"][-2]), int(stated["input_size"][-1])
+    if stated.get("crop_pct"):
+        mode, share = stated.get("crop_mode") or "center", min(float(stated["crop_pct"]), 1)
+        found.records["view"] = asdict(View(share, mode != "squash", stated.get("interpolation") or "bicubic"))
+        if mode == "border":
+            found.notes.append("timm adds a border to images for this model; here their middle is cut out.")
+    return found
+
+
+def _sides(size: Any) -> Size:
+    if isinstance(size, dict):
+        return int(size.get("height") or size["shortest_edge"]), int(size.get("width") or size["shortest_edge"])
+    return int(size), int(size)
+
+
+def _of_transformers(stated: dict[str, Any]) -> HubSettings:
+    found, full = HubSettings(), 1 / stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 1
+    if stated.get("do_normalize") is False:
+        found.records["preprocessing"] = _preprocessing(0, 1, full)
+    elif {"image_mean", "image_std"} <= stated.keys():
+        found.records["preprocessing"] = _preprocessing(stated["image_mean"], stated["image_std"], full)
+    if stated.get("size") and stated.get("do_resize", True):
+        resized, resampling = _sides(stated["size"]), FILTERS[stated.get("resample", 2)]
+        is_square = isinstance(stated["size"], dict) and "height" in stated["size"]
+        if stated.get("do_center_crop") and stated.get("crop_size"):
+            found.size = _sides(stated["crop_size"])
+            view = View(min(found.size[0] / resized[0], 1), not is_square, resampling)
+        else:
+            found.size, is_cropped = resized, bool(stated.get("crop_pct")) and resized[0] < _CROPPED_BELOW
+            view = View(stated["crop_pct"] if is_cropped else 1, is_cropped, resampling)
+        found.records["view"] = asdict(view)
+    return found
+
+
+def read(timm_config: dict[str, Any], processor: dict[str, Any], source: str) -> HubSettings:
+    try:
+        found = _of_transformers(processor) if processor else _of_timm(timm_config)
+    except (TypeError, ValueError, KeyError, IndexError, AttributeError, ArithmeticError):
+        name = "preprocessor_config.json" if processor else "config.json"
+        raise EcaffeError(f"{source}: {name} has no sound mean, deviation, size or crop. Repair it.") from None
+    described = SimpleNamespace(source=f"{source}: config.json", records=found.records)
+    Preprocessing.of(described)
+    View.of(described)
+    if found.size and not 0 < min(found.size) <= max(found.size) < 2**14:
+        raise EcaffeError(f"{source}: its files give an input size of {found.size}. Repair them.")
+    return found

@@ -1,0 +1,146 @@
+"""Resize, and the forks' Interp.
+
+upsampling by a whole factor  ->  what is left of it, as for a fixed bilinear Deconvolution
+of a statistic, back to a map ->  Resize(REPEAT), which hands each phase its own
+"""
+
+import math
+from array import array
+from dataclasses import replace
+from fractions import Fraction
+
+from ecaffe.caffe.graph.layers.phases import spread_over
+from ecaffe.caffe.graph.layers.upsampling import interpolate_less
+from ecaffe.caffe.graph.node import LARGEST, LayerType, Node, is_map
+from ecaffe.caffe.graph.rewrite import Rewrite, declare
+from ecaffe.geometry import Axis, Window
+
+
+def _resized_size(node: Node, axis: int, size: int) -> int:
+    options = node.layer.proto.resize_param
+    ways = [way for way in (options.scale, options.size, options.factor) if way]
+    is_sound = all(len(way) <= 2 and all(0 < value < LARGEST for value in way) for way in ways)
+    if len(ways) + len(node.bottoms) != 2 or not is_sound:
+        raise node.layer.error(
+            "give one of a second bottom, scale, factor and size; the last three once or twice, above 0."
+        )
+    if not ways:
+        return node.bottoms[1].size[axis]
+    stated = ways[0][axis % len(ways[0])]
+    if options.factor:
+        return int(array("f", [stated * size])[0])  # in float32, as ONNX has it
+    return int(stated * size if options.scale else stated)
+
+
+def _interp_size(node: Node, axis: int, size: int) -> int:
+    options = node.layer.proto.interp_param
+    if len(node.bottoms) > 1:
+        return node.bottoms[1].size[axis]
+    if min(options.zoom_factor, options.shrink_factor) < 1 or max(options.pad_beg, options.pad_end) > 0 or size < 1:
+        raise node.layer.error("its factors must be 1 or more, and its pads 0 or less and smaller than its input.")
+    if options.HasField("zoom_factor") or options.HasField("shrink_factor"):
+        return int((size - 1) // options.shrink_factor * options.zoom_factor + 1)
+    if min(options.height, options.width) < 1:
+        raise node.layer.error("give zoom_factor, shrink_factor, height and width, or a second bottom.")
+    return int((options.height, options.width)[axis])
+
+
+def _handed_back(statistic: Axis, size: int, like: Axis | None) -> Axis:
+    center = statistic.center - statistic.step * (size - 1) / 2
+    return (like or replace(statistic, length=Fraction(size), center=center)).given(statistic)
+
+
+def _factor(node: Node, axis: Axis, size: int, like: Axis | None, exact: Fraction) -> Fraction:
+    """How many times closer the cells come to lie: the nearest whole number, unless a fraction is stated."""
+    ratio = Fraction(size, axis.size)
+    if node.layer.proto.resize_param.factor:
+        return ratio
+    is_whole_resize = (
+        node.type == "Resize" and ratio.denominator == 1
+    )  # between corners, `exact` may be whole by chance
+    factor = axis.step / like.step if like else ratio if is_whole_resize else exact
+    if factor.denominator > 1 and factor.numerator > 1:
+        return Fraction(round(ratio)) if ratio >= 1 else Fraction(1, round(1 / ratio))
+    return factor
+
+
+def _is_local(node: Node, axis: Axis, size: int, factor: Fraction) -> bool:
+    """Whether resizing to a second bottom does, at this size, what a fixed factor would."""
+    options = node.layer.proto.resize_param
+    doubles_cells = options.mode == options.NEAREST and options.coordinates == options.ASYMMETRIC and factor == 2
+    return size == axis.size * factor or (doubles_cells and size == 2 * axis.size - 1)
+
+
+def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis, Fraction]:
+    """The output along one axis, and the factor."""
+    proto, options = node.layer.proto, node.layer.proto.resize_param
+    corners = node.type == "Interp" or options.coordinates == options.ALIGN_CORNERS
+    exact = Fraction(size - 1, axis.size - 1) if corners and min(size, axis.size) > 1 else Fraction(size, axis.size)
+    factor = _factor(node, axis, size, like, exact)
+    by_factor = bool(options.scale) and not corners or proto.interp_param.HasField("zoom_factor")
+    is_local = (by_factor and factor == exact) or (bool(like) and not corners and _is_local(node, axis, size, factor))
+    step = axis.step / factor
+    on_first_cell = corners or (options.coordinates == options.ASYMMETRIC and options.mode == options.BILINEAR)
+    center = axis.center if on_first_cell else axis.center - (axis.step - step) / 2
+    clean = range(int((axis.clean.start + 1) * factor), int((axis.clean.stop - 1) * factor)) if by_factor else range(0)
+    resized = replace(
+        axis,
+        length=like.length if like else Fraction(size),
+        step=step,
+        center=center,
+        first=axis.first - 2 * axis.step,
+        last=axis.last + max(axis.step, step),
+        clean=clean,
+        everywhere=axis.everywhere or not is_local,  # else its ratio depends on the size
+        period=math.lcm(axis.period, step.numerator, like.period if like else 1),
+    )
+    return resized, factor
+
+
+def infer_resizing(node: Node) -> None:
+    if len(node.bottoms) > 2 or not all(map(is_map, node.bottoms)):
+        return node.gives(None)
+    proto, axes, factors = node.layer.proto, [], []
+    spreads = node.input.size == (1, 1) or proto.resize_param.mode == proto.resize_param.REPEAT
+    for index, axis in enumerate(node.input.axes):
+        cut = proto.interp_param
+        axis = axis.cut(-cut.pad_beg, axis.length + cut.pad_beg + cut.pad_end)
+        size = (_interp_size if node.type == "Interp" else _resized_size)(node, index, axis.size)
+        like = node.bottoms[1].axes[index] if len(node.bottoms) > 1 else None
+        by_factor = proto.resize_param.scale or proto.resize_param.factor or cut.HasField("zoom_factor")
+        if spreads and not by_factor and (like is None or like.step == axis.step):
+            axes.append(_handed_back(axis, size, like))
+            continue
+        resized, factor = _resized(node, axis, size, like)
+        axes.append(resized)
+        factors.append(factor)
+    if len(factors) == 2 and all(factor.denominator == 1 for factor in factors):
+        node.windows = tuple(Window(2 * int(factor), int(factor)) for factor in factors)
+    return node.gives_map(node.input.channels, tuple(axes))
+
+
+def densify_resizing(rewrite: Rewrite) -> None:
+    """dropped, or replaced by a smaller bilinear upsampler; a statistic goes back to its own phase"""
+    node, graph = rewrite.node, rewrite.graph
+    source = graph.makers[node.input.key]
+    if source in graph.statistics:
+        while graph.makers[source.input.key] in graph.statistics:
+            source = graph.makers[source.input.key]
+        target = rewrite.inputs[1] if len(node.bottoms) > 1 else rewrite.twins[source.input]
+        if target.original.size != node.tops[0].size:
+            raise rewrite.refusal("it spreads a statistic over another size than its map's", "Give it a second bottom.")
+        return rewrite.give([spread_over(rewrite, rewrite.input, target, node.tops[0].name)])
+    if not node.windows:
+        raise rewrite.refusal("it does not upsample by a whole factor")
+    return interpolate_less(rewrite)
+
+
+_NEAREST = "resize_param { mode: NEAREST scale: 2 }"
+declare(
+    "Resize",
+    LayerType(infer_resizing, upsamples=True, examples=(_NEAREST, "resize_param { scale: 2 }")),
+    densify_resizing,
+)
+declare(
+    "Interp", LayerType(infer_resizing, upsamples=True, examples=("interp_param { zoom_factor: 2 }",)), densify_resizing
+)

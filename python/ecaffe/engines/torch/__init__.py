@@ -1,1 +1,0 @@
-"""The tasks on PyTorch, for any timm or transformers backbone."""

@@ -1,1 +1,0 @@
-"""The paper's experiments, from the downloads to its tables. A finished stage is not run again."""

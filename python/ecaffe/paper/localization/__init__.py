@@ -1,0 +1,1 @@
+"""Boxing an object with no training, by SCDA."""

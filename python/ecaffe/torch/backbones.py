@@ -1,0 +1,170 @@
+"""A timm or transformers model from the hub or a folder, with its normalisation; and back in its library's format."""
+
+import hashlib
+import json
+import os
+import re
+import shutil
+import tempfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
+
+_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
+_HUB_NAME = r"[\w-][\w.-]*/[\w.-]+"
+_PREPROCESSOR = "preprocessor_config.json"
+
+
+def set_device(device: str, threads: int | None, place: int = 0) -> torch.device:
+    """As for the Caffe engine: 'cpu', 'cuda:N', or 'auto' for ECAFFE_DEVICE or else a GPU if there is one.
+
+    `place` is this process's among those of its machine, which take the GPUs in turn."""
+    device = (os.environ.get("ECAFFE_DEVICE") or device) if device == "auto" else device
+    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
+    if not match:
+        raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
+    if threads:
+        torch.set_num_threads(threads)
+    gpus, index = torch.cuda.device_count(), int(match[1] or 0) + place
+    if device.startswith("cuda") and index >= gpus:
+        raise EcaffeError(f"Cannot use cuda:{index}: PyTorch sees {gpus} GPUs here. --device cpu works without it.")
+    return torch.device(f"cuda:{index % gpus}" if gpus and device != "cpu" else "cpu")
+
+
+@dataclass
+class Pretrained:
+    module: torch.nn.Module
+    framework: str
+    mean: tuple[float, ...]  # of pixels from 0 to 1
+    std: tuple[float, ...]
+    preprocessor: Path | None
+    notes: list[str]
+
+    def normalised(self, images: NDArray[Any]) -> torch.Tensor:
+        """batch x height x width x RGB from 0 to 255, as the module takes it."""
+        device = next(self.module.parameters()).device
+        values = torch.tensor(np.asarray(images), device=device).permute(0, 3, 1, 2).float() / 255
+        mean, std = (values.new_tensor(numbers)[:, None, None] for numbers in (self.mean, self.std))
+        return ((values - mean) / std).contiguous()
+
+    def digest(self) -> str:
+        total = hashlib.sha256()
+        for tensor in self.module.state_dict().values():
+            total.update(tensor.cpu().numpy().tobytes())
+        return total.hexdigest()[:12]
+
+    def save(self, folder: Path) -> list[str]:
+        """Returns the files' names. Each is whole or absent, and config.json, which marks a model, comes last."""
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as partial:
+            if self.framework == "timm":
+                from timm.models._hub import save_for_hf
+
+                save_for_hf(
+                    self.module, partial, model_args=getattr(self.module, "model_args", None), safe_serialization=True
+                )
+            else:
+                self.module.save_pretrained(partial)
+            if self.preprocessor:
+                shutil.copyfile(self.preprocessor, Path(partial, _PREPROCESSOR))
+            names = sorted(os.listdir(partial), key=lambda name: name == "config.json")
+            for name in names:
+                Path(partial, name).replace(folder / name)
+        return names
+
+    def save_as(self, folder: Path) -> list[Path]:
+        folder.mkdir(parents=True, exist_ok=True)
+        return [folder / name for name in self.save(folder)]
+
+
+def _file_of(name: str, file: str) -> Path | None:
+    """None if the model has no such file."""
+    import huggingface_hub
+
+    if os.path.isdir(name):
+        return path if (path := Path(name, file)).exists() else None
+    cached = huggingface_hub.try_to_load_from_cache(name, file)
+    try:
+        return Path(cached if isinstance(cached, str) else huggingface_hub.hf_hub_download(name, file))
+    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
+        errors = huggingface_hub.errors
+        if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
+            return None
+        raise EcaffeError(
+            f"{name}: it is no folder, and its {file} cannot be fetched from Hugging Face ({type(error).__name__}). "
+            "Check the name and the connection."
+        ) from None
+
+
+def _json(path: Path) -> dict[str, Any]:
+    try:
+        return dict(json.loads(files.decode(files.read_bytes(path, f"a {path.name}", 2**24))).items())
+    except (ValueError, AttributeError, RecursionError):
+        raise EcaffeError(f"{path}: it is cut off, or not a JSON object. Download or save the model again.") from None
+
+
+def _from_timm(name: str, config: dict[str, Any]) -> Pretrained:
+    import timm
+
+    module = timm.create_model(f"{'local-dir' if os.path.isdir(name) else 'hf-hub'}:{name}", pretrained=True)
+    module.model_args = config.get("model_args")
+    stated = module.pretrained_cfg
+    return Pretrained(module, "timm", tuple(stated["mean"]), tuple(stated["std"]), None, [])
+
+
+def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
+    with needing_extra("torch", f"Loading {name}"):
+        import transformers
+
+    transformers.logging.disable_progress_bar()
+    # Its own class keeps the head, so that a refined model is saved whole.
+    kind = getattr(transformers, next(iter(config.get("architectures") or []), ""), transformers.AutoModel)
+    module, found = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
+    if missing := sorted(found["missing_keys"]):
+        raise EcaffeError(f"{name}: it has no weights for {missing[0]}, and {len(missing) - 1} more. Save it whole.")
+    preprocessor, notes = _file_of(name, _PREPROCESSOR), []
+    stated = _json(preprocessor) if preprocessor else {}
+    mean, std = stated.get("image_mean", _IMAGENET[0]), stated.get("image_std", _IMAGENET[1])
+    if stated.get("do_normalize") is False:
+        mean, std = (0,) * 3, (1,) * 3
+    elif "image_mean" not in stated:
+        notes.append(f"{name} has no {_PREPROCESSOR} with a mean, so images are normalised as for ImageNet.")
+    mean, std = (tuple(np.broadcast_to(numbers, 3).tolist()) for numbers in (mean, std))
+    return Pretrained(module, "transformers", mean, std, preprocessor, notes)
+
+
+def is_loadable(name: str) -> bool:
+    """Whether a config.json of timm or transformers goes with the name."""
+    try:
+        path = _file_of(name, "config.json") if os.path.isdir(name) or re.fullmatch(_HUB_NAME, name) else None
+        return bool(path and _json(path).keys() & {"architecture", "model_type"})
+    except EcaffeError:
+        return False
+
+
+def load(name: str) -> Pretrained:
+    """In eval mode. No code from the model's folder is run."""
+    if not os.path.isdir(name) and not re.fullmatch(_HUB_NAME, name):
+        import timm
+
+        advice = did_you_mean(f"timm/{name}", [f"timm/{known}" for known in timm.list_pretrained(f"{name[:4]}*")])
+        raise EcaffeError(f"{name}: it is no folder, and no hub name such as facebook/dinov2-small.{advice}")
+    path = _file_of(name, "config.json")
+    config = _json(path) if path else {}
+    if not config.keys() & {"architecture", "model_type"}:
+        raise EcaffeError(f"{name}: it has no config.json of timm or transformers. Give a model as they save it.")
+    try:
+        found = _from_timm(name, config) if "architecture" in config else _from_transformers(name, config)
+    except (EcaffeError, MemoryError):
+        raise
+    except Exception as error:  # whatever the library makes of the files
+        cause = " ".join(str(error).split())[:300]
+        raise EcaffeError(f"{name}: its library cannot load it: {cause}\nDownload or save it again.") from None
+    found.module.eval()
+    return found

@@ -1,0 +1,183 @@
+"""A backbone under a linear head, original or dense."""
+
+import warnings
+from pathlib import Path
+
+import safetensors
+import safetensors.torch
+import torch
+from torch.nn import functional
+
+from ecaffe import files
+from ecaffe.errors import EcaffeError, listing
+from ecaffe.geometry import pair_text
+from ecaffe.torch.backbones import Pretrained
+from ecaffe.torch.dense import densify
+from ecaffe.torch.inference.description import Description
+from ecaffe.torch.loss import interpolation
+from ecaffe.torch.phases.shifts import axis_shifts
+from ecaffe.torch.pixel_features.last_map import Backbone, backbone_of, blank_image
+from ecaffe.torch.pixel_features.module import Features, aligned_phases
+
+FEATURE_STRIDE = 2
+Tensors = dict[str, torch.Tensor]
+
+
+def read_tensors(path: files.AnyPath) -> Tensors:
+    try:
+        return dict(safetensors.torch.load(files.read_bytes(path, "a safetensors file", 2**40)))
+    except safetensors.SafetensorError:
+        raise EcaffeError(f"{path}: cut off, or not a safetensors file. Give a PyTorch run's weights.") from None
+
+
+def write_tensors(path: Path, tensors: Tensors) -> None:
+    own = {name: x.detach().cpu().clone(memory_format=torch.contiguous_format) for name, x in tensors.items()}
+    files.write(path, safetensors.torch.save(own, {"format": "pt"}))
+
+
+def require_finite(tensors: Tensors, source: object) -> None:
+    if faulty := [name for name, x in tensors.items() if x.is_floating_point() and not x.isfinite().all()]:
+        raise EcaffeError(
+            f"{source}: these weights hold NaN or infinity: {listing(faulty)}. Their training has diverged, or the "
+            "file is damaged. Use earlier ones."
+        )
+
+
+def examined(pretrained: Pretrained, name: object) -> Backbone:
+    if (channels := blank_image(pretrained.module, (1, 1)).shape[1]) != 3:
+        raise EcaffeError(
+            f"{name}: it takes {channels} channels, and the PyTorch engine gives RGB. Use another backbone."
+        )
+    backbone = backbone_of(pretrained.module, None, None)
+    if backbone.stride[0] != backbone.stride[1]:
+        raise EcaffeError(f"{name}: its stride, {pair_text(backbone.stride)}, is not square. Use another backbone.")
+    return backbone
+
+
+def _original_cells(backbone: Backbone) -> Features:
+    return Features(backbone, FEATURE_STRIDE, 1, guide=False, head=None, dense=aligned_phases(backbone, 1))
+
+
+def centre_of(backbone: Backbone) -> float:
+    """Where the first cell sits, by the pixels that the middle cells depend on. A ResNet's sits on pixel 0, a ViT's in
+    the middle of its patch; a head that ignores this has to learn a shift."""
+    stride = backbone.stride[0]
+    size = backbone.size or (max(9 * stride, backbone.least[0]), max(9 * stride, backbone.least[1]))
+    like = blank_image(backbone.last_map, size)
+    noise = torch.randn((2, *like.shape[1:]), generator=torch.Generator().manual_seed(0)).to(like).requires_grad_()
+    with torch.enable_grad():
+        cells = _original_cells(backbone).cells(noise)
+        rows = cells.shape[2]
+        (gradient,) = torch.autograd.grad(cells[:, :, (rows - 1) // 2 : rows // 2 + 1].square().sum(), noise)
+    influence, half = gradient.square().sum((0, 1, 3)).double().cpu(), (stride - 1) / 2
+    if not half or not influence.sum() > 0:
+        return half
+    middle = float(influence @ torch.arange(len(influence)).double() / influence.sum())
+    return half * round((middle - stride * (rows - 1) / 2) / half)
+
+
+class LinearHead(torch.nn.Module):
+    """Scores from standardised features. A backbone that learns needs no standardising, and keeps 0 and 1."""
+
+    def __init__(self, channels: int, outputs: int) -> None:
+        super().__init__()
+        self.register_buffer("mean", torch.zeros(channels, 1, 1))
+        self.register_buffer("spread", torch.ones(channels, 1, 1))
+        self.weight = torch.nn.Parameter(torch.zeros(outputs, channels, 1, 1))
+        self.bias = torch.nn.Parameter(torch.zeros(outputs))
+
+    def forward(self, cells: torch.Tensor) -> torch.Tensor:
+        return functional.conv2d((cells - self.mean) / self.spread, self.weight, self.bias)
+
+
+class Net(torch.nn.Module):
+    """From normalised images to scores: batch x classes, and for segmentation x height x width."""
+
+    def __init__(self, pretrained: Pretrained, backbone: Backbone, description: Description) -> None:
+        super().__init__()
+        self.pretrained, self.description = pretrained, description
+        stride, step = description.stride, description.output_stride
+        if step > stride or stride % step:
+            fitting = [str(n) for n in range(stride, 0, -1) if stride % n == 0]
+            raise EcaffeError(
+                f"The backbone's stride is {stride}, and cannot become {step}. Give one of {listing(fitting)}."
+            )
+        if description.frozen or step == stride:
+            dense = aligned_phases(backbone, stride // step)
+        else:  # its convolutions are shared between the phases
+            dense = densify(backbone.last_map, step, align=True, maps=True)
+        self.features = Features(backbone, FEATURE_STRIDE, stride // step, guide=True, head=None, dense=dense)
+        blank = blank_image(pretrained.module, backbone.size or (2 * stride, 2 * stride))
+        with torch.no_grad():
+            channels = _original_cells(backbone).cells(blank).shape[1]
+        self.head = LinearHead(channels, description.outputs).to(blank.device)
+        pretrained.module.requires_grad_(not description.frozen)
+        self.eval()
+
+    def train(self, mode: bool = True) -> "Net":
+        """Batches of a few crops are too small for BatchNorm's statistics, so they stay as they are."""
+        super().train(mode and not self.description.frozen)
+        for part in self.modules():
+            if isinstance(part, torch.nn.modules.batchnorm._BatchNorm):
+                part.eval()
+        return self
+
+    def cells(self, images: torch.Tensor) -> torch.Tensor:
+        if not self.features.size:
+            return self.features.cells(images)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The backbone takes")  # a note says it once
+            return self.features.cells(images)
+
+    def guided(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The backbone takes")
+            return self.features.upsampled(cells, images)
+
+    def _at_pixels(self, scores: torch.Tensor, size: torch.Size, shift: tuple[int, int], step: int) -> torch.Tensor:
+        matrices = []
+        for axis in (0, 1):
+            scale = size[axis] / self.features.size[axis] if self.features.size else 1
+            first = (self.description.centre + shift[axis] + 0.5) * scale - 0.5
+            matrices.append(interpolation(scores.shape[2 + axis], size[axis], first, step * scale, scores))
+        return matrices[0] @ scores @ matrices[1].T
+
+    def _shifts(self) -> list[int]:
+        return axis_shifts(self.features.density, self.description.output_stride, align=True)
+
+    def phase_scores(self, cells: torch.Tensor, size: torch.Size) -> list[torch.Tensor]:
+        """What the original would score with each phase's features."""
+        scores, shifts, stride = self.head(cells).float(), self._shifts(), self.description.stride
+        return [
+            self._at_pixels(scores[..., row :: len(shifts), col :: len(shifts)], size, (down, across), stride)
+            for row, down in enumerate(shifts)
+            for col, across in enumerate(shifts)
+        ]
+
+    def scores(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        scores = self.head(cells).float()
+        if self.description.task != "segment":
+            return scores.mean((2, 3))
+        if not self.description.frozen:
+            first = self._shifts()[0]
+            return self._at_pixels(scores, images.shape[2:], (first, first), self.description.output_stride)
+        fine = functional.interpolate(self.guided(scores, images), scale_factor=FEATURE_STRIDE, mode="bilinear")
+        return fine[..., : images.shape[2], : images.shape[3]]
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        return self.scores(self.cells(images), images)
+
+    def tensors(self) -> Tensors:
+        """All that training changes. The backbone's have the names that its own library gives them."""
+        own = {} if self.description.frozen else self.pretrained.module.state_dict()
+        return {f"backbone.{name}": x for name, x in own.items()} | self.head.state_dict(prefix="head.")
+
+    @torch.no_grad()
+    def load_tensors(self, given: Tensors, source: object, prefix: str = "") -> None:
+        """All those whose names have the prefix."""
+        wanted = {name: x for name, x in self.tensors().items() if name.startswith(prefix)}
+        if faulty := [name for name, x in wanted.items() if name not in given or given[name].shape != x.shape]:
+            raise EcaffeError(f"{source} does not fit the net: it lacks {listing(faulty)}. Give this run's weights.")
+        require_finite(given, source)
+        for name, tensor in wanted.items():
+            tensor.copy_(given[name])

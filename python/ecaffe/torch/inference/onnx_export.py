@@ -1,0 +1,87 @@
+"""Writes a PyTorch run's net as ONNX, once ONNX Runtime has given its outputs."""
+
+import json
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import onnx
+import onnxruntime
+import torch
+
+from ecaffe import files
+from ecaffe.errors import CheckFailed, EcaffeError
+from ecaffe.geometry import Size, size_text
+from ecaffe.tasks.classify import full_side
+from ecaffe.torch.inference.net import Net
+
+_TOLERANCE = 1e-3  # of the scores' range; guided upsampling magnifies the rounding in colours
+
+
+@contextmanager
+def _quietly() -> Iterator[None]:
+    quiet_from = logging.root.manager.disable
+    logging.disable(logging.CRITICAL)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(quiet_from)
+
+
+def _example(count: int, size: Size) -> torch.Tensor:
+    """A smooth image with some noise, so that a guide has something to follow."""
+    noise = torch.randn(count, 3, *size, generator=torch.Generator().manual_seed(0))
+    return torch.linspace(-1, 1, size[1]) + 0.05 * noise
+
+
+def _exported(net: Net, size: Size, free: bool) -> bytes:
+    axes = {0: torch.export.Dim("batch")} | dict.fromkeys((2, 3) if free else (), torch.export.Dim.DYNAMIC)
+    names = {"input_names": ["data"], "output_names": ["scores"]}
+    with _quietly():
+        program = torch.onnx.export(
+            net, (_example(2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
+        )
+    model = program.model_proto
+    onnx.helper.set_model_props(model, {name: json.dumps(record) for name, record in net.description.records.items()})
+    return bytes(model.SerializeToString())
+
+
+@torch.no_grad()
+def _error(net: Net, model: bytes, sizes: list[Size]) -> float:
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
+    session, errors = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"]), []
+    for size in sizes:
+        wanted, (got,) = net(x := _example(1, size)).numpy(), session.run(None, {"data": x.numpy()})
+        errors.append(np.abs(got - wanted).max() / max(np.ptp(wanted), 1e-30) if got.shape == wanted.shape else np.inf)
+    return float(np.max(errors))
+
+
+def write(net: Net, out: files.AnyPath, size: Size | None) -> list[str]:
+    """Returns notes that say what was checked."""
+    description = net.cpu().description
+    side = description.crop if description.task == "segment" else full_side(description.crop)
+    size = size or net.features.size or (side, side)
+    sizes, error = [size, (size[0] + 37 | 1, size[1] + 50)], np.inf
+    if description.task == "segment" and not description.frozen and not net.features.size:
+        with suppress(Exception):  # the exporter has many kinds; one size may still work
+            error = _error(net, model := _exported(net, size, free=True), sizes)
+    if not error <= _TOLERANCE:
+        try:
+            error = _error(net, model := _exported(net, size, free=False), sizes := [size])
+        except Exception as cause:
+            raise EcaffeError(
+                f"{out}: PyTorch cannot write this backbone as ONNX, or ONNX Runtime cannot run it "
+                f"({type(cause).__name__}). Export to .safetensors, and use it from PyTorch."
+            ) from None
+    if not error <= _TOLERANCE:
+        raise CheckFailed(
+            f"{out}: ONNX Runtime's scores differ from ours by {error:.2g} of their range. Nothing was written."
+        )
+    files.write(out, model)
+    checked = f"ONNX Runtime gives our scores at {' and '.join(map(size_text, sizes))}, to {error:.1e} of their range."
+    return [checked] + ["The file takes this one size; --size gives another."] * (len(sizes) == 1)

@@ -1,0 +1,1 @@
+"""The tensor that carries every phase, and the shifts and strides that describe it."""

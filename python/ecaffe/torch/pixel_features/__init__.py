@@ -1,0 +1,1 @@
+"""A backbone's features at every pixel or so."""

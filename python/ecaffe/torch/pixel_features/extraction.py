@@ -1,0 +1,46 @@
+"""Pixel features from images as arrays, for the command."""
+
+import warnings
+from typing import Any
+
+import torch
+from numpy.typing import NDArray
+
+from ecaffe.errors import EcaffeError
+from ecaffe.geometry import size_text
+from ecaffe.torch.backbones import Pretrained
+from ecaffe.torch.pixel_features.last_map import blank_image
+from ecaffe.torch.pixel_features.module import features
+
+
+class Extractor:
+    def __init__(
+        self, model: Pretrained, stride: int, density: int | None, guide: bool, output: str | None, dtype: str
+    ) -> None:
+        self._model, self._dtype = model, getattr(torch, dtype)
+        self._pixels = features(model.module, stride, density=density, guide=guide, output=output)
+        self._original = features(model.module, density=1, output=output)
+        with torch.no_grad():
+            blank = blank_image(model.module, self._pixels.size or (64, 64))
+            self.channels: int = self._original.cells(blank).shape[1]
+        self.notes = list(model.notes)
+        if self._pixels.size:
+            self.notes.append(
+                f"The model takes {size_text(self._pixels.size)} only, so it sees each image at that size."
+            )
+
+    @torch.no_grad()
+    def __call__(self, image: NDArray[Any], name: str) -> tuple[NDArray[Any], NDArray[Any]]:
+        """The original's own map, and the pixel features; each channels x rows x columns."""
+        images = self._model.normalised(image[None])
+        try:
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "The backbone takes")  # a note says it once
+                original, dense = self._original.cells(images)[0], self._pixels(images)[0].to(self._dtype)
+        except RuntimeError as error:
+            if not isinstance(error, torch.OutOfMemoryError) and "allocate" not in str(error):
+                raise
+            raise EcaffeError(f"{name}: out of memory. Give a larger --stride, or a smaller --longest.") from None
+        if not torch.stack(dense.aminmax()).isfinite().all():
+            raise EcaffeError(f"{name}: its features are not finite in {self._dtype}. Give --dtype float32.")
+        return original.cpu().numpy(), dense.cpu().numpy()

@@ -1,0 +1,1 @@
+"""Works out which shifts a module's outputs need, and runs the module on them."""

@@ -1,0 +1,1 @@
+"""The ways to train on PyTorch."""

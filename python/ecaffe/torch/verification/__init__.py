@@ -1,0 +1,1 @@
+"""Checks a dense module against its original."""
