@@ -15,12 +15,12 @@ Files = Iterator[tuple[str, str]]
 
 _FCN_RATES = {32: 1e-10, 16: 1e-12, 8: 1e-14}  # FCN's own, for a loss that is summed over the pixels
 _ADAM = {  # for a chain that starts from a classifier: the seed, base_lr and max_iter
-    "fcn-32s": (1, 1e-3, 40000),
-    "fcn-16s": (2, 3e-4, 8000),
-    "fcn-8s": (3, 3e-4, 8000),
-    "dense-32s": (4, 3e-4, 4000),
-    "dense-16s": (5, 3e-4, 4000),
-    "dense-8s": (6, 3e-4, 4000),
+    "fcn-32s": (1, 1e-4, 40000),
+    "fcn-16s": (2, 1e-4, 8000),
+    "fcn-8s": (3, 1e-4, 8000),
+    "dense-32s": (4, 1e-4, 4000),
+    "dense-16s": (5, 1e-4, 4000),
+    "dense-8s": (6, 1e-4, 4000),
 }
 _ADAM_COMMENT = """\
 # `ecaffe reproduce` uses this solver when it starts from a classifier. It multiplies each layer's lr_mult by a scale

@@ -17,7 +17,7 @@ from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.paper.voc.tables import Learning
 from ecaffe.training.run import Run
 
-IMAGES = 12
+IMAGES = 24
 
 
 def _mean_loss(run: Run, weights_file: Path, data: Segmentations) -> float:
