@@ -39,7 +39,7 @@ check_pack() {
   step timeout 30 "$python" -m ecaffe doctor --device cuda
   step timeout 60 ./ecaffe_tests --gtest_filter='*GPU*:*/2.*:*/3.*'
   step timeout 180 "$python" -m ecaffe bench --device cuda --profile --only "$rows,resnet50-dense,resnet50-dense-train"
-  step timeout 140 "$python" -m pytest -q tests/test_gpu_{graph,mode}.py
+  step timeout 140 "$python" -m pytest -q -o markers=caffe tests/test_gpu_{graph,mode}.py
   step timeout 60 compute-sanitizer --error-exitcode 1 ./ecaffe_tests --gtest_filter='GPUKernelTest.*Reference*'
 }
 
@@ -72,7 +72,7 @@ pack() {
   ldd "$out/ecaffe_tests" | awk '/=> \// { print $3 }' |
     grep -vE '/(lib(c|m|dl|rt|pthread|resolv|gcc_s|stdc\+\+|z)\.so|libcu(blas|rand))|site-packages' |
     xargs cp --dereference --target-directory "$out/lib"
-  cp python/tests/{conftest,nets,test_gpu_graph,test_gpu_mode,test_reproduce}.py "$out/tests"
+  cp python/tests/{conftest,helpers/{basics,nets,narrow_fcns},caffe_engine/test_gpu_{graph,mode}}.py "$out/tests"
   cp scripts/check_gpu.sh "$out"
   { git describe --always --dirty || true; python --version; } >"$out/version.txt"
   du -sh "$out"

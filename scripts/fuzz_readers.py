@@ -31,7 +31,7 @@ from ecaffe.paper.age.ages import open_ages
 from ecaffe.paper.localization.cub import open_boxes
 
 MOST_BYTES, MOST_SECONDS = 4 * 2**30, 10  # of address space; of the processor's time for one set
-sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/data_sets.py")))
+sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/helpers/data_sets.py")))
 ODD_VALUES: list[Any] = [
     None,
     True,

@@ -19,4 +19,5 @@ cp -R python/ecaffe/. build/stand-in/site/ecaffe
 [[ -x build/stand-in/python/bin/python ]] || python -m venv --without-pip build/stand-in/python
 export PYTHONPATH=$root/build/stand-in/site:$packages
 exec build/stand-in/python/bin/python -m pytest --build-folder=build/stand-in/tree -k gpu \
-  python/tests/test_{devices,gpu_mode,gpu_graph}.py "python/tests/test_upstream.py::test_the_cpp_tests_pass_on_a_gpu$programs"
+  python/tests/caffe_engine/test_{devices,gpu_mode,gpu_graph}.py \
+  "python/tests/caffe_engine/test_upstream.py::test_the_cpp_tests_pass_on_a_gpu$programs"

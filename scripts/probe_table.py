@@ -22,11 +22,11 @@ from torch.nn import functional
 
 import ecaffe.torch
 from ecaffe import files, images
-from ecaffe.api.refining import random_crops
 from ecaffe.benchmark import timing
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.torch import backbones
+from ecaffe.torch import backbones, devices
 from ecaffe.torch.pixel_features.refinement import Refinement
+from ecaffe.torch.training.refining import random_crops
 
 PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 2048
 PENALTY = 2e-3  # on the squared weights; about the best for the original, on held-out training images
@@ -82,7 +82,7 @@ def overlapping(module: Any) -> Callable[[torch.Tensor], torch.Tensor]:
 class Probe:
     def __init__(self, args: argparse.Namespace) -> None:
         self.args, self.model = args, backbones.load(args.model)
-        self.model.module.to(backbones.set_device(args.device, args.threads))
+        self.model.module.to(devices.set_device(args.device, args.threads))
         self.sets = {}
         for given in args.data:
             folder, _, void = given.partition(":")
@@ -99,7 +99,8 @@ class Probe:
         run = kind(module, self.args.refine_steps)
         sources = [partial(lambda d, x: d.load(x)[0], data, x) for data in self.sets.values() for x in data.train]
         for step in range(run.steps):
-            run.step(self.model.normalised(random_crops(sources, REFINE_BATCH, REFINE_CROP, self.args.seed, step)))
+            crops = random_crops(sources, REFINE_BATCH, REFINE_CROP, self.args.seed, step)
+            run.step(step, self.model.normalised(crops))
         return module
 
     def mapper(self, maps: str) -> Callable[[images.ImageArray], torch.Tensor]:

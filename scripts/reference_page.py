@@ -10,8 +10,10 @@ from typing import Any
 import ecaffe
 import ecaffe.torch
 from ecaffe import files
+from ecaffe.api.loading import TrainedModel
 from ecaffe.caffe.inference.predictor import Predictor
 from ecaffe.cli import make_parser
+from ecaffe.tasks.task import Prediction
 
 PAGE = Path(__file__).parents[1] / "docs/reference.md"
 GENERAL = ("--json", "--device", "--threads")
@@ -58,6 +60,8 @@ def function_section(name: str, function: Callable[..., Any]) -> str:
     bare = [x.replace(annotation=x.empty) for x in signature.parameters.values() if x.name != "self"]
     arguments = re.sub(r"<(?:built-in )?function (\w+)[^>]*>", r"\1", str(inspect.Signature(bare)))
     text = inspect.getdoc(function) or ""
+    if hasattr(getattr(function, "config", None), "example"):  # its command's table has the arguments
+        text = re.sub(r"Args:\n.*?\n\n", "", text, flags=re.DOTALL)
     text = re.sub(r"^Example:\n", "Example:\n\n", text, flags=re.MULTILINE)
     text = re.sub(r"^    (\w+): ", r"- `\1`: ", text.replace("Args:\n", ""), flags=re.MULTILINE)
     text = text.replace("Returns:\n    ", "Returns: ")
@@ -77,7 +81,10 @@ def function_sections() -> Iterator[str]:
             else:
                 yield function_section(f"{module.__name__}.{name}", member)
             if name == "load":
-                yield f"{inspect.getdoc(Predictor)}\n"
+                yield f"### TrainedModel\n\n{inspect.getdoc(TrainedModel)}\n"
+                yield function_section("model.predict", TrainedModel.predict)
+                yield f"{inspect.getdoc(Prediction)}\n"
+                yield f"### Predictor\n\n{inspect.getdoc(Predictor)}\n"
                 yield function_section("predictor", Predictor.__call__)
                 yield function_section("predictor.run", Predictor.run)
 

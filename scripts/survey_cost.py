@@ -15,7 +15,7 @@ from typing import Any
 
 from ecaffe.datasets.segmentation import open_segmentations
 
-sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/data_sets.py")))
+sets = SimpleNamespace(**runpy.run_path(str(Path(__file__).parents[1] / "python/tests/helpers/data_sets.py")))
 
 
 def with_more_objects(writer: Callable[[Any], None]) -> Callable[[Any], None]:

@@ -13,7 +13,7 @@ from torch.nn import functional
 import ecaffe.torch
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.segmentation import open_segmentations
-from ecaffe.torch import backbones
+from ecaffe.torch import backbones, devices
 
 BATCH, CROP, RATE, HEAD_RATE = 4, 224, 3e-4, 3e-3
 Encoder = Callable[[torch.Tensor], torch.Tensor]
@@ -57,7 +57,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     model, data = backbones.load(args.model), open_segmentations(args.data)
-    model.module.to(backbones.set_device("auto", None))
+    model.module.to(devices.set_device("auto", None))
     head, count = fine_tuned_head(model, data, args.steps, args.seed), len(data.classes)
     encoders = {"the original": model.module.forward_features}
     for align in (True, False):

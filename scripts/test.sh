@@ -7,7 +7,7 @@ source "$(dirname "$0")/setup.sh"
 cpp_tests=core
 if [[ ${1:-} == --all ]]; then
   cpp_tests=all
-  export ECAFFE_SLOW_TESTS=1
+  export PYTEST_ADDOPTS="${PYTEST_ADDOPTS:-} --slow"
   shift
 fi
 setup test,lint "$cpp_tests" graphviz

@@ -7,6 +7,7 @@ from ecaffe.errors import CheckFailed, EcaffeError, has_caffe, require_caffe
 
 if TYPE_CHECKING:
     from ecaffe.api.applying import evaluate, predict
+    from ecaffe.api.benchmarking import bench
     from ecaffe.api.choosing import set_device
     from ecaffe.api.data_inspection import inspect_data
     from ecaffe.api.demo import demo
@@ -14,11 +15,11 @@ if TYPE_CHECKING:
     from ecaffe.api.exchange import import_model
     from ecaffe.api.exporting import export
     from ecaffe.api.inspection import inspect
+    from ecaffe.api.loading import load
     from ecaffe.api.localizing import localize
     from ecaffe.api.nets import densify, dpoa, verify
-    from ecaffe.api.prediction import forward, load
+    from ecaffe.api.prediction import forward
     from ecaffe.api.training import compare, train
-    from ecaffe.benchmark.measure import bench
 
 __all__ = [
     "CheckFailed", "EcaffeError", "bench", "compare", "demo", "densify", "doctor", "dpoa", "evaluate", "export",
@@ -32,6 +33,7 @@ _ON_EITHER_ENGINE = {
     "api.data_inspection": "inspect_data",
     "api.demo": "demo",
     "api.exporting": "export",
+    "api.loading": "load",
     "api.training": "compare train",
 }
 _ON_CAFFE = {
@@ -40,8 +42,8 @@ _ON_CAFFE = {
     "api.inspection": "inspect",
     "api.localizing": "localize",
     "api.nets": "densify dpoa verify",
-    "api.prediction": "forward load",
-    "benchmark.measure": "bench",
+    "api.prediction": "forward",
+    "api.benchmarking": "bench",
 }
 _HOMES = {name: home for home, names in (_ON_EITHER_ENGINE | _ON_CAFFE).items() for name in names.split()}
 

@@ -19,8 +19,15 @@ class CheckFailed(EcaffeError):
     """Two things that must agree do not."""
 
 
-def verb(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
-    """Marks a public function: any path that the system refuses in it is reported as bad input."""
+class OutOfMemory(EcaffeError):
+    """`what` does not fit into the memory; `advice` names the flags that would make it."""
+
+    def __init__(self, what: object, advice: str) -> None:
+        super().__init__(f"{what}: out of memory. {advice}")
+
+
+def reporting_paths(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Any path that the system refuses in this function is reported as bad input."""
 
     @wraps(function)
     def guarded(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:

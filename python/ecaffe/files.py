@@ -138,6 +138,11 @@ def replacing(path: AnyPath) -> Iterator[Path]:
                 partial.unlink()
 
 
+def copy(source: AnyPath, target: AnyPath) -> None:
+    with replacing(target) as partial:
+        shutil.copyfile(source, partial)
+
+
 def write(path: AnyPath, content: str | bytes) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content)

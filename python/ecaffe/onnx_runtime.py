@@ -1,4 +1,4 @@
-"""ONNX Runtime, the judge of every import and export."""
+"""ONNX Runtime, which checks every import and export of either engine."""
 
 import onnxruntime
 

@@ -11,16 +11,38 @@ from hypothesis import settings
 
 import ecaffe
 from ecaffe import files, images
-from ecaffe.caffe.convert.state_dicts import HubError
-from ecaffe.caffe.nets.resnet import ResNet
-from ecaffe.caffe.runtime import devices
 from ecaffe.cli import main
 from ecaffe.datasets import shapes
+from ecaffe.errors import has_caffe, has_torch
 from ecaffe.images.preprocessing import IMAGENET_RGB
-from nets import save, seed
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+HAS_ENGINE = {"caffe": has_caffe(), "torch": has_torch()}
+ENGINES_OF_FOLDER = {
+    "caffe_engine": ["caffe"],
+    "paper": ["caffe"],
+    "torch_engine": ["torch"],
+    "both_engines": ["caffe", "torch"],
+}
+ENGINE_OF_FIXTURE = {"gpu": "caffe", "resnet18": "caffe", "tiny_backbone": "caffe", "torch_backbones": "torch"}
+collect_ignore = [folder for folder, engines in ENGINES_OF_FOLDER.items() if not all(map(HAS_ENGINE.get, engines))]
+
+
+def pytest_itemcollected(item):
+    """A test needs the engines of its folder and of its fixtures."""
+    engines = {ENGINE_OF_FIXTURE[name] for name in item.fixturenames if name in ENGINE_OF_FIXTURE}
+    for engine in engines.union(ENGINES_OF_FOLDER.get(item.path.parent.name, ())):
+        item.add_marker(engine)
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not item.config.getoption("slow"):
+        pytest.skip("slow; --slow runs it")
+    for engine, is_installed in HAS_ENGINE.items():
+        if item.get_closest_marker(engine) and not is_installed:
+            pytest.skip(f"it needs {engine}")
 
 
 @pytest.fixture(scope="session")
@@ -31,6 +53,7 @@ def test_data():
 
 
 def pytest_addoption(parser):
+    parser.addoption("--slow", action="store_true", help="also run the tests that are marked slow")
     parser.addoption("--build-folder", default="build/cp*", help="the CMake tree of the ecaffe that is tested")
 
 
@@ -45,6 +68,8 @@ def build_folder(pytestconfig):
 
 @pytest.fixture(scope="session")
 def resnet18(tmp_path_factory):
+    from ecaffe.caffe.convert.state_dicts import HubError
+
     try:
         return ecaffe.import_model("timm/resnet18.a1_in1k", tmp_path_factory.mktemp("resnet18"))
     except HubError as error:
@@ -53,6 +78,8 @@ def resnet18(tmp_path_factory):
 
 @pytest.fixture
 def gpu(monkeypatch):
+    from ecaffe.caffe.runtime import devices
+
     found, reason = devices.gpus()
     if not found:
         pytest.skip(f"no GPU: {reason}")
@@ -92,11 +119,22 @@ def shapes_data(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def tiny_backbone(tmp_path_factory):
+    from basics import save
+    from ecaffe.caffe.nets.resnet import ResNet
+    from nets import seed
+
     folder = tmp_path_factory.mktemp("backbone")
     net = ResNet((1, 1, 1, 1), bottleneck=False, classes=3, width=8).net()
     net.records["preprocessing"] = IMAGENET_RGB.record()
     seed(save(net.text(), folder / "deploy.prototxt"), folder / "weights.caffemodel")
     return folder
+
+
+@pytest.fixture
+def narrow(here):
+    import narrow_fcns
+
+    return narrow_fcns.write_prototxts()
 
 
 @pytest.fixture
@@ -128,7 +166,8 @@ def server():
 def no_downloads_from_outside(monkeypatch, tmp_path):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setenv("HF_HOME", huggingface_hub.constants.HF_HOME)
-    monkeypatch.delattr("ecaffe.paper.age.aligner.MTCNN_URL")
+    if HAS_ENGINE["caffe"]:
+        monkeypatch.delattr("ecaffe.paper.age.aligner.MTCNN_URL")
 
 
 @pytest.fixture(scope="session")

@@ -16,7 +16,7 @@ from caffe import _caffe, pictures
 from caffe.proto import caffe_pb2
 
 from ecaffe import files
-from ecaffe.errors import EcaffeError, verb
+from ecaffe.errors import EcaffeError, reporting_paths
 
 _AT_ONCE = 1000
 
@@ -71,7 +71,7 @@ def _record(args: argparse.Namespace, path: Path, label: int) -> tuple[bytes, tu
     return caffe_pb2.Datum(data=content, label=label, encoded=True).SerializeToString(), pixels.shape
 
 
-@verb
+@reporting_paths
 def convert_imageset() -> None:
     args = _parse(
         "Convert a list of pictures and labels to an LMDB.",
@@ -112,7 +112,7 @@ def convert_imageset() -> None:
         shutil.rmtree(scratch)
 
 
-@verb
+@reporting_paths
 def compute_image_mean() -> None:
     args = _parse("Compute the mean picture of an LMDB.", {"database": {"type": Path}, "output": {"nargs": "?"}}, {})
     total, count = None, 0

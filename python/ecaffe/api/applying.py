@@ -3,109 +3,86 @@
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 from ecaffe import files, images, ranks
-from ecaffe.api.arguments import Bands, Say, band_numbers, silently
+from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
-from ecaffe.api.data_inspection import layout_choices
-from ecaffe.api.each_image import Images, Predictions, for_each
-from ecaffe.api.stored_models import stored_model
-from ecaffe.datasets.splits import SPLITS
-from ecaffe.errors import EcaffeError, verb
-from ecaffe.files import AnyPath, Progress, quietly
+from ecaffe.api.configs.applying import EvaluateConfig, PredictConfig
+from ecaffe.api.predictions import Predictions, predict_each
+from ecaffe.api.stored_models import ModelRequest, open_model
+from ecaffe.api.verbs import verb
+from ecaffe.datasets.data_set import DataSet
+from ecaffe.files import AnyPath
 from ecaffe.images import charts
 from ecaffe.tasks.scores import Scores
-from ecaffe.tasks.task import Source, Use
+from ecaffe.tasks.task import SomeTask
+from ecaffe.training import migrations, stored_data
 from ecaffe.training.comparison import bootstrap
+from ecaffe.training.run import Run
 
 
-def draw_confusion(scores: Scores, path: AnyPath, title: str) -> str:
-    """Returns a note."""
+def _draw_confusion(scores: Scores, path: AnyPath, title: str) -> str:
+    """Draw the confusion matrix, and return a note."""
     if not scores.confusion:
         return "There is no confusion matrix to draw: this task has none, or the classes are too many."
-    ranks.by_first(
-        lambda: images.write(path, charts.confusion(scores.confusion, scores.classes, files.printable(title)))
-    )
+    chart = partial(charts.confusion, scores.confusion, scores.classes, files.printable(title))
+    ranks.by_first(lambda: images.write(path, chart()))
     return f"The confusion matrix is in {path}."
 
 
-@verb
-def evaluate(
-    task: str,
-    model: AnyPath,
-    data: AnyPath,
-    *,
-    weights: AnyPath | None = None,
-    split: str = "val",
-    plot: AnyPath | None = None,
-    void: int | None = None,
-    output_stride: int | None = None,
-    tile: int | None = None,
-    crf: bool = False,
-    precision: str = "float32",
-    aligned: bool = False,
-    mtcnn: AnyPath | None = None,
-    bands: Bands = (),
-    layout: str | None = None,
-    picture_folder: AnyPath | None = None,
-    mask_folder: AnyPath | None = None,
-    mask_ending: str | None = None,
-    say: Say = silently,
-    progress: Progress = quietly,
-) -> Scores:
-    """Score a run folder, an ONNX file, or a prototxt with `weights`, on a split of `data`: val, test or train.
+def _data_to_score(config: EvaluateConfig, task: SomeTask, predictor: Any) -> DataSet:
+    """A run's own data set is scored as the run has read it."""
+    source = source_of(config.data, config, config.split)
+    run = Run(config.model)
+    if run.is_started:
+        stored = stored_data.read(run)
+        data = stored_data.restore(run, stored, task, source, predictor) if stored else None
+        if data:
+            return data
+        source = migrations.source_to_score(source, run.settings(), run.record().first_format)
+    return task.open(source, config.progress, predictor)  # type: ignore[no-any-return]
 
-    `weights` may be 'best', for a run's best on its held-out images. `plot` gets the confusion matrix as an image.
+
+@verb(EvaluateConfig)
+def evaluate(config: EvaluateConfig) -> Scores:
+    """Score a run folder, an ONNX file, or a prototxt with `weights`, on one split of `data`.
+
+    Example:
+        print(ecaffe.evaluate("segment", "runs/roads", "roads").metrics["mean_iou"])
     """
-    if split not in SPLITS:
-        raise EcaffeError(f"There is no split '{split}'. Give one of: {', '.join(SPLITS)}.")
-    if plot and Path(plot).suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise EcaffeError(f"{plot}: cannot tell the format. End the name in .png or .jpg.")
-    chosen = task_named(task, void=void, tile=tile, crf=crf, aligned=aligned, mtcnn=mtcnn)
-    loaded = stored_model(chosen, model, weights, output_stride, precision, say)
-    loaded.pixel_scale = replace(loaded.pixel_scale, bands=band_numbers(bands) or loaded.pixel_scale.bands)
-    predictor = chosen.predictor(loaded, Use(tile=tile, crf=crf, aligned=aligned, mtcnn=mtcnn))
-    choices = replace(layout_choices(task, layout, picture_folder, mask_folder, mask_ending), split=split)
-    found = chosen.open(Source(data, void=void, aligned=aligned, mtcnn=mtcnn, choices=choices), progress, predictor)
-    files.refuse_overwriting([plot], [part for item in found.val for part in item if isinstance(part, Path)])
-    scores = bootstrap.scored(chosen, predictor, found, partial(progress, "evaluating"))[0]
-    scores.notes = loaded.notes + found.notes
-    if plot:
-        scores.notes.append(
-            draw_confusion(scores, plot, f"{files.real(model).name} on {files.real(data).name}, {split}")
-        )
+    task_named(config.task, **label_flags(config), **layout_flags(config))
+    request = ModelRequest(config.model, config.weights, config.task, config.precision, config, say=config.say)
+    task, predictor = open_model(request)
+    data = _data_to_score(config, task, predictor)
+    files.refuse_overwriting([config.plot], [part for item in data.val for part in item if isinstance(part, Path)])
+
+    scores = bootstrap.scored(task, predictor, data, partial(config.progress, "evaluating"))[0]
+    scores.notes = predictor.model.notes + data.notes
+    if config.plot:
+        title = f"{files.real(config.model).name} on {files.real(config.data).name}, {config.split}"
+        scores.notes.append(_draw_confusion(scores, config.plot, title))
     return scores
 
 
-@verb
-def predict(
-    task: str,
-    model: AnyPath,
-    images: Images,
-    out: AnyPath | None = None,
-    *,
-    weights: AnyPath | None = None,
-    output_stride: int | None = None,
-    tile: int | None = None,
-    crf: bool = False,
-    probabilities: bool = False,
-    precision: str = "float32",
-    aligned: bool = False,
-    mtcnn: AnyPath | None = None,
-    bands: Bands = (),
-    say: Say = silently,
-    progress: Progress = quietly,
-) -> Predictions:
+@verb(PredictConfig)
+def predict(config: PredictConfig) -> Predictions:
     """Predict for image files, folders of them, PIL images, or height x width x RGB arrays.
 
     The folder `out` gets predictions.csv and .json and, for segment, NAME.png and NAME.overlay.jpg; with
     `probabilities` also NAME.probabilities.npy, classes x height x width. Without `out`, segment's rows hold the
     `labels` and `probabilities` themselves. An image that cannot be read is listed in `failed`.
+
+    Example:
+        ecaffe.predict("segment", "runs/roads", "photos", out="masks")
     """
-    use = Use(tile=tile, crf=crf, probabilities=probabilities, aligned=aligned, mtcnn=mtcnn)
-    chosen = task_named(task, **vars(use))
-    loaded = stored_model(chosen, model, weights, output_stride, precision, say)
-    pixel_scale = replace(loaded.pixel_scale, bands=band_numbers(bands) or loaded.pixel_scale.bands)
-    describe = partial(chosen.describe, chosen.predictor(loaded, use))
-    result = for_each(images, out, chosen.writes, "predictions", describe, pixel_scale, progress)
-    return replace(result, notes=loaded.notes + result.notes)
+    request = ModelRequest(
+        config.model, config.weights, config.task, config.precision, config, config.probabilities, config.say
+    )
+    task, predictor = open_model(request)
+    model = predictor.model
+    describe = partial(task.describe, predictor)
+    result = predict_each(
+        config.images, config.out, task.writes, "predictions", describe, model.pixel_scale, config.progress
+    )
+    return replace(result, notes=model.notes + result.notes)

@@ -1,14 +1,14 @@
 """What the verbs' arguments and results have in common."""
 
-from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from ecaffe.errors import EcaffeError
-from ecaffe.geometry import Size
-
-Bands = str | Sequence[int]
-Say = Callable[[str], None]
+from ecaffe.api.configs.options import Config, band_numbers
+from ecaffe.api.configs.shared import BandOptions, FaceOptions, LabelOptions, LayoutOptions, Names, VoidOption
+from ecaffe.datasets.layouts.layout import Choices
+from ecaffe.files import AnyPath
+from ecaffe.records import Record
+from ecaffe.tasks.task import Source
 
 
 @dataclass
@@ -21,22 +21,30 @@ class Written:
     outputs: dict[str, list[int]] = field(default_factory=dict)  # the net's, with their shapes
 
 
-def names(names: str | Collection[str]) -> list[str]:
-    return [name.strip() for name in names.split(",") if name.strip()] if isinstance(names, str) else list(names)
+def names(given: Names) -> list[str]:
+    """Return the names in a list or a string, either of which may part them by commas."""
+    text = given if isinstance(given, str) else ",".join(given)
+    return [name.strip() for name in text.split(",") if name.strip()]
 
 
-def silently(line: str) -> None:
-    """Nothing is said."""
+def bands_of(config: BandOptions) -> tuple[int, ...]:
+    return band_numbers(config.bands)
 
 
-def band_numbers(bands: Bands) -> tuple[int, ...]:
-    words = names(bands) if isinstance(bands, str) else list(map(str, bands))
-    if not all(word.isascii() and word.isdigit() and 0 < int(word) < 2**12 for word in words):
-        raise EcaffeError(f"The bands are {bands!r}. Give their numbers, counted from 1, as in 4,3,2.")
-    return tuple(map(int, words))
+def label_flags(config: Config) -> Record:
+    """Return the given options that say what a data set's labels are. Each is for one task only."""
+    flags: Record = {}
+    for group in (VoidOption, LabelOptions, FaceOptions):
+        if isinstance(config, group):
+            flags |= config.given(group)
+    return flags
 
 
-def checked_size(size: Size | None) -> Size | None:
-    if size is not None and (len(size) != 2 or min(size) < 1):
-        raise EcaffeError(f"The size is {size}. Give a height and a width of 1 or more.")
-    return size and (int(size[0]), int(size[1]))
+def layout_flags(config: LayoutOptions) -> dict[str, str]:
+    return {name: str(value) for name, value in config.given(LayoutOptions).items()}
+
+
+def source_of(folder: AnyPath, config: LayoutOptions, split: str = "val") -> Source:
+    bands = bands_of(config) if isinstance(config, BandOptions) else ()
+    choices = Choices(split=split).given(layout_flags(config))
+    return Source(folder, bands=bands, choices=choices, **label_flags(config))

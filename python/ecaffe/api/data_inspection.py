@@ -7,18 +7,18 @@ from pathlib import Path
 import numpy as np
 
 from ecaffe import files, images
-from ecaffe.api.arguments import Bands, band_numbers
+from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
+from ecaffe.api.configs.applying import InspectDataConfig
+from ecaffe.api.verbs import verb
 from ecaffe.datasets import label_lists, layouts, lists
 from ecaffe.datasets.data_set import DataSet
 from ecaffe.datasets.layouts import NoDataSet
-from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.splits import SPLIT_NAMES
 from ecaffe.datasets.summary import DataSummary
-from ecaffe.errors import EcaffeError, verb
-from ecaffe.files import AnyPath, Progress, quietly
+from ecaffe.files import AnyPath
 from ecaffe.images import panels
-from ecaffe.tasks.task import SomeTask, Source
+from ecaffe.tasks.task import SomeTask
 
 _ON_SHEET = 12
 
@@ -39,15 +39,6 @@ def draw_contact_sheet(task: SomeTask, data: DataSet, path: AnyPath) -> None:
     data.summary.contact_sheet = Path(path)
 
 
-def layout_choices(
-    task: str, layout: str | None, picture_folder: AnyPath | None, mask_folder: AnyPath | None, mask_ending: str | None
-) -> Choices:
-    images, masks = (None if folder is None else str(folder) for folder in (picture_folder, mask_folder))
-    choices = Choices(layout=layout, picture_folder=images, mask_folder=masks, mask_ending=mask_ending)
-    task_named(task, **choices.record())
-    return choices
-
-
 def _task_of(folder: AnyPath) -> str:
     if label_lists.find(Path(folder)):
         return "classify"
@@ -58,39 +49,24 @@ def _task_of(folder: AnyPath) -> str:
     return "age" if lists.child(Path(folder), *tables) else "classify"
 
 
-@verb
-def inspect_data(
-    data: AnyPath,
-    *,
-    task: str | None = None,
-    plot: AnyPath | None = None,
-    classes: int | AnyPath | None = None,
-    void: int | None = None,
-    bands: Bands = (),
-    layout: str | None = None,
-    picture_folder: AnyPath | None = None,
-    mask_folder: AnyPath | None = None,
-    mask_ending: str | None = None,
-    progress: Progress = quietly,
-) -> DataSummary:
-    """Read and check a data set as `train` would, and train nothing."""
-    if plot and Path(plot).suffix.lower() not in (".png", ".jpg", ".jpeg"):
-        raise EcaffeError(f"{plot}: cannot tell the format. End the name in .png or .jpg.")
-    choices = layout_choices(task or "segment", layout, picture_folder, mask_folder, mask_ending)
-    task = task or ("segment" if choices.record() else None)
-    chosen = task_named(task or _task_of(data), classes=classes, void=void)
+@verb(InspectDataConfig)
+def inspect_data(config: InspectDataConfig) -> DataSummary:
+    """Read and check a data set as `train` would, and train nothing.
+
+    Example:
+        print(ecaffe.inspect_data("roads").text())
+    """
+    named = config.task or ("segment" if layout_flags(config) else None)
+    task = task_named(named or _task_of(config.data), **label_flags(config), **layout_flags(config))
     try:
-        found = chosen.open(
-            Source(data, classes, void, aligned=True, bands=band_numbers(bands), choices=choices), progress
-        )
+        data = task.open(replace(source_of(config.data, config), aligned=True), config.progress)
     except NoDataSet:
-        if not task:
-            layouts.find(Path(data))  # its message names most layouts
+        if not named:
+            layouts.find(Path(config.data))  # its message names most layouts
         raise
-    if plot:
-        files.refuse_overwriting(
-            [plot], [part for item in found.train + found.val for part in item if isinstance(part, Path)]
-        )
-        draw_contact_sheet(chosen, found, plot)
-    summary: DataSummary = replace(found.summary, notes=found.notes)
+    if config.plot:
+        inputs = [part for item in data.train + data.val for part in item if isinstance(part, Path)]
+        files.refuse_overwriting([config.plot], inputs)
+        draw_contact_sheet(task, data, config.plot)
+    summary: DataSummary = replace(data.summary, notes=data.notes)
     return summary

@@ -7,10 +7,11 @@ import skimage.data
 
 from ecaffe import images
 from ecaffe.api.choosing import use_caffe
+from ecaffe.api.configs.experiments import DemoConfig
 from ecaffe.api.demo_result import Demo
+from ecaffe.api.verbs import verb
 from ecaffe.datasets import shapes
-from ecaffe.errors import EcaffeError, has_caffe, has_torch, verb
-from ecaffe.files import AnyPath, Progress, quietly
+from ecaffe.errors import EcaffeError, has_caffe, has_torch
 
 BACKBONE = "facebook/dinov2-small"
 
@@ -19,29 +20,33 @@ def _pixel_features(out: Path, say: Callable[[str], None]) -> dict[str, Path]:
     from ecaffe.api.pixel_features import write_features
 
     say(f"Computing {BACKBONE}'s features at every second pixel of a photograph, with no training")
-    images.write(photograph := out / "cat.jpg", skimage.data.chelsea())
+    photograph = out / "cat.jpg"
+    images.write(photograph, skimage.data.chelsea())
     try:
-        write_features([photograph], BACKBONE, out / "features")
+        write_features([photograph], BACKBONE, out / "features", say=say)
     except EcaffeError as error:
         say(f"   That is left out: {error}")
         return {}
     return {"features": out / "features/cat.features.jpg"}
 
 
-@verb
-def demo(
-    out: AnyPath = "ecaffe-demo", *, steps: int = 150, say: Callable[[str], None] = print, progress: Progress = quietly
-) -> Demo:
+@verb(DemoConfig)
+def demo(config: DemoConfig) -> Demo:
     """Generate a small set of shapes. With Caffe, make ResNet-18 dense, verify it, and compare the nets on that set.
-    With PyTorch, draw a photograph's pixel features."""
-    out = Path(out)
-    shapes.generate(data := out / "shapes", train=96, val=32, side=160)
+    With PyTorch, draw a photograph's pixel features.
+
+    Example:
+        print(ecaffe.demo("demo").files["report"])
+    """
+    folder = Path(config.out)
+    data = folder / "shapes"
+    shapes.generate(data, train=96, val=32, side=160)
     result = Demo(False, None, None, {"data": data})
     if has_caffe() or not has_torch():
         use_caffe()
         from ecaffe.api.demo_on_caffe import make_dense_and_train
 
-        result = make_dense_and_train(out, data, steps, say, progress)
+        result = make_dense_and_train(folder, data, config.steps, config.say, config.progress)
     if has_torch():
-        result.files |= _pixel_features(out, say)
+        result.files |= _pixel_features(folder, config.say)
     return result

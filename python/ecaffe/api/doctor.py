@@ -7,6 +7,8 @@ from importlib.metadata import version
 import caffe
 import numpy as np
 
+from ecaffe.api.configs.experiments import DoctorConfig
+from ecaffe.api.verbs import verb
 from ecaffe.caffe.graph.schema import Message, NetParameter, make_layer
 from ecaffe.caffe.runtime import devices, network
 from ecaffe.caffe.verify import references
@@ -57,8 +59,13 @@ def _check(device: str, title: str, layer: Message, reference: references.Refere
     return Check(device, title, float(np.max(errors)), net.layer_dict["y"]._kernel)
 
 
-def doctor() -> Diagnosis:
-    """Describe the build, and check our layers against NumPy on the CPU and on every GPU."""
+@verb(DoctorConfig)
+def doctor(config: DoctorConfig) -> Diagnosis:
+    """Describe the build, and check our layers against NumPy on the CPU and on every GPU.
+
+    Example:
+        assert ecaffe.doctor().ok
+    """
     gpus, reason = devices.gpus()
     found = {"cpu": devices.processor()} | {
         f"cuda:{i}": f"{name}, {size / 1e9:.0f} GB, {devices.cudnn()}" for i, (name, size) in enumerate(gpus)

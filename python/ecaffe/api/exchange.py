@@ -1,30 +1,30 @@
 """The verb that brings a model in from another framework."""
 
-from collections.abc import Collection
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.api.arguments import Written, checked_size
+from ecaffe.api.arguments import Written
+from ecaffe.api.configs.nets import ImportConfig
+from ecaffe.api.verbs import verb
 from ecaffe.caffe.convert import pretrained
 from ecaffe.caffe.graph import graph
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.runtime.weights import fit
-from ecaffe.errors import verb
-from ecaffe.files import AnyPath
-from ecaffe.geometry import Size
 
 
-@verb
-def import_model(
-    source: AnyPath, out: AnyPath, *, size: Size | None = None, output: str | Collection[str] = ()
-) -> Written:
-    """Convert a model into out/deploy.prototxt and weights.caffemodel."""
-    outputs = [output] if isinstance(output, str) and output else list(output)
-    net, weights, notes = pretrained.convert(str(source), checked_size(size), outputs)
+@verb(ImportConfig)
+def import_model(config: ImportConfig) -> Written:
+    """Convert a model into deploy.prototxt and weights.caffemodel in the folder `out`.
+
+    Example:
+        ecaffe.import_model("timm/resnet18.a1_in1k", "resnet18")
+    """
+    outputs = [config.output] if isinstance(config.output, str) and config.output else list(config.output)
+    net, weights, notes = pretrained.convert(str(config.source), config.size, outputs)
     placed = graph.resolve(pretrained.with_features(net))
     fitted = fit(placed.nodes, weights)
-    written = Written(Path(out, "deploy.prototxt"), Path(out, "weights.caffemodel"), notes)
+    written = Written(Path(config.out, "deploy.prototxt"), Path(config.out, "weights.caffemodel"), notes)
     written.outputs = {blob.name: list(blob.dims) for blob in placed.outputs}
-    caffemodel.write(Path(out, "weights.caffemodel"), fitted.layers.items(), weights.preprocessing_to_carry)
-    files.write(Path(out, "deploy.prototxt"), net.text())
+    caffemodel.write(Path(config.out, "weights.caffemodel"), fitted.layers.items(), weights.preprocessing_to_carry)
+    files.write(Path(config.out, "deploy.prototxt"), net.text())
     return written

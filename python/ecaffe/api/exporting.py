@@ -3,10 +3,12 @@
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.api.arguments import Written, checked_size
+from ecaffe.api.arguments import Written
 from ecaffe.api.choosing import task_named, use_caffe
+from ecaffe.api.configs.nets import ExportConfig
 from ecaffe.api.stored_models import weights_of
-from ecaffe.errors import EcaffeError, needing_extra, verb
+from ecaffe.api.verbs import verb
+from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
 from ecaffe.training.run import Run
@@ -24,28 +26,34 @@ def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | Non
     return Written(None, Path(out), [f"The file holds the backbone alone. The head's tensors are in {weights}."])
 
 
-@verb
-def export(net: AnyPath, weights: AnyPath | None, out: AnyPath, *, size: Size | None = None) -> Written:
+@verb(ExportConfig)
+def export(config: ExportConfig) -> Written:
     """Write NAME.onnx, checked with ONNX Runtime at `size` and at another; or NAME.safetensors, with the weights
     under the names that PyTorch had for them.
 
-    `net` is a prototxt; or the folder of a run or an import, whose `weights` may be None or 'best'.
+    Example:
+        ecaffe.export("runs/roads", None, "roads.onnx")
     """
+    out = config.out
     if Path(out).suffix.lower() not in (".onnx", ".safetensors"):
         raise EcaffeError(f"{out}: cannot tell the format. End the name in .onnx or .safetensors.")
-    run, size = Run(net), checked_size(size)
+    run = Run(config.net)
+    net = config.net
+    weights = config.weights
     notes: list[str] = []
     if run.folder.is_dir():
-        net, (weights, notes) = run.net, weights_of(run, weights)
+        net = run.net
+        weights, notes = weights_of(run, weights)
     if not weights:
         raise EcaffeError(f"{net}: a prototxt needs its weights. Give them with --weights.")
     files.refuse_overwriting([out], [net, weights, run.weights, run.best, run.start])
+
     if run.engine == "torch":
-        written = _export_torch_run(run, weights, out, size)
+        written = _export_torch_run(run, weights, out, config.size)
     else:
         use_caffe()
         from ecaffe.api.net_export import export_net
 
-        written = export_net(net, weights, out, size)
+        written = export_net(net, weights, out, config.size)
     written.notes[:0] = notes
     return written

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecaffe import files
-from ecaffe.api.arguments import checked_size
+from ecaffe.api.configs.nets import InspectConfig
 from ecaffe.api.net_arguments import stated_size
+from ecaffe.api.verbs import verb
 from ecaffe.caffe.graph import densify as densifier
 from ecaffe.caffe.graph import graph, prototxt
-from ecaffe.errors import EcaffeError, verb
+from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Blob, Size
 
@@ -51,25 +52,23 @@ def _plot(net: prototxt.NetFile, placed: graph.Graph, dense: AnyPath | None, out
     return notes
 
 
-@verb
-def inspect(
-    net: AnyPath, *, size: Size | None = None, plot: AnyPath | None = None, dense: AnyPath | None = None
-) -> Inspection:
-    """Each layer's shape, stride, eST, receptive field, arithmetic and memory.
+@verb(InspectConfig)
+def inspect(config: InspectConfig) -> Inspection:
+    """Give each layer's shape, stride, eST, receptive field, arithmetic and memory.
 
-    `plot` (.png, .svg or .pdf) gets a drawing of the net beside `dense`, or else beside its dense form.
+    Example:
+        print(ecaffe.inspect("deploy.prototxt", size=(500, 500)).layers[-1].stride)
     """
-    if dense and not plot:
+    if config.dense and not config.plot:
         raise EcaffeError("--dense names the net to draw beside this one. Add --plot FILE.")
-    files.refuse_overwriting([plot], [net, dense])
-    described = prototxt.read(net)
-    size = checked_size(size)
-    placed = graph.resolve(described, size or stated_size(described))
+    files.refuse_overwriting([config.plot], [config.net, config.dense])
+    described = prototxt.read(config.net)
+    placed = graph.resolve(described, config.size or stated_size(described))
     notes = placed.notes
-    if not (size or stated_size(described) or placed.variant.declared_size):
+    if not (config.size or stated_size(described) or placed.variant.declared_size):
         notes.append("The net states no input size; this is for {}x{}. Use --size for another.".format(*placed.size))
-    if plot:
-        notes += _plot(described, placed, dense, plot)
+    if config.plot:
+        notes += _plot(described, placed, config.dense, config.plot)
     layers = []
     for node in placed.nodes:
         top = node.tops[0] if node.tops else Blob("")

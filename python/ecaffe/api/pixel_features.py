@@ -2,88 +2,67 @@
 
 import os
 import shutil
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
-from PIL import Image
 
 from ecaffe import files, images
-from ecaffe.datasets import lists
-from ecaffe.errors import EcaffeError, verb
-from ecaffe.files import AnyPath, Progress, quietly
-from ecaffe.geometry import Size, size_text
+from ecaffe.api.arguments import bands_of
+from ecaffe.api.choosing import torch_device
+from ecaffe.api.configs.backbones import FeaturesConfig
+from ecaffe.api.each_image import NamedImage, each_image, find_images
+from ecaffe.api.verbs import verb
+from ecaffe.arrays import ImageArray
+from ecaffe.errors import EcaffeError
+from ecaffe.geometry import shrunk_size, size_text
 from ecaffe.images import decoding
+from ecaffe.images.feature_previews import preview
+from ecaffe.images.reading import PixelScale
 
-ARRAY, PREVIEW = ".features.npy", ".features.jpg"
-_MOST_SAMPLES = 20_000  # of the pixels that the principal components are found on
-_PREVIEW_SIDE = 1024
+ARRAY = ".features.npy"
+PREVIEW = ".features.jpg"
 _BYTES_OF_A_PREVIEW = 300_000
 
 
 @dataclass
 class WrittenFeatures:
-    files: list[Path] = field(default_factory=list)
-    channels: int = 0
-    bytes: int = 0  # as foreseen
-    failed: list[str] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    files: list[Path]
+    channels: int
+    bytes: int  # as foreseen
+    failed: list[str]
+    notes: list[str]
 
 
-def principal_colours(maps: Sequence[NDArray[Any]]) -> list[NDArray[np.uint8]]:
-    """Each map, channels x rows x columns, as an image of the first one's three principal components."""
-    first = maps[0].reshape(len(maps[0]), -1)
-    chosen = np.random.default_rng(0).permutation(first.shape[1])[:_MOST_SAMPLES]
-    samples = first[:, chosen].astype(np.float32)
-    mean = samples.mean(1, keepdims=True)
-    samples -= mean
-    directions = np.linalg.eigh(samples @ samples.T)[1][:, ::-1][:, np.arange(3) % len(samples)]
-    low, high = np.percentile(samples.T @ directions, (1, 99), axis=0)
-    coloured = []
-    for values in maps:
-        rows = [(row - mean).T @ directions for row in values.transpose(1, 0, 2)]  # no copy of a large map
-        shares = (np.stack(rows) - low) / np.maximum(high - low, 1e-12)
-        coloured.append((255 * shares.clip(0, 1)).astype(np.uint8))
-    return coloured
+def amount(count: int) -> str:
+    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
 
 
-def preview(image: images.ImageArray, original: NDArray[Any], dense: NDArray[Any]) -> Image.Image:
-    """Side by side: the image, the original's own map, and the pixel features."""
-    scale = min(_PREVIEW_SIDE / max(image.shape[:2]), 1)
-    size = max(round(image.shape[1] * scale), 1), max(round(image.shape[0] * scale), 1)
-    fine, coarse = principal_colours([dense, original])
-    panels = [
-        Image.fromarray(images.shown(image)).resize(size, Image.Resampling.BILINEAR),
-        Image.fromarray(coarse).resize(size, Image.Resampling.NEAREST),
-        Image.fromarray(fine).resize(size, Image.Resampling.BILINEAR),
-    ]
-    return Image.fromarray(np.hstack([np.asarray(panel) for panel in panels]))
+def _images_of(config: FeaturesConfig, notes: list[str]) -> list[NamedImage]:
+    found = find_images(config.images, notes)
+    found = [named for named in found if not named.name.name.endswith(PREVIEW)]  # of an earlier run
+    if not found:
+        raise EcaffeError(f"{config.images[0]}: there is no image here. Give image files, or folders of them.")
+    written = (f"{named.target(config.out)}{ending}" for named in found for ending in (ARRAY, PREVIEW))
+    files.refuse_overwriting(written, [named.file for named in found])
+    return found
 
 
-def _targets(given: Sequence[AnyPath], out: Path) -> dict[Path | decoding.Page, Path]:
-    """Each image, and the name of its files without their endings."""
-    named = lists.named_images(given)
-    named = {path: name for path, name in named.items() if not path.name.endswith(PREVIEW)}  # of an earlier run
-    if not named:
-        raise EcaffeError(f"{given[0]}: there is no image here. Give image files, or folders of them.")
-    targets = {
-        page: out / name.with_name(page.name).with_suffix("")
-        for path, name in named.items()
-        for page in decoding.pages(path)
-    }
-    files.refuse_overwriting((f"{target}{ending}" for target in targets.values() for ending in (ARRAY, PREVIEW)), named)
-    return targets
+def _foreseen_bytes(config: FeaturesConfig, found: list[NamedImage], channels: int) -> int:
+    total = 0
+    for named in found:
+        with suppress(EcaffeError):  # the image is listed when its turn comes
+            rows, cols = shrunk_size(decoding.size_of(named.source), config.longest or 0)
+            positions = -(-rows // config.stride) * -(-cols // config.stride)
+            total += positions * channels * np.dtype(config.dtype).itemsize + min(rows * cols, _BYTES_OF_A_PREVIEW)
+    return total
 
 
-def _scaled(size: Size, longest: int | None) -> Size:
-    scale = min(longest / max(size), 1) if longest else 1
-    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
-
-
-def _require_disk(out: Path, needed: int, replaced: int) -> None:
+def _require_disk(out: Path, found: list[NamedImage], needed: int) -> None:
+    earlier = [f"{named.target(out)}{ARRAY}" for named in found]
+    replaced = sum(os.path.getsize(path) for path in earlier if os.path.isfile(path))
     existing = next(folder for folder in (files.real(out), *files.real(out).parents) if folder.exists())
     free = shutil.disk_usage(existing).free + replaced
     if needed > free:
@@ -93,60 +72,39 @@ def _require_disk(out: Path, needed: int, replaced: int) -> None:
         )
 
 
-def amount(count: int) -> str:
-    return f"{count / 1e9:,.1f} GB" if count >= 1e9 else f"{count / 1e6:,.1f} MB"
-
-
-@verb
-def write_features(
-    given: Sequence[AnyPath],
-    model: str,
-    out: AnyPath,
-    *,
-    stride: int = 2,
-    density: int | None = None,
-    guide: bool = True,
-    output: str | None = None,
-    longest: int | None = None,
-    dtype: str = "float16",
-    dry_run: bool = False,
-    device: str = "auto",
-    threads: int | None = None,
-    progress: Progress = quietly,
-    say: Callable[[str], None] = print,
-) -> WrittenFeatures:
-    """An image that cannot be read is listed in `failed`, and the others go on."""
+@verb(FeaturesConfig)
+def write_features(config: FeaturesConfig) -> WrittenFeatures:
+    """Write each image's features. An image that cannot be read is listed in `failed`, and the others go on."""
+    device = torch_device()
     from ecaffe.torch import backbones
     from ecaffe.torch.pixel_features.extraction import Extractor
 
-    targets, result = _targets(given, Path(out)), WrittenFeatures()
-    loaded = backbones.load(model)
-    loaded.module.to(backbones.set_device(device, threads))
-    extractor = Extractor(loaded, stride, density, guide, output, dtype)
-    result.notes, result.channels = extractor.notes, extractor.channels
-    for source in list(targets):
-        try:
-            rows, cols = _scaled(decoding.size_of(source), longest)
-            values = -(-rows // stride) * -(-cols // stride) * result.channels
-            result.bytes += values * np.dtype(dtype).itemsize + min(rows * cols, _BYTES_OF_A_PREVIEW)
-        except EcaffeError as error:
-            result.failed.append(str(error))
-            del targets[source]
-    say(f"{len(targets)} images, {result.channels} channels at stride {stride}: about {amount(result.bytes)} in {out}")
-    earlier = [f"{target}{ARRAY}" for target in targets.values()]
-    _require_disk(Path(out), result.bytes, sum(os.path.getsize(path) for path in earlier if os.path.isfile(path)))
-    for number, (source, target) in enumerate(() if dry_run else targets.items(), 1):
-        try:
-            image = images.read(source)
-            size = _scaled((image.shape[0], image.shape[1]), longest)
-            image = image if size == image.shape[:2] else images.resized(image, size)
-            original, dense = extractor(image, f"{source} ({size_text(size)})")
-        except EcaffeError as error:
-            result.failed.append(str(error))
-            continue
-        with files.replacing(f"{target}{ARRAY}") as partial:
-            np.save(partial, dense)
+    notes: list[str] = []
+    found = _images_of(config, notes)
+    pretrained = backbones.load(config.model)
+    pretrained.module.to(device)
+    extractor = Extractor(pretrained, config.stride, config.density, config.guide, config.output, config.dtype)
+    notes += extractor.notes
+
+    channels = extractor.channels
+    needed = _foreseen_bytes(config, found, channels)
+    config.say(
+        f"{len(found)} images, {channels} channels at stride {config.stride}: about {amount(needed)} in {config.out}"
+    )
+    _require_disk(Path(config.out), found, needed)
+    if config.dry_run:
+        return WrittenFeatures([], channels, needed, [], notes)
+
+    def write(named: NamedImage, image: ImageArray) -> Path:
+        size = shrunk_size((image.shape[0], image.shape[1]), config.longest or 0)
+        if size != image.shape[:2]:
+            image = images.resized(image, size)
+        original, dense = extractor(image, f"{named} ({size_text(size)})")
+        target = named.target(config.out)
+        with files.replacing(f"{target}{ARRAY}") as partial_file:
+            np.save(partial_file, dense)
         images.write(f"{target}{PREVIEW}", preview(image, original, dense))
-        result.files.append(Path(f"{target}{ARRAY}"))
-        progress("features", number, len(targets))
-    return result
+        return Path(f"{target}{ARRAY}")
+
+    written, failed = each_image(found, PixelScale(bands_of(config)), write, partial(config.progress, "features"))
+    return WrittenFeatures(written, channels, needed, failed, notes)

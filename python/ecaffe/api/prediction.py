@@ -5,10 +5,10 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from PIL import Image
-
 from ecaffe import files, images
+from ecaffe.api.configs.applying import ForwardConfig
 from ecaffe.api.net_arguments import predicting_nodes
+from ecaffe.api.verbs import verb
 from ecaffe.arrays import Array
 from ecaffe.caffe.graph import graph, prototxt
 from ecaffe.caffe.graph.prototxt import NetFile
@@ -17,7 +17,7 @@ from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.runtime.caffemodel import Weights
 from ecaffe.caffe.runtime.planned import WEIGHT_BUDGET
 from ecaffe.caffe.runtime.weights import image_channels
-from ecaffe.errors import EcaffeError, verb
+from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
 
@@ -61,21 +61,17 @@ def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str
     return _made(net, caffemodel.read(weights), size, precision, budget, content)
 
 
-@verb
-def load(net: AnyPath, weights: AnyPath, precision: str = "float32", *, budget: int = WEIGHT_BUDGET) -> Predictor:
-    """Plan a net once, to predict many times.
+def load_predictor(net: AnyPath, weights: AnyPath, precision: str, budget: int | None) -> Predictor:
+    return _predictor(prototxt.read(net), weights, None, precision, WEIGHT_BUDGET if budget is None else budget)
 
-    `precision` is 'float32', 'bfloat16' or, on a GPU, 'tf32'.
-    Packed copies of the weights take at most `budget` bytes.
+
+@verb(ForwardConfig)
+def forward(config: ForwardConfig) -> dict[str, Array]:
+    """Give each output of a net for one image at its own size.
+
+    Example:
+        probabilities = ecaffe.forward("deploy.prototxt", "weights.caffemodel", "cat.jpg")["prob"]
     """
-    if not isinstance(budget, int) or not 0 <= budget < 2**62:
-        raise EcaffeError(f"The budget is {budget!r}. Give a whole number of bytes, 0 or more.")
-    return _predictor(prototxt.read(net), weights, None, precision, budget)
-
-
-@verb
-def forward(net: AnyPath, weights: AnyPath, image: AnyPath | images.ImageArray | Image.Image) -> dict[str, Array]:
-    """Each output of the net for one image at its own size: a file, a PIL image, or a height x width x RGB array."""
-    described = prototxt.read(net)
-    size = images.given(image, images.PixelScale.of(described)).shape
-    return _predictor(described, weights, (size[0], size[1]), "float32", WEIGHT_BUDGET)(image)
+    described = prototxt.read(config.net)
+    size = images.given(config.image, images.PixelScale.of(described)).shape
+    return _predictor(described, config.weights, (size[0], size[1]), "float32", WEIGHT_BUDGET)(config.image)

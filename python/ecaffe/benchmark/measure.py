@@ -55,9 +55,10 @@ def _peers(
     if workload.backward:
         return runs
     if "ONNX Runtime" in installed:
-        from ecaffe.caffe.convert.onnx import runtime, writer
+        from ecaffe import onnx_runtime
+        from ecaffe.caffe.convert.onnx import writer
 
-        session = runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
+        session = onnx_runtime.session(writer.serialized(nodes, weights, nodes[-1].tops), caffe.threads())
         runs["ONNX Runtime"] = partial(session.run, None, {nodes[0].input.name: image})
     if "OpenVINO" in installed:
         runs["OpenVINO"] = _openvino(nodes, weights, image, "f32")

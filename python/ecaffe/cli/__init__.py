@@ -12,7 +12,7 @@ from importlib.metadata import version
 
 from ecaffe import files, ranks
 from ecaffe.cli import backbones, experiments, machine, nets, tasks
-from ecaffe.cli.options import Arguments, Parser
+from ecaffe.cli.parser import Arguments, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
 
 
@@ -46,12 +46,11 @@ def _run(args: Arguments) -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    parser, words = make_parser(), sys.argv[1:] if argv is None else argv
+    parser = make_parser()
+    words = sys.argv[1:] if argv is None else argv
     for before, word in itertools.pairwise(words):
-        if not word and before not in (
-            "--new",
-            "--mask-ending",
-        ):  # it would pass for the current folder, or for no option at all
+        # An empty word would pass for the current folder, or for no option at all.
+        if not word and before not in ("--new", "--mask-ending"):
             parser.exit(2, f"error: the argument after '{before}' is empty. Is a shell variable not set?\n")
     args = parser.parse_args(words)
     for stream in (sys.stdout, sys.stderr):

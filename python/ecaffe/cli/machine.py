@@ -3,8 +3,10 @@
 from typing import TYPE_CHECKING
 
 import ecaffe
+from ecaffe.api.configs.experiments import BenchConfig, DoctorConfig
 from ecaffe.cli import show
-from ecaffe.cli.options import Arguments, Commands, add_precision, command
+from ecaffe.cli.calling import call
+from ecaffe.cli.parser import Arguments, Commands, command
 from ecaffe.geometry import size_text
 
 if TYPE_CHECKING:
@@ -60,33 +62,19 @@ def _show(result: "Benchmark") -> None:
             )
 
 
-def _bench(args: Arguments) -> int:
-    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO."""
-    with show.progress() as progress:
-        result = ecaffe.bench(
-            only=args.only,
-            quick=args.quick,
-            peers=not args.no_peers,
-            tenfold=args.tenfold,
-            precision=args.precision,
-            progress=progress,
-        )
-    show.notes(result.notes)
+def _bench(args: Arguments) -> None:
+    result = call(ecaffe.bench, args)
     if args.json:
-        show.as_json(result)
-        return 0
+        return
     _show(result)
-    for row in result.rows if args.profile else ():
-        _show_profile(row)
-    return 0
+    if args.profile:
+        for row in result.rows:
+            _show_profile(row)
 
 
 def _doctor(args: Arguments) -> int:
-    """Describe the build and the devices, and check our layers on each."""
-    found = ecaffe.doctor()
-    show.notes(found.notes)
+    found = call(ecaffe.doctor, args)
     if args.json:
-        show.as_json(found)
         return int(not found.ok)
     build = f"with CUDA {found.cuda}" if found.cuda else "for the CPU only"
     print(f"ecaffe {found.version} on Python {found.python}, built {build}")
@@ -103,12 +91,6 @@ def _doctor(args: Arguments) -> int:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "doctor", _doctor, "ecaffe doctor")
-    parser = command(commands, "bench", _bench, "ecaffe bench --only resnet18-dense")
-    parser.add_argument("--only", action="extend", type=lambda text: text.split(","), default=[], metavar="NAME",
-                        help="such as fcn8s-dense, resnet18-dense-train or epool")  # fmt: skip
-    parser.add_argument("--quick", action="store_true", help="smaller nets and images, in under a minute")
-    add_precision(parser, "on a GPU, for both sides; default: tf32")
-    parser.add_argument("--no-peers", action="store_true", help="time ecaffe alone")
+    command(commands, "doctor", DoctorConfig, _doctor)
+    parser = command(commands, "bench", BenchConfig, _bench)
     parser.add_argument("--profile", action="store_true", help="also show each layer's time and kernel")
-    parser.add_argument("--tenfold", action="store_true", help="also predict at ten times the pixels")

@@ -19,6 +19,11 @@ def as_json(result: Any, **extra: object) -> None:
     print(json.dumps(extra | plain, indent=2, default=str))
 
 
+def result(text: str) -> None:
+    """Print to standard output. A file's name may hold control codes, which a terminal would obey."""
+    print(printable(text))
+
+
 def notes(lines: Iterable[str]) -> None:
     for line in () if ranks.rank() else lines:
         print(f"note: {printable(line)}", file=sys.stderr)

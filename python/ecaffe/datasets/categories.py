@@ -29,6 +29,7 @@ class Categories:
     notes: list[str] = field(default_factory=list)
     pixel_scale: PixelScale = field(default_factory=PixelScale)
     summary: DataSummary = field(default_factory=DataSummary)
+    lists: list[Path] = field(default_factory=list)
 
     def load(self, item: tuple[Any, int]) -> tuple[ImageArray, int]:
         return images.read(item[0], pixel_scale=self.pixel_scale), item[1]
@@ -105,9 +106,8 @@ def open_categories(
             "class (or train/ and val/, with such folders), or train.txt with an image and its class number on "
             f"each line, or Images/ beside {' and '.join(INDOOR_LISTS)}."
         )
-    account = accounts.unused_files(
-        Path(folder), [*(path for path, _ in all_train + all_val), *_lists_in(Path(folder))]
-    )
+    read = _lists_in(Path(folder))
+    account = accounts.unused_files(Path(folder), [*(path for path, _ in all_train + all_val), *read])
     train, val = splits.settled(train, val, Path(folder), notes, split)
     names = list(map(class_files.plain, classes or own_classes)) or sorted({name for _, name in train + val})
     label = {name: index for index, name in enumerate(names)}
@@ -124,4 +124,4 @@ def open_categories(
         layout, len(train), len(val), described, names, [100 * counts[x] / counts.total() for x in names]
     )
     first, second = ([(image, label[name]) for image, name in part] for part in (train, val))
-    return Categories(first, second, names, notes + account, pixel_scale, summary)
+    return Categories(first, second, names, notes + account, pixel_scale, summary, read)

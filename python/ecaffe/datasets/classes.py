@@ -51,6 +51,10 @@ def plain(name: str) -> str:
     return "background" if name.lower() == "_background_" else name
 
 
+def is_heading(line: str) -> bool:
+    return bool(_LONE_HEADING.fullmatch(line.strip(",;\t ")))
+
+
 def _numbered(names: list[str]) -> dict[int, str] | None:
     if all(map(_NUMBER_LAST.fullmatch, names)) and not any(map(_NUMBERED.fullmatch, names)):
         names = [_NUMBER_LAST.sub(r"\2,\1", name) for name in names]
@@ -152,7 +156,7 @@ def read(path: Path) -> Classes:
         return _parsed(path, table)
     written = [line for _, line in lists.lines(path, comments=False) if not _COMMENT.fullmatch(line)]
     lines = _without_header([lists.bare(line) for line in written])
-    if len(lines) > 2 and _LONE_HEADING.fullmatch(written[0].strip(",;\t ")) and len(lines) == len(written):
+    if len(lines) > 2 and is_heading(written[0]) and len(lines) == len(written):
         note = f"The first line of {path}, '{lines[0]}', is read as a heading. If it is a class, put it in quotes."
         return replace(_with_numbers_in_doubt(path, lines[1:]), note=note)
     marked = [line for line in written if line.startswith("#")]

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from ecaffe.arrays import ImageArray
@@ -23,6 +24,7 @@ class Scored(Protocol):
 
 class DataSet(Scored, Protocol):
     notes: list[str]
+    lists: list[Path]  # the files that were read beside the items' own, such as train.txt and classes.txt
     pixel_scale: PixelScale
     summary: DataSummary
 

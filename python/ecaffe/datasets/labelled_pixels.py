@@ -1,6 +1,7 @@
 """Images with a label for each pixel, and how a pair of them is read."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,7 @@ class Segmentations:
     notes: list[str] = field(default_factory=list)
     void_class: int | None = None  # one of `classes` that counts for nothing
     choices: Choices = field(default_factory=Choices)
+    lists: list[Path] = field(default_factory=list)
 
     def labelled(self, stored: Any) -> Labels:
         """The labels that a mask's values stand for."""

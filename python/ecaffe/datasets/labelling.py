@@ -26,6 +26,12 @@ class Wanted:
     names: list[str]
     are_names: bool = False  # else just their number was given
     void: int | None = None  # the model's
+    is_a_models: bool = False
+
+    @property
+    def predicted(self) -> set[str]:
+        """The names that a model has learnt as classes, though one may be called 'ignored'."""
+        return {name for label, name in enumerate(self.names) if self.is_a_models and label != self.void}
 
 
 def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, wanted: Wanted) -> bool:
@@ -54,7 +60,7 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: S
     if data.void == 0 and (count in seen or (len(wanted) == count + 1 and wanted[0] == "void")):
         return from_one
     is_in_doubt = data.void == 0 or (data.void is None and 0 not in seen and count in seen)
-    if is_in_doubt and not wanted and not data.choices.first_that_fits:
+    if is_in_doubt and not wanted:
         raise AmbiguousLayout(
             f"{own.path}: its first name, '{own.names[0]}', may be that of label 0 or of label 1. "
             + ("Number its lines, as in '1, NAME'." if data.void == 0 else f"Choose with --void {count} or --void 0.")
@@ -62,9 +68,10 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: S
     return own
 
 
-def _settle_void(data: Segmentations, names: Sequence[str], seen: set[int]) -> None:
+def _settle_void(data: Segmentations, names: Sequence[str], wanted: Wanted, seen: set[int]) -> None:
     count = len(names)
-    named = [label for label, name in enumerate(names) if name.lower() in _VOID_NAMES]
+    predicted = wanted.predicted
+    named = [label for label, name in enumerate(names) if name.lower() in _VOID_NAMES and name not in predicted]
     usual = [value for value in (255, 65535) if value in seen and value >= count and (count or value - 1 not in seen)]
     past_last = [count] if count and {value for value in seen if value >= count} == {count} else []
     data.void = next(iter(named + usual[-1:] + past_last), None)
@@ -99,7 +106,7 @@ def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, see
     if data.void is None and wanted.void is not None and (matching.are_placeholders(own) or wanted.void >= len(own)):
         data.void = wanted.void
     if data.void is None:
-        _settle_void(data, own or wanted.names, seen)
+        _settle_void(data, own or wanted.names, wanted, seen)
     own = own[:-1] if own and data.void == len(own) - 1 else own
     names = list(wanted.names)
     if names and not own and data.void == len(names) - 1 and wanted.void is None:
@@ -108,7 +115,7 @@ def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, see
         data.classes = list(own) or _numbered_classes(seen - {data.void}, folder)
         data.void_class = data.void
         return len(data.classes)
-    if own and names[-1].lower() in _VOID_NAMES and len(names) > 2 and wanted.void is None:
+    if own and names[-1].lower() in _VOID_NAMES and len(names) > 2 and not wanted.is_a_models:
         names.pop()
     data.classes = names
     moved = matching.matched(own, names, data.void, data.notes)
@@ -131,7 +138,7 @@ def _label_faults(data: Segmentations, census: Census, count: int) -> list[str]:
 
 
 def own_and_wanted(
-    layout: Layout, classes: int | list[str] | AnyPath | None, void: int | None
+    layout: Layout, classes: int | list[str] | AnyPath | None, void: int | None, is_a_models: bool
 ) -> tuple[Classes, Wanted]:
     """The names of the masks' labels, and those that the result is to have."""
     if classes is None:
@@ -139,7 +146,9 @@ def own_and_wanted(
     if isinstance(classes, int):
         return layout.classes, Wanted(_placeholders(classes), void=void)
     if isinstance(classes, list):
-        return layout.classes, Wanted(list(map(class_files.plain, classes)), are_names=True, void=void)
+        return layout.classes, Wanted(
+            list(map(class_files.plain, classes)), are_names=True, void=void, is_a_models=is_a_models
+        )
     given = class_files.read(Path(classes))
     is_the_sets_own = layout.classes.path and files.real(layout.classes.path) == files.real(classes)
     if given.colours or not layout.classes.names or (is_the_sets_own and given.names == layout.classes.names):
@@ -170,8 +179,15 @@ def settle(
     data: Segmentations, census: Census, layout: Layout, own: Classes, wanted: Wanted, folder: AnyPath
 ) -> list[str]:
     """Gives `data` its classes and its void label. Returns the faults of masks that do not fit them."""
+    known = list(data.choices.class_names)
+    if known:
+        own, wanted = Classes(known), Wanted([])
     if _settle_black_and_white(data, census, own, wanted):
         return []
+    if known:
+        data.classes = known
+        data.void_class = data.void
+        return _label_faults(data, census, len(known))
     seen = set(census.files)
     count = _settle_classes(data, _own_names(data, own, layout, wanted, seen), wanted, seen, folder)
     return _label_faults(data, census, count)

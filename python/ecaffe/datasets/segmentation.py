@@ -86,15 +86,16 @@ def open_segmentations(
     layout = layouts.find(Path(folder), choices)
     if not val_only and not layout.train:
         raise EcaffeError(f"{folder}: it has no image to train on. {' '.join(layout.notes) or 'Add a train split.'}")
-    own, wanted = labelling.own_and_wanted(layout, classes, model_void)
+    own, wanted = labelling.own_and_wanted(layout, classes, model_void, is_a_models=val_only)
     data = Segmentations(
         train=[] if val_only else layout.train,
         val=layout.val,
         classes=[],
-        void=layout.void if void is None else void,
+        void=layout.void if void is None and not choices.class_names else void,
         colours=own.colours,
         notes=layout.notes,
         choices=choices,
+        lists=[*layout.read, *filter(None, [layout.classes.path])],
     )
     faults: list[str] = []
     census, images = _survey(data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), progress, faults)

@@ -106,6 +106,10 @@ def _content(part: Any) -> bytes:
     return bytes(part.content()) if hasattr(part, "content") else repr(part).encode(errors="replace")
 
 
+def names_digest(items: Sequence[Item]) -> str:
+    return files.digest("\n".join(item[0].name for item in items))
+
+
 def content_digest(items: Sequence[Item]) -> str:
     """Of the items' files and labels, in their order, wherever they lie and whatever they are named."""
     total = hashlib.sha256()

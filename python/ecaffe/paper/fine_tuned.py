@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ecaffe.caffe.engine import CaffeEngine
 from ecaffe.caffe.graph.prototxt import Layer
-from ecaffe.caffe.training import starts
+from ecaffe.caffe.training import solver_training
 from ecaffe.caffe.training.own_solver import OwnSolver
 from ecaffe.errors import EcaffeError
 from ecaffe.paper.age.aligner import Aligner
@@ -77,7 +77,7 @@ def _settle_schedule(given: Experiment, job: Job, solvers: dict[Stage, OwnSolver
 
 
 def _run(given: Experiment, task: SomeTask, solvers: dict[Stage, OwnSolver], source: Source, weights: Path) -> str:
-    job = Job(task, task.open(source, given.progress), source.folder, given.progress)
+    job = Job.open(task, source, Run(given.out / BASELINE.name), given.progress)
     for own in solvers.values():
         _set_outputs(own, task.outputs(job.data))
     _settle_schedule(given, job, solvers, weights)
@@ -87,10 +87,10 @@ def _run(given: Experiment, task: SomeTask, solvers: dict[Stage, OwnSolver], sou
     for stage, run in runs.items():
         own = solvers[stage]
         if stage == BASELINE:
-            loop.train(engine, job, run, starts.by_solver(job, run, own, weights, [_score_layer(own).name]))
+            loop.train(solver_training.method(job, run, own, weights, [_score_layer(own).name], given.precision), run)
         else:
-            from_baseline = partial(starts.by_solver, job, run, own, runs[BASELINE].weights, [])
-            loop.train_after(runs[BASELINE], engine, job, run, from_baseline)
+            from_baseline = partial(solver_training.method, job, run, own, runs[BASELINE].weights, [], given.precision)
+            loop.train_after(runs[BASELINE], from_baseline, run)
         given.say(f"{stage.name}: {title_of(task.metric)} {judge.score(stage.name, Contestant(run))[0].score:.2f}")
     steps = {stage.name: run.finished_steps for stage, run in runs.items()}
     schedule = (

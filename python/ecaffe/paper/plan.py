@@ -3,21 +3,21 @@
 The costs come from a rehearsal: a few real steps and predictions, on this machine and the experiment's own images.
 """
 
-import json
 import shutil
 import statistics
 import time
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
-from typing import Literal
+from typing import Annotated, Literal
 
 import numpy as np
+from pydantic import Field, NonNegativeFloat
 
-from ecaffe import files
+from ecaffe import json_files
 from ecaffe.caffe.engine import CaffeEngine
 from ecaffe.caffe.graph.schema import copy_of
-from ecaffe.caffe.training import needs, starts
+from ecaffe.caffe.training import needs, solver_training
 from ecaffe.caffe.training.own_solver import OwnSolver
 from ecaffe.datasets.data_set import Item, with_splits
 from ecaffe.errors import EcaffeError
@@ -65,10 +65,10 @@ class Rehearsal:
 class Cost:
     """In seconds."""
 
-    step: float
-    training: float  # what a training takes beside its steps: reading, writing and checking weights
-    image: float
-    loading: float  # of a net that predicts
+    step: NonNegativeFloat
+    training: NonNegativeFloat  # what a training takes beside its steps: reading, writing and checking weights
+    image: NonNegativeFloat
+    loading: NonNegativeFloat  # of a net that predicts
 
 
 @dataclass
@@ -76,27 +76,21 @@ class _Stored:
     """plan.json."""
 
     timed_on: str = ""
-    costs: dict[str, dict[str, float]] = field(default_factory=dict)
-    hours: float | None = None
-    share: float = 1  # of the solvers' max_iter
+    costs: dict[str, Cost] = field(default_factory=dict)
+    hours: NonNegativeFloat | None = None
+    share: Annotated[float, Field(gt=0, le=1)] = 1  # of the solvers' max_iter
     steps: dict[str, int] = field(default_factory=dict)  # for the reader: they follow from the share
     options: dict[str, int | None] = field(default_factory=dict)  # that the trainings were started with
 
     def write(self, path: Path) -> None:
-        files.write(path, json.dumps(asdict(self), indent=1) + "\n")
+        json_files.write(path, asdict(self))
 
     @classmethod
     def read(cls, path: Path) -> "_Stored":
         if not path.exists():
             return cls()
-        try:
-            stored = cls(**json.loads(files.decode(files.read_bytes(path, "an experiment's plan", 2**20))))
-            numbers = [value for cost in stored.costs.values() for value in asdict(Cost(**cost)).values()]
-            if 0 < stored.share <= 1 and isinstance(stored.options, dict) and min(stored.hours or 0, 0, *numbers) >= 0:
-                return stored
-        except (ValueError, TypeError, AttributeError, RecursionError):
-            pass
-        raise EcaffeError(f"{path}: it is damaged. Repair it; or delete it, and the schedule is fitted again.")
+        advice = "Repair it; or delete it, and the schedule is fitted again."
+        return json_files.read(path, cls, "an experiment's plan", advice)
 
 
 def _binding_options(given: Experiment) -> dict[str, int | None]:
@@ -136,7 +130,7 @@ def seconds_for(work: Callable[[], object]) -> float:
     return statistics.median(seconds)
 
 
-def _rehearse(engine: CaffeEngine, job: Job, rehearsal: Rehearsal, out: Path) -> Cost:
+def _rehearse(engine: CaffeEngine, job: Job, rehearsal: Rehearsal, given: Experiment) -> Cost:
     item = typical_item(job.data.train, rehearsal.own.sampling.longest)
     data = with_splits(job.data, [item], [item])
     data.notes = []
@@ -144,11 +138,11 @@ def _rehearse(engine: CaffeEngine, job: Job, rehearsal: Rehearsal, out: Path) ->
     own = replace(rehearsal.own, solver=copy_of(rehearsal.own.solver))
     own.solver.max_iter = _REHEARSED_STEPS
     own.solver.base_lr /= 1000  # it must not diverge; but at 0 the kernels would skip the zeros of a new layer
-    run = Run(out / ".rehearsal", engine.name)
+    run = Run(given.out / ".rehearsal", engine.name)
     shutil.rmtree(run.folder, ignore_errors=True)  # of a command that was killed
     try:
         started = time.perf_counter()
-        loop.train(engine, job, run, starts.by_solver(job, run, own, rehearsal.weights, rehearsal.new))
+        loop.train(solver_training.method(job, run, own, rehearsal.weights, rehearsal.new, given.precision), run)
         trained = time.perf_counter()
         predict = job.task.predictor(engine.model(job.task, run))
         loaded = time.perf_counter()
@@ -175,7 +169,7 @@ class StepPlan:
         self._stored = _Stored.read(self._path)
 
     def _cost(self, kind: Kind) -> Cost:
-        return Cost(**self._stored.costs[kind])
+        return self._stored.costs[kind]
 
     def _time(self, rehearsals: Mapping[Kind, Rehearsal]) -> None:
         engine, sampling = CaffeEngine(self._given.precision), rehearsals["dense"].own.sampling
@@ -184,8 +178,8 @@ class StepPlan:
             return
         self._given.say("Timing a few steps of the original and the dense net.")
         charts.curves({1: 0}, {}, "", None)  # the first chart loads Matplotlib, which is no cost of each training
-        costs = {kind: _rehearse(engine, self._job, one, self._given.out) for kind, one in rehearsals.items()}
-        self._stored.costs = {kind: asdict(cost) for kind, cost in costs.items()}
+        costs = {kind: _rehearse(engine, self._job, one, self._given) for kind, one in rehearsals.items()}
+        self._stored.costs = dict(costs.items())
         self._stored.timed_on = timed_on
         self._stored.write(self._path)
 
@@ -229,7 +223,7 @@ class StepPlan:
         stored.steps = {name: training.own.solver.max_iter for name, training in self._trainings.items()}
         stored.options = _binding_options(given)
         # Only once a run has accepted the command, so that a refused one changes no schedule.
-        self._job.before_steps = lambda run: stored.write(self._path)
+        self._job.on_accepted = lambda run: stored.write(self._path)
 
     def announce(self) -> None:
         job, trainings = self._job, self._trainings.values()

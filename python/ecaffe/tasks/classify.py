@@ -15,7 +15,7 @@ from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.model import Model, TaskPredictor
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.tasks.task import Row, Source, Task, Use
+from ecaffe.tasks.task import Prediction, Restored, Row, Source, Task, Use
 
 
 def full_side(crop: int) -> int:
@@ -45,6 +45,20 @@ class Classify(Task[Categories, int, Classifier]):
                 f"{len(data.classes)} classes. Give the set that it was trained for."
             )
         return data
+
+    def stored_labels(self, data: Categories) -> Record:
+        return {"classes": data.classes}
+
+    def restore(self, stored: Restored, source: Source, predictor: Classifier | None) -> Categories:
+        return Categories(
+            train=stored.train,
+            val=stored.val,
+            classes=stored.labels["classes"],
+            notes=stored.notes,
+            pixel_scale=stored.pixel_scale,
+            summary=stored.summary,
+            lists=stored.lists,
+        )
 
     def record(self, data: Categories) -> Record:
         return {"classes": data.classes}
@@ -83,6 +97,10 @@ class Classify(Task[Categories, int, Classifier]):
     ) -> tuple[str, dict[str, ImageArray]]:
         said = (f"{name}: {data.classes[label]}" for name, label in ({"truth": truth, **answers}).items())
         return "; ".join(said), {"": image}
+
+    def predict(self, predictor: Classifier, image: ImageArray) -> Prediction:
+        probabilities = predictor.model.scores(image)
+        return Prediction(int(probabilities.argmax()), probabilities)
 
     def describe(self, predictor: Classifier, image: ImageArray, target: Path | None) -> Row:
         probabilities, classes = predictor.model.scores(image), predictor.model.class_names(self.name)

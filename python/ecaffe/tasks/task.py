@@ -11,10 +11,11 @@ import numpy as np
 from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.data_set import SomeSet
 from ecaffe.datasets.layouts.layout import Choices
+from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.images.reading import PixelScale
-from ecaffe.records import Described, Record
+from ecaffe.records import Described, Record, Records
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
@@ -48,7 +49,7 @@ class Source:
             aligned=stated.aligned,
             mtcnn=stated.mtcnn,
             pixel_scale=PixelScale.parse(stated.pictures, stated.data) if stated.pictures else None,
-            choices=Choices(**stated.layout, first_that_fits=not stated.layout),
+            choices=Choices(**stated.layout),
         )
 
 
@@ -63,6 +64,32 @@ class Use:
     mtcnn: AnyPath | None = None
 
 
+@dataclass(frozen=True)
+class Restored:
+    """What a run has stored of its data set."""
+
+    train: list[Any]
+    val: list[Any]
+    lists: list[Path]
+    labels: Record  # as the task's `stored_labels` gave it
+    pixel_scale: PixelScale
+    summary: DataSummary
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What a model gives for one image.
+
+    For segmentation, `labels` is height x width and `probabilities` is classes x height x width. For classification,
+    they are one number and a vector. A label is an index into the model's `classes`. A model for age gives `age`.
+    """
+
+    labels: Any = None
+    probabilities: Array | None = None
+    age: float | None = None
+
+
 class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
     name: ClassVar[str]
     title: ClassVar[str]
@@ -75,7 +102,15 @@ class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
 
     @abstractmethod
     def open(self, source: Source, progress: Progress, predictor: SomePredictor | None = None) -> SomeSet:
-        """With an `predictor`, just the images to score, labelled as its model labels them."""
+        """Read a data set. With a `predictor`, just the images to score, labelled as its model labels them."""
+
+    @abstractmethod
+    def stored_labels(self, data: SomeSet) -> Record:
+        """Return what the set's labels were found to mean, for a run to store."""
+
+    @abstractmethod
+    def restore(self, stored: Restored, source: Source, predictor: SomePredictor | None) -> SomeSet | None:
+        """Rebuild the set from what a run stored; or return None if that does not suit `source` or `predictor`."""
 
     @abstractmethod
     def record(self, data: SomeSet) -> Record:
@@ -88,7 +123,7 @@ class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
         """With all that is needed to open this data again."""
         return common
 
-    def for_recipe(self, sampling: Sampling) -> Sampling:
+    def with_augmentation(self, sampling: Sampling) -> Sampling:
         """With the task's own augmentation. A user's own data layer says that for itself."""
         return sampling
 
@@ -114,12 +149,18 @@ class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
         """A caption and panels that show each net's answer."""
 
     @abstractmethod
+    def predict(self, predictor: SomePredictor, image: ImageArray) -> Prediction: ...
+
+    @abstractmethod
     def describe(self, predictor: SomePredictor, image: ImageArray, target: Path | None) -> Row:
-        """A prediction. `target` is the name, but for its suffix, of any image that it writes."""
+        """Predict, and return a row of the table. Any files get the name `target`, and one of the `writes`."""
 
     def require_own(self, net: Described) -> None:
-        if others := set(NAMES) & net.records.keys() - {self.name}:
-            raise EcaffeError(f"{net.source}: it was trained for the task '{min(others)}', not '{self.name}'.")
+        self.require_own_records(net.records, net.source)
+
+    def require_own_records(self, records: Records, source: str) -> None:
+        if others := set(NAMES) & records.keys() - {self.name}:
+            raise EcaffeError(f"{source}: it was trained for the task '{min(others)}', not '{self.name}'.")
 
     def require_own_options(self, **given: object) -> None:
         for option, value in given.items():

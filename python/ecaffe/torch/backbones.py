@@ -11,31 +11,17 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import safetensors
 import torch
 from numpy.typing import NDArray
 
-from ecaffe import files
+from ecaffe import files, json_files
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
 
 _IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
 _HUB_NAME = r"[\w-][\w.-]*/[\w.-]+"
 _PREPROCESSOR = "preprocessor_config.json"
-
-
-def set_device(device: str, threads: int | None, place: int = 0) -> torch.device:
-    """As for the Caffe engine: 'cpu', 'cuda:N', or 'auto' for ECAFFE_DEVICE or else a GPU if there is one.
-
-    `place` is this process's among those of its machine, which take the GPUs in turn."""
-    device = (os.environ.get("ECAFFE_DEVICE") or device) if device == "auto" else device
-    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
-    if not match:
-        raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
-    if threads:
-        torch.set_num_threads(threads)
-    gpus, index = torch.cuda.device_count(), int(match[1] or 0) + place
-    if device.startswith("cuda") and index >= gpus:
-        raise EcaffeError(f"Cannot use cuda:{index}: PyTorch sees {gpus} GPUs here. --device cpu works without it.")
-    return torch.device(f"cuda:{index % gpus}" if gpus and device != "cpu" else "cpu")
+_BOOKKEEPING = ("_name_or_path", "dtype", "torch_dtype", "transformers_version")
 
 
 @dataclass
@@ -46,6 +32,7 @@ class Pretrained:
     std: tuple[float, ...]
     preprocessor: Path | None
     notes: list[str]
+    config: dict[str, Any]  # as in config.json
 
     def normalised(self, images: NDArray[Any]) -> torch.Tensor:
         """batch x height x width x RGB from 0 to 255, as the module takes it."""
@@ -60,27 +47,34 @@ class Pretrained:
             total.update(tensor.cpu().numpy().tobytes())
         return total.hexdigest()[:12]
 
-    def save(self, folder: Path) -> list[str]:
-        """Returns the files' names. Each is whole or absent, and config.json, which marks a model, comes last."""
-        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as partial:
+    def config_digest(self) -> str:
+        """Return a digest of what config.json says of the net, and not of who saved it."""
+        described = {name: value for name, value in self.config.items() if name not in _BOOKKEEPING}
+        return files.digest(json.dumps(described, sort_keys=True))
+
+    def _save_as_library_does(self, folder: str) -> None:
+        try:
             if self.framework == "timm":
                 from timm.models._hub import save_for_hf
 
-                save_for_hf(
-                    self.module, partial, model_args=getattr(self.module, "model_args", None), safe_serialization=True
-                )
+                save_for_hf(self.module, folder, model_args=self.config.get("model_args"), safe_serialization=True)
             else:
-                self.module.save_pretrained(partial)
+                self.module.save_pretrained(folder)
+        except safetensors.SafetensorError as error:  # its form of an OSError
+            raise OSError(f"the weights cannot be written ({error})") from None
+
+    def save(self, folder: Path) -> list[Path]:
+        """Write the model, and return its files. Each is whole or absent; config.json, which marks a model, is last."""
+        folder.mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as partial:
+            self._save_as_library_does(partial)
             if self.preprocessor:
                 shutil.copyfile(self.preprocessor, Path(partial, _PREPROCESSOR))
             names = sorted(os.listdir(partial), key=lambda name: name == "config.json")
             for name in names:
+                shutil.copymode(Path(partial, "config.json"), Path(partial, name))  # safetensors ignores the umask
                 Path(partial, name).replace(folder / name)
-        return names
-
-    def save_as(self, folder: Path) -> list[Path]:
-        folder.mkdir(parents=True, exist_ok=True)
-        return [folder / name for name in self.save(folder)]
+        return [folder / name for name in names]
 
 
 def _file_of(name: str, file: str) -> Path | None:
@@ -103,19 +97,15 @@ def _file_of(name: str, file: str) -> Path | None:
 
 
 def _json(path: Path) -> dict[str, Any]:
-    try:
-        return dict(json.loads(files.decode(files.read_bytes(path, f"a {path.name}", 2**24))).items())
-    except (ValueError, AttributeError, RecursionError):
-        raise EcaffeError(f"{path}: it is cut off, or not a JSON object. Download or save the model again.") from None
+    return json_files.read(path, dict, "a JSON object", "Download or save the model again.")
 
 
 def _from_timm(name: str, config: dict[str, Any]) -> Pretrained:
     import timm
 
     module = timm.create_model(f"{'local-dir' if os.path.isdir(name) else 'hf-hub'}:{name}", pretrained=True)
-    module.model_args = config.get("model_args")
     stated = module.pretrained_cfg
-    return Pretrained(module, "timm", tuple(stated["mean"]), tuple(stated["std"]), None, [])
+    return Pretrained(module, "timm", tuple(stated["mean"]), tuple(stated["std"]), None, [], config)
 
 
 def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
@@ -136,7 +126,7 @@ def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
     elif "image_mean" not in stated:
         notes.append(f"{name} has no {_PREPROCESSOR} with a mean, so images are normalised as for ImageNet.")
     mean, std = (tuple(np.broadcast_to(numbers, 3).tolist()) for numbers in (mean, std))
-    return Pretrained(module, "transformers", mean, std, preprocessor, notes)
+    return Pretrained(module, "transformers", mean, std, preprocessor, notes, config)
 
 
 def is_loadable(name: str) -> bool:

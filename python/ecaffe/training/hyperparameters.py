@@ -1,8 +1,8 @@
-"""How a net is fine-tuned."""
+"""The settings of a training, with their defaults filled in."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from pathlib import Path
 
 import numpy as np
@@ -19,16 +19,9 @@ SNAPSHOT_EVERY = 100  # steps
 ADAMW_DECAY = 0.01
 DICE_SMOOTHING = 1  # pixels
 
-_CHOICES: dict[str, tuple[object, ...]] = {
-    "head": (32, 16, 8),
-    "optimizer": ("adam", "adamw"),
-    "schedule": ("poly", "cosine"),
-    "loss": ("ce", "dice", "ce+dice"),
-}
-
 
 @dataclass(frozen=True)
-class Recipe:
+class Hyperparameters:
     """The crops are flipped at random, and BatchNorm's statistics stay as they are."""
 
     steps: int
@@ -38,12 +31,12 @@ class Recipe:
     weights: str | None = None
     head: int = 32
     output_stride: int | None = None  # of the dense net; None trains the original
-    rate: float | None = None  # None for the engine's choice
+    rate: float | None = None  # the learning rate; None for the method's choice
     seed: int = 0
     new: tuple[str, ...] = ()
     recipe: str | None = None  # how a dense net learns; None for the default, or for a stored run's own
     optimizer: str = "adam"
-    decay: float = 0
+    decay: float = 0  # the weight decay
     schedule: str = "poly"
     loss: str = "ce"
     class_weights: tuple[float, ...] = ()
@@ -52,22 +45,17 @@ class Recipe:
     freeze: bool = False
     longest: int | None = None  # with `freeze`, larger images are shrunk to this
 
-    def __post_init__(self) -> None:
-        for name, choices in _CHOICES.items():
-            if (value := getattr(self, name)) not in choices:
-                raise EcaffeError(f"The {name} is {value!r}. Give one of: {', '.join(map(str, choices))}.")
-        rate = RATE if self.rate is None else self.rate
-        if min(self.steps, self.batch, self.crop) < 1 or not 0 < rate < math.inf or self.seed < 0:
-            raise EcaffeError("steps, batch, crop and rate must be above 0, and the seed 0 or more.")
-        if not (0 <= self.colour <= 1 and 0 <= self.rotate <= 180 and 0 <= self.decay < math.inf):
-            raise EcaffeError("colour must be from 0 to 1, rotate from 0 to 180 degrees, and decay 0 or more.")
+    @classmethod
+    def stored_in(cls, settings: Record) -> "Hyperparameters":
+        """The opposite of `settings`, but for the backbone's path."""
+        return cls(**{field.name: settings[field.name] for field in fields(cls) if field.name != "new"})
 
     @property
     def has_plain_loss(self) -> bool:
         return self.loss == "ce" and not self.class_weights
 
     def settings(self) -> Record:
-        """As a run's record holds them. Files are known by their content, so only their names are kept."""
+        """Return them as run.json holds them. Files are known by their content, so only their names are kept."""
         settings = asdict(self) | {"warm_up": WARM_UP}
         settings |= {name: Path(path).name for name in ("backbone", "weights") if (path := getattr(self, name))}
         settings["fresh"] = settings.pop("new")
@@ -90,8 +78,10 @@ def class_weights(given: str | Sequence[float] | None, data: DataSummary) -> tup
     words = [word.strip() for word in given.split(",")] if isinstance(given, str) else list(map(str, given))
     if all("=" in word for word in words):
         named = {name.strip(): number for name, _, number in (word.rpartition("=") for word in words)}
-        for name in named.keys() - set(data.classes):
-            raise EcaffeError(f"--class-weights names '{name}', which is no class.{did_you_mean(name, data.classes)}")
+        unknown = sorted(named.keys() - set(data.classes))
+        if unknown:
+            advice = did_you_mean(unknown[0], data.classes)
+            raise EcaffeError(f"--class-weights names '{unknown[0]}', which is no class.{advice}")
         words = [named.get(name, "1") for name in data.classes]
     try:
         weights = tuple(map(float, words))

@@ -1,11 +1,10 @@
-"""A task and its data, as one or more runs train on them."""
+"""A task and its labelled data, as one or more runs train on them."""
 
 import json
 import math
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, replace
-from functools import cached_property
+from dataclasses import dataclass, field, replace
 
 from ecaffe import files
 from ecaffe.datasets import splits
@@ -14,20 +13,25 @@ from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.records import Record, Records
 from ecaffe.tasks.sampling import Sampling
-from ecaffe.tasks.task import SomeTask
-from ecaffe.training.recipe import Recipe
+from ecaffe.tasks.task import SomeTask, Source
+from ecaffe.training import migrations, stored_data
+from ecaffe.training.hyperparameters import Hyperparameters
 from ecaffe.training.run import Run
+from ecaffe.training.stored_data import StoredData
 
 _USUAL_SHARE = 0.1
 _FEWEST_FOR_HOLDING_OUT = 20  # training images
 
 
-def held_out_count(share: float | None, task: SomeTask, images: int) -> int:
-    """How many of the training images validate; None asks for the default."""
+def held_out_count(share: float | None, task: SomeTask, image_count: int) -> int:
+    """Return how many of the training images validate. A `share` of None asks for the default."""
     if share is None:
-        return min(round(_USUAL_SHARE * images), task.most_held_out) if images >= _FEWEST_FOR_HOLDING_OUT else 0
-    if not 0 <= share < 1 or (count := math.ceil(round(share * images, 6))) >= images:
-        raise EcaffeError(f"--hold-out is {share}. Give a share from 0 that leaves some of the {images} images.")
+        if image_count < _FEWEST_FOR_HOLDING_OUT:
+            return 0
+        return min(round(_USUAL_SHARE * image_count), task.most_held_out)
+    count = math.ceil(round(share * image_count, 6))
+    if count >= image_count:
+        raise EcaffeError(f"--hold-out is {share}. Give a share from 0 that leaves some of the {image_count} images.")
     return count
 
 
@@ -37,16 +41,44 @@ class Job:
     data: DataSet
     folder: AnyPath  # the data's
     progress: Progress
+    stored: StoredData | None = None  # None for a rehearsal, which is never resumed
     held_out: int = 0  # of the training images
     validate_every: int | None = None  # steps
-    before_steps: Callable[[Run], None] = lambda run: None
+    on_accepted: Callable[[Run], None] = lambda run: None
+    _stored_in: Run | None = field(default=None, init=False)
+
+    @classmethod
+    def open(cls, task: SomeTask, source: Source, first: Run, progress: Progress) -> "Job":
+        """Read a data set, or take it from `first`, the first of the runs that train on it."""
+        stored = stored_data.read(first) if first.is_started else None
+        data = stored_data.restore(first, stored, task, source) if stored else None
+        if data:
+            return cls(task, data, source.folder, progress, stored)
+        if first.is_started and not stored:
+            record = first.record()
+            data = migrations.recover_data(
+                task, source, record.settings, record.contents, record.first_format, progress
+            )
+        else:
+            data = task.open(source, progress)
+        return cls(task, data, source.folder, progress, stored_data.describe(task, source, data, first))
 
     def note(self, text: str) -> None:
         if text not in self.data.notes:
             self.data.notes.append(text)
 
+    def announce(self, run: Run) -> None:
+        self.on_accepted(run)
+
+    def store(self, run: Run) -> None:
+        if not self.stored:
+            return
+        if not stored_data.is_in(run, self.stored):
+            stored_data.write(run, self.stored, self.data, self.progress, copy_from=self._stored_in)
+        self._stored_in = run
+
     def records(self) -> Records:
-        """What a net that is trained on this data keeps of it."""
+        """Return what a net that is trained on this data keeps of it."""
         both = {self.task.name: self.task.record(self.data), "pictures": self.data.pixel_scale.record()}
         return {name: record for name, record in both.items() if record}
 
@@ -55,32 +87,35 @@ class Job:
             "task": self.task.name,
             **self.task.record(self.data),
             "pictures": len(self.data.train),
-            "names": files.digest("\n".join(item[0].name for item in self.data.train)),
+            "names": splits.names_digest(self.data.train),
             "held_out": self.held_out,
         }
 
-    @cached_property
+    def digest(self, split: str) -> str:
+        """Return a digest of the images and labels of 'train' or 'val'."""
+        if self.stored:
+            return self.stored.splits[split].digest
+        return splits.content_digest(self.data.train if split == "train" else self.data.val)
+
     def contents(self) -> dict[str, str]:
-        contents = {"training pictures or labels": splits.content_digest(self.data.train)}
-        if pixel_scale := self.data.pixel_scale.record():
-            contents["bands or their range"] = files.digest(json.dumps(pixel_scale))
-        return contents
+        pixel_scale = json.dumps(self.data.pixel_scale.record())
+        return {"training images or labels": self.digest("train"), "bands or their range": files.digest(pixel_scale)}
 
     def for_this_data(self, sampling: Sampling) -> Sampling:
-        folder, pixel_scale = os.path.abspath(self.folder), self.data.pixel_scale.record()
-        return self.task.sampling(
-            self.data, replace(sampling, data=folder, pictures=pixel_scale, hold_out=self.held_out)
-        )
+        """Add all that a data layer needs to open this data again."""
+        folder = os.path.abspath(self.folder)
+        sampling = replace(sampling, data=folder, pictures=self.data.pixel_scale.record(), hold_out=self.held_out)
+        return self.task.sampling(self.data, sampling)
 
-    def sampling(self, recipe: Recipe, preprocessing: Record) -> Sampling:
+    def sampling(self, params: Hyperparameters, preprocessing: Record) -> Sampling:
         common = Sampling(
             data="",
-            batch=recipe.batch,
-            crop=recipe.crop,
+            batch=params.batch,
+            crop=params.crop,
             flip=True,
-            seed=recipe.seed,
+            seed=params.seed,
             preprocessing=preprocessing,
-            colour=recipe.colour,
-            rotate=recipe.rotate,
+            colour=params.colour,
+            rotate=params.rotate,
         )
-        return self.task.for_recipe(self.for_this_data(common))
+        return self.task.with_augmentation(self.for_this_data(common))

@@ -38,6 +38,8 @@ class Run:
         self.solver = self.folder / "solver.prototxt"
         self.train_net = self.folder / "train.prototxt"
         self.original = self.folder / "original.prototxt"
+        self.data = self.folder / "data.json"
+        self.masks = self.folder / "masks.npz"
         self.contact_sheet = self.folder / "data.png"
         self.curves = self.folder / "curves.png"
         self.snapshots = self.folder / "snapshots"
@@ -49,6 +51,10 @@ class Run:
         with suppress(EcaffeError):  # whoever needs the record says what is wrong with it
             return self.record().engine
         return "torch" if os.path.exists(self.folder / "net.json") else "caffe"
+
+    def has_net(self, engine: str) -> bool:
+        """Return whether the folder holds a whole net of that engine, and not just a backbone."""
+        return self.engine == engine and os.path.exists(self.net)
 
     @property
     def title(self) -> str:
@@ -78,7 +84,7 @@ class Run:
         return {self.folder / name: file for name, file in self.record().written.items() if file.role == role}
 
     def record_checksums(self, paths: Iterable[Path], role: Role, step: int, score: float | None = None) -> None:
-        """Note that these files are whole. They are on disk before the record says so."""
+        """Record that these files are whole. They are on disk before the record says so."""
         record = self.record()
         for path in paths:
             with path.open("rb") as file:
@@ -93,12 +99,12 @@ class Run:
         self.store(record)
 
     def damaged(self, written: dict[Path, WrittenFile]) -> list[Path]:
-        """Those that are missing, or are not what was written."""
+        """Return the files that are missing, or are not what was written."""
         return [path for path, x in written.items() if not path.is_file() or x.sha256 not in (None, _checksum(path))]
 
     @property
     def finished_steps(self) -> int:
-        """Of the weights that it has finished with; 0 if there are none."""
+        """The steps of its result; 0 if it has none."""
         return max((file.step for file in self.written("result").values()), default=0)
 
     @property
@@ -107,7 +113,7 @@ class Run:
         return any(self.folder.glob("weights-step-*")) or self.folder.with_name(f"{self.folder.name}-earlier").exists()
 
     def snapshot_files(self) -> dict[int, dict[Path, WrittenFile]]:
-        """By their steps, the latest first."""
+        """Return the snapshots' files by their steps, the latest first."""
         found: dict[int, dict[Path, WrittenFile]] = {}
         for path, file in sorted(self.written("snapshot").items(), key=lambda item: -item[1].step):
             found.setdefault(file.step, {})[path] = file
@@ -118,6 +124,11 @@ class Run:
         self.forget(old)
         for path in set(self.snapshots.glob("step_iter_*")) - self.written("snapshot").keys():
             path.unlink()
+
+    def remove_snapshots(self) -> None:
+        if self.snapshots.exists():
+            self.forget(self.written("snapshot"))
+            shutil.rmtree(self.snapshots)
 
     def keep_aside(self, path: Path, label: str) -> Path:
         """Rename a file or a folder, and replace nothing."""
@@ -132,8 +143,10 @@ class Run:
         for line in self.log.read_text(errors="replace").splitlines() if self.log.exists() else ():
             try:
                 entry = json.loads(line)
-                keys = ("step", "loss", "seconds", *["held_out"] * ("held_out" in entry))
-                entries.append({key: entry[key] + 0 for key in keys})
+                keys = ["step", "loss", "seconds"]
+                if "held_out" in entry:
+                    keys.append("held_out")
+                entries.append({key: entry[key] + 0 for key in keys})  # the sum fails for what is no number
             except (ValueError, KeyError, TypeError):
                 break
         return entries
@@ -142,14 +155,14 @@ class Run:
         return [self.net, self.solver, self.train_net, self.original]
 
     def copy_texts(self) -> None:
-        """Users may edit these files, so a checksum cannot tell damage. A copy can: an edit is no mere beginning."""
+        """Copy the files that users may edit. A checksum cannot tell an edit from a truncated file; a copy can."""
         for path in filter(Path.exists, self._texts()):
             copy = self._copies / path.name
             if not copy.exists() or copy.read_bytes() != path.read_bytes():
                 files.write(copy, path.read_bytes())
 
     def require_whole(self, *paths: Path) -> None:
-        """Of the texts that users may edit; by default of them all."""
+        """Refuse a prototxt or net.json that has been cut off; by default, check them all."""
         for path in paths or self._texts():
             copy = self._copies / path.name
             then = copy.read_bytes().rstrip() if copy.is_file() else b""
@@ -166,4 +179,7 @@ class Run:
             *self.folder.glob("*/.partial-*"),
             *self.snapshots.glob("*.partial"),
         ):
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+            if path.is_dir():
+                shutil.rmtree(path)
+            else:
+                path.unlink()

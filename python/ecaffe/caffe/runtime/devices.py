@@ -10,9 +10,8 @@ from pathlib import Path
 
 import caffe
 
-from ecaffe import ranks
 from ecaffe.arrays import PRECISIONS
-from ecaffe.errors import EcaffeError
+from ecaffe.devices import gpu_index, thread_count, unusable
 
 
 def gpus() -> tuple[list[tuple[str, int]], str]:
@@ -104,29 +103,25 @@ def has_nvidia_card() -> bool:
     return False
 
 
+def _count_gpus() -> tuple[int, str]:
+    found, reason = gpus()
+    return len(found), reason
+
+
 def set_device(device: str = "auto", threads: int | None = None) -> str:
     """As `ecaffe.set_device` describes."""
-    if device == "auto":
-        device = os.environ.get("ECAFFE_DEVICE") or device
-    match = re.fullmatch(r"auto|cpu|cuda(?::([0-9]{1,4}))?", device)
-    if not match:
-        raise EcaffeError(f"There is no device '{device}'. Give auto, cpu or cuda:N.")
-    place, neighbours = ranks.on_this_machine()
-    if threads is not None and threads < 1:
-        raise EcaffeError(f"threads is {threads}. Give 1 or more.")
-    if threads or (neighbours > 1 and "OMP_NUM_THREADS" not in os.environ):
-        caffe.set_threads(threads or max(min(caffe.threads(), (os.cpu_count() or 1) // neighbours), 1))
-    found, reason = ([], "") if device == "cpu" else gpus()
-    index = place % max(len(found), 1) if device == "auto" else int(match[1] or 0) + place
-    if device.startswith("cuda") and index >= len(found):
-        reason = reason or f"the last GPU here is cuda:{len(found) - 1}"
-        raise EcaffeError(f"Cannot use cuda:{index}: {reason}. --device cpu works without it.")
+    index = gpu_index(device, _count_gpus)
+    threads = thread_count(threads, caffe.threads())
+    if threads:
+        caffe.set_threads(threads)
+    if index is None:
+        caffe.set_mode_cpu()
+        return current()
     try:
-        if found:
-            caffe.set_device(index)
-        (caffe.set_mode_gpu if found else caffe.set_mode_cpu)()
+        caffe.set_device(index)
+        caffe.set_mode_gpu()
     except caffe.Error as error:
-        raise EcaffeError(f"Cannot use cuda:{index}: {error}. --device cpu works without it.") from None
+        raise unusable(index, error) from None
     return current()
 
 

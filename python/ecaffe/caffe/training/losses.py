@@ -9,7 +9,7 @@ import scipy.special
 from ecaffe.arrays import Array
 from ecaffe.caffe.graph.prototxt import Layer, NetFile
 from ecaffe.caffe.graph.schema import LayerParameter
-from ecaffe.training.recipe import DICE_SMOOTHING, Recipe
+from ecaffe.training.hyperparameters import DICE_SMOOTHING, Hyperparameters
 
 
 @dataclass(frozen=True)
@@ -56,19 +56,19 @@ def _dice(probabilities: Array, truth: Array, weights: Array) -> tuple[float, Ar
     return float(shares @ (1 - overlap / extent)), gradient
 
 
-def with_loss_of(recipe: Recipe, net: NetFile) -> NetFile:
+def with_loss_of(params: Hyperparameters, net: NetFile) -> NetFile:
     """Each SoftmaxWithLoss becomes a WeightedLoss, if the recipe needs one."""
 
     def weighted(layer: Layer) -> Layer:
         old = layer.proto
         ignored = old.loss_param.ignore_label if old.loss_param.HasField("ignore_label") else None
-        settings = {"loss": recipe.loss, "class_weights": recipe.class_weights, "ignore_label": ignored}
+        settings = {"loss": params.loss, "class_weights": params.class_weights, "ignore_label": ignored}
         options = {"module": "ecaffe.tasks.layers", "layer": "WeightedLoss", "param_str": json.dumps(settings)}
         proto = LayerParameter(
             name=old.name, type="Python", bottom=old.bottom, top=old.top, loss_weight=[1], python_param=options
         )
         return replace(layer, proto=proto)
 
-    if recipe.has_plain_loss:
+    if params.has_plain_loss:
         return net
     return replace(net, layers=[weighted(x) if x.proto.type == "SoftmaxWithLoss" else x for x in net.layers])

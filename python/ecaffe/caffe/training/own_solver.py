@@ -11,6 +11,7 @@ from ecaffe.caffe.graph.schema import TEST, TRAIN, Message, NetState, copy_of
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 from ecaffe.tasks.sampling import Sampling
+from ecaffe.training.run import Run
 
 
 def _beside(solver_file: AnyPath, named: str) -> Path:
@@ -107,3 +108,7 @@ def for_training_alone(solver: Message) -> Message:
     for name in (*nets, "test_iter", "test_interval", "test_initialization", "test_state"):
         solver.ClearField(name)
     return solver
+
+
+def solver_of(run: Run) -> OwnSolver:
+    return OwnSolver(prototxt.read_solver(run.solver), prototxt.read(run.train_net))

@@ -12,8 +12,6 @@ from ecaffe.caffe.runtime.weights import preprocessing_for
 from ecaffe.caffe.training.losses import Loss
 from ecaffe.errors import EcaffeError
 from ecaffe.files import quietly
-from ecaffe.paper.age.aligner import Aligner
-from ecaffe.paper.age.task import Age
 from ecaffe.tasks.classify import Classify
 from ecaffe.tasks.sampling import Sampler, Sampling, pass_seed, prefetched
 from ecaffe.tasks.segment.task import Segment
@@ -37,7 +35,7 @@ def _require_weights_preprocessing(settings: Sampling, layer: str) -> None:
             )
 
 
-class _TaskData(caffe.Layer):
+class TaskData(caffe.Layer):
     """Tops: images and targets. param_str: the fields of `Sampling`, as JSON."""
 
     task: SomeTask
@@ -73,16 +71,12 @@ class _TaskData(caffe.Layer):
         """Data has no gradient."""
 
 
-class SegmentData(_TaskData):
+class SegmentData(TaskData):
     task = Segment()
 
 
-class ClassifyData(_TaskData):
+class ClassifyData(TaskData):
     task = Classify()
-
-
-class AgeData(_TaskData):
-    task = Age(Aligner)
 
 
 class WeightedLoss(caffe.Layer):

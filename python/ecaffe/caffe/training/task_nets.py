@@ -17,7 +17,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.tasks.classify import full_side
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Sampling
-from ecaffe.training.recipe import HEAD_RATE, Recipe
+from ecaffe.training.hyperparameters import HEAD_RATE, Hyperparameters
 
 
 def coarsest_stride(net: NetFile) -> int:
@@ -28,7 +28,7 @@ class TaskNets(ABC):
     recipes: tuple[str, ...] = ("paper",)  # for dense training
 
     @abstractmethod
-    def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
+    def scoring_net(self, backbone: NetFile, outputs: int, params: Hyperparameters) -> tuple[NetFile, list[str]]:
         """The backbone with this task's scores as its last blob, and the layers that were added with no weights."""
 
     @abstractmethod
@@ -70,14 +70,14 @@ class TaskNets(ABC):
 class SegmentNets(TaskNets):
     recipes = dense_recipes.RECIPES
 
-    def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
+    def scoring_net(self, backbone: NetFile, outputs: int, params: Hyperparameters) -> tuple[NetFile, list[str]]:
         is_of_a_head = (upsamples(layer.proto.type) or "score" in layer.proto.top for layer in backbone.layers)
         if "segment" in backbone.records or any(is_of_a_head):
-            if recipe.head != Recipe.head:
+            if params.head != Hyperparameters.head:
                 raise EcaffeError(f"{backbone.source}: this backbone has a head already. Leave out --head.")
             return endings.without_ending(backbone), []
         trunk = backbones.trunk(backbone)
-        net = fcn.with_head(trunk, outputs, recipe.head, HEAD_RATE)
+        net = fcn.with_head(trunk, outputs, params.head, HEAD_RATE)
         return net, [layer.name for layer in net.layers[len(trunk.layers) :] if layer.proto.type == "Convolution"]
 
     def framed(self, sampling: Sampling, net: NetFile) -> Sampling:
@@ -105,11 +105,11 @@ class SegmentNets(TaskNets):
 class _WholeImageNets(TaskNets):
     """One answer for an image, from the mean of a map of predictions."""
 
-    def scoring_net(self, backbone: NetFile, outputs: int, recipe: Recipe) -> tuple[NetFile, list[str]]:
+    def scoring_net(self, backbone: NetFile, outputs: int, params: Hyperparameters) -> tuple[NetFile, list[str]]:
         if heads.has_head(backbone):
             return heads.scores_only(backbone), []
-        net = heads.with_scores(backbones.trunk(backbone, "kept"), outputs, recipe.crop, HEAD_RATE)
-        return heads.at_size(net, (recipe.crop, recipe.crop)), [net.layers[-1].name]
+        net = heads.with_scores(backbones.trunk(backbone, "kept"), outputs, params.crop, HEAD_RATE)
+        return heads.at_size(net, (params.crop, params.crop)), [net.layers[-1].name]
 
     def dense(self, net: NetFile, output_stride: int) -> NetFile:
         """VGG is padded as in the paper. A net that pools its whole map sees all of the image without."""

@@ -17,32 +17,36 @@ from ecaffe.caffe.graph.schema import LayerParameter, SolverState
 from ecaffe.caffe.runtime import caffemodel, devices, memory, network
 from ecaffe.caffe.runtime.caffemodel import Weights
 from ecaffe.caffe.runtime.weights import fit
-from ecaffe.caffe.training import gpu_kernels, parallel, starts
+from ecaffe.caffe.training import gpu_kernels, parallel
 from ecaffe.caffe.training.needs import HISTORIES
-from ecaffe.caffe.training.own_solver import OwnSolver, for_training_alone
+from ecaffe.caffe.training.own_solver import OwnSolver, for_training_alone, solver_of
 from ecaffe.caffe.training.task_nets import NETS
 from ecaffe.errors import EcaffeError
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Batch, Sampler, pass_seed
-from ecaffe.training.engine import UnreadableSnapshot
 from ecaffe.training.job import Job
+from ecaffe.training.method import SupervisedTrainer, UnreadableSnapshot
 from ecaffe.training.run import Run
 
 
-def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
+def start_weights(run: Run) -> Weights:
+    return caffemodel.read(run.start) if run.start.stat().st_size else Weights(source=str(run.start))
+
+
+def _make_solver(run: Run, own: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     """The run's solver and net, with an Input that the loop feeds in place of the data layer."""
-    net = given.training()
+    net = own.training()
     source, *layers = net.layers
     shapes = {"shape": [{"dim": values.shape} for values in sample]}
     fed = LayerParameter(name=source.name, type="Input", top=source.proto.top, input_param=shapes)
     nodes = graph.resolve(replace(net, layers=[replace(source, proto=fed), *layers])).nodes
-    weights = fit(nodes, starts.start_weights(run), run.settings().get("new", ())).layers
+    weights = fit(nodes, start_weights(run), run.settings().get("new", ())).layers
     memory.require(nodes, run.train_net, "Use a smaller --crop or --batch.", len(sample[0]), learns=True)
     protos = [node.layer.proto for node in nodes]
     # Fillers draw from one stream, so none may be skipped if a new layer's is to give what it does in Caffe.
     if all(node.name in weights or network.unfilled(node.layer.proto) == node.layer.proto for node in nodes):
         protos = list(map(network.unfilled, protos))
-    settings = for_training_alone(given.solver)
+    settings = for_training_alone(own.solver)
     settings.ClearField("snapshot")
     settings.net_param.MergeFrom(net.header)
     settings.net_param.layer.extend(protos)
@@ -58,21 +62,26 @@ def _make_solver(run: Run, given: OwnSolver, sample: Batch) -> caffe.SGDSolver:
     return solver
 
 
-class CaffeTrainer:
-    def __init__(self, job: Job, run: Run, precision: str) -> None:
+class CaffeTrainer(SupervisedTrainer):
+    def __init__(self, job: Job, run: Run, steps: int, precision: str) -> None:
         self._precision = precision
-        self._task, self._run, self._given = job.task, run, starts.solver_of(run)
-        self._seed, self._warm_up = (run.settings()[key] for key in ("seed", "warm_up"))
-        sampling = replace(self._given.sampling, data=str(job.folder), hold_out=job.held_out)
+        self._task = job.task
+        self._run = run
+        self._own = solver_of(run)
+        self._own.solver.max_iter = steps
+        self._seed = run.settings()["seed"]
+        self._warm_up = run.settings()["warm_up"]
+        sampling = replace(self._own.sampling, data=str(job.folder), hold_out=job.held_out)
         self._sampler = Sampler(job.data, sampling, job.task.sample)
         with network.caffe_errors(run.folder):
             caffe.set_random_seed(self._seed % 2**32)  # for the fillers of new layers
-            self._solver = _make_solver(run, self._given, self.batch(ranks.rank()))
-        self._net, self._rate = self._solver.net, self._solver.param.base_lr
+            self._solver = _make_solver(run, self._own, self.batch(ranks.rank()))
+        self._net = self._solver.net
+        self._learning_rate = self._solver.param.base_lr
         self._loss_weights = {name: weight for name, weight in self._net.blob_loss_weights.items() if weight}
         if not self._loss_weights:
             raise EcaffeError(f"{run.train_net}: the net has no loss layer. Add one.")
-        self._weigh = parallel.join(self._solver, self._given.training().layers, self._loss_weights)
+        self._weigh = parallel.join(self._solver, self._own.training().layers, self._loss_weights)
         self._batches: Iterator[Batch] = iter(())
         self._losses: list[float] = []  # of this step's passes
         self._last_layer = len(self._net.layers) - 1
@@ -86,7 +95,7 @@ class CaffeTrainer:
 
     def _feed(self, layer: int) -> None:
         if layer == 0:
-            number = self._solver.iter * self._given.solver.iter_size + len(self._losses)
+            number = self._solver.iter * self._own.solver.iter_size + len(self._losses)
             caffe.set_random_seed(pass_seed(self._seed, number, ranks.rank(), ranks.count()))
             batch = dict(zip(self._net.inputs, next(self._batches)))
             for name, values in batch.items():
@@ -102,9 +111,10 @@ class CaffeTrainer:
             )
 
     def step(self, number: int, batches: Iterator[Batch]) -> float:
-        """The rate rises in a line during the warm-up."""
-        self._solver.param.base_lr = self._rate * min((number + 1) / max(self._warm_up, 1), 1)
-        self._batches, self._losses = batches, []
+        """The learning rate rises linearly during the warm-up."""
+        self._solver.param.base_lr = self._learning_rate * min((number + 1) / max(self._warm_up, 1), 1)
+        self._batches = batches
+        self._losses = []
         with network.caffe_errors(self._run.folder), devices.rounding_to(self._precision):
             self._solver.step(1)
         return sum(self._losses) / len(self._losses)
@@ -119,7 +129,7 @@ class CaffeTrainer:
         """As Caffe's own snapshot, which would hold a copy of the whole history: 1 GB for VGG-16 under Adam."""
         weights_file = self._run.snapshots / f"step_iter_{step}.caffemodel"
         state_file = weights_file.with_suffix(".solverstate")
-        steps_down = sum(value < step for value in self._given.solver.stepvalue)  # of the policy "multistep"
+        steps_down = sum(value < step for value in self._own.solver.stepvalue)  # of the policy "multistep"
         state = SolverState(iter=step, learned_net=str(weights_file), current_step=steps_down)
         self.write_weights(weights_file)
         history = caffe._caffe.solver_history(self._solver)
@@ -129,7 +139,7 @@ class CaffeTrainer:
 
     def _history_count(self) -> int:
         learned = {blob.data.ctypes.data for blobs in self._net.params.values() for blob in blobs}  # shared ones once
-        return len(learned) * HISTORIES.get(self._given.solver.type, 1)
+        return len(learned) * HISTORIES.get(self._own.solver.type, 1)
 
     def restore(self, snapshot: list[Path]) -> None:
         """Caffe would skip the layers that a snapshot lacks, and earlier formats kept no checksums."""
@@ -139,12 +149,13 @@ class CaffeTrainer:
             histories = len(SolverState.FromString(state.read_bytes()).history)
         except (EcaffeError, DecodeError):
             raise UnreadableSnapshot from None
-        wanted, fits = self._history_count(), stored.keys() >= self._net.params.keys()
+        wanted = self._history_count()
+        fits = stored.keys() >= self._net.params.keys()
         is_checked = all(file.sha256 for path, file in self._run.written("snapshot").items() if path in snapshot)
         if not (fits and histories == wanted):
             if not is_checked and not (fits and histories in (2 * wanted, wanted / 2)):
                 raise UnreadableSnapshot
-            cause = f"by another type of solver than {self._given.solver.type}" if fits else "for other layers"
+            cause = f"by another type of solver than {self._own.solver.type}" if fits else "for other layers"
             raise EcaffeError(
                 f"{state}: it was written {cause}. Undo the edit; or train on from this run's weights in a new "
                 "folder, with --solver and --weights."
@@ -154,10 +165,11 @@ class CaffeTrainer:
         gpu_kernels.take_up(self._run)
 
     def write_weights(self, path: Path) -> None:
-        caffemodel.write(path, self._weights().items(), self._given.sampling.full_preprocessing)
+        caffemodel.write(path, self._weights().items(), self._own.sampling.full_preprocessing)
 
-    def write_extras(self) -> list[Path]:
-        return []
+    def write_result(self) -> list[Path]:
+        self.write_weights(self._run.weights)
+        return [self._run.weights]
 
     def model(self) -> Model:
         return NETS[self._task.name].model(prototxt.read(self._run.net), Weights(self._weights()), "float32")

@@ -44,7 +44,6 @@ LAYOUTS: dict[str, Finder] = {
     "labelme": labelme.find,
 }
 _TAKE_FOLDERS = ("lists", "per-class", "folders")
-_ADDED_IN_0_3 = ("pets", "yolo", "supervisely")
 
 
 class NoDataSet(EcaffeError):
@@ -75,8 +74,7 @@ def _by_page(pairs: list[Pair], notes: list[str]) -> list[Pair]:
 
 def _candidates(choices: Choices) -> list[str]:
     if choices.layout is None:
-        names = [name for name in LAYOUTS if name in _TAKE_FOLDERS or not choices.name_files]
-        return sorted(names, key=lambda name: choices.first_that_fits and name in _ADDED_IN_0_3)
+        return [name for name in LAYOUTS if name in _TAKE_FOLDERS or not choices.name_files]
     if choices.layout not in LAYOUTS:
         advice = did_you_mean(choices.layout, LAYOUTS) or f" Give one of: {', '.join(LAYOUTS)}."
         raise EcaffeError(f"There is no layout '{choices.layout}'.{advice}")
@@ -106,8 +104,8 @@ def _fitting(root: Path, choices: Choices) -> Iterator[tuple[str, Layout]]:
 def _of_root(root: Path, choices: Choices) -> Layout | None:
     fitting = _fitting(root, choices)
     name, layout = next(fitting, ("", None))
-    if layout is None or choices.first_that_fits:
-        return layout
+    if layout is None:
+        return None
     own, images = layout.annotations(), {image for image, _ in layout.train + layout.val}
     for other_name, other in fitting:
         theirs = {path for path in other.annotations() if path.exists()}
@@ -115,7 +113,8 @@ def _of_root(root: Path, choices: Choices) -> Layout | None:
         if labels_the_same and theirs and own.isdisjoint(theirs) and not any(map(layout.leaves_out, theirs)):
             raise AmbiguousLayout(
                 f"{root}: its images are labelled twice: as {layout.name}, in {min(own)}, and as {other.name}, in "
-                f"{min(theirs)}. Choose with --layout {name} or --layout {other_name}."
+                f"{min(theirs)}. Choose with --layout {name} or --layout {other_name}.",
+                [{"layout": name}, {"layout": other_name}],
             )
     return layout
 
@@ -127,11 +126,12 @@ def _nearest(folder: Path, choices: Choices) -> Layout | None:
         for root in level:
             with suppress(*((EcaffeError,) if found else ())):
                 found += [(root, layout)] if (layout := _of_root(root, choices)) else []
-            if len(found) > 1 or (found and choices.first_that_fits):
+            if len(found) > 1:
                 break
         if len(found) > 1:
             raise AmbiguousLayout(
-                f"{folder}: it holds two data sets, {found[0][0]} and {found[1][0]}. Give one as --data."
+                f"{folder}: it holds two data sets, {found[0][0]} and {found[1][0]}. Give one as --data.",
+                [{"folder": str(root)} for root, _ in found],
             )
         if found:
             return found[0][1]

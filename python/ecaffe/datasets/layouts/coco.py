@@ -178,7 +178,7 @@ def find(root: Path, choices: Choices) -> Layout | None:
                     f"{path}: it is not COCO's JSON of images, annotations and categories that refer to each other "
                     f"({type(error).__name__}: {error}). Export it again."
                 ) from None
-    for pairs in () if choices.first_that_fits else found.values():
+    for pairs in found.values():
         _require_one_file_a_image(pairs)
     layout.train, layout.val = splits.by_split(found, choices.split)
     layout.classes = Classes(names)

@@ -81,10 +81,11 @@ def sides(root: Path, choices: Choices) -> list[Beside | None]:
         if any(both) and not (name == "SegmentationClass" and "SegmentationClassPNG" in found):
             found[name] = both
     rivals = [name for name, both in found.items() if any(side and _endings(side) for side in both)]
-    if len(rivals) > 1 and not choices.first_that_fits:
+    if len(rivals) > 1:
         raise AmbiguousLayout(
             f"{root}: both {rivals[0]}/ and {rivals[1]}/ hold masks for its images. Choose with --mask-folder "
-            f"{rivals[0]} or --mask-folder {rivals[1]}."
+            f"{rivals[0]} or --mask-folder {rivals[1]}.",
+            [{"mask_folder": name} for name in rivals],
         )
     return found[(rivals or list(found))[0]] if found else [None, None]
 
@@ -129,11 +130,12 @@ def _chosen_endings(root: Path, both: Iterable[Beside], choices: Choices) -> Seq
     usual = [ending for ending in _ENDINGS if ending in counts]
     common = usual or [ending for ending, count in counts.most_common() if 2 * count >= max(counts.values())]
     has_two_each = len(common) > 1 and sum(counts[ending] for ending in common) > images
-    if has_two_each and not choices.first_that_fits:
+    if has_two_each:
         first, second = (ending or "''" for ending in common[:2])
         raise AmbiguousLayout(
             f"{root}: its images have masks that end in {first} and in {second}, and these are not a black and white "
-            f"mask for each class. Choose with --mask-ending={first} or --mask-ending={second}."
+            f"mask for each class. Choose with --mask-ending={first} or --mask-ending={second}.",
+            [{"mask_ending": ending} for ending in common],
         )
     return common or [""]
 

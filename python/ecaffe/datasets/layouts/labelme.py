@@ -38,7 +38,9 @@ _FARTHEST = 16  # a point, in lengths of the image
 
 
 def _label(names: list[str], name: str) -> int:
-    return _VOID if name == _IGNORED else names.index(label_key(name))
+    if name == _IGNORED:
+        return _VOID
+    return names.index(name if name in names else label_key(name))
 
 
 def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int, size: Size) -> None:
@@ -107,8 +109,10 @@ class _Renumbered(Translated):
         return Translated(self.path, (*self.numbers, *gap, _VOID)).labels(sizes)
 
 
-def _classes(root: Path, used: Iterable[str]) -> Classes:
+def _classes(root: Path, used: Iterable[str], choices: Choices) -> Classes:
     """In the order of labels.txt, or else in that of their first use."""
+    if choices.class_names:
+        return Classes(list(choices.class_names))
     listed, used = classes.beside(root), [label_key(name) for name in used if name != _IGNORED]
     if listed.names and (strange := sorted(set(used) - {"background", *listed.names})):
         raise EcaffeError(
@@ -126,21 +130,21 @@ def _by_split(root: Path, pairs: list[Pair], name: str, own: Classes, scored: st
     return Layout(name, *splits.by_split(found, scored), own)
 
 
-def _exported_folders(root: Path, folders: list[Path], scored: str) -> Layout:
+def _exported_folders(root: Path, folders: list[Path], choices: Choices) -> Layout:
     paths = {folder: lists.child(folder, "label_names.txt") or folder for folder in folders}
     listed = {folder: lists.words(path, comments=False) for folder, path in paths.items()}
-    own = _classes(root, (name for names in listed.values() for name in names))
+    own = _classes(root, (name for names in listed.values() for name in names), choices)
     pairs: list[Pair] = []
     for folder, names in listed.items():
         numbers = tuple(_label(own.names, name) for name in names)
         pairs.append((file_of(folder, "img", ("png", "jpg")), _Renumbered(file_of(folder, "label", ("png",)), numbers)))
-    layout = _by_split(root, pairs, "labelme's exported folders", own, scored)
+    layout = _by_split(root, pairs, "labelme's exported folders", own, choices.split)
     layout.read = list(paths.values())
     layout.left_out = {folder / "label_viz.png": "they are only for the eye" for folder in folders}
     return layout
 
 
-def _json_files(root: Path, paths: list[Path], scored: str) -> Layout | None:
+def _json_files(root: Path, paths: list[Path], choices: Choices) -> Layout | None:
     images: dict[Path, Any] = {}
     used: dict[str, None] = {}
     bare = []
@@ -158,9 +162,9 @@ def _json_files(root: Path, paths: list[Path], scored: str) -> Layout | None:
         bare += [] if content["shapes"] else [path]
     if not images:
         return None
-    own = _classes(root, used)
+    own = _classes(root, used, choices)
     pairs: list[Pair] = [(image, _Shapes(path, own.names)) for path, image in images.items()]
-    layout = _by_split(root, pairs, "labelme's JSON files", own, scored)
+    layout = _by_split(root, pairs, "labelme's JSON files", own, choices.split)
     if bare:
         layout.notes.append(f"All background, as they have no shapes: {counted(len(bare), 'file')}, such as {bare[0]}.")
     return layout
@@ -173,10 +177,10 @@ def is_its(path: Path) -> bool:
 def find(root: Path, choices: Choices) -> Layout | None:
     near = list(lists.folders_from(root, 2))
     if folders := [folder for folder in near[1:] if lists.child(folder, "label_names.txt")]:
-        return _exported_folders(root, folders, choices.split)
+        return _exported_folders(root, folders, choices)
     paths = [path for folder in near for path in lists.json_files(folder)]
     own = [path for path in paths if is_its(path)]
     # Among labelme's files, one that lacks its keys is likely cut off.
     return _json_files(
-        root, [path for path in paths if path.stat().st_size < 2**26 or is_its(path)] if own else [], choices.split
+        root, [path for path in paths if path.stat().st_size < 2**26 or is_its(path)] if own else [], choices
     )

@@ -1,8 +1,8 @@
 """What every layout of a segmentation set gives."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable, Sequence
-from dataclasses import asdict, dataclass, field
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,11 @@ Pair = tuple[Any, Any]  # an image's path or `Page`, and its mask's, or a `Drawn
 
 
 class AmbiguousLayout(EcaffeError):
-    """The files fit both, and the message names the flag that chooses."""
+    """The files can be read in two ways. The message names the flags that choose, and `alternatives` has them."""
+
+    def __init__(self, message: str, alternatives: Iterable[Mapping[str, str]] = ()) -> None:
+        super().__init__(message)
+        self.alternatives = list(alternatives)
 
 
 @dataclass(frozen=True)
@@ -31,7 +35,7 @@ class Choices:
     picture_folder: str | None = None
     mask_folder: str | None = None
     mask_ending: str | None = None
-    first_that_fits: bool = False  # as for a run that was started before two readings were an error
+    class_names: tuple[str, ...] = ()  # of the labels from 0, whatever the set's own files say
     split: str = "val"  # the one that is scored
 
     @property
@@ -42,6 +46,9 @@ class Choices:
     def scored(self) -> str:
         """The name of the list that is read beside the training one."""
         return "test" if self.split == "test" else "val"
+
+    def given(self, flags: Mapping[str, Any]) -> "Choices":
+        return replace(self, **flags)
 
     def record(self) -> dict[str, str]:
         return {name: value for name, value in asdict(self).items() if isinstance(value, str) and name != "split"}

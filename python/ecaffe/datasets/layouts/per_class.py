@@ -135,13 +135,13 @@ def find(root: Path, choices: Choices) -> Layout | None:
     found: Found = {image: own for part in parts for image, own in part.items()}
     if not any(found.values()):
         return None
-    listed, notes = classes.beside(root), list[str]()
-    if not choices.first_that_fits:
-        _join_strokes(found, listed.names, notes)
+    listed = Classes(list(choices.class_names)) if choices.class_names else classes.beside(root)
+    notes: list[str] = []
+    _join_strokes(found, listed.names, notes)
     kinds = sorted({kind for own in found.values() for kind, _ in own})
     spelled = {name.lower(): name for name in (*kinds, *listed.names)}
     is_an_ending = len(kinds) == 1 and bool(listed.names) and kinds[0].lower() not in map(str.lower, listed.names)
-    if (is_an_ending and not choices.first_that_fits) or not _are_stencils(found, root, choices):
+    if is_an_ending or not _are_stencils(found, root, choices):
         return None
     if len(kinds) > 255:
         raise EcaffeError(

@@ -74,6 +74,10 @@ def _split(root: Path, names: tuple[str, ...]) -> list[Aged]:
     return read_ages(table, lists.subfolder(root, table.stem, *names, "images") or root) if table else []
 
 
+def tables_in(folder: AnyPath, split: str) -> list[Path]:
+    return list(filter(None, (_table(Path(folder), names) for names in splits.names_for(split))))
+
+
 def open_ages(folder: AnyPath, val_only: bool = False, split: str = "val") -> tuple[list[Aged], list[Aged], list[str]]:
     """Train, val and notes."""
     notes: list[str] = []
@@ -84,7 +88,7 @@ def open_ages(folder: AnyPath, val_only: bool = False, split: str = "val") -> tu
             f"{folder}: no data set found. It should hold Train.csv and Validation.csv, with an image's file "
             "name and its age on each line, and the images in Train/ and Validation/."
         )
-    read = filter(None, (_table(Path(folder), names) for names in splits.names_for(split)))
+    read = tables_in(folder, split)
     account = accounts.unused_files(Path(folder), [*(each.image for each in train + val), *read])
     train, val = splits.settled(train, val, Path(folder), notes, split)
     train = [] if val_only else train

@@ -14,14 +14,14 @@ from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.images.reading import PixelScale
-from ecaffe.paper.age.ages import Aged, open_ages
+from ecaffe.paper.age.ages import Aged, open_ages, tables_in
 from ecaffe.paper.age.faces import Face, FaceFinder
 from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.model import Model, TaskPredictor
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.tasks.task import Row, Source, Task, Use
+from ecaffe.tasks.task import Prediction, Restored, Row, Source, Task, Use
 
 MIDDLE = 45  # years; tanh spans 0 to twice this
 
@@ -35,6 +35,7 @@ class Faces:
     notes: list[str]
     pixel_scale: PixelScale
     summary: DataSummary
+    lists: list[Path]
 
     def load(self, item: Aged) -> tuple[ImageArray, float]:
         return self.found[item.image].cut(images.shown(images.read(item.image, pixel_scale=self.pixel_scale))), item.age
@@ -89,7 +90,28 @@ class Age(Task[Faces, float, AgeEstimator]):
             )
         ages = [item.age for item in train or val]
         summary = DataSummary(f"tables of ages, from {min(ages):g} to {max(ages):g}", len(train), len(val), described)
-        return Faces(train, val, aligner, dict(zip(paths, faces)), notes, pixel_scale, summary)
+        tables = tables_in(source.folder, source.choices.split)
+        return Faces(train, val, aligner, dict(zip(paths, faces)), notes, pixel_scale, summary, tables)
+
+    def stored_labels(self, data: Faces) -> Record:
+        """Where each face was found is stored too."""
+        faces = {}
+        for split, items in (("train", data.train), ("val", data.val)):
+            found = (data.found[item.image] for item in items)
+            faces[split] = [[x.count, x.corner.real, x.corner.imag, x.edge.real, x.edge.imag] for x in found]
+        return {"alignment": data.aligner.method, "faces": faces}
+
+    def restore(self, stored: Restored, source: Source, predictor: AgeEstimator | None) -> Faces | None:
+        aligner = predictor.aligner if predictor else self._finder(source.aligned, source.mtcnn)
+        if aligner.method != stored.labels["alignment"]:
+            return None
+        train, val = ([Aged(*item) for item in items] for items in (stored.train, stored.val))
+        faces = stored.labels["faces"]
+        found = {
+            item.image: Face(count, complex(*numbers[:2]), complex(*numbers[2:]))
+            for item, (count, *numbers) in [*zip(train, faces["train"]), *zip(val, faces[source.choices.split])]
+        }
+        return Faces(train, val, aligner, found, stored.notes, stored.pixel_scale, stored.summary, stored.lists)
 
     def record(self, data: Faces) -> Record:
         return {"alignment": data.aligner.method}
@@ -129,7 +151,12 @@ class Age(Task[Faces, float, AgeEstimator]):
     ) -> tuple[str, dict[str, ImageArray]]:
         return "; ".join(f"{name}: {age:.1f}" for name, age in {"truth": truth, **answers}.items()), {"": image}
 
+    def predict(self, predictor: AgeEstimator, image: ImageArray) -> Prediction:
+        image = images.shown(image)
+        return Prediction(age=predictor(predictor.aligner(image).cut(image)))
+
     def describe(self, predictor: AgeEstimator, image: ImageArray, target: Path | None) -> Row:
-        face = predictor.aligner(image := images.shown(image))
+        image = images.shown(image)
+        face = predictor.aligner(image)
         row: Row = {"age": round(predictor(face.cut(image)), 1)}
         return row if face.count is None else row | {"faces": face.count}

@@ -13,11 +13,10 @@ from ecaffe.caffe.convert import pretrained
 from ecaffe.caffe.engine import CaffeEngine, write_dpoa
 from ecaffe.caffe.graph import prototxt
 from ecaffe.caffe.nets.fcn import HEADS
-from ecaffe.caffe.training import dense_recipes, starts
+from ecaffe.caffe.training import dense_recipes, solver_training
 from ecaffe.caffe.training.own_solver import OwnSolver
 from ecaffe.datasets import voc
 from ecaffe.datasets.labelled_pixels import Segmentations
-from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.images.panels import panels as side_by_side
 from ecaffe.paper.experiment import Experiment
@@ -28,6 +27,7 @@ from ecaffe.paper.voc.stages import FcnStage
 from ecaffe.paper.voc.tables import MAIN_NETS, Results
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured
 from ecaffe.tasks.segment.task import Segment
+from ecaffe.tasks.task import Source
 from ecaffe.training import loop
 from ecaffe.training.comparison.judge import Contestant, Judge
 from ecaffe.training.job import Job
@@ -45,25 +45,31 @@ def _is_stale(made: Path, source: Path) -> bool:
     return not made.exists() or made.stat().st_mtime_ns < source.stat().st_mtime_ns
 
 
+def _open(given: Experiment, source: Source) -> Job:
+    """The chain's first training is FCN-32s, unless the FCNs were given."""
+    first = Run(given.out / "fcn-32s")
+    if not first.is_started:
+        first = Run(given.out / "dense-32s")
+    return Job.open(TASK, source, first, given.progress)
+
+
 def _papers_split(given: Experiment, year: int) -> tuple[Job, str]:
     for name in () if given.data else (f"voc{year}", "sbd"):
         given.unpacked(name, "--data")
     folder = given.out / "split"
     sizes = voc.write_split(year, given.data or given.out / "data", folder)
-    data = open_segmentations(folder, void=255, progress=given.progress)
     papers = voc.PAPER_SIZES[year]
     same = "as in the paper" if sizes == papers else "the paper has {:,} and {:,}".format(*papers)
-    return Job(
-        TASK, data, folder, given.progress
-    ), f"{sizes[0]:,} images to train on and {sizes[1]:,} to score; {same}."
+    job = _open(given, Source(folder, void=255))
+    return job, f"{sizes[0]:,} images to train on and {sizes[1]:,} to score; {same}."
 
 
 def _own_split(given: Experiment) -> tuple[Job, str]:
     if not given.data:
         raise EcaffeError("Name a segmentation set with --data; or run voc2011 or voc2012, which fetch the paper's.")
-    data = TASK.open(given.options["source"], given.progress)
-    counts = f"{len(data.train):,} images to train on and {len(data.val):,} to score. This is not the paper's data."
-    return Job(TASK, data, given.data, given.progress), counts
+    job = _open(given, given.options["source"])
+    counts = f"{len(job.data.train):,} images to train on and {len(job.data.val):,} to score."
+    return job, f"{counts} This is not the paper's data."
 
 
 def _classifier(given: Experiment, year: int | None) -> Path | None:
@@ -134,13 +140,13 @@ class _Chain:
             dense = stages.deploy_net(self._given, stage.net, self.data)
             training = dense_recipes.training(original, dense, own.net, own.sampling, stage.recipe)
             own = replace(own, net=training.train_net)
+        method = partial(solver_training.method, self._job, run, own, new=stage.new, precision=self._given.precision)
         if stage.after:
             earlier = self.run_of(stage.after)
-            start = partial(starts.by_solver, self._job, run, own, earlier.weights, stage.new, training)
-            loop.train_after(earlier, self.engine, self._job, run, start)
+            loop.train_after(earlier, partial(method, earlier.weights, dense=training), run)
         elif self._classifier:
             weights = voc_classifier.with_scores(self._given, pretrained.read_weights(self._classifier), self.data, run)
-            loop.train(self.engine, self._job, run, starts.by_solver(self._job, run, own, weights, stage.new))
+            loop.train(method(weights), run)
 
     def _copy_back(self, dense: Run, dpoa: Run) -> None:
         if _is_stale(dpoa.net, dense.weights) or not dpoa.weights.exists():

@@ -13,7 +13,7 @@ from ecaffe.paper.plan import Kind
 from ecaffe.paper.voc import rate_scales
 from ecaffe.paper.voc.rate_scales import RateScales
 from ecaffe.tasks.sampling import stage_seed
-from ecaffe.training.recipe import WARM_UP
+from ecaffe.training.hyperparameters import WARM_UP
 
 RECIPE = "distil"
 SCORE_LAYERS = {32: "score_fr", 16: "score_pool4", 8: "score_pool3"}  # the one that each head adds

@@ -14,10 +14,10 @@ from ecaffe.tasks.segment.overlapping import blended_tiles
 _ROWS_AT_ONCE = 256
 
 
-def best_classes(scores: Array) -> Labels:
+def best_classes(logits: Array) -> Labels:
     """As argmax(0), which is slow along the first axis."""
-    best, labels = scores[0].copy(), np.zeros(scores.shape[1:], np.min_scalar_type(len(scores)))
-    for label, plane in enumerate(scores[1:], 1):
+    best, labels = logits[0].copy(), np.zeros(logits.shape[1:], np.min_scalar_type(len(logits)))
+    for label, plane in enumerate(logits[1:], 1):
         np.putmask(labels, plane > best, label)
         np.maximum(best, plane, out=best)
     return labels
@@ -30,7 +30,9 @@ class Segmenter(TaskPredictor[Labels]):
             raise EcaffeError(
                 "--tile must be 1 or more, and cannot go with --crf, which links all pixels. Leave it out."
             )
-        self.tile, self.crf, self.gives_probabilities = tile, crf, probabilities
+        self.tile = tile
+        self.crf = crf
+        self.gives_probabilities = probabilities
         void = model.records.get("segment", {}).get("void")
         self.void = void if isinstance(void, int) else None
 
@@ -43,36 +45,38 @@ class Segmenter(TaskPredictor[Labels]):
                 "the result differs from the untiled one."
             )
             return blended_tiles(self.model.scores, image, self.tile)
-        scores = self.model.scores(image)
-        return iter([((slice(None), slice(None)), self._with_crf(image, scores) if self.crf else scores)])
+        logits = self.model.scores(image)
+        return iter([((slice(None), slice(None)), self._with_crf(image, logits) if self.crf else logits)])
+
+    def _probabilities(self, logits: Array) -> Array:
+        if self.model.is_multi_label:
+            return np.asarray(scipy.special.expit(logits))
+        return np.asarray(scipy.special.softmax(logits, 0))
 
     def labelled(self, image: ImageArray, probabilities: Array | None = None) -> Labels:
         """`probabilities`, classes x height x width, is filled in if it is given."""
         labels = np.empty(image.shape[:2], np.min_scalar_type(self.model.outputs))
-        for place, scores in self._parts(image):
-            if np.isnan(scores.max()):
+        for place, logits in self._parts(image):
+            if np.isnan(logits.max()):
                 raise EcaffeError(f"{self.model.source}: its scores are NaN. Check its weights and the image's range.")
-            labels[place] = best_classes(scores)
+            labels[place] = best_classes(logits)
             if probabilities is not None:
-                probabilities = (
-                    scipy.special.expit(scores) if self.model.is_multi_label else scipy.special.softmax(scores, 0)
-                )
-                probabilities[(slice(None), *place)] = probabilities
+                probabilities[(slice(None), *place)] = self._probabilities(logits)
         return labels
 
     def __call__(self, image: ImageArray) -> Labels:
         return self.labelled(image)
 
-    def _with_crf(self, image: ImageArray, scores: Array) -> Array:
+    def _with_crf(self, image: ImageArray, logits: Array) -> Array:
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
         with needing_extra("crf", "--crf"):
             from pydensecrf import densecrf
-        classes, height, width = scores.shape
+        classes, height, width = logits.shape
         crf = densecrf.DenseCRF2D(width, height, classes)
-        crf.setUnaryEnergy(np.ascontiguousarray(scores.max(0) - scores).reshape(classes, -1))
+        crf.setUnaryEnergy(np.ascontiguousarray(logits.max(0) - logits).reshape(classes, -1))
         crf.addPairwiseGaussian(sxy=3, compat=3)
         crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(image).copy(), compat=4)
-        return np.log(np.array(crf.inference(10), np.float32).clip(1e-30)).reshape(scores.shape)
+        return np.log(np.array(crf.inference(10), np.float32).clip(1e-30)).reshape(logits.shape)
 
 
 def coloured(labels: Labels) -> ImageArray:

@@ -10,6 +10,7 @@ from ecaffe import files, images, ranks
 from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets import masks
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.masks import Labels
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
@@ -21,7 +22,7 @@ from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
-from ecaffe.tasks.task import Row, Source, Task, Use
+from ecaffe.tasks.task import Prediction, Restored, Row, Source, Task, Use
 
 
 def _resized_labels(labels: Labels, size: Size) -> Labels:
@@ -54,6 +55,35 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             model_void=predictor.void if predictor else None,
         )
 
+    def stored_labels(self, data: Segmentations) -> Record:
+        return {
+            "classes": data.classes,
+            "void": data.void,
+            "void_class": data.void_class,
+            "white": data.white,
+            "colours": [[*colour, label] for colour, label in data.colours.items()],
+            "renumbered": [list(pair) for pair in data.renumbered.items()],
+            "layout": data.choices.record(),
+        }
+
+    def restore(self, stored: Restored, source: Source, predictor: Segmenter | None) -> Segmentations:
+        labels = stored.labels
+        return Segmentations(
+            train=stored.train,
+            val=stored.val,
+            classes=labels["classes"],
+            void=labels["void"],
+            void_class=labels["void_class"],
+            white=labels["white"],
+            colours={tuple(colour): label for *colour, label in labels["colours"]},
+            renumbered=dict(labels["renumbered"]),
+            choices=Choices(**labels["layout"]),
+            pixel_scale=stored.pixel_scale,
+            summary=stored.summary,
+            notes=stored.notes,
+            lists=stored.lists,
+        )
+
     def record(self, data: Segmentations) -> Record:
         """Its void label is one of the model's own, or none of them."""
         is_a_class = data.void is not None and data.void < len(data.classes)
@@ -62,7 +92,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     def sampling(self, data: Segmentations, common: Sampling) -> Sampling:
         return replace(common, classes=len(data.classes), void=data.void, layout=data.choices.record())
 
-    def for_recipe(self, sampling: Sampling) -> Sampling:
+    def with_augmentation(self, sampling: Sampling) -> Sampling:
         return replace(sampling, ignore_label=255 if (sampling.classes or 0) <= 255 else -1, scales=(0.6, 1.2))
 
     def sample(
@@ -105,10 +135,12 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         def overlaps(truth: Labels, predicted: Labels) -> Ratios:
             counted = truth != VOID
             truth, predicted = truth[counted], predicted[counted]
-            true, said, right = (np.bincount(x, minlength=count) for x in (truth, predicted, truth[truth == predicted]))
+            true, guessed, right = (
+                np.bincount(x, minlength=count) for x in (truth, predicted, truth[truth == predicted])
+            )
             own_matrix[...] += scoring.confusion(truth, predicted, count)
             own_true[...] += true
-            both = np.stack([100.0 * right, true + said - right])
+            both = np.stack([100.0 * right, true + guessed - right])
             return np.where(np.arange(count) == data.void_class, 0, both)  # a void label is none of the classes
 
         found, seconds = scoring.each_image(predictor, data, overlaps, progress)
@@ -132,13 +164,16 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     ) -> tuple[str, dict[str, ImageArray]]:
         return "", {"image": image} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
 
+    def predict(self, predictor: Segmenter, image: ImageArray) -> Prediction:
+        if not predictor.gives_probabilities:
+            return Prediction(predictor(image))
+        probabilities = np.empty((predictor.model.outputs, *image.shape[:2]), np.float32)
+        return Prediction(predictor.labelled(image, probabilities), probabilities)
+
     def describe(self, predictor: Segmenter, image: ImageArray, target: Path | None) -> Row:
-        shape = (predictor.model.outputs, *image.shape[:2])
         if not target:
-            if not predictor.gives_probabilities:
-                return {"labels": predictor(image)}
-            probabilities = np.empty(shape, np.float32)
-            return {"labels": predictor.labelled(image, probabilities), "probabilities": probabilities}
+            return {name: value for name, value in vars(self.predict(predictor, image)).items() if value is not None}
+        shape = (predictor.model.outputs, *image.shape[:2])
         written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "probabilities"), self.writes)}
         if predictor.gives_probabilities:
             with files.replacing(written["probabilities"]) as partial:

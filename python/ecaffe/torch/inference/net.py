@@ -54,7 +54,7 @@ def examined(pretrained: Pretrained, name: object) -> Backbone:
     return backbone
 
 
-def _original_cells(backbone: Backbone) -> Features:
+def _original_features(backbone: Backbone) -> Features:
     return Features(backbone, FEATURE_STRIDE, 1, guide=False, head=None, dense=aligned_phases(backbone, 1))
 
 
@@ -66,9 +66,9 @@ def centre_of(backbone: Backbone) -> float:
     like = blank_image(backbone.last_map, size)
     noise = torch.randn((2, *like.shape[1:]), generator=torch.Generator().manual_seed(0)).to(like).requires_grad_()
     with torch.enable_grad():
-        cells = _original_cells(backbone).cells(noise)
-        rows = cells.shape[2]
-        (gradient,) = torch.autograd.grad(cells[:, :, (rows - 1) // 2 : rows // 2 + 1].square().sum(), noise)
+        feature_map = _original_features(backbone).cells(noise)
+        rows = feature_map.shape[2]
+        (gradient,) = torch.autograd.grad(feature_map[:, :, (rows - 1) // 2 : rows // 2 + 1].square().sum(), noise)
     influence, half = gradient.square().sum((0, 1, 3)).double().cpu(), (stride - 1) / 2
     if not half or not influence.sum() > 0:
         return half
@@ -86,8 +86,12 @@ class LinearHead(torch.nn.Module):
         self.weight = torch.nn.Parameter(torch.zeros(outputs, channels, 1, 1))
         self.bias = torch.nn.Parameter(torch.zeros(outputs))
 
-    def forward(self, cells: torch.Tensor) -> torch.Tensor:
-        return functional.conv2d((cells - self.mean) / self.spread, self.weight, self.bias)
+    def standardise(self, mean: torch.Tensor, std: torch.Tensor) -> None:
+        self.mean[:, 0, 0] = mean
+        self.spread[:, 0, 0] = std  # stored weights have it under this name
+
+    def forward(self, feature_map: torch.Tensor) -> torch.Tensor:
+        return functional.conv2d((feature_map - self.mean) / self.spread, self.weight, self.bias)
 
 
 class Net(torch.nn.Module):
@@ -109,7 +113,7 @@ class Net(torch.nn.Module):
         self.features = Features(backbone, FEATURE_STRIDE, stride // step, guide=True, head=None, dense=dense)
         blank = blank_image(pretrained.module, backbone.size or (2 * stride, 2 * stride))
         with torch.no_grad():
-            channels = _original_cells(backbone).cells(blank).shape[1]
+            channels = _original_features(backbone).cells(blank).shape[1]
         self.head = LinearHead(channels, description.outputs).to(blank.device)
         pretrained.module.requires_grad_(not description.frozen)
         self.eval()
@@ -122,50 +126,50 @@ class Net(torch.nn.Module):
                 part.eval()
         return self
 
-    def cells(self, images: torch.Tensor) -> torch.Tensor:
+    def feature_map(self, images: torch.Tensor) -> torch.Tensor:
         if not self.features.size:
             return self.features.cells(images)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The backbone takes")  # a note says it once
             return self.features.cells(images)
 
-    def guided(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+    def guided(self, feature_map: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The backbone takes")
-            return self.features.upsampled(cells, images)
+            return self.features.upsampled(feature_map, images)
 
-    def _at_pixels(self, scores: torch.Tensor, size: torch.Size, shift: tuple[int, int], step: int) -> torch.Tensor:
+    def _at_pixels(self, logits: torch.Tensor, size: torch.Size, shift: tuple[int, int], step: int) -> torch.Tensor:
         matrices = []
         for axis in (0, 1):
             scale = size[axis] / self.features.size[axis] if self.features.size else 1
             first = (self.description.centre + shift[axis] + 0.5) * scale - 0.5
-            matrices.append(interpolation(scores.shape[2 + axis], size[axis], first, step * scale, scores))
-        return matrices[0] @ scores @ matrices[1].T
+            matrices.append(interpolation(logits.shape[2 + axis], size[axis], first, step * scale, logits))
+        return matrices[0] @ logits @ matrices[1].T
 
     def _shifts(self) -> list[int]:
         return axis_shifts(self.features.density, self.description.output_stride, align=True)
 
-    def phase_scores(self, cells: torch.Tensor, size: torch.Size) -> list[torch.Tensor]:
+    def phase_logits(self, feature_map: torch.Tensor, size: torch.Size) -> list[torch.Tensor]:
         """What the original would score with each phase's features."""
-        scores, shifts, stride = self.head(cells).float(), self._shifts(), self.description.stride
+        logits, shifts, stride = self.head(feature_map).float(), self._shifts(), self.description.stride
         return [
-            self._at_pixels(scores[..., row :: len(shifts), col :: len(shifts)], size, (down, across), stride)
+            self._at_pixels(logits[..., row :: len(shifts), col :: len(shifts)], size, (down, across), stride)
             for row, down in enumerate(shifts)
             for col, across in enumerate(shifts)
         ]
 
-    def scores(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
-        scores = self.head(cells).float()
+    def logits(self, feature_map: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        logits = self.head(feature_map).float()
         if self.description.task != "segment":
-            return scores.mean((2, 3))
+            return logits.mean((2, 3))
         if not self.description.frozen:
             first = self._shifts()[0]
-            return self._at_pixels(scores, images.shape[2:], (first, first), self.description.output_stride)
-        fine = functional.interpolate(self.guided(scores, images), scale_factor=FEATURE_STRIDE, mode="bilinear")
+            return self._at_pixels(logits, images.shape[2:], (first, first), self.description.output_stride)
+        fine = functional.interpolate(self.guided(logits, images), scale_factor=FEATURE_STRIDE, mode="bilinear")
         return fine[..., : images.shape[2], : images.shape[3]]
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
-        return self.scores(self.cells(images), images)
+        return self.logits(self.feature_map(images), images)
 
     def tensors(self) -> Tensors:
         """All that training changes. The backbone's have the names that its own library gives them."""
@@ -174,10 +178,14 @@ class Net(torch.nn.Module):
 
     @torch.no_grad()
     def load_tensors(self, given: Tensors, source: object, prefix: str = "") -> None:
-        """All those whose names have the prefix."""
+        """Load all tensors whose names have the prefix."""
         wanted = {name: x for name, x in self.tensors().items() if name.startswith(prefix)}
         if faulty := [name for name, x in wanted.items() if name not in given or given[name].shape != x.shape]:
             raise EcaffeError(f"{source} does not fit the net: it lacks {listing(faulty)}. Give this run's weights.")
+        if self.description.frozen and any(name.startswith("backbone.") for name in given):
+            raise EcaffeError(
+                f"{source}: it holds a fine-tuned backbone, and this run's is frozen. Give that run as the model."
+            )
         require_finite(given, source)
         for name, tensor in wanted.items():
             tensor.copy_(given[name])

@@ -8,10 +8,9 @@ from contextlib import contextmanager, suppress
 
 import numpy as np
 import onnx
-import onnxruntime
 import torch
 
-from ecaffe import files
+from ecaffe import files, onnx_runtime
 from ecaffe.errors import CheckFailed, EcaffeError
 from ecaffe.geometry import Size, size_text
 from ecaffe.tasks.classify import full_side
@@ -38,41 +37,58 @@ def _example(count: int, size: Size) -> torch.Tensor:
     return torch.linspace(-1, 1, size[1]) + 0.05 * noise
 
 
-def _exported(net: Net, size: Size, free: bool) -> bytes:
-    axes = {0: torch.export.Dim("batch")} | dict.fromkeys((2, 3) if free else (), torch.export.Dim.DYNAMIC)
+def _metadata(net: Net) -> dict[str, str]:
+    """Each record has its own key, as in Caffe's exports. 'ecaffe' has them all, for `OnnxModel`."""
+    description = net.description
+    every = description.records | {"net": {"task": description.task, "longest": description.longest}}
+    return {name: json.dumps(record) for name, record in (description.records | {"ecaffe": every}).items()}
+
+
+def _exported(net: Net, size: Size, any_size: bool) -> bytes:
+    axes = {0: torch.export.Dim("batch")}
+    if any_size:
+        axes |= {2: torch.export.Dim.DYNAMIC, 3: torch.export.Dim.DYNAMIC}
     names = {"input_names": ["data"], "output_names": ["scores"]}
     with _quietly():
         program = torch.onnx.export(
             net, (_example(2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
         )
     model = program.model_proto
-    onnx.helper.set_model_props(model, {name: json.dumps(record) for name, record in net.description.records.items()})
+    onnx.helper.set_model_props(model, _metadata(net))
     return bytes(model.SerializeToString())
 
 
 @torch.no_grad()
 def _error(net: Net, model: bytes, sizes: list[Size]) -> float:
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 4
-    session, errors = onnxruntime.InferenceSession(model, options, providers=["CPUExecutionProvider"]), []
+    """Return ONNX Runtime's largest difference from the net, as a share of the logits' range."""
+    session = onnx_runtime.session(model, torch.get_num_threads())
+    errors = []
     for size in sizes:
-        wanted, (got,) = net(x := _example(1, size)).numpy(), session.run(None, {"data": x.numpy()})
-        errors.append(np.abs(got - wanted).max() / max(np.ptp(wanted), 1e-30) if got.shape == wanted.shape else np.inf)
+        image = _example(1, size)
+        expected = net(image).numpy()
+        (actual,) = session.run(None, {"data": image.numpy()})
+        if actual.shape != expected.shape:
+            return np.inf
+        errors.append(np.abs(actual - expected).max() / max(np.ptp(expected), 1e-30))
     return float(np.max(errors))
 
 
 def write(net: Net, out: files.AnyPath, size: Size | None) -> list[str]:
-    """Returns notes that say what was checked."""
+    """Export for any image size if that works, and else for one. Returns notes that say what was checked."""
     description = net.cpu().description
     side = description.crop if description.task == "segment" else full_side(description.crop)
     size = size or net.features.size or (side, side)
-    sizes, error = [size, (size[0] + 37 | 1, size[1] + 50)], np.inf
+    sizes = [size, (size[0] + 37 | 1, size[1] + 50)]
+    error = np.inf
     if description.task == "segment" and not description.frozen and not net.features.size:
         with suppress(Exception):  # the exporter has many kinds; one size may still work
-            error = _error(net, model := _exported(net, size, free=True), sizes)
+            model = _exported(net, size, any_size=True)
+            error = _error(net, model, sizes)
     if not error <= _TOLERANCE:
+        sizes = [size]
         try:
-            error = _error(net, model := _exported(net, size, free=False), sizes := [size])
+            model = _exported(net, size, any_size=False)
+            error = _error(net, model, sizes)
         except Exception as cause:
             raise EcaffeError(
                 f"{out}: PyTorch cannot write this backbone as ONNX, or ONNX Runtime cannot run it "
@@ -82,6 +98,9 @@ def write(net: Net, out: files.AnyPath, size: Size | None) -> list[str]:
         raise CheckFailed(
             f"{out}: ONNX Runtime's scores differ from ours by {error:.2g} of their range. Nothing was written."
         )
+
     files.write(out, model)
-    checked = f"ONNX Runtime gives our scores at {' and '.join(map(size_text, sizes))}, to {error:.1e} of their range."
-    return [checked] + ["The file takes this one size; --size gives another."] * (len(sizes) == 1)
+    notes = [f"ONNX Runtime gives our scores at {' and '.join(map(size_text, sizes))}, to {error:.1e} of their range."]
+    if len(sizes) == 1:
+        notes.append("The file takes this one size; --size gives another.")
+    return notes

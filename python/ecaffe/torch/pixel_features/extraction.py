@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import size_text
 from ecaffe.torch.backbones import Pretrained
+from ecaffe.torch.devices import reporting_memory
 from ecaffe.torch.pixel_features.last_map import blank_image
 from ecaffe.torch.pixel_features.module import features
 
@@ -32,15 +33,11 @@ class Extractor:
     @torch.no_grad()
     def __call__(self, image: NDArray[Any], name: str) -> tuple[NDArray[Any], NDArray[Any]]:
         """The original's own map, and the pixel features; each channels x rows x columns."""
-        images = self._model.normalised(image[None])
-        try:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The backbone takes")  # a note says it once
-                original, dense = self._original.cells(images)[0], self._pixels(images)[0].to(self._dtype)
-        except RuntimeError as error:
-            if not isinstance(error, torch.OutOfMemoryError) and "allocate" not in str(error):
-                raise
-            raise EcaffeError(f"{name}: out of memory. Give a larger --stride, or a smaller --longest.") from None
+        with reporting_memory(name, "Give a larger --stride, or a smaller --longest."), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The backbone takes")  # a note says it once
+            batch = self._model.normalised(image[None])
+            original = self._original.cells(batch)[0]
+            dense = self._pixels(batch)[0].to(self._dtype)
         if not torch.stack(dense.aminmax()).isfinite().all():
             raise EcaffeError(f"{name}: its features are not finite in {self._dtype}. Give --dtype float32.")
         return original.cpu().numpy(), dense.cpu().numpy()

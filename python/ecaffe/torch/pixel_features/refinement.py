@@ -4,13 +4,11 @@ import copy
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import torch
 from torch.nn import functional
 
-from ecaffe import files
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress, quietly
 from ecaffe.torch.dense import check_original
@@ -42,7 +40,9 @@ class Refinement:
             raise EcaffeError(
                 f"{type(module).__name__} has stride {backbone.stride}, which has no two or three phases."
             )
-        self.student, self.steps, self.rate, self.losses = backbone.last_map, steps, rate, list[float]()
+        self.student = backbone.last_map
+        self.steps = steps
+        self.rate = rate
         frozen = replace(backbone, last_map=copy.deepcopy(backbone.last_map).eval().requires_grad_(False))
         self.teacher = aligned_phases(frozen, self.density, maps=False)
         self._framing = Features(frozen, 1, self.density, guide=False, head=None, dense=self.teacher)
@@ -56,9 +56,9 @@ class Refinement:
         mean = functional.avg_pool2d(layout.as_map(dense, maps=False), self.density)
         return layout.form.denser(layout.density).from_map(mean, like=dense)
 
-    def step(self, images: torch.Tensor) -> float:
+    def step(self, done: int, images: torch.Tensor) -> float:
+        """Take the step that follows `done` others, and return its loss."""
         images = self._framing.seen(images.to(self.learned[0].device, self.learned[0].dtype))
-        done = len(self.losses)
         share = min((done + 1) / (_WARM_UP * self.steps), 1, 2 * (self.steps - done) / self.steps)
         self.optimizer.param_groups[0]["lr"] = self.rate * share
         with in_eval_mode(self.student), torch.enable_grad():
@@ -72,22 +72,7 @@ class Refinement:
             loss.backward()
         self.optimizer.step()
         self.optimizer.zero_grad()
-        self.losses.append(float(loss.detach()))
-        return self.losses[-1]
-
-    def save(self, path: Path) -> None:
-        state = {"module": self.student.state_dict(), "optimizer": self.optimizer.state_dict(), "losses": self.losses}
-        with files.replacing(path) as partial:
-            torch.save(state, partial)
-
-    def restore(self, path: Path) -> None:
-        try:
-            state = torch.load(path, map_location="cpu", weights_only=True)
-            self.student.load_state_dict(state["module"])
-            self.optimizer.load_state_dict(state["optimizer"])
-            self.losses = list(state["losses"])
-        except Exception:  # a damaged file can fail in any way
-            raise EcaffeError(f"{path}: this snapshot is damaged. Remove it to start from the first step.") from None
+        return float(loss.detach())
 
 
 def _endless(batches: Iterable[Any], done: Callable[[], int]) -> Iterator[torch.Tensor]:
@@ -138,9 +123,10 @@ def refine(
     if isinstance(batches, torch.Tensor) and batches.dim() == 4:
         batches = [batches]
     run = Refinement(module, steps, rate, output)
-    for images in _endless(batches, lambda: len(run.losses)):
-        run.step(images)
-        progress("refining", len(run.losses), steps)
-        if len(run.losses) == steps:
+    losses: list[float] = []
+    for images in _endless(batches, lambda: len(losses)):
+        losses.append(run.step(len(losses), images))
+        progress("refining", len(losses), steps)
+        if len(losses) == steps:
             break
-    return run.losses
+    return losses

@@ -1,10 +1,10 @@
-"""The recipe's loss, as the Caffe engine takes it."""
+"""The loss on labels, as the Caffe engine takes it."""
 
 import torch
 from torch.nn import functional
 
 from ecaffe import ranks
-from ecaffe.training.recipe import DICE_SMOOTHING
+from ecaffe.training.hyperparameters import DICE_SMOOTHING
 
 
 class Criterion:
@@ -19,23 +19,23 @@ class Criterion:
         own = int((labels != self._ignored).sum())
         return own / max(sum(ranks.gather(own)), 1)
 
-    def _cross_entropy(self, scores: torch.Tensor, labels: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
+    def _cross_entropy(self, logits: torch.Tensor, labels: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
         """Unlike PyTorch's own mean, it is 0 and not NaN if nothing counts."""
-        total = functional.cross_entropy(scores, labels, self._weights, ignore_index=self._ignored, reduction="sum")
+        total = functional.cross_entropy(logits, labels, self._weights, ignore_index=self._ignored, reduction="sum")
         of_pixels = counted if self._weights is None else self._weights[labels * counted] * counted
         return total / of_pixels.sum().float().clamp(min=1e-30)
 
-    def _dice(self, scores: torch.Tensor, labels: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
-        probabilities = scores.softmax(1) * counted[:, None]
+    def _dice(self, logits: torch.Tensor, labels: torch.Tensor, counted: torch.Tensor) -> torch.Tensor:
+        probabilities = logits.softmax(1) * counted[:, None]
         truth = torch.zeros_like(probabilities).scatter_(
             1, (labels * counted)[:, None], counted[:, None].to(probabilities.dtype)
         )
-        true, said, both = (x.sum((0, 2, 3)) for x in (truth, probabilities, truth * probabilities))
-        shares = (true > 0) * (1.0 if self._weights is None else self._weights)
-        dice = (2 * both + DICE_SMOOTHING) / (true + said + DICE_SMOOTHING)
+        target_area, predicted_area, overlap = (x.sum((0, 2, 3)) for x in (truth, probabilities, truth * probabilities))
+        shares = (target_area > 0) * (1.0 if self._weights is None else self._weights)
+        dice = (2 * overlap + DICE_SMOOTHING) / (target_area + predicted_area + DICE_SMOOTHING)
         return (shares * (1 - dice)).sum() / shares.sum().clamp(min=1e-30)
 
-    def __call__(self, scores: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
-        """Scores of batch x classes x height x width, and labels of batch x height x width."""
+    def __call__(self, logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
+        """Logits of batch x classes x height x width, and labels of batch x height x width."""
         counted, terms = labels != self._ignored, {"ce": self._cross_entropy, "dice": self._dice}
-        return torch.stack([terms[name](scores, labels, counted) for name in self._terms]).sum()
+        return torch.stack([terms[name](logits, labels, counted) for name in self._terms]).sum()

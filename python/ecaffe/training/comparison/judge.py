@@ -10,7 +10,6 @@ from pathlib import Path
 import numpy as np
 
 from ecaffe import files, ranks
-from ecaffe.datasets import splits
 from ecaffe.tasks.model import TaskPredictor
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.training.engine import Engine
@@ -29,7 +28,7 @@ class Contestant:
 class Judge:
     def __init__(self, engine: Engine, job: Job, folder: Path) -> None:
         self._engine, self._job, self._folder = engine, job, folder
-        self._data_digest = splits.content_digest(job.data.val) + json.dumps(job.records()) + version("ecaffe")
+        self._data_digest = job.digest("val") + json.dumps(job.records()) + version("ecaffe")
 
     def _path(self, contestant: Contestant) -> Path:
         contents = [files.content_digest(path).hex() for path in (contestant.run.net, contestant.run.weights)]

@@ -15,8 +15,8 @@ from ecaffe.training import loop
 from ecaffe.training.comparison.conclusion import BASELINE, CONTROL, DENSE, Stage, conclude
 from ecaffe.training.comparison.results import Comparison
 from ecaffe.training.engine import Engine, Needs
+from ecaffe.training.hyperparameters import Hyperparameters
 from ecaffe.training.job import Job
-from ecaffe.training.recipe import Recipe
 from ecaffe.training.run import Run
 
 SAME_TIME = Stage("control", "same-time")
@@ -24,7 +24,7 @@ SAME_TIME = Stage("control", "same-time")
 
 @dataclass(frozen=True)
 class Design:
-    baseline: Recipe
+    baseline: Hyperparameters
     output_stride: int
     extra_steps: int
     recipes: Sequence[str | None] = (None,)  # the first is that of the stage 'dense'
@@ -32,7 +32,7 @@ class Design:
     same_time: bool = False  # adds a control that trains for as many seconds as the dense net
 
 
-def _further(design: Design, baseline: Run, seed: int) -> Recipe:
+def _further(design: Design, baseline: Run, seed: int) -> Hyperparameters:
     """The stages of one folder share their batches, so a new one takes the seed of any that has started."""
     siblings = (Run(baseline.folder.with_name(stage.name)) for stage in (CONTROL, DENSE))
     return replace(
@@ -40,7 +40,7 @@ def _further(design: Design, baseline: Run, seed: int) -> Recipe:
         steps=design.extra_steps,
         backbone=str(baseline.folder),
         weights=None,
-        head=Recipe.head,
+        head=Hyperparameters.head,
         new=(),
         rate=baseline.settings()["rate"] / 2,
         seed=next((run.settings()["seed"] for run in siblings if run.is_started), stage_seed(seed, 1)),
@@ -57,12 +57,12 @@ def _steps_in_same_time(runs: dict[Stage, Run], run: Run) -> int:
 
 def _train_seed(engine: Engine, job: Job, design: Design, folder: Path, seed: int) -> dict[Stage, Run]:
     runs = {BASELINE: Run(folder / BASELINE.name, engine.name)}
-    loop.train(engine, job, runs[BASELINE], engine.start(job, runs[BASELINE], replace(design.baseline, seed=seed)))
+    loop.train(engine.method(job, runs[BASELINE], replace(design.baseline, seed=seed)), runs[BASELINE])
     further = _further(design, runs[BASELINE], seed)
 
-    def train(stage: Stage, recipe: Recipe) -> None:
+    def train(stage: Stage, params: Hyperparameters) -> None:
         runs[stage] = Run(folder / stage.name, engine.name)
-        loop.train_after(runs[BASELINE], engine, job, runs[stage], partial(engine.start, job, runs[stage], recipe))
+        loop.train_after(runs[BASELINE], partial(engine.method, job, runs[stage], params), runs[stage])
 
     train(CONTROL, further)
     for index, recipe in enumerate(design.recipes):
@@ -78,11 +78,11 @@ def _train_seed(engine: Engine, job: Job, design: Design, folder: Path, seed: in
 def _announce_needs(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[str], None]) -> None:
     """A dense net that cannot fit is refused here, and not after the baseline has trained."""
     control = replace(design.baseline, steps=design.extra_steps)
-    recipes = [design.baseline, control]
-    recipes += [replace(control, output_stride=design.output_stride, recipe=name) for name in design.recipes]
+    trainings = [design.baseline, control]
+    trainings += [replace(control, output_stride=design.output_stride, recipe=name) for name in design.recipes]
     if design.same_time:
-        recipes.append(design.baseline)
-    each = engine.needs(job, Run(out / BASELINE.name, engine.name), recipes)
+        trainings.append(design.baseline)
+    each = engine.needs(job, Run(out / BASELINE.name, engine.name), trainings)
     if each:
         say(f"needs: about {Needs.together(design.seeds * each).text()}")
 
@@ -94,7 +94,7 @@ def compare(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[
     folders = {seed: out / f"seed-{seed}" for seed in range(first.seed, first.seed + design.seeds)} | {first.seed: out}
     trained = {seed: _train_seed(engine, job, design, folder, seed) for seed, folder in folders.items()}
     recipe = trained[first.seed][DENSE].settings()["recipe"]
-    head = f" with the {first.head}s head" * ("head" in job.task.options)
+    head = f" with the {first.head}s head" if "head" in job.task.options else ""
     summary = (
         f"The baseline, {Path(first.backbone).name}{head}, takes {first.steps} steps. From its weights, the control "
         f"and the dense net (output stride {design.output_stride}, recipe {recipe}) "

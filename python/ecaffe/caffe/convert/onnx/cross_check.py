@@ -9,8 +9,8 @@ import numpy as np
 import onnx
 from onnx import helper
 
+from ecaffe import onnx_runtime
 from ecaffe.arrays import Array
-from ecaffe.caffe.convert.onnx import runtime
 from ecaffe.caffe.convert.onnx.reader import Reader, as_text
 from ecaffe.caffe.convert.onnx.values import Value
 from ecaffe.caffe.runtime import network
@@ -46,7 +46,7 @@ def _by_onnx_runtime(reader: Reader, ports: Tensors, wanted: Sequence[str]) -> R
     initializers = [tensor for tensor in model.graph.initializer if tensor.name in used]
     cut = helper.make_graph(nodes, "cut", inputs, list(map(helper.make_empty_tensor_value_info, wanted)), initializers)
     made = helper.make_model(cut, opset_imports=model.opset_import, ir_version=min(max(model.ir_version, 4), 10))
-    session = runtime.session(made.SerializeToString(), caffe.threads())
+    session = onnx_runtime.session(made.SerializeToString(), caffe.threads())
     return lambda given: list(session.run(None, given))
 
 

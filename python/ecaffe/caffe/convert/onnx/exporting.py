@@ -6,9 +6,8 @@ from collections.abc import Mapping
 import caffe
 import numpy as np
 
-from ecaffe import files
+from ecaffe import files, onnx_runtime
 from ecaffe.arrays import Array
-from ecaffe.caffe.convert.onnx import runtime
 from ecaffe.caffe.convert.onnx.writer import serialized
 from ecaffe.caffe.graph import graph
 from ecaffe.caffe.graph.node import Node
@@ -71,7 +70,7 @@ def write(
         inputs = {blob.name: _sample(blob, Preprocessing.of(net)) for blob in network.inputs_of(placed)}
         sizes.append(next(iter(inputs.values())).shape[2:])
         try:
-            theirs = theirs or runtime.session(probed, caffe.threads())
+            theirs = theirs or onnx_runtime.session(probed, caffe.threads())
             results = theirs.run(None, inputs)
         except Exception as error:  # ONNX Runtime's errors have no common class
             raise CheckFailed(

@@ -1,0 +1,161 @@
+"""The configs of the verbs that run from start to finish: demo, reproduce, bench and doctor."""
+
+from collections.abc import Collection, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, ClassVar
+
+from ecaffe.api.configs.options import Config, Say, WithProgress, WithReports, number, option, whole
+from ecaffe.api.configs.shared import (
+    PRECISIONS,
+    BandOptions,
+    BoxOptions,
+    FaceOptions,
+    LabelOptions,
+    LayoutOptions,
+)
+from ecaffe.files import AnyPath
+
+_VGG16 = "VGG-16 as a hub name, a folder, a checkpoint, an import or a caffemodel"
+_FCNS = f"{_VGG16}, to train the FCNs from; or a folder with three FCN caffemodels"
+
+
+@dataclass(frozen=True)
+class DemoConfig(WithProgress):
+    """Make a net dense, verify and train it, and draw pixel features, in a few minutes."""
+
+    example = "ecaffe demo --out demo"
+
+    out: AnyPath = option("ecaffe-demo", "the folder for all that it makes", "DIR", flags=["-o", "--out"])
+    _: KW_ONLY
+    steps: int = option(150, "of the baseline's training", "N", check=whole())
+    say: Say = print
+
+
+@dataclass(frozen=True)
+class DoctorConfig(Config):
+    """Describe the build and the devices, and check our layers on each."""
+
+    example = "ecaffe doctor"
+
+
+@dataclass(frozen=True, kw_only=True)
+class BenchConfig(WithProgress):
+    """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO."""
+
+    example = "ecaffe bench --only resnet18-dense"
+
+    only: Sequence[str] = option((), "such as fcn8s-dense, resnet18-dense-train or epool", "NAME", action="append")
+    quick: bool = option(False, "smaller nets and images, in under a minute")
+    precision: str | None = option(None, "on a GPU, for both sides; default: tf32", choices=PRECISIONS)
+    peers: bool = option(True, "time ecaffe alone")
+    tenfold: bool = option(False, "also predict at ten times the pixels")
+
+
+def _without(*rows: str) -> Any:
+    about = f"leave out {' or '.join(rows)}, a row that the paper does not have; may be repeated"
+
+    def check(value: Any) -> Any:
+        given = [value] if isinstance(value, str) else value
+        if set(given) - set(rows):
+            raise ValueError(f"there is no row {value!r}; give {' or '.join(rows)}")
+        return value
+
+    return option((), about, "|".join(rows), check=check, action="append")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReproduceConfig(WithReports):
+    """Run one of the paper's experiments, from the downloads to its tables."""
+
+    name: ClassVar[str]
+    example = "ecaffe reproduce voc2011 --steps 2000"
+
+    data: AnyPath | None = option(None, "your own copy of the data set; default: fetch it", "DIR")
+    weights: AnyPath | None = option(None, f"{_VGG16}; default: fetch Oxford's", "W")
+    out: AnyPath | None = option(None, "default: the experiment's name, in runs/", "DIR")
+    prototxt: AnyPath | None = option(None, "this experiment's nets; default: the installed ones", "DIR")
+    sources: AnyPath | None = option(None, "JSON with other addresses and checksums for the downloads", "FILE")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrainingExperiment(ReproduceConfig):
+    steps: int | None = option(None, "for each net; default: its solver's max_iter", "N", check=whole())
+    hours: float | None = option(
+        None,
+        "time a few steps, and shorten the schedule to end in this time",
+        "H",
+        check=number(lambda hours: hours > 0, "of hours above 0, such as 2 or 0.5"),
+    )
+    precision: str | None = option(None, "default: float32; a GPU that has tf32 trains in that", choices=PRECISIONS)
+    without: Collection[str] = _without("control")
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Segmentation(TrainingExperiment):
+    without: Collection[str] = _without("control", "distil")
+    longest: int | None = option(None, "shrink images whose longer side is more", "N", check=whole(32))
+
+
+@dataclass(frozen=True, kw_only=True)
+class VocConfig(_Segmentation, LayoutOptions, LabelOptions, BandOptions):
+    """The paper's segmentation nets on any data set."""
+
+    name = "voc"
+    example = "ecaffe reproduce voc --data ~/datasets/voc --weights timm/vgg16.tv_in1k"
+
+    data: AnyPath | None = option(None, "a segmentation set", "DIR")
+    weights: AnyPath | None = option(None, f"{_FCNS}; default: fetch Oxford's VGG-16", "W")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Voc2011Config(_Segmentation):
+    """Segmentation on VOC 2011."""
+
+    name = "voc2011"
+    example = "ecaffe reproduce voc2011 --data ~/datasets/voc2011 --weights timm/vgg16.tv_in1k"
+
+    data: AnyPath | None = option(None, "your own copy of VOC and SBD, unpacked below this folder", "DIR")
+    weights: AnyPath | None = option(None, f"{_FCNS}; default: fetch the published FCNs", "W")
+    test_data: AnyPath | None = option(None, "VOC's test set, for the test server's archives", "DIR")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Voc2012Config(Voc2011Config):
+    """Segmentation on VOC 2012."""
+
+    name = "voc2012"
+    example = "ecaffe reproduce voc2012 --data ~/datasets/voc2012 --weights timm/vgg16.tv_in1k"
+
+
+@dataclass(frozen=True, kw_only=True)
+class CubConfig(ReproduceConfig, BoxOptions):
+    """Localization on CUB-200-2011."""
+
+    name = "cub"
+    example = "ecaffe reproduce cub --data ~/datasets/cub --weights timm/vgg16.tv_in1k"
+
+    own_size: bool = option(False, "keep each image's size, which is the default")
+
+
+@dataclass(frozen=True, kw_only=True)
+class IndoorConfig(TrainingExperiment):
+    """Classification on Indoor-67."""
+
+    name = "indoor"
+    example = "ecaffe reproduce indoor --data ~/datasets/indoor --weights timm/vgg16.tv_in1k"
+
+    batch: int | None = option(None, "images in a step; default: as in train.prototxt", "N", check=whole())
+
+
+@dataclass(frozen=True, kw_only=True)
+class AgeConfig(IndoorConfig, FaceOptions):
+    """Apparent age on ChaLearn."""
+
+    name = "age"
+    example = "ecaffe reproduce age --data ~/datasets/age --weights timm/vgg16.tv_in1k"
+
+    data: AnyPath | None = option(None, "your own copy of ChaLearn 2015", "DIR")
+    weights: AnyPath | None = option(None, f"{_VGG16}; default: fetch VGG-Face", "W")
+
+
+EXPERIMENTS = (VocConfig, Voc2011Config, Voc2012Config, CubConfig, IndoorConfig, AgeConfig)

@@ -1,0 +1,112 @@
+"""The configs of the verbs that work on a net's files."""
+
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, Literal
+
+from ecaffe.api.configs import shared
+from ecaffe.api.configs.options import Config, option, positional, required, whole
+from ecaffe.api.configs.shared import Names, new_option, out_argument, size_option
+from ecaffe.files import AnyPath
+from ecaffe.geometry import Size
+
+NET_PLOT = "net.png"
+
+
+@dataclass(frozen=True)
+class ImportConfig(Config):
+    """Convert an ONNX file, a timm model or a ResNet's checkpoint to Caffe."""
+
+    example = "ecaffe import timm/resnet18.a1_in1k -o resnet18"
+
+    source: AnyPath = positional("an .onnx file; or a Hugging Face model's name, folder or checkpoint")
+    out: AnyPath = out_argument("for deploy.prototxt and weights.caffemodel")
+    _: KW_ONLY
+    size: Size | None = size_option("the input size; default: the model's own")
+    output: Names = option((), "cut the graph at this tensor or node; may be repeated", "NAME", action="append")
+
+
+@dataclass(frozen=True)
+class InspectConfig(Config):
+    """Show each layer's shape, stride, eST, receptive field and cost; or how a data set is read."""
+
+    example = "ecaffe inspect deploy.prototxt --size 500x500"
+
+    net: AnyPath = positional("a prototxt; the command leaves it out with --data", nargs="?")
+    _: KW_ONLY
+    size: Size | None = size_option("the input size; default: the net's own")
+    plot: AnyPath | None = option(
+        None,
+        f"draw the net beside its dense form, as .png, .svg or .pdf; with no value, {NET_PLOT}",
+        "FILE",
+        nargs="?",
+        const=NET_PLOT,
+    )
+    dense: AnyPath | None = option(None, "the dense net to draw; default: that of output stride 8", "DENSE")
+
+
+@dataclass(frozen=True)
+class DensifyConfig(Config):
+    """Write the equivalent dense net."""
+
+    example = "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt"
+
+    net: AnyPath = positional("the original's prototxt")
+    out: AnyPath = out_argument("the prototxt to write", "DENSE")
+    _: KW_ONLY
+    start: str | None = option(None, "remove every stride from this layer on", "LAYER", flags=["--from"])
+    output_stride: int | None = option(None, "or remove every stride that takes the total past N", "N", check=whole())
+    only: Names = option((), "or remove the strides of just these layers", "A,B")
+    size: Size | None = size_option("the input size, in place of the net's own")
+    padding: Literal["exact", "same"] = option("exact", "same pads to keep a map's size", choices=("exact", "same"))
+    head: Literal["average"] | None = option(None, "add the mean of all predictions", choices=("average",))
+    pointwise: Names = option((), "layer types that you know to treat each position alone", "TYPE", action="append")
+    weights: AnyPath | None = option(None, f"the original's weights: {shared.WEIGHTS}", "W")
+    weights_out: AnyPath | None = option(None, "where to write them in the dense net's shapes", "W2")
+    new: Names = new_option()
+
+
+@dataclass(frozen=True)
+class VerifyConfig(Config):
+    """Check that a dense net computes what its original does."""
+
+    example = "ecaffe verify deploy.prototxt dense.prototxt --size 201x263"
+
+    net: AnyPath = positional("the original's prototxt")
+    dense: AnyPath = positional("the dense prototxt")
+    _: KW_ONLY
+    weights: AnyPath | None = option(None, "the original's weights; default: seeded ones", "W")
+    dense_weights: AnyPath | None = option(None, "the dense net's own weights; default: the original's", "W")
+    image: Any = option(None, "the input; default: noise", "FILE")
+    size: Size | None = size_option("the input size; default: the image's, or the net's own")
+    new: Names = new_option()
+    predictor: bool = option(False, "also check the predictor against the plain dense net")
+
+
+@dataclass(frozen=True)
+class DpoaConfig(Config):
+    """Copy a dense net's weights back into the shapes of its original."""
+
+    example = "ecaffe dpoa deploy.prototxt --weights dense.caffemodel -o dpoa.caffemodel"
+
+    net: AnyPath = positional("the original's prototxt")
+    weights: AnyPath = required("the dense net's caffemodel", "DENSE_WEIGHTS")
+    out: AnyPath = out_argument("the caffemodel to write", "WEIGHTS")
+    _: KW_ONLY
+    original: AnyPath | None = option(None, "the original's weights, for its fixed upsamplers; default: bilinear", "W")
+    size: Size | None = size_option("the input size, if the net states none")
+    new: Names = new_option()
+
+
+@dataclass(frozen=True)
+class ExportConfig(Config):
+    """Write a net as ONNX, or an imported model's weights as safetensors."""
+
+    example = "ecaffe export dense.prototxt --weights weights.caffemodel -o dense.onnx"
+
+    net: AnyPath = positional("a prototxt, or the folder of a run or an import")
+    weights: AnyPath | None = required(
+        "a prototxt's caffemodel; for a run, 'best', or none for the last", "W", required=False
+    )
+    out: AnyPath = out_argument("its ending gives the format", "MODEL.onnx|MODEL.safetensors")
+    _: KW_ONLY
+    size: Size | None = size_option("at which to check the ONNX file; default: the net's own")

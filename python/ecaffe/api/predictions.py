@@ -1,0 +1,82 @@
+"""A table of predictions with a row for each image, and the files that go with it."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from ecaffe import files
+from ecaffe.api.each_image import Images, NamedImage, each_image, find_images
+from ecaffe.arrays import ImageArray
+from ecaffe.datasets import tables
+from ecaffe.errors import EcaffeError, listing
+from ecaffe.files import AnyPath, Progress
+from ecaffe.images import decoding
+from ecaffe.images.reading import PixelScale
+from ecaffe.tasks.task import Row
+
+_GEOTIFF = ".mask.tif"
+
+
+@dataclass
+class Predictions:
+    """A row for each image: its `file`, and what the task says of it."""
+
+    rows: list[Row] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    failed: list[str] = field(default_factory=list)  # for each image that has no row, why
+
+    def csv(self) -> str:
+        return tables.csv_text(list(self.rows[0]), (list(row.values()) for row in self.rows))
+
+
+def _write_geotiff(source: object, mask: str, target: Path) -> bool:
+    """Write the mask again as a GeoTIFF, if its image is one."""
+    tags = decoding.georeference(source)
+    if tags:
+        labels = np.asarray(decoding.open_image(mask))
+        with files.replacing(f"{target}{_GEOTIFF}") as partial_file:
+            tifffile.imwrite(partial_file, labels, compression="zlib", extratags=tags, metadata=None)
+    return bool(tags)
+
+
+def predict_each(
+    given: Images,
+    out: AnyPath | None,
+    endings: Sequence[str],
+    table: str,
+    describe: Callable[[ImageArray, Path | None], Row],
+    pixel_scale: PixelScale,
+    progress: Progress,
+) -> Predictions:
+    """An image's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json."""
+    notes: list[str] = []
+    found = find_images(given, notes)
+    if out:
+        written = (f"{named.target(out)}{ending}" for named in found for ending in (*endings, _GEOTIFF))
+        files.refuse_overwriting(written, [named.file for named in found])
+    georeferenced = []
+
+    def predict(named: NamedImage, image: ImageArray) -> Row:
+        target = named.target(out) if out else None
+        row = describe(image, target)
+        if target and "mask" in row and _write_geotiff(named.source, str(row["mask"]), target):
+            georeferenced.append(named)
+        return {"file": str(named), **row}
+
+    rows, failed = each_image(found, pixel_scale, predict, partial(progress, "predicting"))
+    if not rows:
+        raise EcaffeError(listing(failed, "\n"))
+    if georeferenced:
+        notes.append(f"The masks of {len(georeferenced):,} GeoTIFFs keep their place on the map, as NAME{_GEOTIFF}.")
+    if failed:
+        notes.append(f"{len(failed):,} of {len(found):,} images could not be read, and have no row.")
+    result = Predictions(rows, notes, failed)
+    if out:
+        tables.write(Path(out, f"{table}.csv"), result.csv())
+        files.write(Path(out, f"{table}.json"), json.dumps(rows, indent=1, default=str) + "\n")
+    return result
