@@ -1,8 +1,8 @@
 """Reading files as people save them, and writing files so that a failure loses nothing."""
 
-import codecs
 import errno
 import hashlib
+import json
 import os
 import re
 import shutil
@@ -17,12 +17,6 @@ AnyPath = str | os.PathLike[str]
 Progress = Callable[[str, int, int], None]  # what is being done, how much of it is done, and of how much
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def quietly(what: str, done: int, total: int) -> None:
@@ -64,13 +58,14 @@ def read_bytes(path: AnyPath, what: str, limit: int) -> bytes:
     return data
 
 
-def decode(data: bytes) -> str:
-    """Text in UTF-8, -16 or -32, with plain line ends. Bytes of other encodings become surrogates."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
-    if encoding is None and len(data) >= 4:  # UTF-16 with no mark: every other byte of ASCII is zero
-        zeros = "".join("x" if byte else "0" for byte in data[:4])
-        encoding = {"x0x0": "utf-16-le", "0x0x": "utf-16-be"}.get(zeros)
-    text = data.decode(encoding, "replace") if encoding else data.decode("utf-8", "surrogateescape")
+def read_text(path: AnyPath, what: str, limit: int) -> str:
+    """Read text in UTF-8, -16 or -32, with plain line ends. Bytes of other encodings become surrogates."""
+    data = read_bytes(path, what, limit)
+    try:
+        # A statistical detector misreads short files, such as a list of three class names.
+        text = data.decode(json.detect_encoding(data), "surrogateescape")
+    except UnicodeDecodeError:
+        raise EcaffeError(f"{path}: it is cut off, or is a binary file and not {what}. Save it as UTF-8.") from None
     text = text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n")
     return text.rstrip("\x1a")  # the end-of-file mark of DOS tools
 
@@ -85,7 +80,7 @@ def digest(text: str) -> str:
 
 
 def content_digest(path: AnyPath, algorithm: str = "sha256") -> bytes:
-    total = hashlib.new(algorithm)
+    total = hashlib.new(algorithm, usedforsecurity=False)
     with open(path, "rb") as file:
         while chunk := file.read(2**20):
             total.update(chunk)

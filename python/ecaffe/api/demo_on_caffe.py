@@ -57,7 +57,8 @@ def make_dense_and_train(out: Path, data: Path, steps: int, say: Callable[[str],
         exchange.import_model(HUB_NAMES["resnet18"], model)
     except HubError:
         say("   Hugging Face cannot be reached, so the demo runs on a small ResNet of its own, with random weights.")
-        _own_net(model := out / "small-resnet")
+        model = out / "small-resnet"
+        _own_net(model)
     pretrained = model.name == "resnet18"
     made = {
         "original": model / "deploy.prototxt",

@@ -72,7 +72,8 @@ def doctor(config: DoctorConfig) -> Diagnosis:
     }
     built = version("ecaffe"), platform.python_version(), caffe._caffe.cuda_version, caffe._caffe.instruction_set()
     result, chosen = Diagnosis(*built, caffe.threads(), found), devices.current()
-    result.notes += [f"No GPU: {reason}."] * bool(reason)
+    if reason:
+        result.notes.append(f"No GPU: {reason}.")
     for device in found:
         try:
             devices.set_device(device)

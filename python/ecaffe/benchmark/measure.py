@@ -127,7 +127,8 @@ def _run_alone(name: str, quick: bool, size: Size, weights: Path | None, device:
 
 def _peak_bytes(workload: Workload, quick: bool, size: Size, weights: Mapping[str, list[Array]]) -> int:
     with tempfile.TemporaryDirectory() as folder:
-        caffemodel.write(path := Path(folder, "weights.caffemodel"), weights.items())
+        path = Path(folder, "weights.caffemodel")
+        caffemodel.write(path, weights.items())
         stored = path if weights else None
         return in_own_process(
             partial(_run_alone, workload.name, quick, size, stored, devices.current(), caffe.threads())

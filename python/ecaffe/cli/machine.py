@@ -32,7 +32,9 @@ def _show_profile(row: "Row") -> None:
 
 def _show(result: "Benchmark") -> None:
     peers = "".join(f"; {name} {version}" for name, version in result.peers.items())
-    peaks = f"; peaks of {result.gemm_peak:.0f} GFLOP/s and {result.memory_peak:.0f} GB/s" * bool(result.gemm_peak)
+    peaks = ""
+    if result.gemm_peak:
+        peaks = f"; peaks of {result.gemm_peak:.0f} GFLOP/s and {result.memory_peak:.0f} GB/s"
     print(f"{result.processor}, {result.threads} threads, {result.instruction_set}{peaks}{peers}")
     rows = []
     for row in result.rows:

@@ -43,7 +43,8 @@ class Census:
             self.train.update(count.pixels)
         self.plateaus = self.plateaus + count.plateaus
         for named in [self.jpegs] if count.is_jpeg else (self.files[value] for value in count.pixels):
-            named.extend([name] * (len(named) < _NAMED))
+            if len(named) < _NAMED:
+                named.append(name)
 
     def is_blurred_black_and_white(self) -> bool:
         """Dark and light, flat nowhere else, and with many greys between, as JPEG and soft brushes leave."""

@@ -1,6 +1,5 @@
 """Downloads that resume and are checked, and archives that unpack inside their folder only."""
 
-import hashlib
 import http.client
 import re
 import shutil
@@ -12,7 +11,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from ecaffe.errors import EcaffeError
-from ecaffe.files import real
+from ecaffe.files import content_digest, real
 
 _CHUNK = 2**20
 _ATTEMPTS = 3
@@ -43,11 +42,7 @@ def _continue(url: str, partial: Path, progress: Callable[[int, int], None]) -> 
 
 def _matches(path: Path, checksum: str) -> bool:
     algorithm, _, wanted = checksum.partition(":")
-    digest = hashlib.new(algorithm, usedforsecurity=False)
-    with path.open("rb") as file:
-        while chunk := file.read(_CHUNK):
-            digest.update(chunk)
-    return digest.hexdigest() == wanted.lower()
+    return content_digest(path, algorithm).hex() == wanted.lower()
 
 
 def _is_web_page(path: Path) -> bool:

@@ -158,7 +158,8 @@ def own_and_wanted(
 
 def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted, seen: set[int]) -> list[str]:
     own = own.fitted_to(max(seen - {data.void, 255, 65535}, default=-1) + 1)
-    data.notes += [own.note] * bool(own.note)
+    if own.note:
+        data.notes.append(own.note)
     data.void = own.void if data.void is None else data.void
     if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1:
         data.void = 0

@@ -25,7 +25,7 @@ _PAIR = re.compile(rf"""["']?(.+?\.(?:{"|".join(IMAGE_SUFFIXES)}))["']?[\s,;]+["
 
 def lines(path: Path, comments: bool = True) -> list[tuple[int, str]]:
     """The numbered lines that are not blank, nor start with '#' if there are `comments`."""
-    text = files.decode(files.read_bytes(path, "a list", MAX_BYTES))
+    text = files.read_text(path, "a list", MAX_BYTES)
     if "\0" in text:
         raise EcaffeError(f"{path}: this is a binary file, not a list. Save it as plain text.")
     numbered = enumerate((line.strip() for line in text.split("\n")), 1)
@@ -106,7 +106,7 @@ def labelled(path: Path) -> list[tuple[str, int]]:
 
 def read_json(path: Path) -> Any:
     try:
-        return json.loads(files.decode(files.read_bytes(path, "a JSON file", MAX_JSON_BYTES)))
+        return json.loads(files.read_text(path, "a JSON file", MAX_JSON_BYTES))
     except (ValueError, RecursionError) as error:
         line = f":{error.lineno}" if isinstance(error, json.JSONDecodeError) else ""
         raise EcaffeError(f"{path}{line}: it is cut off, or not valid JSON. Export it again.") from None

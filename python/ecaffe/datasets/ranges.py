@@ -88,9 +88,9 @@ class Ranges:
 
     def text(self, pixel_scale: PixelScale) -> str:
         kind, count = next(iter(self.kinds))
-        bands = "grey or RGB" if (kind, count) == ("uint8", 3) else f"{count} band{'s' * (count > 1)}"
-        chosen = f" (--bands {','.join(map(str, pixel_scale.bands))})" * bool(pixel_scale.bands)
-        scaled = "; the training images' range is scaled to 0 to 255" * bool(pixel_scale.low)
+        bands = "grey or RGB" if (kind, count) == ("uint8", 3) else f"{count} band{'s' if count > 1 else ''}"
+        chosen = f" (--bands {','.join(map(str, pixel_scale.bands))})" if pixel_scale.bands else ""
+        scaled = "; the training images' range is scaled to 0 to 255" if pixel_scale.low else ""
         low, high = np.nan_to_num([np.atleast_1d(self.low), np.atleast_1d(self.high)])
         return f"{kind}, {bands}{chosen}, from {low.min():g} to {high.max():g}{scaled}"
 

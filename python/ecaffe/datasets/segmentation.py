@@ -38,8 +38,9 @@ def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -
         data.notes.append(
             f"{void_share:.0f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
         )
+    class_file = layout.classes.source
     return DataSummary(
-        layout=layout.name + f", with the classes of {layout.classes.source}" * bool(layout.classes.source),
+        layout=f"{layout.name}, with the classes of {class_file}" if class_file else layout.name,
         train=len(data.train),
         val=len(data.val),
         pictures=images,

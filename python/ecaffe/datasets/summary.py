@@ -22,11 +22,13 @@ class DataSummary:
     def text(self) -> str:
         lines = [f"layout: {self.layout}", f"splits: {self.train:,} to train on, {self.val:,} to score"]
         lines.append(f"images: {self.pictures}")
-        lines += [f"classes: {len(self.classes)}, with their shares of the training set"] * bool(self.classes)
+        if self.classes:
+            lines.append(f"classes: {len(self.classes)}, with their shares of the training set")
         width = min(max(map(len, self.classes), default=0), 40)
         for label, (name, share) in enumerate(zip(self.classes, self.shares)):
             lines.append(f"  {label:3} {name:{width}} {share:6.2f}%")
         if self.shares:
             lines.append("void: " + (f"label {self.void}, {self.void_share:.2f}%" if self.void is not None else "none"))
-        lines += [f"contact sheet: {self.contact_sheet}"] * bool(self.contact_sheet)
+        if self.contact_sheet:
+            lines.append(f"contact sheet: {self.contact_sheet}")
         return "\n".join(map(files.printable, lines))

@@ -56,7 +56,8 @@ def write_split(year: int, folder: Path, out: Path) -> tuple[int, int]:
 def write_submission(path: Path, year: int, results: Iterable[tuple[str, masks.Labels]]) -> None:
     with files.replacing(path) as partial, tarfile.open(partial, "w:gz") as archive:
         for name, labels in results:
-            masks.to_image(labels).save(encoded := io.BytesIO(), "PNG")
+            encoded = io.BytesIO()
+            masks.to_image(labels).save(encoded, "PNG")
             member = tarfile.TarInfo(f"results/VOC{year}/Segmentation/comp6_test_cls/{name}.png")
             member.size = encoded.tell()
             archive.addfile(member, io.BytesIO(encoded.getvalue()))

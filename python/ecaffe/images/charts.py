@@ -30,7 +30,8 @@ def _axes(width: float = 6.4, height: float = 3.8) -> Any:
 def _image(axes: Any) -> Image.Image:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # a class may be named in any script
-        axes.figure.savefig(encoded := io.BytesIO(), format="png", dpi=200, pil_kwargs={"compress_level": 0})
+        encoded = io.BytesIO()
+        axes.figure.savefig(encoded, format="png", dpi=200, pil_kwargs={"compress_level": 0})
     return Image.open(encoded)
 
 

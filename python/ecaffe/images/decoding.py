@@ -80,7 +80,7 @@ class Embedded:
         return f"{self.path} (imageData)"
 
     def content(self) -> bytes:
-        return base64.b64decode(json.loads(files.decode(self.path.read_bytes()))["imageData"])
+        return base64.b64decode(json.loads(files.read_text(self.path, "a JSON file", MOST_BYTES))["imageData"])
 
 
 Stored = files.AnyPath | Page | Embedded

@@ -111,7 +111,8 @@ def given(image: Stored | ImageArray | Image.Image, pixel_scale: PixelScale | No
         if not image.size or not (is_usual or (pixel_scale and pixel_scale.record() and image.ndim in (2, 3))):
             raise EcaffeError(f"The image is {image.dtype} {image.shape}. Give uint8, height x width x RGB.")
         return (pixel_scale or PixelScale())(np.atleast_3d(image), "The image")
-    if not isinstance(image, Page | Embedded) and len(found := pages(Path(image))) > 1:
-        message = f"{image}: only the first of its {len(found)} pages is used; 'ecaffe predict' takes them all."
+    count = 1 if isinstance(image, Page | Embedded) else len(pages(Path(image)))
+    if count > 1:
+        message = f"{image}: only the first of its {count} pages is used; 'ecaffe predict' takes them all."
         warnings.warn(message, stacklevel=3)
     return read(image, pixel_scale=pixel_scale)

@@ -47,7 +47,7 @@ def published_name(path: Path) -> str | None:
 def read_sources(path: files.AnyPath | None) -> dict[str, Download]:
     """The addresses, with those of a JSON file {name: {"url": ..., "checksum": "md5:..."}} in their place."""
     try:
-        given = json.loads(files.decode(files.read_bytes(path, "a JSON file", 2**20))) if path else {}
+        given = json.loads(files.read_text(path, "a JSON file", 2**20)) if path else {}
         if given.keys() <= SOURCES.keys() and all(
             isinstance(x, str | None) for one in given.values() for x in one.values()
         ):

@@ -96,7 +96,7 @@ class Dense(torch.nn.Module):
     def extra_repr(self) -> str:
         request = self._request
         asked = f"density={_one_or_both(request.density)}" if request.density else f"output_stride={self.output_stride}"
-        return asked + ", align=True" * request.align
+        return f"{asked}, align=True" if request.align else asked
 
     def __getattr__(self, name: str) -> Any:
         """The original's facts and parts, such as `out_channels`; but not its methods, which would not be dense."""

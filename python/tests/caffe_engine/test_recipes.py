@@ -10,7 +10,6 @@ import caffe
 import numpy as np
 import pytest
 import torch
-from ecaffe.caffe.training.own_solver import solver_of
 from torch.nn import functional
 
 import ecaffe
@@ -18,6 +17,7 @@ from basics import assert_close
 from ecaffe import images
 from ecaffe.caffe.graph import prototxt
 from ecaffe.caffe.runtime import caffemodel
+from ecaffe.caffe.training.own_solver import solver_of
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.tasks.sampling import Sampler
 from ecaffe.tasks.segment.task import Segment

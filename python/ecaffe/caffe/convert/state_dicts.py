@@ -111,7 +111,7 @@ def config_of(source: str, checkpoint: Path, name: str = "config.json") -> dict[
     if path is None or not os.path.lexists(path) or not belongs:
         return {}
     try:
-        return dict(json.loads(files.decode(files.read_bytes(path, f"a {name}", 2**24))).items())
+        return dict(json.loads(files.read_text(path, f"a {name}", 2**24)).items())
     except (ValueError, AttributeError, RecursionError):
         raise EcaffeError(f"{path}: it is not valid JSON. Repair it, or download it again.") from None
 
@@ -164,7 +164,8 @@ def _pickled(path: Path, notes: list[str]) -> dict[str, Any]:
 def read(path: Path) -> StateDict:
     notes: list[str] = []
     stored = _pickled(path, notes) if path.suffix.lower() in PICKLES else _safetensors(path)
-    state = StateDict(prefix="module." * all(name.startswith("module.") for name in stored), notes=notes)
+    is_wrapped = all(name.startswith("module.") for name in stored)
+    state = StateDict(prefix="module." if is_wrapped else "", notes=notes)
     for name, value in stored.items():
         if isinstance(value, int):
             state.counters[name.removeprefix(state.prefix)] = value

@@ -67,7 +67,8 @@ def load(
     channels = next(x for x in model.parameters() if x.dim() == 4).shape[1]
     with tempfile.TemporaryDirectory() as folder:
         shape = (1, channels if channels < stated[0] else stated[0], *(size or stated[1:]))
-        _write_onnx(model, shape, path := Path(folder, "model.onnx"), source)
+        path = Path(folder, "model.onnx")
+        _write_onnx(model, shape, path, source)
         pads_by_size = any(type(part).__name__.endswith("2dSame") for part in model.modules())
         imported = importing.load(path, None, outputs, importing.Origin(source, partial(_outputs, model), pads_by_size))
     imported.net.header.name = str(config["architecture"])

@@ -58,7 +58,8 @@ def _stride_chooser(net: NetFile, graphs: list[Graph], plan: Densification) -> C
     """A function that says whether a layer's stride goes, along rows and along columns."""
     if plan.only:
         for name in plan.only:
-            if max(_strides(node := _named(net, graphs, name))) == 1:
+            node = _named(net, graphs, name)
+            if max(_strides(node)) == 1:
                 raise node.layer.error("it has no stride to remove. 'ecaffe inspect' shows the strides.")
         return lambda node: [node.name in plan.only and stride > 1 for stride in _strides(node)]
     limits = [Fraction(plan.output_stride or 1)] * 2

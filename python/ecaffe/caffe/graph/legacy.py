@@ -129,7 +129,8 @@ def _respell(layer: Entry) -> None:
                     entry.name, entry.value = "round_mode", modes.get(entry.scalar.lower(), entry.scalar)
     if transforms:
         if not (existing := _find(layer.block, "transform_param")):
-            layer.block.append(existing := Entry("transform_param", [], layer.line))
+            existing = Entry("transform_param", [], layer.line)
+            layer.block.append(existing)
         existing.block.extend(transforms)
 
 

@@ -160,7 +160,7 @@ def _too_many_layers(source: str) -> EcaffeError:
 
 
 def _read_text(path: files.AnyPath) -> str:
-    text = files.decode(files.read_bytes(path, "a prototxt", MAX_BYTES))
+    text = files.read_text(path, "a prototxt", MAX_BYTES)
     if re.search(r"[\x00-\x08\x0e-\x19]", text[:4096]):
         if Path(path).suffix.lower() in (".onnx", ".safetensors", ".pt", ".pth"):
             raise EcaffeError(f"{path}: this command takes a prototxt. Make one with 'ecaffe import {path} -o DIR'.")

@@ -104,7 +104,8 @@ class Rewrite:
         proto = make_layer(name, kind, [blob.name for blob in bottoms], top, **fields)
         proto.include.extend(own.include)
         proto.exclude.extend(own.exclude)
-        self.layers.append(layer := Layer(proto, self.node.layer.source, self.node.layer.line, f"new: {why}"))
+        layer = Layer(proto, self.node.layer.source, self.node.layer.line, f"new: {why}")
+        self.layers.append(layer)
         return infer(layer, bottoms).tops[0]
 
     def give(self, tops: list[Blob], exact: bool = True) -> None:

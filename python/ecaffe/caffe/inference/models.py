@@ -117,7 +117,8 @@ class PixelModel(Model):
         output = self._local_output(whole)
         if output is None:  # a decoder that resizes to its skips is local only where the sizes halve evenly
             rows, cols = (-(-length // period) * period for length, period in zip(whole, periods))
-            output = self._local_output(whole := (rows, cols))
+            whole = (rows, cols)
+            output = self._local_output(whole)
             if output is None:
                 return None
             self.note(

@@ -60,7 +60,8 @@ def _convolutional(head: list[Node], padded: bool) -> list[Layer]:
         if node.type in ("Flatten", "Reshape"):
             flattened[node.tops[0]] = source
             continue
-        layers.append(layer := _for_every_phase(node))
+        layer = _for_every_phase(node)
+        layers.append(layer)
         layer.proto.bottom[0] = source.name
         if node.type == "InnerProduct":
             inner_product_as_convolution(

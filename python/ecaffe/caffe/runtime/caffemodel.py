@@ -92,7 +92,8 @@ def _parse(data: bytes, path: files.AnyPath) -> Message:
         raise EcaffeError(f"{path}: these weights are HDF5. Load them with caffe.Net and save() a caffemodel.")
     if data[8:10] == b'{"':
         raise EcaffeError(f"{path}: this is a safetensors file. Convert it with 'ecaffe import'.")
-    if "".join(files.decode(data[:1024]).split()).isprintable() and b"{" in data[:65536]:
+    start = data[:1024].decode(json.detect_encoding(data), "replace")
+    if "\ufffd" not in start[:-1] and "".join(start.split()).isprintable() and b"{" in data[:65536]:
         raise EcaffeError(f"{path}: this is text, not a caffemodel. Are the net and its weights swapped?")
     return _Net.FromString(data)
 

@@ -54,7 +54,7 @@ def usable_precision(wanted: str) -> tuple[str, list[str]]:
     on_cpu = current() == "cpu"
     if wanted == "float32" or has_tensor_cores() or (on_cpu and wanted == "bfloat16" and has_bfloat16()):
         return wanted, []
-    others = ", or a processor with AMX or AVX-512 BF16" * (wanted == "bfloat16")
+    others = ", or a processor with AMX or AVX-512 BF16" if wanted == "bfloat16" else ""
     return "float32", [f"{wanted} needs a GPU from Ampere on{others}; {current()} runs float32."]
 
 

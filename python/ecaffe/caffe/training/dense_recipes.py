@@ -194,7 +194,7 @@ def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sam
     for node in head.scorers:
         step = twins[node.tops[0].name].axes[0].step
         options = {"phases": phases, "shift": int(shift / step), "stride": int(node.tops[0].axes[0].step / step)}
-        why = f"the original's {node.tops[0].name} for each of {phases} x {phases} shifts of the image"
+        why = f"the original's {node.tops[0].name} for each of {phases} x {phases} shifts of the picture"  # runs digest this text
         net.deal(scores[node.name], _phased(node.tops[0].name), why, **options)
     for node in head.nodes[:-2]:
         net.repeat(node)

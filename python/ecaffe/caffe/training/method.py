@@ -146,7 +146,7 @@ class CaffeMethod(Method):
     def write_steps(self, run: Run, steps: int) -> None:
         """The user's comments and edits stay."""
         if prototxt.read_solver(run.solver).max_iter < steps:
-            text = files.decode(run.solver.read_bytes())
+            text = files.read_text(run.solver, "a solver", prototxt.MAX_BYTES)
             text, count = re.subn(r"(?m)^([^#\n]*\bmax_iter\s*:\s*)\w+", rf"\g<1>{steps}", text)
             files.write(run.solver, text if count else f"{text}\nmax_iter: {steps}\n")
 

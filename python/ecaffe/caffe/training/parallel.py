@@ -45,7 +45,8 @@ def join(
         """They travel in one buffer."""
         views = (blob.diff for blobs in net.params.values() for blob in blobs)
         diffs = list({diff.ctypes.data: diff for diff in views}.values())  # shared parameters once
-        ranks.add_up(joined := np.concatenate([diff.ravel() for diff in diffs]))
+        joined = np.concatenate([diff.ravel() for diff in diffs])
+        ranks.add_up(joined)
         for diff, total in zip(diffs, np.split(joined, np.cumsum([diff.size for diff in diffs]))):
             diff[...] = total.reshape(diff.shape)
 

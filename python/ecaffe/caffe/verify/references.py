@@ -45,8 +45,8 @@ def _windows() -> Cases:
         layer = make_layer("y", "EConv", ["x"], convolution_param={"num_output": 32, "group": group, **window})
         name = (
             f"EConv {kernel}x{kernel}, eST {est}"
-            + f", stride {stride}" * (stride > 1)
-            + f", {group} groups" * (group > 1)
+            + (f", stride {stride}" if stride > 1 else "")
+            + (f", {group} groups" if group > 1 else "")
         )
         cases[name] = layer, partial(_convolve, est=est, stride=stride, group=group)
     for kind, reduce in (("MAX", np.nanmax), ("AVE", np.nanmean)):

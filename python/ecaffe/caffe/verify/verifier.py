@@ -216,7 +216,8 @@ class _Verifier:
                 [int(x.est) for x in lattices],
             )
             self.report.blobs.append(check)
-            self.compare(check, wanted, got := self.on_lattice(blob, twin), wanted, "on the original's lattice")
+            got = self.on_lattice(blob, twin)
+            self.compare(check, wanted, got, wanted, "on the original's lattice")
             check.lattice_positions = math.prod(axis.size for axis in blob.axes)
             check.constant = wanted.size > 1 and not np.ptp(wanted)
             self.checks[blob] = check

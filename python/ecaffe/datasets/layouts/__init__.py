@@ -159,7 +159,7 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
             given = " ".join(f"--{name.replace('_', '-')} {value}" for name, value in choices.record().items())
             remarks = "".join(f"{note} " for note in (layout.notes if layout else ()))
             raise NoDataSet(
-                f"{folder}: no data set found{' with ' * bool(given)}{given}. {remarks}"
+                f"{folder}: no data set found{' with ' if given else ''}{given}. {remarks}"
                 "It should hold images/ beside masks/ (or give --picture-folder and --mask-folder), or train.txt and "
                 "val.txt with an image and its mask on each line, or be laid out by VOC, SBD, COCO, YOLO, Cityscapes, "
                 "Oxford Pets, Roboflow, Supervisely, labelme or CVAT."

@@ -145,7 +145,8 @@ def _contents(root: Path, left_out: dict[Path, str]) -> dict[Path, Any]:
     contents = {}
     for path in stored:
         is_named_so = has_instances and _OTHER_TASKS.match(path.stem)
-        if is_named_so or _is_of_another_task(content := lists.read_json(path)):
+        content = None if is_named_so else lists.read_json(path)
+        if is_named_so or _is_of_another_task(content):
             left_out[path] = "they hold no outlines of objects, but another of COCO's tasks"
         else:
             contents[path] = content

@@ -68,7 +68,7 @@ def _beside(folders: tuple[Path, Path] | None, ending: str | None) -> Beside | N
         is_a_mask = path.is_relative_to(folders[1]) if folders[0] != folders[1] else ending and name.endswith(ending)
         if not is_a_mask or folders[0].is_relative_to(folders[1]) and folders[0] != folders[1]:
             # Two images of one stem share their mask. No file's name holds a zero.
-            images[name + "\0" * (name in images) + path.suffix * (name in images)] = path
+            images[f"{name}\0{path.suffix}" if name in images else name] = path
     return Beside(images, labels, folders[1])
 
 
@@ -161,7 +161,9 @@ def find(root: Path, choices: Choices) -> Layout | None:
         return None
     endings = _chosen_endings(root, filter(None, both), choices)
     train, val = (_matched(side, endings) if side else [] for side in both)
-    name = "a folder of images and one of masks" + f" that end in {endings[0]}" * bool(endings[0])
+    name = "a folder of images and one of masks"
+    if endings[0]:
+        name += f" that end in {endings[0]}"
     return Layout(name, train, val, classes.beside(root), left_out=unused_splits(root))
 
 

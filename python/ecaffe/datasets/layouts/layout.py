@@ -136,7 +136,9 @@ def file_of(
 ) -> Path:
     """A listed name's file; if there is none, the likeliest path, for the error to name."""
     names = [f"{stem.replace(chr(92), '/')}.{suffix}" for suffix in suffixes]
-    return lists.child(folder, *names, *[stem] * lists.is_image_name(stem)) or folder / names[0]
+    if lists.is_image_name(stem):
+        names.append(stem)
+    return lists.child(folder, *names) or folder / names[0]
 
 
 def with_background(names: Iterable[str]) -> list[str]:
@@ -150,4 +152,4 @@ def label_key(name: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -67,7 +67,7 @@ class _Polygons(Drawn):
 def _description(root: Path) -> tuple[Path, dict[str, Any]] | None:
     """Every value is read as text, so that a class may be called 'no' or '007'."""
     for path in sorted(root.glob("[!.]*.y*ml"), key=lambda path: path.stem != "data"):
-        text = files.decode(files.read_bytes(path, "YOLO's data.yaml", _MOST_BYTES)) if path.stat().st_size else ""
+        text = files.read_text(path, "YOLO's data.yaml", _MOST_BYTES) if path.stat().st_size else ""
         if "names" not in text:
             continue
         try:

@@ -63,6 +63,7 @@ def _figure(nets: Mapping[str, ObjectFinder], image: ImageArray, truth: Box) -> 
     """As the paper's: each net's mask, and what its box holds, enlarged."""
     panels: dict[str, ImageArray] = {}
     for name, net in nets.items():
-        x, y, width, height = map(int, box_of(mask := net(image)))
+        mask = net(image)
+        x, y, width, height = map(int, box_of(mask))
         panels |= {name: overlay(image, mask, truth), f"{name}: the box": image[y : y + height, x : x + width]}
     return side_by_side(panels)

@@ -44,7 +44,8 @@ def _table(table: Table) -> str:
 def _figure(caption: str, image: Image.Image) -> str:
     is_chart = "dpi" in image.info  # drawn at twice its size, to be sharp on any screen
     kind, width = ("png", image.width // 2) if is_chart else ("jpeg", image.width)
-    image.convert("RGB").save(encoded := io.BytesIO(), kind, quality=90)
+    encoded = io.BytesIO()
+    image.convert("RGB").save(encoded, kind, quality=90)
     source = f"data:image/{kind};base64,{base64.b64encode(encoded.getvalue()).decode()}"
     return f'<figure><img alt="" width="{width}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
 

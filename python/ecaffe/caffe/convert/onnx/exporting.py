@@ -86,4 +86,6 @@ def write(
     del theirs, ours
     files.write(out, serialized(nodes, weights, outputs, other is not None, metadata) if probes else probed)
     checked = f"ONNX Runtime gives our outputs at {' and '.join(map(size_text, sizes))}, to {worst:.1e} of their range."
-    return [checked] + ["The net takes this one size, so the file's is fixed; its dense form takes any."] * (not other)
+    if other:
+        return [checked]
+    return [checked, "The net takes this one size, so the file's is fixed; its dense form takes any."]

@@ -148,7 +148,8 @@ def _records(model: onnx.ModelProto, source: str, notes: list[str]) -> dict[str,
     records = {}
     for entry in model.metadata_props:
         with suppress(ValueError, RecursionError):
-            if entry.key in _OWN_RECORDS and isinstance(record := json.loads(entry.value), dict):
+            record = json.loads(entry.value) if entry.key in _OWN_RECORDS else None
+            if isinstance(record, dict):
                 records[entry.key] = record
     if "preprocessing" not in records and (stated := _stated_preprocessing(model, notes)):
         records["preprocessing"] = stated.record()

@@ -87,7 +87,8 @@ def serialized(
         if isinstance(made, str) and len(node.tops) > 1:
             raise no_form(node, f"a {node.type} layer with several tops")
         values.update(zip(node.tops, [made] if isinstance(made, str) else made))
-    names = [blob.name + " out" * any(blob.name == x.name for x in inputs) for blob in outputs]
+    input_names = {blob.name for blob in inputs}
+    names = [f"{blob.name} out" if blob.name in input_names else blob.name for blob in outputs]
     names += [f"probe {index}" for index in range(len(probes))]
     outputs = [*outputs, *probes]
     writer.nodes += [helper.make_node("Identity", [values[blob]], [name]) for blob, name in zip(outputs, names)]

@@ -27,12 +27,14 @@ def _hand_back(rewrite: Rewrite) -> None:
         raise rewrite.refusal("it has a bias for each image of the batch", "Leave out bias_term.")
     if node.type == "Scale" and node.tops[0].name != node.input.name:
         require_same_phases(rewrite, statistic, target)
-        proto = rewrite.proto(bottoms := [statistic.dense, target.dense])
+        bottoms = [statistic.dense, target.dense]
+        proto = rewrite.proto(bottoms)
         proto.type = "Axpy"
         proto.ClearField("scale_param")
         proto.propagate_down.reverse()
     else:
-        proto = rewrite.proto(bottoms := [target.dense, spread_over(rewrite, statistic, target)])
+        bottoms = [target.dense, spread_over(rewrite, statistic, target)]
+        proto = rewrite.proto(bottoms)
     rewrite.finish(proto, bottoms, was=f"{node.type} by one value for each map")
 
 
