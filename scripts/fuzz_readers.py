@@ -140,15 +140,19 @@ def fuzz(name: str, args: argparse.Namespace) -> None:
     resource.setrlimit(resource.RLIMIT_AS, (MOST_BYTES, MOST_BYTES))
     signal.signal(signal.SIGPROF, _too_slow)
     warnings.simplefilter("ignore")
-    (write, read), rng = READERS[name], random.Random(f"{args.seed} {name}")
+    (write, read) = READERS[name]
+    rng = random.Random(f"{args.seed} {name}")
     write(described := sets.Described(Path(tempfile.mkdtemp(prefix=f"fuzz-{name}-"))))
     paths = sorted(path for path in described.root.rglob("*") if path.is_file())
     weights = [4 if path.suffix in (".json", ".txt", ".csv", ".yaml", ".mat") else 1 for path in paths]
     faults: set[str] = set()
-    runs, refused, end = 0, 0, time.monotonic() + args.seconds
+    runs = 0
+    refused = 0
+    end = time.monotonic() + args.seconds
     while time.monotonic() < end:
         (path,) = rng.choices(paths, weights)
-        whole, runs = path.read_bytes(), runs + 1
+        whole = path.read_bytes()
+        runs = runs + 1
         path.write_bytes(damaged(whole, path.suffix, rng))
         if rng.random() < 0.03:
             path.unlink()

@@ -15,7 +15,8 @@ from ecaffe.datasets.segmentation import open_segmentations
 RUNS = 12
 
 if __name__ == "__main__":
-    data, out = open_segmentations(sys.argv[1]), Path(sys.argv[2])
+    data = open_segmentations(sys.argv[1])
+    out = Path(sys.argv[2])
     for split, held_out in (("train", False), ("val", True)):
         pairs = [
             pair for index, pair in enumerate(data.train) if (RUNS * index // len(data.train) % 4 == 3) == held_out

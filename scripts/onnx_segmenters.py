@@ -19,7 +19,9 @@ from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets import shapes
 from ecaffe.training.comparison.report import markdown
 
-STEPS, CLASSES, TILE = 30, len(shapes.CLASSES), 192
+STEPS = 30
+CLASSES = len(shapes.CLASSES)
+TILE = 192
 SIZES = [(128, 128), (192, 320), (416, 288)]
 
 
@@ -38,7 +40,8 @@ def trained(name: str) -> torch.nn.Module:
     for part in model.modules():
         if isinstance(part, torch.nn.BatchNorm2d):
             part.momentum = 0.2  # so that the statistics settle in so few steps
-    optimizer, rng = torch.optim.Adam(model.parameters(), 1e-3), np.random.default_rng(0)
+    optimizer = torch.optim.Adam(model.parameters(), 1e-3)
+    rng = np.random.default_rng(0)
     for _ in range(STEPS):
         drawn = [shapes.draw(rng, 96) for _ in range(4)]
         x = torch.tensor(np.concatenate([images.IMAGENET_RGB(image) for image, _ in drawn]))
@@ -72,11 +75,16 @@ def row(name: str, out: Path) -> tuple[str, ...]:
     write_onnx(trained(name), source := out / f"{name}.onnx")
     net = ecaffe.import_model(source, out / name, size=SIZES[0])
     assert net.net and net.weights
-    text, weights = out / name / "dense.prototxt", out / name / "dense.caffemodel"
+    text = out / name / "dense.prototxt"
+    weights = out / name / "dense.caffemodel"
     dense = ecaffe.densify(net.net, text, output_stride=8, weights=net.weights, weights_out=weights)
     assert dense.net and dense.weights
     ecaffe.export(dense.net, dense.weights, exported := out / name / "dense.onnx")
-    imports, exports, moves, agreements, blends = [], [], [], [], False
+    imports = []
+    exports = []
+    moves = []
+    agreements = []
+    blends = False
     for size in SIZES:
         image = shapes.draw(np.random.default_rng(1), max(size))[0][: size[0], : size[1]]
         imports.append(against_onnx_runtime(source, net.net, net.weights, image))

@@ -77,7 +77,8 @@ def profile(run: Record) -> str:
 def chart(run: Record) -> None:
     rows = rows_of(run)[::-1]
     figure = Figure((8, 4.2), layout="constrained")
-    axes, titles = figure.subplots(), [row["title"] for row in rows]
+    axes = figure.subplots()
+    titles = [row["title"] for row in rows]
     axes.barh(titles, [row["speed"] for row in rows], 0.7, color="#0072b2")
     for row in rows:
         axes.text(0.05, row["title"], f"{row['speed']:.2f}×", color="white", verticalalignment="center_baseline")

@@ -28,9 +28,12 @@ from ecaffe.torch import backbones, devices
 from ecaffe.torch.pixel_features.refinement import Refinement
 from ecaffe.torch.training.refining import random_crops
 
-PIXELS, HEAD_STEPS, HEAD_BATCH = 100_000, 500, 2048
+PIXELS = 100_000
+HEAD_STEPS = 500
+HEAD_BATCH = 2048
 PENALTY = 2e-3  # on the squared weights; about the best for the original, on held-out training images
-REFINE_BATCH, REFINE_CROP = 4, 224
+REFINE_BATCH = 4
+REFINE_CROP = 224
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class BlurTaught(Refinement):
 def overlapping(module: Any) -> Callable[[torch.Tensor], torch.Tensor]:
     """The usual trick, for a ViT of transformers: its patches at half their stride."""
     body = copy.deepcopy(module.base_model)
-    patch, positions = body.config.patch_size, body.embeddings.interpolate_pos_encoding
+    patch = body.config.patch_size
+    positions = body.embeddings.interpolate_pos_encoding
     body.embeddings.patch_embeddings.projection.stride = (patch // 2, patch // 2)
     body.embeddings.interpolate_pos_encoding = lambda x, rows, cols: positions(x, 2 * rows - patch, 2 * cols - patch)
 
@@ -81,7 +85,8 @@ def overlapping(module: Any) -> Callable[[torch.Tensor], torch.Tensor]:
 
 class Probe:
     def __init__(self, args: argparse.Namespace) -> None:
-        self.args, self.model = args, backbones.load(args.model)
+        self.args = args
+        self.model = backbones.load(args.model)
         self.model.module.to(devices.set_device(args.device, args.threads))
         self.sets = {}
         for given in args.data:
@@ -141,7 +146,8 @@ class Probe:
         return ecaffe.torch.features(self.model.module, density=density, guide=row.guide, head=head).upsampled
 
     def labelled_pixels(self, data: Any, row: Row, cells: Callable[..., torch.Tensor]) -> Iterator[tuple[Any, Any]]:
-        upsampled, samples = self.upsampler(row, None), self.training_part(data)
+        upsampled = self.upsampler(row, None)
+        samples = self.training_part(data)
         for image, labels in map(data.load, samples):
             with torch.no_grad():
                 values = upsampled(cells(image), self.input(image))[0]
@@ -156,7 +162,8 @@ class Probe:
     def head(self, data: Any, row: Row, cells: Callable[..., torch.Tensor]) -> torch.nn.Module:
         torch.manual_seed(self.args.seed)
         values, labels = map(torch.cat, zip(*self.labelled_pixels(data, row, cells)))
-        mean, spread = values.mean(0), values.std(0) + 1e-6
+        mean = values.mean(0)
+        spread = values.std(0) + 1e-6
         values = (values - mean) / spread
         linear = torch.nn.Linear(values.shape[1], len(data.classes), device=values.device)
         adam = torch.optim.AdamW(linear.parameters(), 1e-2, weight_decay=0)
@@ -175,11 +182,13 @@ class Probe:
 
     @torch.no_grad()
     def mean_iou(self, data: Any, row: Row, cells: Callable[..., torch.Tensor], head: torch.nn.Module) -> float:
-        upsampled, count = self.upsampler(row, head), len(data.classes)
+        upsampled = self.upsampler(row, head)
+        count = len(data.classes)
         confusion = np.zeros(count * count)
         for image, labels in map(data.load, data.val[:: self.args.every]):
             scores = functional.interpolate(upsampled(cells(image), self.input(image)), labels.shape, mode="bilinear")
-            guess, known = scores[0].max(0).indices.cpu().numpy(), labels >= 0
+            guess = scores[0].max(0).indices.cpu().numpy()
+            known = labels >= 0
             confusion += np.bincount(labels[known].astype(int) * count + guess[known], minlength=count * count)
         matrix = confusion.reshape(count, count)
         unions = matrix.sum(0) + matrix.sum(1) - matrix.diagonal()
@@ -189,12 +198,15 @@ class Probe:
 
 def cost(args: argparse.Namespace, name: str) -> tuple[float, int]:
     """Seconds and bytes, beyond the weights, for one image under a head of 21 classes."""
-    probe, row = Probe(args), ROWS[name]
+    probe = Probe(args)
+    row = ROWS[name]
     image = np.random.default_rng(0).integers(0, 256, (args.side, args.side, 3), np.uint8)
-    mapper, x = probe.mapper(row.maps), probe.input(image)
+    mapper = probe.mapper(row.maps)
+    x = probe.input(image)
     Path("/proc/self/clear_refs").write_text("5")  # forget the peak so far
     before = timing.resident_bytes("VmRSS")
-    upsampled, times = probe.upsampler(row, torch.nn.Conv2d(mapper(image).shape[1], 21, 1, device=x.device)), []
+    upsampled = probe.upsampler(row, torch.nn.Conv2d(mapper(image).shape[1], 21, 1, device=x.device))
+    times = []
     for _ in range(3):
         start = time.perf_counter()
         with torch.no_grad():
@@ -218,10 +230,12 @@ def main(words: list[str] | None = None) -> None:
     parser.add_argument("--device", default="auto")
     parser.add_argument("--threads", type=int)
     args = parser.parse_args(words)
-    probe, heads = Probe(args), {}
+    probe = Probe(args)
+    heads = {}
     print("| features | " + " | ".join([*probe.sets, *["seconds", "MB"] * (not args.no_costs)]) + " |")
     for name in args.rows:
-        row, figures = ROWS[name], []
+        row = ROWS[name]
+        figures = []
         if row.maps == "overlapping" and not hasattr(getattr(probe.model.module, "config", None), "patch_size"):
             continue
         cells = probe.stored(row.maps)

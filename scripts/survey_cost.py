@@ -22,7 +22,8 @@ def with_more_objects(writer: Callable[[Any], None]) -> Callable[[Any], None]:
     """Five images, whose annotations are repeated as often as there would be images."""
 
     def write(described: Any) -> None:
-        times, described.count = described.count, 5
+        times = described.count
+        described.count = 5
         writer(described)
         for path in described.root.rglob("*.json"):
             content = json.loads(path.read_text())
@@ -48,7 +49,8 @@ if __name__ == "__main__":
     few = int(sys.argv[1]) if len(sys.argv) > 1 else 200
     for writer in [*sets.WRITERS, *map(with_more_objects, (sets.coco, sets.labelme, sets.yolo))]:
         seconds(writer, 5)  # loads the libraries
-        small, large = seconds(writer, few), seconds(writer, 10 * few)
+        small = seconds(writer, few)
+        large = seconds(writer, 10 * few)
         print(
             f"{writer.__name__:22}{few:,}: {small:.2f} s, {10 * few:,}: {large:.2f} s, {large / small:.1f} times",
             flush=True,

@@ -15,7 +15,10 @@ from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.torch import backbones, devices
 
-BATCH, CROP, RATE, HEAD_RATE = 4, 224, 3e-4, 3e-3
+BATCH = 4
+CROP = 224
+RATE = 3e-4
+HEAD_RATE = 3e-3
 Encoder = Callable[[torch.Tensor], torch.Tensor]
 
 
@@ -26,14 +29,16 @@ def scores(encoder: Encoder, head: torch.nn.Module, images: torch.Tensor) -> tor
 def fine_tuned_head(model: backbones.Pretrained, data: Segmentations, steps: int, seed: int) -> torch.nn.Module:
     """BatchNorm's statistics stay as they are."""
     torch.manual_seed(seed)
-    rng, device = np.random.default_rng(seed), next(model.module.parameters()).device
+    rng = np.random.default_rng(seed)
+    device = next(model.module.parameters()).device
     head = torch.nn.Conv2d(model.module.num_features, len(data.classes), 1, device=device)
     adam = torch.optim.Adam(
         [{"params": model.module.parameters()}, {"params": head.parameters(), "lr": HEAD_RATE}], RATE
     )
     schedule = torch.optim.lr_scheduler.LambdaLR(adam, lambda step: min((step + 1) / 20, 1 - step / steps))
     for _ in range(steps):
-        crops, masks = [], []
+        crops = []
+        masks = []
         for image, labels in (data.load(data.train[index]) for index in rng.integers(len(data.train), size=BATCH)):
             top, left = (rng.integers(length - CROP + 1) for length in labels.shape)
             crops.append(image[top : top + CROP, left : left + CROP])
@@ -56,9 +61,11 @@ def main() -> None:
     parser.add_argument("--every", type=int, default=1, help="score only every so many val images")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    model, data = backbones.load(args.model), open_segmentations(args.data)
+    model = backbones.load(args.model)
+    data = open_segmentations(args.data)
     model.module.to(devices.set_device("auto", None))
-    head, count = fine_tuned_head(model, data, args.steps, args.seed), len(data.classes)
+    head = fine_tuned_head(model, data, args.steps, args.seed)
+    count = len(data.classes)
     encoders = {"the original": model.module.forward_features}
     for align in (True, False):
         encoders[f"align={align}"] = ecaffe.torch.densify(model.module, 8, method="forward_features", align=align)

@@ -64,7 +64,8 @@ def _timms_own(name: str, model: torch.nn.Module, image: torch.Tensor) -> str:
     try:
         dilated = timm.create_model(name, output_stride=8).to(image.dtype).eval()
         dilated.load_state_dict(model.state_dict())
-        got, wanted = dilated.forward_features(image), model.forward_features(image)
+        got = dilated.forward_features(image)
+        wanted = model.forward_features(image)
     except Exception:  # timm refuses in many ways
         return "refused"
     if not isinstance(got, torch.Tensor) or got.dim() != 4 or got.shape == wanted.shape:

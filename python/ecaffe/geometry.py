@@ -108,7 +108,9 @@ class Axis:
 
     def slide(self, window: Window) -> "Axis":
         """The output of a convolution or a pooling."""
-        start, span, stride = -window.pad, window.span, window.stride
+        start = -window.pad
+        span = window.span
+        stride = window.stride
         return Axis(
             (self.length + window.growth) / stride,
             self.step * stride,
@@ -122,7 +124,10 @@ class Axis:
 
     def spread(self, window: Window) -> "Axis":
         """The output of a deconvolution."""
-        step, pad, span, stride = self.step / window.stride, window.pad, window.span, window.stride
+        step = self.step / window.stride
+        pad = window.pad
+        span = window.span
+        stride = window.stride
         size = stride * (self.size - 1) + span + 1 - 2 * pad
         clean = range(stride * (self.clean.start - 1) + span + 1 - pad, stride * self.clean.stop - pad)
         return Axis(
@@ -146,7 +151,8 @@ class Axis:
     def joined(self, other: "Axis") -> "Axis":
         """Cell by cell with another branch. The first branch gives the position."""
         first, last = min(self.first, other.first), max(self.last, other.last)
-        clean, period = overlap(self.clean, other.clean), math.lcm(self.period, other.period)
+        clean = overlap(self.clean, other.clean)
+        period = math.lcm(self.period, other.period)
         everywhere = self.everywhere or other.everywhere
         return replace(self, first=first, last=last, clean=clean, period=period, everywhere=everywhere)
 

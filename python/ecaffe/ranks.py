@@ -29,7 +29,8 @@ class _Mpi:
             raise EcaffeError("Running under mpirun needs mpi4py. Install ecaffe's extra 'mpi'.") from None
         if MPI.COMM_WORLD.size != count():
             raise EcaffeError("This mpirun is not of the MPI that mpi4py has loaded. Use that MPI's own mpirun.")
-        self._all, self._in_place = MPI.COMM_WORLD, MPI.IN_PLACE
+        self._all = MPI.COMM_WORLD
+        self._in_place = MPI.IN_PLACE
 
     def gather(self, value: Item) -> list[Item]:
         return list(self._all.allgather(value))

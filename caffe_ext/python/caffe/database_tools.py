@@ -56,7 +56,8 @@ def _database(path: Path, writing: bool = False) -> Iterator[Any]:
 
 def _record(args: argparse.Namespace, path: Path, label: int) -> tuple[bytes, tuple[int, ...]]:
     """With the picture's shape. A file that needs no change is encoded as it is."""
-    content, size = pictures.file_content(path), (max(args.resize_height, 0), max(args.resize_width, 0))
+    content = pictures.file_content(path)
+    size = (max(args.resize_height, 0), max(args.resize_width, 0))
     pixels = pictures.decoded(content, path, not args.gray, size)
     if not (args.encoded or args.encode_type):
         return pictures.record(pixels, label), pixels.shape
@@ -115,7 +116,8 @@ def convert_imageset() -> None:
 @reporting_paths
 def compute_image_mean() -> None:
     args = _parse("Compute the mean picture of an LMDB.", {"database": {"type": Path}, "output": {"nargs": "?"}}, {})
-    total, count = None, 0
+    total = None
+    count = 0
     with _database(args.database) as database:
         for count, stored in enumerate(iter(database.read, None), 1):
             name = f"{args.database}, record {count}"

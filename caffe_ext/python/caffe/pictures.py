@@ -56,7 +56,8 @@ def _listed_jobs(options: Any, seed: int) -> Iterator[Job]:
     size = options.new_height, options.new_width
     if any(size) and not all(size):
         raise EcaffeError("Give both new_height and new_width, or neither.")
-    lines, rng = listed(options.source, options.root_folder), np.random.default_rng(seed)
+    lines = listed(options.source, options.root_folder)
+    rng = np.random.default_rng(seed)
 
     def read(path: Path, label: int) -> bytes:
         return record(decoded(file_content(path), path, options.is_color, size), label)
@@ -78,7 +79,8 @@ def stored_pixels(stored: bytes, name: object, colour: bool | None = None) -> tu
 
 
 def _stored_jobs(layer: Any) -> Iterator[Job]:
-    source, transform = layer.data_param.source, layer.transform_param
+    source = layer.data_param.source
+    transform = layer.transform_param
     colour = True if transform.force_color else False if transform.force_gray else None
     database = _caffe.Database(source)
 
@@ -98,7 +100,8 @@ def _batches(layer: Any, seed: int) -> Iterator[list[bytes]]:
     with background.workers(2) as pool:
         coming = [pool.submit(job) for job in itertools.islice(jobs, count)]
         while True:
-            ready, coming = coming, [pool.submit(job) for job in itertools.islice(jobs, count)]
+            ready = coming
+            coming = [pool.submit(job) for job in itertools.islice(jobs, count)]
             yield [future.result() for future in ready]
 
 

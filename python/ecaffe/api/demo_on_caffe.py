@@ -31,7 +31,8 @@ def _own_net(folder: Path) -> None:
 
 def _response(net_file: Path, weights_file: Path, like: str, image: images.ImageArray) -> tuple[images.ImageArray, str]:
     """The evidence for the image's best class in each cell of the blob `like`, over the image."""
-    net, size = prototxt.read(net_file), (image.shape[0], image.shape[1])
+    net = prototxt.read(net_file)
+    size = (image.shape[0], image.shape[1])
     nodes = network.predicting(graph.resolve(net, size).nodes)
     nodes = nodes[: max(index for index, node in enumerate(nodes) if node.tops[0].name == like) + 1]
     weights = caffemodel.read(weights_file)

@@ -40,14 +40,16 @@ class Diagnosis:
 
 def _check(device: str, title: str, layer: Message, reference: references.Reference) -> Check:
     """The output against the reference's, and each gradient against the reference's slope in a random direction."""
-    rng, shape = np.random.default_rng(0), {"shape": [{"dim": references.SHAPE}]}
+    rng = np.random.default_rng(0)
+    shape = {"shape": [{"dim": references.SHAPE}]}
     inputs = [make_layer(name, "Input", [], input_param=shape) for name in layer.bottom]
     net = caffe.Net._from_bytes(NetParameter(force_backward=True, layer=[*inputs, layer]).SerializeToString())
     blobs = [*(net.blobs[name] for name in layer.bottom), *net.params.get("y", ())]
     for blob in blobs:
         blob.data[...] = rng.standard_normal(blob.shape)
     values = [blob.data.astype(float) for blob in blobs]
-    wanted, got = reference(*values), net.forward()["y"]
+    wanted = reference(*values)
+    got = net.forward()["y"]
     errors = [np.abs(got - wanted).max() / np.abs(wanted).max()]
     net.blobs["y"].diff[...] = above = rng.standard_normal(got.shape)
     net.backward()
@@ -71,7 +73,8 @@ def doctor(config: DoctorConfig) -> Diagnosis:
         f"cuda:{i}": f"{name}, {size / 1e9:.0f} GB, {devices.cudnn()}" for i, (name, size) in enumerate(gpus)
     }
     built = version("ecaffe"), platform.python_version(), caffe._caffe.cuda_version, caffe._caffe.instruction_set()
-    result, chosen = Diagnosis(*built, caffe.threads(), found), devices.current()
+    result = Diagnosis(*built, caffe.threads(), found)
+    chosen = devices.current()
     if reason:
         result.notes.append(f"No GPU: {reason}.")
     for device in found:

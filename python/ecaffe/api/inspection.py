@@ -39,7 +39,8 @@ class Inspection:
 def _plot(net: prototxt.NetFile, placed: graph.Graph, dense: AnyPath | None, out: AnyPath) -> list[str]:
     from ecaffe.caffe.convert import drawing  # Matplotlib is slow to load
 
-    nets, notes = {Path(net.source).name: placed.nodes}, []
+    nets = {Path(net.source).name: placed.nodes}
+    notes = []
     if dense:
         nets[f"dense: {Path(dense).name}"] = graph.resolve(prototxt.read(dense), placed.size).nodes
     elif not any(node.type in ("EConv", "EPool") for node in placed.nodes):

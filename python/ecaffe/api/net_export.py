@@ -13,7 +13,8 @@ from ecaffe.geometry import Size
 
 
 def export_net(net: AnyPath, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
-    described, stored = prototxt.read(net), pretrained.read_weights(weights)
+    described = prototxt.read(net)
+    stored = pretrained.read_weights(weights)
     preprocessing, notes = preprocessing_for(stored, described.records.get("preprocessing"), described.source)
     if notes:
         described.records["preprocessing"] = preprocessing.record()

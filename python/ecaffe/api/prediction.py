@@ -42,13 +42,15 @@ def unpickled(
     text: str, net_source: str, content: bytes, weights_source: str, precision: str, budget: int
 ) -> Predictor:
     """Pickles name this function."""
-    net, stored = prototxt.parse(text, net_source), caffemodel.parse(content, weights_source)
+    net = prototxt.parse(text, net_source)
+    stored = caffemodel.parse(content, weights_source)
     stored.preprocessing = None  # the text has the one that was in use
     return _made(net, stored, None, precision, budget, lambda: content)
 
 
 def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str, budget: int) -> Predictor:
-    path, stamp = files.real(weights), _stamp(weights)
+    path = files.real(weights)
+    stamp = _stamp(weights)
 
     def content() -> bytes:
         """A predictor keeps only its folded weights, so a pickle takes them from their file."""

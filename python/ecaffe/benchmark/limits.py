@@ -28,5 +28,6 @@ def memory_peak() -> float:
 def least_seconds(nodes: list[Node], passes: int, machine: Benchmark) -> float:
     """Of the direct sums' arithmetic, or of moving the input, the weights and the output once: the longer."""
     shapes = [nodes[0].input.dims, nodes[-1].tops[0].dims, *(shape for node in nodes for shape in node.weights or ())]
-    moved, flop = 4 * sum(map(math.prod, shapes)), sum(node.flop for node in nodes)
+    moved = 4 * sum(map(math.prod, shapes))
+    flop = sum(node.flop for node in nodes)
     return passes * max(flop / machine.gemm_peak, moved / machine.memory_peak) / 1e9

@@ -87,7 +87,8 @@ def reduced_runs(
 
 
 def _profile(ours: Ours) -> list[LayerTime]:
-    net, started = ours.net, [0.0]
+    net = ours.net
+    started = [0.0]
     spent: dict[tuple[str, str], float] = defaultdict(float)
 
     def start(_: int) -> None:
@@ -145,7 +146,8 @@ def _tenfold(ours: Ours, weights: Mapping[str, list[Array]], peak: int, quick: b
 
 
 def _measure(workload: Workload, bench: Benchmark, tenfold: bool) -> Row:
-    nodes, size = workload.nodes(bench.quick), workload.size(bench.quick)
+    nodes = workload.nodes(bench.quick)
+    size = workload.size(bench.quick)
     weights = workload.weights(nodes)
     peak = _peak_bytes(workload, bench.quick, size, weights) if devices.current() == "cpu" or tenfold else 0
     ours = Ours(workload, nodes, weights)

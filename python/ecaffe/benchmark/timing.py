@@ -56,7 +56,8 @@ def take_turns(runs: dict[str, Timed], first: dict[str, float], quick: bool) -> 
 
 def first_runs(runs: dict[str, Timed]) -> tuple[dict[str, list[Array]], dict[str, float]]:
     """Each contender's result, and its time."""
-    results, seconds = {}, {}
+    results = {}
+    seconds = {}
     for name, run in runs.items():
         start = time.perf_counter()
         results[name] = run()

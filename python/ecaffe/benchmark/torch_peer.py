@@ -22,12 +22,10 @@ def _pool(node: Node, x: torch.Tensor) -> torch.Tensor:
         return functional.conv2d(x, filters, None, stride, 0, est, x.shape[1])
     if any(w.overhang for w in node.windows) and max(stride) == 1:
         rows, cols = node.windows
-        x, pad = (
-            functional.pad(
-                x, (cols.pad, cols.pad + cols.overhang, rows.pad, rows.pad + rows.overhang), value=-torch.inf
-            ),
-            [0, 0],
+        x = functional.pad(
+            x, (cols.pad, cols.pad + cols.overhang, rows.pad, rows.pad + rows.overhang), value=-torch.inf
         )
+        pad = [0, 0]
     return functional.max_pool2d(x, kernel, stride, pad, est, ceil_mode=node.windows[0].overhang > 0)
 
 
@@ -56,7 +54,8 @@ class TorchNet:
     ) -> None:
         self.nodes = nodes
         self.layout = torch.channels_last if channels_last else torch.contiguous_format
-        self.dtype, self.device = dtype, device
+        self.dtype = dtype
+        self.device = device
         self.is_mixed = precision == "bfloat16"
         torch.backends.cudnn.allow_tf32 = precision != "float32"
         self.weights: dict[str, list[torch.Tensor]] = {}
@@ -71,7 +70,8 @@ class TorchNet:
 
     def _apply(self, index: int, x: torch.Tensor, *others: torch.Tensor) -> torch.Tensor:
         node = self.nodes[index]
-        proto, weights = node.layer.proto, self.weights.get(node.name, [])
+        proto = node.layer.proto
+        weights = self.weights.get(node.name, [])
         match node.type:
             case "EConv" if (
                 torch.is_grad_enabled() and x.is_cpu and node.windows[0].kernel > 3 and not node.windows[0].pad
@@ -111,7 +111,8 @@ class TorchNet:
             case "Eltwise":
                 return x + others[0]
             case "Crop":
-                (row, col), (height, width) = crop_offsets(node), others[0].shape[2:]
+                (row, col) = crop_offsets(node)
+                (height, width) = others[0].shape[2:]
                 return x[..., row : row + height, col : col + width]
             case "EdgePad":
                 pad = proto.edge_pad_param

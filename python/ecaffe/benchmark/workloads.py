@@ -91,8 +91,10 @@ def _at_stride_8(make: Callable[[], NetFile]) -> Callable[[tuple[int, ...]], Net
 
 
 _VGG16 = _vgg(Densification("pool4", same_padding=True))
-_RESNET18, _RESNET50 = _at_stride_8(resnet.RESNET18.net), _at_stride_8(resnet.RESNET50.net)
-_MOBILENET, _EFFICIENTNET = _at_stride_8(mobile.mobilenet_v2), _at_stride_8(mobile.efficientnet_b0)
+_RESNET18 = _at_stride_8(resnet.RESNET18.net)
+_RESNET50 = _at_stride_8(resnet.RESNET50.net)
+_MOBILENET = _at_stride_8(mobile.mobilenet_v2)
+_EFFICIENTNET = _at_stride_8(mobile.efficientnet_b0)
 _STEP: dict[str, Any] = {"backward": True, "update": True}
 _REAL: dict[str, Any] = {"model": "timm/resnet50.a1_in1k"}
 
@@ -122,7 +124,8 @@ WORKLOADS = {
 
 def _solver(nodes: list[Node]) -> caffe.SGDSolver:
     """With the loss sum(y^2) / 2. Dropout is off, so that the peers compute the same numbers."""
-    image, output = nodes[0].input, nodes[-1].tops[0]
+    image = nodes[0].input
+    output = nodes[-1].tops[0]
     shapes = {"shape": [{"dim": image.dims}, {"dim": output.dims}]}
     data = make_layer("data", "Input", [], image.name, input_param=shapes)
     data.top.append("zeros")
@@ -141,7 +144,9 @@ def _solver(nodes: list[Node]) -> caffe.SGDSolver:
 
 class Ours:
     def __init__(self, workload: Workload, nodes: list[Node], weights: Mapping[str, list[Array]]) -> None:
-        self.workload, self.nodes, self.image = workload, nodes, workload.image(nodes)
+        self.workload = workload
+        self.nodes = nodes
+        self.image = workload.image(nodes)
         if workload.backward:
             self.solver = _solver(nodes)
             self.net = self.solver.net
@@ -157,7 +162,8 @@ class Ours:
         self.net._forward(0, len(self.net.layers) - 1)
         self.net.clear_param_diffs()
         self.net._backward(len(self.net.layers) - 1, 0)
-        output, first = self.net.blobs[self.nodes[-1].tops[0].name], self.net.params[self.nodes[0].name][0]
+        output = self.net.blobs[self.nodes[-1].tops[0].name]
+        first = self.net.params[self.nodes[0].name][0]
         results = [output.data, first.diff.copy()] if fetches else []
         if self.workload.update:
             self.solver.apply_update()

@@ -59,21 +59,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         return _run(args)
     except EcaffeError as error:
-        code, message = 1 if isinstance(error, CheckFailed) else 2, f"error: {error}"
+        code = 1 if isinstance(error, CheckFailed) else 2
+        message = f"error: {error}"
     except MemoryError:
-        code, message = 2, "error: out of memory. Use a smaller image or batch."
+        code = 2
+        message = "error: out of memory. Use a smaller image or batch."
     except KeyboardInterrupt as interrupt:
-        code, message = 130, f"interrupted. {interrupt}".strip()
+        code = 130
+        message = f"interrupted. {interrupt}".strip()
     except BrokenPipeError:  # as in `ecaffe inspect NET | head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
         if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the exit would try again
-            code, message = 2, f"error: cannot write the output: {error.strerror}. Free some space."
+            code = 2
+            message = f"error: cannot write the output: {error.strerror}. Free some space."
         elif ranks.count() == 1:
             raise
         else:
-            code, message = 1, traceback.format_exc()
+            code = 1
+            message = traceback.format_exc()
     ranks.fail(files.printable(message), code)
     return code

@@ -45,7 +45,8 @@ def unused_files(
     other_reason: str = "the layout has no use for them",
 ) -> list[str]:
     """`left_out` gives the reason for a file, or for all in a folder."""
-    identities, reasons = set(map(_identity, used)) - {None}, left_out or {}
+    identities = set(map(_identity, used)) - {None}
+    reasons = left_out or {}
     groups: dict[tuple[Path, str], list[Path]] = {}
     for path in _files_under(folder):
         if _identity(path) not in identities:

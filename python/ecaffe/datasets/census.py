@@ -10,7 +10,8 @@ from ecaffe.datasets import masks
 from ecaffe.datasets.masks import Labels
 
 _NAMED = 100  # files for each value, for the errors
-_DARK, _LIGHT = 32, 223
+_DARK = 32
+_LIGHT = 223
 _STRAY_PLATEAUS = 1e-3
 
 

@@ -35,7 +35,8 @@ class Wanted:
 
 
 def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, wanted: Wanted) -> bool:
-    seen, names = set(census.both), wanted.names if wanted.are_names or not own.names else own.names
+    seen = set(census.both)
+    names = wanted.names if wanted.are_names or not own.names else own.names
     if data.void is not None or wanted.void is not None or len(names) not in (0, 2):
         return False
     if seen in ({0, 255}, {0, 65535}):
@@ -182,7 +183,8 @@ def settle(
     """Gives `data` its classes and its void label. Returns the faults of masks that do not fit them."""
     known = list(data.choices.class_names)
     if known:
-        own, wanted = Classes(known), Wanted([])
+        own = Classes(known)
+        wanted = Wanted([])
     if _settle_black_and_white(data, census, own, wanted):
         return []
     if known:

@@ -61,7 +61,8 @@ def _from_colours(path: object, image: Image.Image, colours: Mapping[Colour, int
 def _from_palette(path: object, image: Image.Image, colours: Mapping[Colour, int]) -> Labels:
     if colours:
         return _from_colours(path, image.convert("RGB"), colours)
-    indices, palette = np.asarray(image), np.array(image.getpalette() or [0] * 3).reshape(-1, 3)
+    indices = np.asarray(image)
+    palette = np.array(image.getpalette() or [0] * 3).reshape(-1, 3)
     greys = palette[indices.clip(max=len(palette) - 1), 0]
     if (palette != palette[:, :1]).any() or (greys == indices).all():
         return indices

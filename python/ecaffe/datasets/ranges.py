@@ -104,7 +104,8 @@ def survey_images(
     known: PixelScale | None,
 ) -> tuple[PixelScale, str]:
     """Check items that start with an image. Gives how to read them, unless that is `known`; and that in words."""
-    ranges, asked = Ranges(), known or PixelScale(tuple(bands))
+    ranges = Ranges()
+    asked = known or PixelScale(tuple(bands))
     faults: list[str] = []
 
     def read(item: Any) -> Range:

@@ -14,9 +14,12 @@ from ecaffe.errors import EcaffeError
 
 # From MathWorks' "MAT-File Format", level 5.
 _HEADER_BYTES = 128
-_MATRIX, _COMPRESSED = 14, 15
+_MATRIX = 14
+_COMPRESSED = 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_SPARSE, _CLASSES_WITH_VALUES, _COMPLEX = 5, range(4, 16), 0x800
+_SPARSE = 5
+_CLASSES_WITH_VALUES = range(4, 16)
+_COMPLEX = 0x800
 
 
 def _elements(data: bytes, order: str) -> Iterator[tuple[int, bytes]]:

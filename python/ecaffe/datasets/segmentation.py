@@ -59,7 +59,9 @@ def _survey(
         count = Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
         return ranges.range_of(values, pair[0], asked, is_a_models), count, turn
 
-    census, images, turns = Census(), ranges.Ranges(), dict[str, list[object]]()
+    census = Census()
+    images = ranges.Ranges()
+    turns = dict[str, list[object]]()
     for items in (data.train, data.val):
         for (image, mask), (found, count, turn) in splits.survey(items, read, progress, faults):
             images.add(image, found, items is data.train or not data.train)

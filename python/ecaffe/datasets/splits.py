@@ -20,7 +20,8 @@ SPLITS = ("val", "test", "train")  # that can be scored
 _TEST_NAMES = ("test", "testing")
 _VAL_SHARE = 5  # one image in this many, for a set with no split of its own
 _LISTED = 100
-_READERS, _AT_ONCE = 4, 64
+_READERS = 4
+_AT_ONCE = 64
 
 
 def _identity(image: Any) -> object:

@@ -39,7 +39,8 @@ def find_voc(folder: Path, year: int, split: str) -> Path | None:
 
 def write_split(year: int, folder: Path, out: Path) -> tuple[int, int]:
     """Write list files of the VOC and SBD under `folder` into `out`; return the two lengths."""
-    voc, sbd = find_voc(folder, year, "train"), lists.find_root(folder, "cls", "img", "train.txt")
+    voc = find_voc(folder, year, "train")
+    sbd = lists.find_root(folder, "cls", "img", "train.txt")
     if not voc or not sbd:
         lacking = "SBD (img/, cls/, train.txt)" if voc else f"VOC{year} (JPEGImages/, ImageSets/)"
         raise EcaffeError(f"{folder}: {lacking} is not in it. Give the folder that holds both, unpacked.")

@@ -56,7 +56,8 @@ def densities(lines: Mapping[str, Sequence[Point]], metric: str) -> Image.Image:
 
 def _smoothed(values: Sequence[float]) -> list[float]:
     """Each value becomes the mean of itself and those just before it."""
-    sums, ends = np.cumsum([0, *values]), np.arange(1, len(values) + 1)
+    sums = np.cumsum([0, *values])
+    ends = np.arange(1, len(values) + 1)
     starts = np.maximum(ends - SMOOTHING, 0)
     return list((sums[ends] - sums[starts]) / (ends - starts))
 
@@ -100,7 +101,8 @@ def confusion(matrix: Sequence[Sequence[int]], classes: Sequence[str], title: st
     axes.set(xlabel="predicted", ylabel="true")
     axes.set_title(title, fontsize=8, parse_math=False, wrap=True)
     if len(counts) <= 70:
-        names, font = [" ".join(name.split())[:24] for name in classes], 8 if len(counts) <= 30 else 5
+        names = [" ".join(name.split())[:24] for name in classes]
+        font = 8 if len(counts) <= 30 else 5
         axes.set_xticks(range(len(names)), names, rotation=90, fontsize=font, parse_math=False)
         axes.set_yticks(range(len(names)), names, fontsize=font, parse_math=False)
     for row, col in np.argwhere(shares >= 0.5) if len(counts) <= 30 else ():

@@ -152,7 +152,8 @@ class _Stack:
 
     @classmethod
     def of(cls, series: Any) -> "_Stack":
-        axes, shape = series.axes, series.shape
+        axes = series.axes
+        shape = series.shape
         # A writer that is not told takes height x width x bands for many narrow pages.
         if axes == "QYX" and shape[2] <= _MOST_BANDS_LAST and 2 * shape[2] <= min(shape[:2]):
             axes = "YXS"

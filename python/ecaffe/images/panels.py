@@ -11,7 +11,9 @@ from ecaffe.images.editing import shown
 
 def panels(images: Mapping[str, ImageArray], height: int = 240) -> Image.Image:
     """Side by side, each under its title."""
-    font, gap, band = ImageFont.load_default(max(height // 16, 13)), height // 40, max(height // 11, 20)
+    font = ImageFont.load_default(max(height // 16, 13))
+    gap = height // 40
+    band = max(height // 11, 20)
     drawn = [Image.fromarray(shown(image)) for image in images.values()]
     width = int(np.clip(height * drawn[0].width // drawn[0].height, height // 2, 3 * height))
     sheet = Image.new("RGB", (len(drawn) * (width + gap) - gap, height + band), "white")
@@ -23,7 +25,9 @@ def panels(images: Mapping[str, ImageArray], height: int = 240) -> Image.Image:
 
 def contact_sheet(examples: Sequence[tuple[str, Mapping[str, ImageArray]]], width: int = 1280) -> Image.Image:
     """Each example's panels over its caption, in as many columns as fit."""
-    font, band, gap = ImageFont.load_default(12), 22, 12
+    font = ImageFont.load_default(12)
+    band = 22
+    gap = 12
     images = [panels(parts, 160) for _, parts in examples]
     cell = max(image.width for image in images) + gap, max(image.height for image in images) + band
     across = min(max(width // cell[0], 1), len(images))

@@ -21,7 +21,8 @@ TEST_IMAGES = 5794
 
 def _localizers(given: Experiment, weights: Path) -> dict[str, Localizer]:
     stored = pretrained.read_weights(weights)
-    size, largest = given.options.get("size"), given.options.get("component") != "all"
+    size = given.options.get("size")
+    largest = given.options.get("component") != "all"
     return {name: Localizer(prototxt.read(given.file(name, "deploy")), stored, size, largest) for name in PAPER}
 
 

@@ -163,8 +163,10 @@ class StepPlan:
     def __init__(
         self, given: Experiment, job: Job, trainings: Mapping[str, Training], scorings: Sequence[Scoring]
     ) -> None:
-        self._given, self._job = given, job
-        self._trainings, self._scorings = trainings, scorings
+        self._given = given
+        self._job = job
+        self._trainings = trainings
+        self._scorings = scorings
         self._path = given.out / _FILE
         self._stored = _Stored.read(self._path)
 
@@ -172,7 +174,8 @@ class StepPlan:
         return self._stored.costs[kind]
 
     def _time(self, rehearsals: Mapping[Kind, Rehearsal]) -> None:
-        engine, sampling = CaffeEngine(self._given.precision), rehearsals["dense"].own.sampling
+        engine = CaffeEngine(self._given.precision)
+        sampling = rehearsals["dense"].own.sampling
         timed_on = f"{engine.training_device()}; batch {sampling.batch}, longest side {sampling.longest or 'any'}"
         if self._stored.timed_on == timed_on and self._stored.costs.keys() == rehearsals.keys():
             return
@@ -211,7 +214,8 @@ class StepPlan:
         stored.hours = hours
 
     def schedule(self, rehearsals: Mapping[Kind, Rehearsal]) -> None:
-        given, stored = self._given, self._stored
+        given = self._given
+        stored = self._stored
         self._time(rehearsals)
         if given.hours and given.hours != stored.hours:
             self._fit(given.hours)
@@ -219,14 +223,16 @@ class StepPlan:
             solver = training.own.solver
             solver.max_iter = given.steps or max(int(stored.share * solver.max_iter), 1)
             if stored.share < 1 and solver.lr_policy in ("step", "multistep"):  # its steps down are out of reach
-                solver.lr_policy, solver.power = "poly", 1
+                solver.lr_policy = "poly"
+                solver.power = 1
         stored.steps = {name: training.own.solver.max_iter for name, training in self._trainings.items()}
         stored.options = _binding_options(given)
         # Only once a run has accepted the command, so that a refused one changes no schedule.
         self._job.on_accepted = lambda run: stored.write(self._path)
 
     def announce(self) -> None:
-        job, trainings = self._job, self._trainings.values()
+        job = self._job
+        trainings = self._trainings.values()
         longest = next(iter(trainings)).own.sampling.longest
         largest = max(image_sizes(job.data.train, longest).values(), key=lambda size: size[0] * size[1])
         each = [needs.of_training(training.own, largest) for training in trainings]
@@ -245,7 +251,8 @@ class StepPlan:
 
 def with_total(progress: Progress, costs: Mapping[str, float]) -> Progress:
     """`costs` has the trainings in their order."""
-    names, whole = list(costs), max(sum(costs.values()), 1e-9)
+    names = list(costs)
+    whole = max(sum(costs.values()), 1e-9)
 
     def report(what: str, done: int, total: int) -> None:
         progress(what, done, total)

@@ -160,7 +160,8 @@ def _imagenet() -> Files:
         feed = _lmdb("data/train_lmdb", preprocessing)
         if preprocessing.std[1] != 1:  # Caffe has one scale for all channels; the three differ by 1%
             feed["transform_param"]["scale"] = 3 / sum(preprocessing.std)
-        train, plan = trainable.with_loss(net, feed, scores, "SoftmaxWithLoss"), Densification(output_stride=8)
+        train = trainable.with_loss(net, feed, scores, "SoftmaxWithLoss")
+        plan = Densification(output_stride=8)
         yield from _model(f"{name}/baseline", net, train, **_FINE_TUNING)
         yield from _model(
             f"{name}/dense",

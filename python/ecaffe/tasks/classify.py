@@ -28,7 +28,9 @@ class Classifier(TaskPredictor[int]):
 
 
 class Classify(Task[Categories, int, Classifier]):
-    name, title, metric = "classify", "Classification", "accuracy"
+    name = "classify"
+    title = "Classification"
+    metric = "accuracy"
     options = ("class_weights",)
 
     def open(self, source: Source, progress: Progress, predictor: Classifier | None = None) -> Categories:
@@ -103,7 +105,8 @@ class Classify(Task[Categories, int, Classifier]):
         return Prediction(int(probabilities.argmax()), probabilities)
 
     def describe(self, predictor: Classifier, image: ImageArray, target: Path | None) -> Row:
-        probabilities, classes = predictor.model.scores(image), predictor.model.class_names(self.name)
+        probabilities = predictor.model.scores(image)
+        classes = predictor.model.class_names(self.name)
         best = int(probabilities.argmax())
         return {
             "class": classes[best] if classes else str(best),

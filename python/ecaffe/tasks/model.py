@@ -17,7 +17,10 @@ class Model(ABC):
     is_multi_label = False  # each class has a sigmoid of its own, in place of one softmax
 
     def __init__(self, source: str, records: Records, outputs: int, notes: list[str]) -> None:
-        self.source, self.records, self.outputs, self.notes = source, records, outputs, notes
+        self.source = source
+        self.records = records
+        self.outputs = outputs
+        self.notes = notes
         self.pixel_scale = PixelScale.of(self)
 
     @abstractmethod

@@ -120,7 +120,9 @@ class Sampler:
         data = holding_out(data, min(settings.hold_out, len(data.train)))
         if not data.train:
             raise EcaffeError(f"{settings.data}: the set has no images to train on. Add some.")
-        self.data, self.settings, self.cut = data, settings, cut
+        self.data = data
+        self.settings = settings
+        self.cut = cut
         self._cache: dict[int, tuple[ImageArray, object]] = {}
         self._cached_bytes = 0
 
@@ -134,7 +136,8 @@ class Sampler:
 
     def _sample(self, number: int) -> tuple[Array, Array]:
         """Every image once in each pass, in an order of that pass's own."""
-        settings, count = self.settings, len(self.data.train)
+        settings = self.settings
+        count = len(self.data.train)
         index = number % count
         if settings.split != "val":
             index = int(np.random.default_rng([settings.seed, 0, number // count]).permutation(count)[index])

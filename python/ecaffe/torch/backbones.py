@@ -118,7 +118,8 @@ def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
     module, found = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
     if missing := sorted(found["missing_keys"]):
         raise EcaffeError(f"{name}: it has no weights for {missing[0]}, and {len(missing) - 1} more. Save it whole.")
-    preprocessor, notes = _file_of(name, _PREPROCESSOR), []
+    preprocessor = _file_of(name, _PREPROCESSOR)
+    notes = []
     stated = _json(preprocessor) if preprocessor else {}
     mean, std = stated.get("image_mean", _IMAGENET[0]), stated.get("image_std", _IMAGENET[1])
     if stated.get("do_normalize") is False:

@@ -23,7 +23,8 @@ def marked(result: Any, plan: Plan) -> Any:
         layout = plan.layouts.get(name)
         if layout is None or layout.averaged:
             continue
-        stride, step = layout.form.grid.stride, layout.step
+        stride = layout.form.grid.stride
+        step = layout.step
         if stride[0] == stride[1] and step[0] == step[1]:
             setattr(output, MARK, (stride[0], min(step[0], stride[0]), plan.aligned))
     return result
@@ -88,7 +89,8 @@ def phases_loss(
     _check_sizes(scores, labels, stride, output_stride, is_told)
     criterion = criterion or partial(functional.cross_entropy, ignore_index=ignore_index)
     center = (stride - 1) / 2 if center is None else center
-    count, (height, width) = stride // output_stride, labels.shape[-2:]
+    count = stride // output_stride
+    (height, width) = labels.shape[-2:]
     shifts = axis_shifts(count, output_stride, known[2] if align is None else align)
     losses = []
     for row in range(count):

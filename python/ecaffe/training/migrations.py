@@ -99,7 +99,8 @@ def upgrade_refine_folder(
         old = stored["settings"]
         settings: Record = {name: int(old[name]) for name in ("steps", "batch", "crop", "seed")}
         settings |= {"task": "refine", "rate": json.loads(old["rate"]), "warm_up": 0, "held_out": 0}
-        weights_digest, images_digest = old["weights"], old["pictures"]
+        weights_digest = old["weights"]
+        images_digest = old["pictures"]
     except (KeyError, TypeError, ValueError):
         raise EcaffeError(f"{old_record}: it is not a record that refine wrote. Give a new folder.") from None
     sizes = [f"{source.name} {decoding.size_of(source)}" for source in sources]

@@ -42,7 +42,8 @@ def _resnet_units(resnet: ResNet, microsoft: bool) -> Iterator[tuple[str, str, s
 
     yield "conv1", "_conv1", *(pair("embedder.embedder") if microsoft else ("conv1", "bn1"))
     for stage, index, label in resnet.blocks():
-        theirs, timm = f"encoder.stages.{stage}.layers.{index}", f"layer{stage + 1}.{index}"
+        theirs = f"encoder.stages.{stage}.layers.{index}"
+        timm = f"layer{stage + 1}.{index}"
         if resnet.has_projection(stage, index):
             modules = pair(f"{theirs}.shortcut") if microsoft else (f"{timm}.downsample.0", f"{timm}.downsample.1")
             yield f"res{label}_branch1", f"{label}_branch1", *modules
@@ -132,7 +133,9 @@ def _net(record: dict[str, Any], layers: dict[str, list[Array]]) -> NetFile:
 
 
 def load(state: StateDict, source: str) -> tuple[NetFile, Weights]:
-    tensors, counters, prefix = dict(state.tensors), state.counters, state.prefix
+    tensors = dict(state.tensors)
+    counters = state.counters
+    prefix = state.prefix
     record = _describe(tensors)
     try:
         naming = _naming(record)
@@ -157,7 +160,8 @@ def save(net: NetFile, layers: dict[str, list[Array]], out: files.AnyPath) -> li
         record = net.records["checkpoint"]
         if sum(record.get("depths", ())) > len(net.layers):
             raise ValueError
-        naming, prefix = _naming(record), str(record["prefix"])
+        naming = _naming(record)
+        prefix = str(record["prefix"])
         shapes = {str(name): list(map(int, shape)) for name, shape in record.get("shapes", {}).items()}
         steps = (np.array(count, np.int64) for count in itertools.cycle(record["steps"]))
         tensors: dict[str, Any] = dict(zip(counter_names(naming), steps))

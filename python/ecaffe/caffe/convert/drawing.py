@@ -40,14 +40,16 @@ def _draw(axes: Axes, nodes: list[Node], rows: dict[str, int], widest: int) -> N
         if not _is_shown(node):
             made_at.update(dict.fromkeys(node.tops, sources[0]) if sources else {})
             continue
-        row, top = rows[node.name], node.tops[0]
+        row = rows[node.name]
+        top = node.tops[0]
         made_at.update(dict.fromkeys(node.tops, row))
         for source in sources:
             bulge = min(0.02 * (abs(row - source) - 1), 0.2) + 1e-3
             axes.add_patch(
                 Arc((0.11, (row + source) / 2), bulge, abs(row - source), theta1=90, theta2=270, color="grey")
             )
-        est, fields = [window.est for window in node.windows] or [1, 1], [axis.receptive_field for axis in top.axes]
+        est = [window.est for window in node.windows] or [1, 1]
+        fields = [axis.receptive_field for axis in top.axes]
         shade = colormaps["Oranges"](min(0.11 * (max(est).bit_length() - 1), 0.6)) if max(est) > 1 else "#f2f2f2"
         axes.barh(row, 0.63, 0.86, 0.12, color=shade)
         axes.barh(row, 0.23 * max(fields) / widest, 0.86, 0.755, color="#9ecae1")
@@ -71,7 +73,8 @@ def plot(nets: Mapping[str, list[Node]], out: files.AnyPath) -> None:
         raise EcaffeError(f"{out}: cannot draw in this format. End the name in {', '.join(FORMATS)}.")
     if not 0 < len(shown) <= MOST_ROWS * len(nets):
         raise EcaffeError(f"{out}: a drawing holds 1 to {MOST_ROWS} layers with a map. Use the table, without --plot.")
-    rows, widest = _rows(list(nets.values())), max(x.receptive_field for node in shown for x in node.tops[0].axes)
+    rows = _rows(list(nets.values()))
+    widest = max(x.receptive_field for node in shown for x in node.tops[0].axes)
     figure = Figure((6.5 * len(nets), 0.2 * (len(rows) + 3)))
     for index, (title, nodes) in enumerate(nets.items()):
         axes = figure.add_axes((index / len(nets), 0, 1 / len(nets), 1), xlim=(0, 1), ylim=(len(rows), -3))

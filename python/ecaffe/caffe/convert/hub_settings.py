@@ -34,7 +34,8 @@ def _of_timm(stated: dict[str, Any]) -> HubSettings:
     if stated.get("input_size"):
         found.size = int(stated["input_size"][-2]), int(stated["input_size"][-1])
     if stated.get("crop_pct"):
-        mode, share = stated.get("crop_mode") or "center", min(float(stated["crop_pct"]), 1)
+        mode = stated.get("crop_mode") or "center"
+        share = min(float(stated["crop_pct"]), 1)
         found.records["view"] = asdict(View(share, mode != "squash", stated.get("interpolation") or "bicubic"))
         if mode == "border":
             found.notes.append("timm adds a border to images for this model; here their middle is cut out.")
@@ -48,13 +49,15 @@ def _sides(size: Any) -> Size:
 
 
 def _of_transformers(stated: dict[str, Any]) -> HubSettings:
-    found, full = HubSettings(), 1 / stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 1
+    found = HubSettings()
+    full = 1 / stated.get("rescale_factor", 1 / 255) if stated.get("do_rescale", True) else 1
     if stated.get("do_normalize") is False:
         found.records["preprocessing"] = _preprocessing(0, 1, full)
     elif {"image_mean", "image_std"} <= stated.keys():
         found.records["preprocessing"] = _preprocessing(stated["image_mean"], stated["image_std"], full)
     if stated.get("size") and stated.get("do_resize", True):
-        resized, resampling = _sides(stated["size"]), FILTERS[stated.get("resample", 2)]
+        resized = _sides(stated["size"])
+        resampling = FILTERS[stated.get("resample", 2)]
         is_square = isinstance(stated["size"], dict) and "height" in stated["size"]
         if stated.get("do_center_crop") and stated.get("crop_size"):
             found.size = _sides(stated["crop_size"])

@@ -45,7 +45,9 @@ def _checkpoint(
     path = state_dicts.locate(source)
     state = state_dicts.read(path)
     config = state_dicts.config_of(source, path)
-    stated, notes, processor = config.get("pretrained_cfg", config), state.notes, {}
+    stated = config.get("pretrained_cfg", config)
+    notes = state.notes
+    processor = {}
     if "model_type" in config and "architecture" not in config:
         _require_plain_resnet(config, source)
         processor = state_dicts.config_of(source, path, "preprocessor_config.json")
@@ -70,7 +72,9 @@ def _checkpoint(
         with needing_extra("torch", f"Importing timm's {config['architecture']}"):
             from ecaffe.caffe.convert import timm_models
         imported = timm_models.load(config, state, source, size, list(outputs))
-        net, weights, notes = imported.net, imported.weights, notes + imported.notes
+        net = imported.net
+        weights = imported.weights
+        notes = notes + imported.notes
         settings = hub_settings.read(timm_models.usual_preprocessing(config) | stated, {}, source)
     net.records |= settings.records
     weights.preprocessing = net.records.get("preprocessing")

@@ -174,7 +174,9 @@ def densify(net: NetFile, plan: Densification, channels: Mapping[str, int] | Non
     removes = _stride_chooser(net, graphs, plan)
     names = {name for layer in net.layers for name in (layer.proto.name, *layer.proto.top)}
     forms: dict[Layer, list[tuple[Variant, list[Layer]]]] = {layer: [] for layer in net.layers}
-    notes, removed, every = [], [], []
+    notes = []
+    removed = []
+    every = []
     for graph in graphs:
         for layer, rewrite in zip(graph.variant.layers, _densify_graph(graph, plan, removes, set(names))):
             forms[layer].append((graph.variant, rewrite.layers))

@@ -18,7 +18,8 @@ def _framing(net: NetFile, axis: int, size: Size, scores: Blob) -> Framing:
         found = _scores_at(net, (length, size[1]) if axis == 0 else (size[0], length))
         return length - found.size[axis] if found else None
 
-    length, period = size[axis], scores.axes[axis].period
+    length = size[axis]
+    period = scores.axes[axis].period
     period = math.lcm(period, net.sizes.period[axis] or 1) if net.sizes else period
     lost = length - scores.size[axis]
     before = min(max(round(scores.axes[axis].center), 0), max(lost, 0))
@@ -29,7 +30,8 @@ def _framing(net: NetFile, axis: int, size: Size, scores: Blob) -> Framing:
     if all(lost_at(length + more) == lost for more in {1, period // 2 + 1, period - 1}):
         period = 1
     # The least size that fits, by bisection over the number of periods below the known one.
-    fits, fails = 0, (length - 1) // period + 1
+    fits = 0
+    fails = (length - 1) // period + 1
     while fails - fits > 1:
         middle = (fits + fails) // 2
         fits, fails = (middle, fails) if lost_at(length - middle * period) == lost else (fits, middle)

@@ -73,7 +73,8 @@ class Node:
 
     def cover_whole_map(self) -> tuple[Axis, ...]:
         if self.input.axes:
-            self.windows, self.whole_map = tuple(Window(size) for size in self.input.size), True
+            self.windows = tuple(Window(size) for size in self.input.size)
+            self.whole_map = True
         return self.slid()
 
 

@@ -82,7 +82,8 @@ class Graph:
 
     def ancestors(self, names: Collection[str]) -> list[Node]:
         """The layers so far that the blobs of these names depend on."""
-        found, wanted = [], set(names)
+        found = []
+        wanted = set(names)
         for node in reversed(self.nodes):
             if wanted.intersection(top.name for top in node.tops):
                 found.append(node)

@@ -121,7 +121,8 @@ def _records(text: str, source: str) -> dict[str, dict[str, Any]]:
     """A slip in such a comment must not turn it into a mere remark."""
     records = {}
     for match in _RECORD.finditer(text):
-        name, content = match[1].lower(), match[3].strip()
+        name = match[1].lower()
+        content = match[3].strip()
         is_meant = content.startswith("{") or name in _RECORD_NAMES
         advice = "" if name in _RECORD_NAMES else did_you_mean(name, _RECORD_NAMES)
         try:

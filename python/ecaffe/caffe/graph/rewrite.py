@@ -31,7 +31,8 @@ class Twin:
     @property
     def is_dense(self) -> bool:
         """Whether the layers that read it need a rule."""
-        a, b = self.original, self.dense
+        a = self.original
+        b = self.dense
         if a is b:
             return False
         return (a.name, a.shape) != (b.name, b.shape) or any(x.est != 1 or x.offset for x in self.lattices)
@@ -83,7 +84,8 @@ class Rewrite:
         return proto
 
     def fresh(self, wanted: str) -> str:
-        name, number = wanted, 1
+        name = wanted
+        number = 1
         while name in self.names:
             number += 1
             name = f"{wanted}{number}"

@@ -33,7 +33,8 @@ NetState = _message("NetState")
 SolverParameter = _message("SolverParameter")
 SolverState = _message("SolverState")
 V1LayerParameter = _message("V1LayerParameter")
-TRAIN, TEST = 0, 1
+TRAIN = 0
+TEST = 1
 
 
 def make_layer(name: str, kind: str, bottoms: list[str], top: str | None = None, **fields: Any) -> Message:

@@ -10,8 +10,10 @@ NOMINAL_SIZE = (512, 512)
 
 def _stated_shapes(layer: Layer) -> list[Shape | None]:
     """A shape for each top, where the prototxt states one in full."""
-    proto, count = layer.proto, len(layer.proto.top)
-    dummy, memory = proto.dummy_data_param, proto.memory_data_param
+    proto = layer.proto
+    count = len(layer.proto.top)
+    dummy = proto.dummy_data_param
+    memory = proto.memory_data_param
     stated = [tuple(shape.dim) for shape in (*proto.input_param.shape, *dummy.shape)]
     stated += zip(dummy.num, dummy.channels, dummy.height, dummy.width)
     if proto.type == "Parameter":
@@ -29,7 +31,8 @@ def declared_size(layer: Layer) -> Size | None:
     for shape in _stated_shapes(layer):
         if shape and len(shape) == 4 and layer.proto.type != "Parameter":
             return shape[2], shape[3]
-    crop, images = layer.proto.transform_param.crop_size, layer.proto.image_data_param
+    crop = layer.proto.transform_param.crop_size
+    images = layer.proto.image_data_param
     if crop or (images.new_height and images.new_width):
         return crop or images.new_height, crop or images.new_width
     return None

@@ -88,7 +88,8 @@ class _Parser:
         while self.token != closer:
             if self.kind != "word":
                 raise self.fault(f"a field, or the '{closer}' for line {opened}," if closer else "a field")
-            line, name = self.line, self.take()
+            line = self.line
+            name = self.take()
             if not self.skip(":") and self.token not in _CLOSERS:
                 raise self.fault(f"':' or '{{' after '{name[:40]}'")
             if self.skip("["):

@@ -66,7 +66,8 @@ def convolution_windows(layer: Layer) -> Windows:
 
 
 def pooling_windows(layer: Layer) -> Windows:
-    options, dense = layer.proto.pooling_param, layer.proto.type == "EPool"
+    options = layer.proto.pooling_param
+    dense = layer.proto.type == "EPool"
     if not dense and (_has(options, "est") or _has(options, "overhang")):
         raise layer.error('est and overhang need type: "EPool".')
     if not dense and not options.count_padding:

@@ -52,7 +52,8 @@ def ending_of(whole: list[Node]) -> Ending:
     """A last softmax, sigmoid or ArgMax is left out. One that is resized afterwards has to run."""
     nodes = _before_the_ending(whole)
     makers = {top: node for node in nodes for top in node.tops}
-    last, channels = nodes[-1], nodes[-1].tops[0].channels
+    last = nodes[-1]
+    channels = nodes[-1].tops[0].channels
     while (last.type in _ONLY_MOVE or is_fixed_bilinear(last)) and last.input in makers:
         last = makers[last.input]
     if last.type == "ArgMax":

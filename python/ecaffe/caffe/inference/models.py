@@ -25,11 +25,14 @@ class ImageModel(Model):
 
     def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
         self.runner = Runner(net, network.predicting(graph.resolve(net).nodes), weights, precision)
-        nodes, inputs = self.runner.nodes, self.runner.inputs
+        nodes = self.runner.nodes
+        inputs = self.runner.inputs
         if len(inputs) != 1 or not inputs[0].axes or len(nodes[-1].tops[0].dims) < 2:
             raise EcaffeError(f"{net.source}: the net must take one image and give scores. Use its deploy prototxt.")
-        self._input, self._output = inputs[0], nodes[-1].tops[0]
-        self._preprocess, self._view = self.runner.preprocessing, View.of(net)
+        self._input = inputs[0]
+        self._output = nodes[-1].tops[0]
+        self._preprocess = self.runner.preprocessing
+        self._view = View.of(net)
         super().__init__(net.source, net.records, self._output.channels, self.runner.notes)
 
     def scores(self, image: ImageArray) -> Array:
@@ -50,14 +53,16 @@ def _longest_side(net: NetFile) -> int:
 
 class PixelModel(Model):
     def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
-        self._net, self._longest = net, _longest_side(net)
+        self._net = net
+        self._longest = _longest_side(net)
         self.framings = framing.framings(net)
         self._ending = ending_of(network.predicting(graph.resolve(net).nodes))
         self.runner = Runner(net, self._ending.nodes, weights, precision)
         self._preprocess = self.runner.preprocessing
         if len(self.runner.inputs) != 1:
             raise EcaffeError(f"{net.source}: the net must take one image and score each pixel. Give it an FCN head.")
-        self._output, self.is_multi_label = self._ending.nodes[-1].tops[0], self._ending.is_multi_label
+        self._output = self._ending.nodes[-1].tops[0]
+        self.is_multi_label = self._ending.is_multi_label
         super().__init__(net.source, net.records, self._ending.classes, self.runner.notes)
         if self._output.channels == 1 and self._ending.gives != "labels":
             self.note("The net has one channel, which is read as class 1 where its probability is over a half.")
@@ -113,7 +118,8 @@ class PixelModel(Model):
     def exact_tiles(self, image: ImageArray, tile: int) -> Tiles | None:
         if 0 < self._longest < max(image.shape[:2]):  # shrunk, it is no larger than a training image
             return iter([((slice(None), slice(None)), self.scores(image))])
-        whole, periods = self._framed_size(image), [axis.period for axis in self._output.axes]
+        whole = self._framed_size(image)
+        periods = [axis.period for axis in self._output.axes]
         output = self._local_output(whole)
         if output is None:  # a decoder that resizes to its skips is local only where the sizes halve evenly
             rows, cols = (-(-length // period) * period for length, period in zip(whole, periods))

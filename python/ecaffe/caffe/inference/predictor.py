@@ -46,13 +46,17 @@ class Runner:
             raise EcaffeError(f"The precision is {precision!r}. Give one of: {', '.join(PRECISIONS)}.")
         fitted = fit(nodes, weights, advice="Give the weights that were trained for this net.")
         require_finite(fitted.layers, weights.source)
-        self.net, self.nodes, self.notes = net, nodes, fitted.notes
-        self.inputs, self.outputs = network.inputs_of(nodes), list(network.outputs_of(nodes))
+        self.net = net
+        self.nodes = nodes
+        self.notes = fitted.notes
+        self.inputs = network.inputs_of(nodes)
+        self.outputs = list(network.outputs_of(nodes))
         self.precision, notes = devices.usable_precision(precision)
         self.notes += notes
         self.preprocessing, notes = preprocessing_for(weights, net.records.get("preprocessing"), net.source)
         self.notes += notes
-        self._sizes, self._device = net.sizes, devices.current()
+        self._sizes = net.sizes
+        self._device = devices.current()
         self._most_values = 0  # of an input that is known to fit
         self._run: Callable[[Sequence[Array]], list[Array]]
         if self.precision == "float32" or self._device != "cpu":
@@ -90,9 +94,13 @@ class Predictor:
     """
 
     def __init__(self, runner: Runner, recipe: Callable[[], Reduced]) -> None:
-        self._runner, self._recipe, self._turn = runner, recipe, threading.Lock()
-        self._reading, self._preprocess = images.PixelScale.of(runner.net), runner.preprocessing
-        self.precision, self.notes = runner.precision, runner.notes
+        self._runner = runner
+        self._recipe = recipe
+        self._turn = threading.Lock()
+        self._reading = images.PixelScale.of(runner.net)
+        self._preprocess = runner.preprocessing
+        self.precision = runner.precision
+        self.notes = runner.notes
 
     def __reduce__(self) -> Reduced:
         return self._recipe()

@@ -50,7 +50,9 @@ class ReducedNet:
     def __init__(
         self, nodes_for: Callable[[Sequence[Array]], list[Node]], weights: Mapping[str, list[Array]], precision: str
     ) -> None:
-        self._nodes_for, self._weights, self._precision = nodes_for, weights, precision
+        self._nodes_for = nodes_for
+        self._weights = weights
+        self._precision = precision
         self._ours: dict[int, Compiled] = {}  # by the place of their first layer; they take any size
         self._plans: dict[object, tuple[list[Node], list[_Part]]] = {}
 
@@ -67,7 +69,8 @@ class ReducedNet:
         return self._ours[first]
 
     def _parts(self, nodes: list[Node], batch: int) -> list[_Part]:
-        parts, first = [], 0
+        parts = []
+        first = 0
         for _, group in itertools.groupby(nodes, stays_ours):
             own = list(group)
             needed = {*network.inputs_of(nodes[first + len(own) :]), *network.outputs_of(nodes)}

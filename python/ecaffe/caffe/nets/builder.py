@@ -15,7 +15,8 @@ def learning(rate: float = 1, bias: bool = True) -> list[dict[str, float]]:
 
 class Builder:
     def __init__(self, net: NetFile, top: str) -> None:
-        self.net, self.top = net, top
+        self.net = net
+        self.top = top
 
     @classmethod
     def start(cls, name: str, size: Size, image: str = "data", channels: int = 3) -> "Builder":

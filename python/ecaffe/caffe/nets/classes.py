@@ -20,7 +20,8 @@ def _is_upsampler_of_scores(node: Node) -> bool:
 
 def _carrying_scores(placed: Graph) -> list[Node]:
     """The layers that make scores, and all between those and the output."""
-    wanted, found = {placed.outputs[-1]}, []
+    wanted = {placed.outputs[-1]}
+    found = []
     for node in reversed(placed.nodes):
         if wanted.isdisjoint(node.tops):
             continue

@@ -63,11 +63,13 @@ class _Head(Builder):
 def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, published: bool = False) -> NetFile:
     """Scores for every pixel, from the trunk's last blob and from skips down to `stride`."""
     placed = graph.resolve(trunk)
-    image, last = placed.nodes[0].tops[0], placed.nodes[-1].tops[0]
+    image = placed.nodes[0].tops[0]
+    last = placed.nodes[-1].tops[0]
     head = _Head(replace(trunk, layers=list(trunk.layers)), last.name)
     head.published = published
     head.conv("score_fr", classes, Window(1), filler=None, rate=rate)
-    step, upsampler = last.axes[0].step / 2, "upscore2"
+    step = last.axes[0].step / 2
+    upsampler = "upscore2"
     while step >= stride:
         skip = features.at_stride(trunk, placed, int(step))
         coarse = head.upsample(upsampler, skip)
@@ -79,7 +81,8 @@ def with_head(trunk: NetFile, classes: int, stride: int, rate: float = 1, publis
         else:
             coarse = head.crop(f"{coarse}c", coarse, fine)
         head.add(f"fuse_{skip.name}", "Eltwise", [coarse, fine], eltwise_param={"operation": "SUM"})
-        step, upsampler = step / 2, f"upscore_{skip.name}"
+        step = step / 2
+        upsampler = f"upscore_{skip.name}"
     head.reach_edges(image)
     upsampled = head.upsample("upscore" if upsampler == "upscore2" else f"upscore{stride}", image)
     head.crop("score", upsampled, image.name)

@@ -30,7 +30,8 @@ def googlenet() -> NetFile:
     for label, (ones, before_threes, threes, before_fives, fives, pooled) in _MODULES.items():
         if label.endswith("a"):
             net.pool(f"pool{int(label[0]) - 1}/3x3_s2", 3, 2)
-        group, start = f"inception_{label}", net.top
+        group = f"inception_{label}"
+        start = net.top
         branches = [
             conv(group, "1x1", ones, 1, start),
             conv(group, "3x3", threes, 3, conv(group, "3x3_reduce", before_threes, 1, start)),

@@ -31,11 +31,14 @@ def _squeeze_and_excite(net: Builder, name: str, channels: int, squeezed: int) -
 
 
 def _inverted_residuals(title: str, stages: tuple[tuple[int, ...], ...], activation: str, squeezes: bool) -> NetFile:
-    net, channels = Builder.start(title, (224, 224)), 32
+    net = Builder.start(title, (224, 224))
+    channels = 32
     _unit(net, "stem", channels, Window(3, 2, 1), activation)
     for stage, (expansion, outputs, blocks, first_stride, kernel) in enumerate(stages):
         for block in range(blocks):
-            name, shortcut, wide = f"block{stage}.{block}", net.top, channels * expansion
+            name = f"block{stage}.{block}"
+            shortcut = net.top
+            wide = channels * expansion
             stride = first_stride if block == 0 else 1
             if expansion > 1:
                 _unit(net, f"{name}/expand", wide, Window(1), activation)

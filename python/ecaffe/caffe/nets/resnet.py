@@ -50,7 +50,8 @@ class ResNet:
         return net.net
 
     def _block(self, net: Builder, stage: int, index: int, label: str) -> None:
-        width, stride = self.width << stage, 2 if stage > 0 and index == 0 else 1
+        width = self.width << stage
+        stride = 2 if stage > 0 and index == 0 else 1
         if self.bottleneck:
             first, second = (stride, 1) if self.msra else (1, stride)
             path = [(width, Window(1, first)), (width, Window(3, second, 1)), (4 * width, Window(1))]

@@ -16,7 +16,8 @@ def widened(net: NetFile, weights: Weights, bands: int) -> tuple[NetFile, list[s
     It changes `weights`, and returns the net and notes.
     """
     placed = graph.resolve(net)
-    source, image = placed.nodes[0], placed.nodes[0].tops[0]
+    source = placed.nodes[0]
+    image = placed.nodes[0].tops[0]
     if bands <= 3 or image.channels == bands:
         return net, []
     readers = [node for node in placed.nodes if image in node.bottoms and node.type not in ("Crop", "Interp", "Resize")]

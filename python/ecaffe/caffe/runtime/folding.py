@@ -103,7 +103,8 @@ def folded(nodes: list[Node], weights: Mapping[str, list[Array]], kept: Collecti
         own = [makers[blob] for blob in node.bottoms if blob in makers and readers[blob] == 1]
         for earlier in sorted(own, key=steps.index, reverse=True):
             if len(earlier.tops) == len(step.tops) == 1 and _absorbs(earlier, step):
-                earlier.tops, step = step.tops, earlier
+                earlier.tops = step.tops
+                step = earlier
                 steps.remove(earlier)  # it moves here, where a residual is ready
                 break
         steps.append(step)

@@ -85,14 +85,16 @@ class Network:
     """Runs one image at a time. Blobs that the nodes read but do not make are its inputs."""
 
     def __init__(self, nodes: list[Node], weights: Mapping[str, list[Array]], samples: int = 1) -> None:
-        self.nodes, self.inputs = nodes, inputs_of(nodes)
+        self.nodes = nodes
+        self.inputs = inputs_of(nodes)
         self.source = nodes[0].layer.source if nodes else "net"
         memory.require(nodes, self.source, "Use a smaller image.", samples)
         proto = NetParameter(state={"phase": TEST})
         for blob in self.inputs:
             shape = {"shape": [{"dim": memory.one_sample(blob)}]}
             proto.layer.append(make_layer(f"{blob.name} (input)", "Input", [], blob.name, input_param=shape))
-        names, taken = [], {node.name for node in nodes if node.weights}
+        names = []
+        taken = {node.name for node in nodes if node.weights}
         for index, node in enumerate(nodes):
             if node.type not in TYPES:
                 raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")

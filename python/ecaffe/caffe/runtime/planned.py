@@ -50,7 +50,9 @@ class PlannedNet:
         budget: int = WEIGHT_BUDGET,
         bfloat16: bool = False,
     ) -> None:
-        self.inputs, self.outputs, self.source = network.inputs_of(nodes), list(outputs), nodes[0].layer.source
+        self.inputs = network.inputs_of(nodes)
+        self.outputs = list(outputs)
+        self.source = nodes[0].layer.source
         for node in nodes:
             if node.type not in TYPES:
                 raise node.layer.error(f"this build of Caffe has no type {node.type}, so it cannot run the net.")
@@ -69,7 +71,9 @@ class PlannedNet:
             if step.is_convolution:
                 step.proto.type = "_PlannedConv"
             proto.layer.append(step.proto)
-        self._proto, self._budget, self._bfloat16 = proto.SerializeToString(), budget, bfloat16
+        self._proto = proto.SerializeToString()
+        self._budget = budget
+        self._bfloat16 = bfloat16
         self._has_failed = False
         self._build({step.proto.name: step.weights for step in self.steps})
         for step in self.steps:
@@ -107,7 +111,8 @@ class PlannedNet:
             for blob, values in zip(self.inputs, inputs):
                 self.net.blobs[blob.name].reshape(*values.shape)
                 self.net.blobs[blob.name].data[...] = values
-        outputs, self._has_failed = self.run_again(), False
+        outputs = self.run_again()
+        self._has_failed = False
         return outputs
 
     def forward(self) -> None:

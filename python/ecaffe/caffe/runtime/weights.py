@@ -67,7 +67,8 @@ def _fit_array(array: Array, shape: Shape, node: Node, padded: bool) -> Array | 
 
 def fit(nodes: Iterable[Node], weights: Weights, new: Collection[str] = (), advice: str = _ADVICE) -> Fitted:
     """Weights for every layer that has them, but for the `new` ones, or an error that lists the faults."""
-    fitted, filled = Fitted(), []
+    fitted = Fitted()
+    filled = []
     faults: list[str] = []
     weighted = {node.name: node for node in nodes if node.weights != []}
     for name in new:

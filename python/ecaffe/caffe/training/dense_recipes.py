@@ -77,18 +77,22 @@ class _PhaseHead(Builder):
         self.net.layers[-1].comment = why
 
     def repeat(self, node: Node) -> None:
-        bottoms, top = [_phased(blob.name) for blob in node.bottoms], _phased(node.tops[0].name)
+        bottoms = [_phased(blob.name) for blob in node.bottoms]
+        top = _phased(node.tops[0].name)
         if node.type == "Deconvolution":  # a published one has no filler
             self.add(_phased(node.name), node.type, bottoms, top, **bilinear_fields(node.input.channels, node.windows))
             return
         proto = copy_of(node.layer.proto)
-        proto.name, proto.bottom[:], proto.top[:] = _phased(node.name), bottoms, [top]
+        proto.name = _phased(node.name)
+        proto.bottom[:] = bottoms
+        proto.top[:] = [top]
         self.net.layers.append(Layer(proto, self.net.source))
 
     def finish(self, head: FcnHead, phases: int, shift: int, ignored: int) -> dict[str, int]:
         """The last upsampler and the labels, on every n-th pixel, so that all phases cost what one loss does."""
         upsampler, crop = head.nodes[-2:]
-        window, offset = upsampler.windows[0], crop_offsets(crop)[0]
+        window = upsampler.windows[0]
+        offset = crop_offsets(crop)[0]
         thinning = math.gcd(phases, window.stride)
         stride = window.stride // thinning
         # Pixel y lies (y + lead) / window.stride cells on; an even kernel's half pixel is dropped.
@@ -115,13 +119,15 @@ def _up_to(net: NetFile, wanted: set[str]) -> list[Layer]:
 
 def _renamed(layer: Layer, name: str, top: str) -> Layer:
     proto = copy_of(layer.proto)
-    proto.name, proto.top[0] = name, top
+    proto.name = name
+    proto.top[0] = top
     return replace(layer, proto=proto)
 
 
 def _with_second_head(net: NetFile, head: FcnHead, averaged: bool) -> NetFile:
     """Each score layer gets a twin, whose scores go on in its place; or the mean of the two, if `averaged`."""
-    layers, scorers = [], {node.name for node in head.scorers}
+    layers = []
+    scorers = {node.name for node in head.scorers}
     for layer in net.layers:
         if layer.name not in scorers:
             layers.append(layer)
@@ -168,7 +174,8 @@ def _distil(net: _PhaseHead, teacher: str, thinned: dict[str, int], sampling: Sa
 
 def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sampling, recipe: str) -> DenseTraining:
     """`by_paper` is the dense net between its data layer and its loss."""
-    head, distils = head_of(original), recipe == "distil"
+    head = head_of(original)
+    distils = recipe == "distil"
     if recipe == "paper":
         return DenseTraining(by_paper, dense)
     if head is None:
@@ -188,7 +195,8 @@ def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sam
     layers = by_paper.layers if distils else _up_to(by_paper, set(scores.values()))
     net = _PhaseHead(replace(by_paper, layers=list(layers)), "")
     if distils:
-        dense, net.net = _with_second_head(dense, head, averaged=True), _with_second_head(net.net, head, averaged=False)
+        dense = _with_second_head(dense, head, averaged=True)
+        net.net = _with_second_head(net.net, head, averaged=False)
         copies = {f"{name}_dense": name for name in scores}
         scores = {name: f"{top}_own" for name, top in scores.items()}
     for node in head.scorers:

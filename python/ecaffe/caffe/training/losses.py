@@ -22,7 +22,8 @@ class Loss:
 
     def __call__(self, scores: Array, labels: Array) -> tuple[float, Array]:
         """The loss, and its gradient by the scores."""
-        shape, count = scores.shape, scores.shape[1]
+        shape = scores.shape
+        count = scores.shape[1]
         scores, labels = scores.reshape(len(scores), count, -1), labels.reshape(len(scores), 1, -1)
         counted = np.asarray(labels != self.ignore_label)
         truth = (np.arange(count)[:, None] == labels) & counted  # batch x classes x pixels

@@ -14,7 +14,8 @@ _BESIDE_THE_NET = 600_000_000  # bytes: Python, and some images
 
 def of_training(given: OwnSolver, image: Size | None = None) -> Needs:
     """`image` is the largest that a training on whole images will see."""
-    net, sampling = given.training(), given.sampling
+    net = given.training()
+    sampling = given.sampling
     channels = {net.layers[0].proto.top[0]: sampling.channels}
     placed = given.placed(net) if sampling.crop else graph.place(graph.variants(net)[0], image, channels)
     nodes = network.predicting(placed.nodes)

@@ -92,7 +92,8 @@ class OwnSolver:
 
     def placed(self, net: NetFile) -> graph.Graph:
         """One state of the net, at the size of the crops and with the images' channels."""
-        sampling, variant = self.sampling, graph.variants(net)[0]
+        sampling = self.sampling
+        variant = graph.variants(net)[0]
         channels = {net.layers[0].proto.top[0]: sampling.channels}
         first = graph.place(variant, sampling.input_size, channels)
         # A U-Net takes some sizes only. The crops are fitted to it once one of those is known.

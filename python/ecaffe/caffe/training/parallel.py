@@ -15,7 +15,8 @@ Tops = Mapping[str, Array]
 
 def _share(loss: Message, batch: Tops) -> float:
     """Caffe divides a loss by a count, and with void pixels that count differs from rank to rank."""
-    options, labels = loss.loss_param, batch.get(loss.bottom[-1]) if loss.bottom else None
+    options = loss.loss_param
+    labels = batch.get(loss.bottom[-1]) if loss.bottom else None
     if labels is None and options.HasField("ignore_label"):  # its labels are a sample of the batch's
         labels = list(batch.values())[-1]
     if loss.type not in ("SoftmaxWithLoss", "SigmoidCrossEntropyLoss"):
@@ -36,7 +37,8 @@ def join(
     solver: caffe.SGDSolver, layers: list[Layer], losses: Mapping[str, float]
 ) -> Callable[[Tops], dict[str, float]]:
     """Returns a function to call before each pass, which sets the loss weights for its batch and gives them."""
-    net, whole = solver.net, dict(losses)
+    net = solver.net
+    whole = dict(losses)
     if ranks.count() == 1:
         return lambda _: whole
     makers = {top: layer.proto for layer in layers for top in layer.proto.top}

@@ -51,7 +51,8 @@ class TaskData(caffe.Layer):
             self.batch = next(self.batches)
         except EcaffeError as error:
             raise caffe.Error(str(error)) from None
-        self.seed, self.passes = latest_random_seed(), 0
+        self.seed = latest_random_seed()
+        self.passes = 0
         for note in data.notes:
             caffe.log(note)
 

@@ -69,7 +69,8 @@ def _solver_settings(run: Run, own: OwnSolver) -> Record:
 
 
 def _with_channels(job: Job, own: OwnSolver, weights: Weights) -> Sampling:
-    source, bands = own.source, job.data.pixel_scale.count
+    source = own.source
+    bands = job.data.pixel_scale.count
     wanted = trainable.data_layer(job.task.name, {})["python_param"]["layer"]
     sampling = own.sampling
     if source.proto.python_param.layer != wanted:

@@ -95,7 +95,8 @@ class SegmentNets(TaskNets):
 
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:
         feed = trainable.data_layer("segment", sampling.record())
-        scores, ignoring = graph.resolve(scoring_net).outputs[-1].name, {"ignore_label": sampling.ignore_label}
+        scores = graph.resolve(scoring_net).outputs[-1].name
+        ignoring = {"ignore_label": sampling.ignore_label}
         return trainable.with_loss(scoring_net, feed, scores, "SoftmaxWithLoss", loss_param=ignoring)
 
     def model(self, net: NetFile, weights: Weights, precision: str) -> Model:
@@ -132,7 +133,8 @@ class ClassifyNets(_WholeImageNets):
         return heads.averaged(heads.ending_in(heads.at_size(net, (side, side)), "prob", "Softmax"))
 
     def learning(self, scoring_net: NetFile, sampling: Sampling) -> NetFile:
-        net, feed = heads.averaged(scoring_net), trainable.data_layer("classify", sampling.record())
+        net = heads.averaged(scoring_net)
+        feed = trainable.data_layer("classify", sampling.record())
         return trainable.with_loss(net, feed, net.layers[-1].proto.top[0], "SoftmaxWithLoss")
 
     def model(self, net: NetFile, weights: Weights, precision: str) -> Model:

@@ -27,7 +27,8 @@ class Gap:
 
 def magnified(nodes: list[Node]) -> list[Blob]:
     """The blobs to ask the other engine for, beside the outputs."""
-    made, last = {top for node in nodes for top in node.tops}, set(outputs_of(nodes).values())
+    made = {top for node in nodes for top in node.tops}
+    last = set(outputs_of(nodes).values())
     found = (node.input for node in nodes if node.type in _MAGNIFIERS or (node.type in _SQUASHERS and node in last))
     return [blob for blob in dict.fromkeys(found) if blob in made]
 

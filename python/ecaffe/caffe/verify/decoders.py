@@ -14,7 +14,8 @@ Cells = list[slice]  # rows and columns
 
 def shared_cells(blob: Blob, twin: Blob, margins: tuple[int, int] = (0, 0)) -> tuple[Cells, Cells] | None:
     """The original's cells that the dense blob has too, less the margins; and their places in it."""
-    own, dense = [], []
+    own = []
+    dense = []
     for axis, dense_axis, margin in zip(blob.axes, twin.axes, margins):
         lattice = Lattice.between(axis, dense_axis)
         if not lattice.is_whole:
@@ -30,7 +31,9 @@ def shared_cells(blob: Blob, twin: Blob, margins: tuple[int, int] = (0, 0)) -> t
 
 def _doubtful_cells(blob: Blob, twin: Blob, axis: int) -> int | None:
     """How many of the original's cells, at either end, the dense blob lacks. None if the two end alike."""
-    lattice, size, dense_size = Lattice.between(blob.axes[axis], twin.axes[axis]), blob.size[axis], twin.size[axis]
+    lattice = Lattice.between(blob.axes[axis], twin.axes[axis])
+    size = blob.size[axis]
+    dense_size = twin.size[axis]
     first, last = math.ceil(-lattice.offset / lattice.est), math.floor((dense_size - 1 - lattice.offset) / lattice.est)
     return None if (first, last) == (0, size - 1) else max(first, size - 1 - last, 0)
 

@@ -32,7 +32,8 @@ _STEPS = ("ArgMax", "Threshold")  # a rounding error may flip their output
 
 class _Differs(Exception):
     def __init__(self, layer: str, difference: str) -> None:
-        self.layer, self.difference = layer, difference
+        self.layer = layer
+        self.difference = difference
 
 
 def fixed_head(original: Graph, dense: Graph) -> set[Node]:
@@ -253,7 +254,8 @@ class _Verifier:
             elif not is_replaced:
                 self.left_out.append(node.name)
             if every := decoders.shared_cells(blob, twin):
-                wanted, got = _part(network[blob.name], every[0]), _part(self.dense[twin.name], every[1])
+                wanted = _part(network[blob.name], every[0])
+                got = _part(self.dense[twin.name], every[1])
                 if wanted.size != got.size:
                     raise _Differs(node.name, f"it has {twin.channels} channels, and the original {blob.channels}")
                 wanted[...] = got.reshape(wanted.shape)
@@ -277,14 +279,13 @@ class _Verifier:
         self.head.run(self.crops((0, 0)))
         gaps = []
         for blob in outputs:
-            twin, whole = (
-                self.interpolated[blob.key],
-                (self.head if blob.name in self.head.net.blobs else self.trunk)[blob.name],
-            )
+            twin = self.interpolated[blob.key]
+            whole = (self.head if blob.name in self.head.net.blobs else self.trunk)[blob.name]
             cells = decoders.shared_cells(blob, twin) if twin else None
             if twin is None or cells is None:
                 return math.inf
-            wanted, got = _part(whole, cells[0]), _part(self.dense[twin.name], cells[1])
+            wanted = _part(whole, cells[0])
+            got = _part(self.dense[twin.name], cells[1])
             if wanted.size != got.size:
                 return math.inf
             gaps.append(
@@ -319,7 +320,8 @@ class _Verifier:
         )
 
     def descendants(self, first: Node) -> list[Node]:
-        found, blobs = [], set(first.tops)
+        found = []
+        blobs = set(first.tops)
         for node in self.dense.nodes:
             if node.tops and not blobs.isdisjoint(node.bottoms):
                 found.append(node)
@@ -337,7 +339,9 @@ class _Verifier:
         for blob in last.values():
             if blob not in self.checks or blob.name in flipped or not blob.axes or blob.key in self.statistics:
                 continue
-            twin, own, dense = self.dense_graph.blob(blob.key), [], []
+            twin = self.dense_graph.blob(blob.key)
+            own = []
+            dense = []
             for axis, dense_axis, pixels in zip(blob.axes, twin.axes, shift):
                 lattice = Lattice(axis.step / dense_axis.step, dense_axis.cell_at(axis.center + pixels))
                 usable = dense_axis.clean if clean_only else range(dense_axis.size)
@@ -345,7 +349,8 @@ class _Verifier:
                 own.append([i for i in cells if pixels % dense_axis.period == 0 and lattice.cell(i) in usable])
                 dense.append([lattice.cell(i) for i in own[-1]])
             if all(own):
-                wanted, got = _cells(network[blob.name], own), _cells(self.dense[twin.name], dense)
+                wanted = _cells(network[blob.name], own)
+                got = _cells(self.dense[twin.name], dense)
                 where = f"on the image {'shifted by' if clean_only else 'cropped at'} {size_text(shift)}"
                 self.compare(self.checks[blob], wanted, got, network[blob.name], where)
                 self.checks[blob].shifted_positions += len(own[0]) * len(own[1]) * clean_only
@@ -405,7 +410,8 @@ def verify(
         report.output_difference = verifier.output_difference()
         verifier.check_phases()
     except _Differs as differs:
-        report.layer, report.difference = differs.layer, differs.difference
+        report.layer = differs.layer
+        report.difference = differs.difference
         return report
     if verifier.replaced:
         report.notes.append(f"These upsamplers are replaced, so their own values differ: {listing(verifier.replaced)}.")

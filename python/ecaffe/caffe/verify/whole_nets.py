@@ -88,7 +88,8 @@ def check_every_cell(
     period = max((axis.period for node in home.nodes for top in node.tops for axis in top.axes), default=1)
     for size in _sizes_to_try(report.size, period):
         theirs, ours = (graph.place(graph.variants(net)[0], size, channels) for net in (reference, dense))
-        nodes, reference_nodes = predicting(ours.nodes), predicting(theirs.nodes)
+        nodes = predicting(ours.nodes)
+        reference_nodes = predicting(theirs.nodes)
         edited = _first_edited(nodes, reference_nodes)
         if not edited and not own and not ours.stop:
             return
@@ -99,10 +100,8 @@ def check_every_cell(
             wanted = Network(reference_nodes, dense_layers(home, reference_nodes, weights, None))
             fault = _other_outputs(Network(nodes, dense_layers(home, nodes, weights, own)), wanted, make_input, size)
         if fault:
-            report.layer, report.difference = (
-                edited,
-                f"{fault}, unlike the net that 'ecaffe densify' makes of the original",
-            )
+            report.layer = edited
+            report.difference = f"{fault}, unlike the net that 'ecaffe densify' makes of the original"
             return
 
 
@@ -133,4 +132,5 @@ def check_predictor(
     if gap.error <= TOLERANCE:
         report.notes.append(f"The predictor gives the plain net's outputs, to {gap.error:.1e} of their range.")
     else:
-        report.layer, report.difference = gap.blob, f"the predictor differs by {gap.error:.2g} of the blob's range"
+        report.layer = gap.blob
+        report.difference = f"the predictor differs by {gap.error:.2g} of the blob's range"

@@ -85,7 +85,8 @@ def _candidates(choices: Choices) -> list[str]:
 
 def _fitting(root: Path, choices: Choices) -> Iterator[tuple[str, Layout]]:
     """Only the first layout's faults are errors. The files of a later one that fails are noted as not used."""
-    is_first, faults = True, []
+    is_first = True
+    faults = []
     for name in _candidates(choices):
         try:
             layout = LAYOUTS[name](root, choices)
@@ -106,7 +107,8 @@ def _of_root(root: Path, choices: Choices) -> Layout | None:
     name, layout = next(fitting, ("", None))
     if layout is None:
         return None
-    own, images = layout.annotations(), {image for image, _ in layout.train + layout.val}
+    own = layout.annotations()
+    images = {image for image, _ in layout.train + layout.val}
     for other_name, other in fitting:
         theirs = {path for path in other.annotations() if path.exists()}
         labels_the_same = not images.isdisjoint(image for image, _ in other.train + other.val)

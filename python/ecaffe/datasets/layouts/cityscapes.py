@@ -52,13 +52,15 @@ def _pairs(images: Path | None, truth: Path) -> list[Pair]:
     for image in lists.images_in(images) if images else ():
         stem = re.sub("(?i)_leftImg8bit$", "", image.stem)
         name = f"{image.parent.parent.name}/{image.parent.name}/{stem}_{truth.name}_label"
-        ids, own = lists.child(truth, f"{name}Ids.png"), lists.child(truth, f"{name}TrainIds.png")
+        ids = lists.child(truth, f"{name}Ids.png")
+        own = lists.child(truth, f"{name}TrainIds.png")
         found.append((image, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
     return found
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    images, truth = _part(root, "leftImg8bit"), _part(root, "gtFine") or _part(root, "gtCoarse")
+    images = _part(root, "leftImg8bit")
+    truth = _part(root, "gtFine") or _part(root, "gtCoarse")
     if not images or not truth:
         return None
     if choices.split == "test":

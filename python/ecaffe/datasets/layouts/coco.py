@@ -124,7 +124,8 @@ def _pairs(root: Path, path: Path, content: Any, names: list[str], notes: list[s
     folder = _picture_folder(root, path, content["images"][0]["file_name"]) if objects else root
     found: list[Pair] = []
     for image in content["images"]:
-        name, size = image["file_name"], (int(image.get("height") or 0), int(image.get("width") or 0))
+        name = image["file_name"]
+        size = (int(image.get("height") or 0), int(image.get("width") or 0))
         found.append((lists.locate(name, folder), _Objects(path, name, size, objects[image["id"]])))
     return found
 

@@ -9,7 +9,8 @@ from ecaffe.errors import EcaffeError
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    labelmap, subsets = lists.child(root, "labelmap.txt"), lists.subfolder(root, "ImageSets/Segmentation")
+    labelmap = lists.child(root, "labelmap.txt")
+    subsets = lists.subfolder(root, "ImageSets/Segmentation")
     if not labelmap or not subsets or not lists.subfolder(root, "SegmentationClass"):
         return None
     if not lists.subfolder(root, "JPEGImages"):

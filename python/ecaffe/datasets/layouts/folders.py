@@ -123,7 +123,8 @@ def has_usual_endings(side: Beside) -> bool:
 def _chosen_endings(root: Path, both: Iterable[Beside], choices: Choices) -> Sequence[str]:
     if choices.mask_ending is not None:
         return [re.sub(r"(?i)\.(png|tiff?|bmp|gif|jpe?g)$", "", choices.mask_ending).lower()]
-    counts, images = Counter[str](), 0
+    counts = Counter[str]()
+    images = 0
     for side in both:
         counts.update(_endings(side))
         images += len(side.images)

@@ -32,7 +32,8 @@ from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import Size
 from ecaffe.images import decoding
 
-_IGNORED, _VOID = "__ignore__", 65535
+_IGNORED = "__ignore__"
+_VOID = 65535
 _LINE_WIDTH, _POINT_RADIUS = 10, 5  # as labelme draws them
 _FARTHEST = 16  # a point, in lengths of the image
 
@@ -44,13 +45,15 @@ def _label(names: list[str], name: str) -> int:
 
 
 def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int, size: Size) -> None:
-    kind, points = shape.get("shape_type") or "polygon", [(float(x), float(y)) for x, y in shape["points"]]
+    kind = shape.get("shape_type") or "polygon"
+    points = [(float(x), float(y)) for x, y in shape["points"]]
     if not np.all(np.abs(points) < _FARTHEST * max(size)):
         raise ValueError
     if kind == "rectangle":
         pen.rectangle([*np.min(points, 0), *np.max(points, 0)], label)
     elif kind in ("circle", "point"):
-        (x, y), radius = points[0], math.dist(points[0], points[1]) if kind == "circle" else _POINT_RADIUS
+        (x, y) = points[0]
+        radius = math.dist(points[0], points[1]) if kind == "circle" else _POINT_RADIUS
         pen.ellipse([x - radius, y - radius, x + radius, y + radius], label, label)
     elif kind in ("line", "linestrip"):
         pen.line(points, label, _LINE_WIDTH)
@@ -113,7 +116,8 @@ def _classes(root: Path, used: Iterable[str], choices: Choices) -> Classes:
     """In the order of labels.txt, or else in that of their first use."""
     if choices.class_names:
         return Classes(list(choices.class_names))
-    listed, used = classes.beside(root), [label_key(name) for name in used if name != _IGNORED]
+    listed = classes.beside(root)
+    used = [label_key(name) for name in used if name != _IGNORED]
     if listed.names and (strange := sorted(set(used) - {"background", *listed.names})):
         raise EcaffeError(
             f"{root}: {listed.source} lacks the labels {listing(strange)}. Add them, or correct the shapes."

@@ -20,7 +20,8 @@ def run_lengths(counts: Any) -> list[int]:
     runs: list[int] = []
     value = shift = 0
     for code in (ord(letter) - 48 for letter in counts):
-        value, shift = value | (code & 31) << shift, shift + 5
+        value = value | (code & 31) << shift
+        shift = shift + 5
         if not code & 32 or shift > 60:
             runs.append(value - (bool(code & 16) << shift) + (runs[-2] if len(runs) > 2 else 0))
             value = shift = 0

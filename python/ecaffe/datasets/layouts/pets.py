@@ -11,7 +11,8 @@ _LABELS = (None, 1, 0, _VOID)  # a trimap has 1 for the pet, 2 for the backgroun
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    images, trimaps = lists.subfolder(root, "images"), lists.subfolder(root, "annotations/trimaps", "trimaps")
+    images = lists.subfolder(root, "images")
+    trimaps = lists.subfolder(root, "annotations/trimaps", "trimaps")
     if not images or not trimaps:
         return None
 

@@ -24,7 +24,8 @@ def find(root: Path, choices: Choices) -> Layout | None:
     if not 0 < masks < len(names):
         return None
     val = val if train != root else None
-    own, others = classes.beside(train, root), classes.beside(*filter(None, [val]))
+    own = classes.beside(train, root)
+    others = classes.beside(*filter(None, [val]))
     if others.names and own.names and others.names != own.names:
         raise EcaffeError(f"{others.path}: it has other classes than {own.path}. Export both splits at once.")
     return Layout(

@@ -28,7 +28,8 @@ def _objects(path: Path, count: int) -> list[tuple[int, Any]]:
         try:
             kind, *numbers = map(float, line.split())
         except ValueError:
-            kind, numbers = -1, []
+            kind = -1
+            numbers = []
         is_inside = all(-_SLACK <= number <= 1 + _SLACK for number in numbers)
         if not (kind.is_integer() if kind >= 0 else False) or len(numbers) < 4 or len(numbers) % 2 or not is_inside:
             raise EcaffeError(
@@ -125,7 +126,8 @@ def _label_file(image: Path) -> Path:
     folders_of_images = [index for index, part in enumerate(parts[:-1]) if part.lower() == "images"]
     if not folders_of_images:
         return Path(*parts)
-    above, below = Path(*parts[: folders_of_images[-1]]), "/".join(["labels", *parts[folders_of_images[-1] + 1 :]])
+    above = Path(*parts[: folders_of_images[-1]])
+    below = "/".join(["labels", *parts[folders_of_images[-1] + 1 :]])
     return lists.child(above, below) or above / below
 
 
@@ -133,7 +135,9 @@ def _note_gaps(pairs: list[Pair], count: int, root: Path, notes: list[str]) -> N
     boxes = polygons = bare = 0
     for _, mask in pairs:
         corners = [len(points) for _, points in _objects(mask.path, count)]
-        boxes, polygons, bare = boxes + corners.count(2), polygons + sum(n > 2 for n in corners), bare + (not corners)
+        boxes = boxes + corners.count(2)
+        polygons = polygons + sum(n > 2 for n in corners)
+        bare = bare + (not corners)
     if not polygons:
         raise EcaffeError(f"{root}: its labels are boxes, and have no outlines. Export the set for segmentation.")
     if boxes:
@@ -143,7 +147,8 @@ def _note_gaps(pairs: list[Pair], count: int, root: Path, notes: list[str]) -> N
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    layout, described = Layout("YOLO's polygons", [], []), _description(root)
+    layout = Layout("YOLO's polygons", [], [])
+    described = _description(root)
     if described and any(described[1].get(key) for key in ("train", "val")):
         path, content = described
         parts = [_listed_images(path, key, content.get(key), layout.read) for key in ("train", choices.scored)]

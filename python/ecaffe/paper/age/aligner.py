@@ -53,12 +53,14 @@ class Aligner:
     def __init__(self, aligned: bool = False, mtcnn: AnyPath | None = None) -> None:
         if aligned and mtcnn:
             raise EcaffeError("--aligned says that no face needs finding, so --mtcnn has no use. Leave one out.")
-        self.method, self.source = "given", None if mtcnn is None else str(mtcnn)
+        self.method = "given"
+        self.source = None if mtcnn is None else str(mtcnn)
         self.notes: list[str] = []
         if aligned:
             return
         if weights := self._weights():
-            self.method, self.detector = "mtcnn", FaceDetector(weights)
+            self.method = "mtcnn"
+            self.detector = FaceDetector(weights)
         else:
             self.method = "cascade"
             self.cascade = skimage.feature.Cascade(skimage.data.lbp_frontal_face_cascade_filename())
@@ -86,7 +88,8 @@ class Aligner:
     def _by_cascade(self, image: ImageArray) -> Face:
         scale = min(_CASCADE_SIDE / max(image.shape), 1)
         height, width = (max(round(n * scale), 1) for n in image.shape[:2])
-        small, most = images.resized(image, (height, width)), min(height, width)
+        small = images.resized(image, (height, width))
+        most = min(height, width)
         found = (
             self.cascade.detect_multi_scale(small, 1.2, 1, (max(most // 10, 24),) * 2, (most, most))
             if most > 24

@@ -35,7 +35,8 @@ def _shifted(boxes: Points, shifts: Points) -> Points:
 
 
 def _squared(boxes: Points) -> Points:
-    middles, half = (boxes[:, :2] + boxes[:, 2:]) / 2, (boxes[:, 2:] - boxes[:, :2]).max(1, keepdims=True) / 2
+    middles = (boxes[:, :2] + boxes[:, 2:]) / 2
+    half = (boxes[:, 2:] - boxes[:, :2]).max(1, keepdims=True) / 2
     return np.round(np.hstack([middles - half.clip(1), middles + half.clip(1)]))
 
 
@@ -62,14 +63,17 @@ class FaceDetector:
         return self.nets[stage].run({"data": np.concatenate([_PREPROCESS(x) for x in batch]).swapaxes(2, 3)})
 
     def _propose(self, image: ImageArray) -> Points:
-        size, side = np.array(image.shape[:2]), mtcnn.SIDES[0]
-        scale, found = side / max(_SMALLEST, size.min() / _SMALLEST), [np.empty((0, 9))]
+        size = np.array(image.shape[:2])
+        side = mtcnn.SIDES[0]
+        scale = side / max(_SMALLEST, size.min() / _SMALLEST)
+        found = [np.empty((0, 9))]
         while size.min() * scale >= side:
             height, width = np.ceil(size * scale).astype(int)
             net = self._run(0, [images.resized(image, (height, width))])
             x, y = np.nonzero(net["face"][0, 1] > _THRESHOLDS[0])
             boxes = (np.stack([x, y, x, y], 1) * 2 + (0, 0, side, side)) / scale
-            scores, shifts = net["face"][0, 1, x, y], net["box"][0][:, x, y].T
+            scores = net["face"][0, 1, x, y]
+            shifts = net["box"][0][:, x, y].T
             found.append(np.column_stack([boxes, shifts, scores])[_best(boxes, scores, 0.5)])
             scale *= _PYRAMID
         rows = np.concatenate(found)
@@ -83,16 +87,21 @@ class FaceDetector:
 
     def __call__(self, image: ImageArray) -> tuple[Points, Points]:
         """Each face's box and five landmarks: the eyes, the nose, and the corners of the mouth."""
-        whole, boxes = Image.fromarray(image), self._propose(image)
+        whole = Image.fromarray(image)
+        boxes = self._propose(image)
         for stage in (1, 2):
             if not len(boxes):
                 return boxes, np.empty((0, 5, 2))
-            squares, side = _squared(boxes), mtcnn.SIDES[stage]
+            squares = _squared(boxes)
+            side = mtcnn.SIDES[stage]
             net = self._run(stage, [images.resized(np.asarray(whole.crop(tuple(x))), (side, side)) for x in squares])
             faces = np.flatnonzero(net["face"][:, 1] > _THRESHOLDS[stage])
-            squares, scores = squares[faces], net["face"][faces, 1].astype(float)
+            squares = squares[faces]
+            scores = net["face"][faces, 1].astype(float)
             boxes = _shifted(squares, net["box"][faces].astype(float))
             kept = _best(squares, scores, 0.7) if stage == 1 else np.array(_outermost(boxes, scores), np.intp)
-            boxes, squares, faces = boxes[kept], squares[kept, None], faces[kept]
+            boxes = boxes[kept]
+            squares = squares[kept, None]
+            faces = faces[kept]
         shares = net["landmarks"][faces].reshape(-1, 2, 5).swapaxes(1, 2)
         return boxes, squares[..., :2] + shares * (squares[..., 2:] - squares[..., :2])

@@ -26,7 +26,8 @@ class Face:
     @classmethod
     def marked(cls, count: int, landmarks: NDArray[np.float64]) -> "Face":
         """The similarity that fits the five points best, turned so that the eyes are level."""
-        points, template = landmarks @ (1, 1j), TEMPLATE - TEMPLATE.mean()
+        points = landmarks @ (1, 1j)
+        template = TEMPLATE - TEMPLATE.mean()
         length = abs(np.vdot(template, points) / np.vdot(template, template))
         edge = length * np.exp(1j * np.angle(points[1] - points[0]))
         return cls(count, complex(points.mean() - edge * TEMPLATE.mean()), complex(edge))

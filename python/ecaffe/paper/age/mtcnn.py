@@ -16,7 +16,8 @@ _HIDDEN = (0, 128, 256)
 
 def stage(index: int) -> NetFile:
     """Its outputs are 'face' (two probabilities), 'box' (shifts of the edges) and, in the last, 'landmarks'."""
-    net, prelu = Builder.start(f"MTCNN {index + 1}", (SIDES[index],) * 2), "prelu" if index else "PReLU"
+    net = Builder.start(f"MTCNN {index + 1}", (SIDES[index],) * 2)
+    prelu = "prelu" if index else "PReLU"
     for depth, (outputs, kernel, pooling) in enumerate(_BODIES[index], 1):
         net.conv(f"conv{depth}", outputs, Window(kernel))
         net.in_place(f"{prelu}{depth}", "PReLU")
@@ -27,7 +28,8 @@ def stage(index: int) -> NetFile:
         net.in_place(f"prelu{depth}", "PReLU")
     features = net.top
     for number, (top, outputs) in enumerate((("logits", 2), ("box", 4), ("landmarks", 10))[: 2 + (index == 2)], 1):
-        net.top, name = features, f"conv{depth + 1}-{number}"
+        net.top = features
+        name = f"conv{depth + 1}-{number}"
         if index:
             net.inner_product(name, outputs)
         else:

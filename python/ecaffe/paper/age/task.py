@@ -51,7 +51,9 @@ class AgeEstimator(TaskPredictor[float]):
 
 
 class Age(Task[Faces, float, AgeEstimator]):
-    name, title, metric = "age", "Apparent age", "mae"
+    name = "age"
+    title = "Apparent age"
+    metric = "mae"
     options = ("aligned", "mtcnn")
     lower_is_better = True
 
@@ -140,7 +142,8 @@ class Age(Task[Faces, float, AgeEstimator]):
         self, predictor: AgeEstimator, data: Faces, progress: Callable[[int, int], None]
     ) -> tuple[Scores, Ratios]:
         errors, seconds = scoring.each_image(predictor, data, lambda truth, age: abs(age - truth), progress)
-        ratios, metrics = scoring.means(errors), {"mae": float(np.mean(errors))}
+        ratios = scoring.means(errors)
+        metrics = {"mae": float(np.mean(errors))}
         if all(item.deviation is not None for item in data.val):  # ChaLearn's own metric
             deviations = np.maximum(np.array([item.deviation for item in data.val], float), 1e-9)
             metrics["epsilon"] = float(np.mean(1 - np.exp(-0.5 * (errors / deviations) ** 2)))

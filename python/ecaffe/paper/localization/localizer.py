@@ -24,7 +24,9 @@ class Localizer:
     def __init__(
         self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
     ) -> None:
-        self.net, self.size, self.largest = trunk, size, largest
+        self.net = trunk
+        self.size = size
+        self.largest = largest
         self.runner = Runner(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
         self.output = self.runner.nodes[-1].tops[0]
 

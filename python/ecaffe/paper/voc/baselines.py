@@ -24,7 +24,8 @@ def rename_2015_layers(net: NetFile, weights: Weights) -> None:
     """The 2015 files give every layer after fc7 another name, in the same order. They also give an upsampler a
     bias, which is added to `net`."""
     layers = {node.name: node.layer for node in graph.resolve(net).nodes if node.weights}
-    ours, theirs = _after_fc7(list(layers)), _after_fc7(list(weights.layers))
+    ours = _after_fc7(list(layers))
+    theirs = _after_fc7(list(weights.layers))
     if len(ours) != len(theirs) or set(ours) & set(theirs):
         return
     for name, old_name in zip(ours, theirs):

@@ -90,7 +90,9 @@ class _Chain:
     """Makes the nets, each in its folder of the experiment."""
 
     def __init__(self, given: Experiment, job: Job, classifier: Path | None) -> None:
-        self._given, self._job, self._classifier = given, job, classifier
+        self._given = given
+        self._job = job
+        self._classifier = classifier
         self.data = cast(Segmentations, job.data)
         self.engine = CaffeEngine(given.precision)
         self._stages = stages.stages(classifier is not None, given.without)
@@ -116,14 +118,17 @@ class _Chain:
 
     def prepare(self) -> None:
         """Read and check every file, and settle the schedule."""
-        given, scales = self._given, None
+        given = self._given
+        scales = None
         require_same_options(given)
         if self._classifier:
             scales = voc_classifier.measured_scales(given, pretrained.read_weights(self._classifier), self.data)
-            first_weights, new = self._classifier, [stages.SCORE_LAYERS[32]]
+            first_weights = self._classifier
+            new = [stages.SCORE_LAYERS[32]]
         else:
             published = [baselines.baseline(given, stride, len(self.data.classes)) for stride in HEADS]
-            first_weights, new = published[0].weights, []
+            first_weights = published[0].weights
+            new = []
         solver_for = partial(stages.solver_for, given, data=self.data, scales=scales)
         self._solvers = {stage: solver_for(stage) for stage in self._stages}
         rehearsals = {x.kind: Rehearsal(solver_for(x), first_weights, new) for x in stages.REHEARSED}
@@ -134,7 +139,9 @@ class _Chain:
         self._job.progress = plan.progress()
 
     def _train(self, stage: FcnStage) -> None:
-        own, run, training = self._solvers[stage], self.run_of(stage.name), None
+        own = self._solvers[stage]
+        run = self.run_of(stage.name)
+        training = None
         if stage.recipe != "paper":
             original = stages.deploy_net(self._given, stage.net.replace("dense", "fcn"), self.data)
             dense = stages.deploy_net(self._given, stage.net, self.data)

@@ -48,7 +48,8 @@ def with_scores(given: Experiment, classifier: Weights, data: Segmentations, run
     layer = SCORE_LAYERS[32]
     if run.is_started and not run.damaged(run.written("start")):
         return replace(classifier, layers=classifier.layers | {layer: caffemodel.read(run.start).layers[layer]})
-    net, count = deploy_net(given, "fcn-32s", data), min(PROBED_IMAGES, len(data.train))
+    net = deploy_net(given, "fcn-32s", data)
+    count = min(PROBED_IMAGES, len(data.train))
 
     def counted() -> Iterator[tuple[Array, Labels]]:
         for done, sample in enumerate(_samples(given, net, classifier, data, count), 1):

@@ -66,9 +66,11 @@ def fit_scores(net: NetFile, weights: Weights, layer: str, samples: Iterable[tup
     nodes = network.predicting(graph.resolve(net).nodes)
     index = [node.name for node in nodes].index(layer)
     runner = Runner(net, nodes[:index], weights)
-    read, classes = nodes[index].input, nodes[index].tops[0].channels
+    read = nodes[index].input
+    classes = nodes[index].tops[0].channels
     rng = np.random.default_rng(0)
-    features, shares = [], []
+    features = []
+    shares = []
     for batch, labels in samples:
         feature_map = runner.run(batch)[read][0]
         placements = [axis.placement for axis in read.axes]

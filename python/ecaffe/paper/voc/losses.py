@@ -21,12 +21,14 @@ IMAGES = 24
 
 
 def _mean_loss(run: Run, weights_file: Path, data: Segmentations) -> float:
-    net, weights = prototxt.read(run.net), caffemodel.read(weights_file)
+    net = prototxt.read(run.net)
+    weights = caffemodel.read(weights_file)
     for node in graph.resolve(net).nodes:
         if node.name in run.settings()["new"]:  # FCN's new score layers start at zero
             weights.layers.setdefault(node.name, [np.zeros(shape, np.float32) for shape in node.weights or ()])
     model = PixelModel(net, weights)
-    total, pixels = 0.0, 0
+    total = 0.0
+    pixels = 0
     for pair in holding_out(data, min(IMAGES, len(data.train))).val:
         image, labels = data.load(pair)
         labelled = labels != VOID

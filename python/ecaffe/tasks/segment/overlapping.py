@@ -37,7 +37,8 @@ class _Span:
 
 
 def _spans(length: int, tile: int) -> list[_Span]:
-    count, margin = math.ceil(length / tile), int(tile * _MARGIN)
+    count = math.ceil(length / tile)
+    margin = int(tile * _MARGIN)
     edges = [index * length // count for index in range(count + 1)]
     spans = []
     for start, stop in itertools.pairwise(edges):
@@ -56,7 +57,8 @@ def blended_tiles(score: Callable[[ImageArray], Array], image: ImageArray, tile:
             weights = np.outer(rows.weights, cols.weights)
             scores = score(image[rows.start : rows.stop, cols.start : cols.stop]) * weights
             scores[:, :, : cols.before] += from_left
-            from_left, scores = scores[:, :, cols.final :].copy(), scores[:, :, : cols.final]
+            from_left = scores[:, :, cols.final :].copy()
+            scores = scores[:, :, : cols.final]
             scores[:, : rows.before] += from_above.get(cols, 0)
             from_above[cols] = scores[:, rows.final :].copy()
             place = slice(rows.start, rows.start + rows.final), slice(cols.start, cols.start + cols.final)

@@ -16,7 +16,8 @@ _ROWS_AT_ONCE = 256
 
 def best_classes(logits: Array) -> Labels:
     """As argmax(0), which is slow along the first axis."""
-    best, labels = logits[0].copy(), np.zeros(logits.shape[1:], np.min_scalar_type(len(logits)))
+    best = logits[0].copy()
+    labels = np.zeros(logits.shape[1:], np.min_scalar_type(len(logits)))
     for label, plane in enumerate(logits[1:], 1):
         np.putmask(labels, plane > best, label)
         np.maximum(best, plane, out=best)

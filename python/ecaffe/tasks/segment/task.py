@@ -32,7 +32,9 @@ def _resized_labels(labels: Labels, size: Size) -> Labels:
 
 
 class Segment(Task[Segmentations, Labels, Segmenter]):
-    name, title, metric = "segment", "Segmentation", "mean_iou"
+    name = "segment"
+    title = "Segmentation"
+    metric = "mean_iou"
     options = (
         "head", "classes", "void", "tile", "crf", "probabilities", "recipe", "class_weights", "loss", "longest",
         "layout", "picture_folder", "mask_folder", "mask_ending",
@@ -105,7 +107,8 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             truth = _resized_labels(truth, shrunk)
         margins = [(frame.before, frame.after) for frame in frames]
         if np.any(margins):
-            image, truth = images.mirrored(image, margins), np.pad(truth, margins, constant_values=VOID)
+            image = images.mirrored(image, margins)
+            truth = np.pad(truth, margins, constant_values=VOID)
         scale = rng.uniform(settings.scales[0], settings.scales[1])
         scaled = np.maximum(np.round(np.array(truth.shape) * scale), 1).astype(int)
         size = np.array(settings.input_size or [frame.fitting(n) for frame, n in zip(frames, scaled)])
@@ -129,12 +132,15 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         self, predictor: Callable[[ImageArray], Labels], data: Segmentations, progress: Callable[[int, int], None]
     ) -> tuple[Scores, Ratios]:
         """A class in neither the truth nor the prediction has no IoU, and is left out."""
-        count, nothing = len(data.classes), np.zeros(0, np.int64)
-        own_matrix, own_true = scoring.confusion(nothing, nothing, count), np.zeros(count, np.int64)
+        count = len(data.classes)
+        nothing = np.zeros(0, np.int64)
+        own_matrix = scoring.confusion(nothing, nothing, count)
+        own_true = np.zeros(count, np.int64)
 
         def overlaps(truth: Labels, predicted: Labels) -> Ratios:
             counted = truth != VOID
-            truth, predicted = truth[counted], predicted[counted]
+            truth = truth[counted]
+            predicted = predicted[counted]
             true, guessed, right = (
                 np.bincount(x, minlength=count) for x in (truth, predicted, truth[truth == predicted])
             )
@@ -144,7 +150,8 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             return np.where(np.arange(count) == data.void_class, 0, both)  # a void label is none of the classes
 
         found, seconds = scoring.each_image(predictor, data, overlaps, progress)
-        ratios, true = np.stack(found), np.sum(ranks.gather(own_true), 0)
+        ratios = np.stack(found)
+        true = np.sum(ranks.gather(own_true), 0)
         if not true.any():
             raise EcaffeError("Every val pixel is void, so there is nothing to score. Check the masks and --void.")
         right = ratios[:, 0].sum(0) / 100

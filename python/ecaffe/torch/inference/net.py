@@ -69,7 +69,8 @@ def centre_of(backbone: Backbone) -> float:
         feature_map = _original_features(backbone).cells(noise)
         rows = feature_map.shape[2]
         (gradient,) = torch.autograd.grad(feature_map[:, :, (rows - 1) // 2 : rows // 2 + 1].square().sum(), noise)
-    influence, half = gradient.square().sum((0, 1, 3)).double().cpu(), (stride - 1) / 2
+    influence = gradient.square().sum((0, 1, 3)).double().cpu()
+    half = (stride - 1) / 2
     if not half or not influence.sum() > 0:
         return half
     middle = float(influence @ torch.arange(len(influence)).double() / influence.sum())
@@ -99,8 +100,10 @@ class Net(torch.nn.Module):
 
     def __init__(self, pretrained: Pretrained, backbone: Backbone, description: Description) -> None:
         super().__init__()
-        self.pretrained, self.description = pretrained, description
-        stride, step = description.stride, description.output_stride
+        self.pretrained = pretrained
+        self.description = description
+        stride = description.stride
+        step = description.output_stride
         if step > stride or stride % step:
             fitting = [str(n) for n in range(stride, 0, -1) if stride % n == 0]
             raise EcaffeError(
@@ -151,7 +154,9 @@ class Net(torch.nn.Module):
 
     def phase_logits(self, feature_map: torch.Tensor, size: torch.Size) -> list[torch.Tensor]:
         """What the original would score with each phase's features."""
-        logits, shifts, stride = self.head(feature_map).float(), self._shifts(), self.description.stride
+        logits = self.head(feature_map).float()
+        shifts = self._shifts()
+        stride = self.description.stride
         return [
             self._at_pixels(logits[..., row :: len(shifts), col :: len(shifts)], size, (down, across), stride)
             for row, down in enumerate(shifts)

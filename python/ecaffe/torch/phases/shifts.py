@@ -77,7 +77,8 @@ def _moved_with_zeros(values: torch.Tensor, axes: Pair, cells: Pair) -> torch.Te
     for axis, count in zip(axes, cells):
         size = example(values.shape[axis])
         count = max(-size, min(count, size))
-        pads[-2 * axis - 2], pads[-2 * axis - 1] = -count, count
+        pads[-2 * axis - 2] = -count
+        pads[-2 * axis - 1] = count
     return functional.pad(values, pads)
 
 
@@ -89,7 +90,8 @@ def reflected_indices(indices: torch.Tensor, size: int) -> torch.Tensor:
 
 
 def _moved_with_reflection(values: torch.Tensor, axis: int, count: int) -> torch.Tensor:
-    size, reach = values.shape[axis], abs(count)
+    size = values.shape[axis]
+    reach = abs(count)
     if count == 0:
         return values
     if isinstance(size, torch.SymInt) or size <= reach + 1:

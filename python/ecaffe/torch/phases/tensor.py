@@ -121,7 +121,11 @@ class Phases(torch.Tensor):
         sizes = torch.Size([first // count, *others] if is_folded else others)
         extent = example_shape(sizes)
         self: Phases = torch.Tensor._make_wrapper_subclass(cls, extent, dtype=values.dtype, device=values.device)
-        self.values, self.is_folded, self.sizes, self.extent, self.count = values, is_folded, sizes, extent, count
+        self.values = values
+        self.is_folded = is_folded
+        self.sizes = sizes
+        self.extent = extent
+        self.count = count
         self.place, self.run, self.memory, self.is_part = place, run, Storage(), False
         return self
 
@@ -164,7 +168,8 @@ class Phases(torch.Tensor):
         """The same tensor with the phases of a longer period."""
         if period == self.place.period:
             return self
-        place, shifts = replace(self.place, period=period), self.run.shifts
+        place = replace(self.place, period=period)
+        shifts = self.run.shifts
         if shifts.held(period) == self.held:
             return Phases(self.values, self.is_folded, place, self.run)
         phases = self.stacked().unbind()

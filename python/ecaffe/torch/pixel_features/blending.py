@@ -114,7 +114,8 @@ def bands(rows: Tiling, cols: Tiling, values: torch.Tensor) -> Iterator[Tiling]:
         yield rows
         return
     batch, _, channels = map(example, values.shape)
-    points, cells = rows.points.shape[1] * cols.points.shape[1], rows.cells.shape[1] * cols.cells.shape[1]
+    points = rows.points.shape[1] * cols.points.shape[1]
+    cells = rows.cells.shape[1] * cols.cells.shape[1]
     per_row = batch * len(cols.points) * max(points * cells, points * channels, cells * channels)
     count = max(_MOST_VALUES // max(per_row, 1), 1)
     for first in range(0, len(rows.points), count):

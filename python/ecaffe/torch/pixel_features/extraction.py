@@ -18,7 +18,8 @@ class Extractor:
     def __init__(
         self, model: Pretrained, stride: int, density: int | None, guide: bool, output: str | None, dtype: str
     ) -> None:
-        self._model, self._dtype = model, getattr(torch, dtype)
+        self._model = model
+        self._dtype = getattr(torch, dtype)
         self._pixels = features(model.module, stride, density=density, guide=guide, output=output)
         self._original = features(model.module, density=1, output=output)
         with torch.no_grad():

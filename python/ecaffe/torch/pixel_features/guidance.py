@@ -19,8 +19,13 @@ from ecaffe.torch.pixel_features.blending import Blend, Kernel, Likeness, Spacin
 # Chosen on images held out of the training splits of VOC 2007 and CamVid. Lengths are in half strides of the
 # original, and colours are in the units of `guide_colours`.
 ROUNDS = 12
-DIFFUSION_SPREAD, DIFFUSION_REACH, DIFFUSION_COLOUR = 1.0, 2, 0.015
-UPSAMPLING_SPREAD, UPSAMPLING_REACH, UPSAMPLING_COLOUR, UPSAMPLING_FLOOR = 0.75, 2, 0.05, 0.01
+DIFFUSION_SPREAD = 1.0
+DIFFUSION_REACH = 2
+DIFFUSION_COLOUR = 0.015
+UPSAMPLING_SPREAD = 0.75
+UPSAMPLING_REACH = 2
+UPSAMPLING_COLOUR = 0.05
+UPSAMPLING_FLOOR = 0.01
 HUE_GAIN = 3  # shade changes within a surface, and hue between surfaces
 DARKEST = 0.03
 _TILE = 8
@@ -70,7 +75,8 @@ def _resampled(values: torch.Tensor, rows: Tiling, cols: Tiling, likeness: Liken
     blended = (Blend(band, cols, likeness, values.dtype)(values).permute(0, 3, 1, 2) for band in parts)
     if torch.is_grad_enabled() and (values.requires_grad or (likeness and likeness.points.requires_grad)):
         return torch.cat(list(blended), 2)[:, :, : rows.point_count].contiguous()
-    result, first = values.new_empty(len(values), values.shape[2], rows.point_count, cols.point_count), 0
+    result = values.new_empty(len(values), values.shape[2], rows.point_count, cols.point_count)
+    first = 0
     for band in blended:
         result[:, :, first : first + band.shape[2]] = band[:, :, : rows.point_count - first]
         first += band.shape[2]
@@ -89,7 +95,8 @@ def upsampled(cells: torch.Tensor, rows: Spacing, cols: Spacing, guide: Guide | 
     values = cells.flatten(2).mT.contiguous()
     tile = min(max(round(2.3 / max(rows.spacing, cols.spacing)), 2), 16)  # about two cells
     kernel: Kernel = _tent
-    reach, likeness = 1, None
+    reach = 1
+    likeness = None
     if guide:
         low, high = guide.pixels.amin((2, 3), keepdim=True), guide.pixels.amax((2, 3), keepdim=True)
         own, theirs = (guide_colours(pooled, low, high) for pooled in (guide.pixels, guide.cells))

@@ -44,7 +44,9 @@ def _resample_positions(part: Any) -> None:
     from timm.layers import Format
 
     part.dynamic_img_size = True
-    part.patch_embed.strict_img_size, part.patch_embed.flatten, part.patch_embed.output_fmt = False, False, Format.NHWC
+    part.patch_embed.strict_img_size = False
+    part.patch_embed.flatten = False
+    part.patch_embed.output_fmt = Format.NHWC
 
 
 class LastMap(torch.nn.Module):
@@ -94,7 +96,8 @@ class _EveryPart(torch.nn.Module):
 
     def __init__(self, last_map: LastMap, found: list[str]) -> None:
         super().__init__()
-        self.last_map, self.note = last_map, found.append
+        self.last_map = last_map
+        self.note = found.append
 
     def forward(self, images: torch.Tensor) -> Any:
         module = stand_in(self.last_map.module, hooks=True)
@@ -132,7 +135,8 @@ def _stated_size(module: torch.nn.Module) -> Iterator[Pair]:
 
 
 def _first_trial(last_map: LastMap, size: Pair | None) -> tuple[Pair, dict[str, Phases]]:
-    module, errors = last_map.module, []
+    module = last_map.module
+    errors = []
     sizes = [size] if size else [(224, 224), *_stated_size(module), *((side, side) for side in _USUAL_SIZES)]
     for tried in dict.fromkeys(sizes):
         try:
@@ -150,7 +154,8 @@ def _first_trial(last_map: LastMap, size: Pair | None) -> tuple[Pair, dict[str, 
 
 
 def _choose_output(last_map: LastMap, outputs: dict[str, Phases], wanted: str | int | None, size: Pair) -> None:
-    module, maps = last_map.module, [name for name, tensor in outputs.items() if _has_positions(tensor)]
+    module = last_map.module
+    maps = [name for name, tensor in outputs.items() if _has_positions(tensor)]
     if isinstance(wanted, int) and -len(maps) <= wanted < len(maps):
         last_map.output = maps[wanted]
     elif wanted is not None:

@@ -61,9 +61,14 @@ class Features(torch.nn.Module):
 
     def __init__(self, backbone: Backbone, stride: int, density: int, guide: bool, head: Head | None, dense: Dense):
         super().__init__()
-        self.dense, self.head = dense, head
-        self.stride, self.density, self.guide = stride, density, guide
-        self.backbone_stride, self.size, self._least = backbone.stride, backbone.size, backbone.least
+        self.dense = dense
+        self.head = head
+        self.stride = stride
+        self.density = density
+        self.guide = guide
+        self.backbone_stride = backbone.stride
+        self.size = backbone.size
+        self._least = backbone.least
         self.training = backbone.last_map.training
         self._head_takes_channels_last = head is not None and _takes_channels_last(head)
 
@@ -117,10 +122,12 @@ class Features(torch.nn.Module):
 
     def upsampled(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
         """The result for these images from their `cells`, which may have been stored."""
-        seen, axes = self.seen(images), []
+        seen = self.seen(images)
+        axes = []
         step = self.backbone_stride[0] // self.density, self.backbone_stride[1] // self.density
         for axis in (0, 1):
-            length, count = images.shape[2 + axis], cells.shape[2 + axis]
+            length = images.shape[2 + axis]
+            count = cells.shape[2 + axis]
             # A backbone that does not pad has fewer cells, about the middle.
             missing = int(seen.shape[2 + axis] // step[axis] - count)
             spacing = self.stride / step[axis] * (self.size[axis] / int(length) if self.size else 1)

@@ -34,7 +34,8 @@ def _stacked(maps: Sequence[torch.Tensor]) -> torch.Tensor:
 def mean_in_place(maps: Sequence[torch.Tensor], moves: Sequence[Pair]) -> torch.Tensor:
     """Each map is moved back by its cells. Near the border, a cell is the mean of those that still have it."""
     ones = maps[0].new_ones(maps[0].shape[-2:])
-    total, count = torch.zeros_like(maps[0]), torch.zeros_like(ones)
+    total = torch.zeros_like(maps[0])
+    count = torch.zeros_like(ones)
     for cells, (down, across) in zip(maps, moves):
         total = total + moved(cells, _LAST, (-down, -across), reflect=False)
         count = count + moved(ones, _LAST, (-down, -across), reflect=False)
@@ -59,7 +60,8 @@ class OutputLayout:
         return set(self.shifts) <= set(tensor.held)
 
     def assembled(self, phases: Mapping[Pair, torch.Tensor], maps: bool) -> torch.Tensor:
-        form, wanted = self.form, [phases[shift] for shift in self.shifts]
+        form = self.form
+        wanted = [phases[shift] for shift in self.shifts]
         if len(wanted) == 1 and not maps and form.kind != "scores":
             return wanted[0]
         if self.averaged and form.kind == "scores":
@@ -124,7 +126,8 @@ def dense_of(tensor: torch.Tensor) -> torch.Tensor:
     """
     if not isinstance(tensor, Phases):
         return tensor
-    request, what = tensor.run.request, f"dense_of was given a tensor of shape {size_text(tensor.extent)}. It"
+    request = tensor.run.request
+    what = f"dense_of was given a tensor of shape {size_text(tensor.extent)}. It"
     form = likeliest_form(tensor)
     if form is None:
         raise EcaffeError(f"{what} does not show how it lies on the image.\nHook a layer that gives a map or tokens.")

@@ -69,7 +69,8 @@ class Form:
 
 
 def _maps_of_four_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
-    latest, channels_last = tensor.place.grid, tensor.run.request.channels_last
+    latest = tensor.place.grid
+    channels_last = tensor.run.request.channels_last
     layouts = {None: (MAP_AXES, _CHANNELS_LAST), False: (MAP_AXES,), True: (_CHANNELS_LAST,)}[channels_last]
     sizes = {axes: (tensor.extent[axes[0]], tensor.extent[axes[1]]) for axes in layouts}
     for find in (atlas.known_map, atlas.of_map):
@@ -84,7 +85,9 @@ def _maps_of_four_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
 
 
 def _forms_of_three_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
-    extent, latest, forms = tensor.extent, tensor.place.grid, []
+    extent = tensor.extent
+    latest = tensor.place.grid
+    forms = []
     if grid := atlas.of_tokens(extent[1], latest):
         forms.append(Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.cells)))
     if grid := atlas.known_map((extent[1], extent[2]), latest):
@@ -94,12 +97,14 @@ def _forms_of_three_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
 
 def _is_attention(tensor: Phases) -> bool:
     """Whether its last two axes both run over the tokens."""
-    grid, extra = tensor.place.grid, tensor.run.atlas.extra_tokens
+    grid = tensor.place.grid
+    extra = tensor.run.atlas.extra_tokens
     return grid is not None and grid.cells > 1 and tensor.extent[-2:] == (grid.cells + extra,) * 2
 
 
 def as_scores(tensor: Phases) -> Form | None:
-    place, request = tensor.place, tensor.run.request
+    place = tensor.place
+    request = tensor.run.request
     grid = tensor.run.atlas.of_scores(place.grid)
     if grid is None:
         return None
@@ -112,7 +117,9 @@ def as_scores(tensor: Phases) -> Form | None:
 
 def likeliest_form(tensor: Phases) -> Form | None:
     """None if nothing fits, or two forms fit equally well."""
-    place, extent, atlas = tensor.place, tensor.extent, tensor.run.atlas.copy()
+    place = tensor.place
+    extent = tensor.extent
+    atlas = tensor.run.atlas.copy()
     if place.axes:
         return Form("map", place.grid, place.axes) if place.grid else None
     one_cell = len(extent) == 4 and extent[2:] == (1, 1) and bool(place.grid and place.grid.cells > 1)
@@ -126,7 +133,8 @@ def likeliest_form(tensor: Phases) -> Form | None:
 
 def possible_maps(tensor: Phases) -> list[Form]:
     """Every form with positions that fits the tensor's shape, the likeliest first."""
-    atlas, likeliest = tensor.run.atlas.copy(), likeliest_form(tensor)
+    atlas = tensor.run.atlas.copy()
+    likeliest = likeliest_form(tensor)
     forms = [likeliest] if likeliest and likeliest.kind != "scores" else []
     if not tensor.place.axes and len(tensor.extent) in (3, 4):
         forms += (_forms_of_three_axes if len(tensor.extent) == 3 else _maps_of_four_axes)(tensor, atlas)

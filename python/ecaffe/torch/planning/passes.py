@@ -49,7 +49,8 @@ def image_in(arguments: Arguments) -> torch.Tensor:
 
 def image_axes(tensor: torch.Tensor, image: torch.Tensor) -> Pair | None:
     """The rows and columns of an input that moves with the image, as a mask does; None for any other."""
-    shape, (batch, _, *size) = list(example_shape(tensor.shape)), example_shape(image.shape)
+    shape = list(example_shape(tensor.shape))
+    (batch, _, *size) = example_shape(image.shape)
     if shape[-2:] == size:
         return len(shape) - 2, len(shape) - 1
     return (1, 2) if len(shape) == 4 and shape[:3] == [batch, *size] else None

@@ -55,7 +55,8 @@ def _gives_its_mean(layouts: dict[str, OutputLayout], phases: dict[str, Phases],
 
 
 def _averaged(layouts: dict[str, OutputLayout], phases: dict[str, Phases], run: Traversal) -> dict[str, OutputLayout]:
-    opening, inner = f"cannot make {type(run.module).__name__} dense: its", run.atlas.coarsest()
+    opening = f"cannot make {type(run.module).__name__} dense: its"
+    inner = run.atlas.coarsest()
     step = run.request.step_for(inner)
     counts = -(-inner[0] // step[0]), -(-inner[1] // step[1])
     cell = common_period(*(each.form.grid.stride for each in layouts.values() if each.form.kind != "scores"))
@@ -89,7 +90,8 @@ def _why_apart(layouts: dict[str, OutputLayout], run: Traversal) -> str:
 
 
 def plan_of(outcome: Outcome, output_forms: OutputForms) -> Plan:
-    run, phases = outcome.run, outcome.phases
+    run = outcome.run
+    phases = outcome.phases
     opening = f"cannot make {type(run.module).__name__} dense:"
     if not phases:
         raise EcaffeError(

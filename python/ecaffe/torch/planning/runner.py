@@ -69,11 +69,14 @@ class PhaseRunner:
     def plan(self, module: torch.nn.Module, arguments: Arguments) -> Plan:
         parts = [(name, type(part).__name__) for name, part in module.named_modules()]
         if parts != self._parts or len(self._plans) >= _KEPT_PLANS:
-            self._parts, self._plans, self._output_forms = parts, {}, {}
+            self._parts = parts
+            self._plans = {}
+            self._output_forms = {}
         key = self._plan_key(module, arguments)
         plan = self._plans.get(key)
         if plan is None:
-            trials, output_forms = Trials(module, self.request, arguments), self.output_forms(arguments)
+            trials = Trials(module, self.request, arguments)
+            output_forms = self.output_forms(arguments)
             first = trials.at()
             output_forms.learn(trials, first)
             plan = self._plans[key] = plan_of(first, output_forms)
@@ -81,7 +84,8 @@ class PhaseRunner:
 
     def _in_one_pass(self, module: torch.nn.Module, arguments: Arguments, plan: Plan, shifts: Pass) -> tuple[Any, Plan]:
         outcome = run_pass(module, self.request, arguments, shifts)
-        found, phases = corrected(plan, outcome, self.output_forms(arguments)), outcome.phases
+        found = corrected(plan, outcome, self.output_forms(arguments))
+        phases = outcome.phases
         is_enough = all(layout.is_held_by(phases[name]) for name, layout in found.layouts.items())
         if not is_enough or (found.apart, found.aligned) != (plan.apart, plan.aligned):
             return None, found

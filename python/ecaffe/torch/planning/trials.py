@@ -130,7 +130,8 @@ def unreadable(name: str, tensor: Phases) -> EcaffeError:
 
 
 def _reading_at_two_sizes(small: Phases, large: Phases, growth: Pair) -> Interpretation | None:
-    likeliest, scores = outputs.likeliest_form(small), [outputs.as_scores(small), outputs.as_scores(large)]
+    likeliest = outputs.likeliest_form(small)
+    scores = [outputs.as_scores(small), outputs.as_scores(large)]
     # Tokens that are no map may have passed for a coarser one at either size.
     finest = min(filter(None, scores), key=lambda form: form.grid.step, default=None)
     if small.extent == large.extent:
@@ -174,7 +175,8 @@ class OutputForms:
             return
         has_run = False
         for growth, second in trials.larger(first):
-            has_run, larger = True, second.phases
+            has_run = True
+            larger = second.phases
             for name in doubted.keys() & larger.keys():
                 if reading := _reading_at_two_sizes(doubted[name], larger[name], growth):
                     self.known[name] = reading

@@ -166,7 +166,8 @@ class Call:
 
     def recognised(self) -> Place:
         """The input's place; if its order was lost, with the axes that have the size of the last map."""
-        x, place = self.input, self.input.place
+        x = self.input
+        place = self.input.place
         if place.axes or place.pooled or not place.grid or len(x.extent) != 4 or x.extent[0] != self.run.batch:
             return place
         layouts = [axes for axes in ((2, 3), (1, 2)) if x.extent[axes[0] : axes[1] + 1] == place.grid.size]

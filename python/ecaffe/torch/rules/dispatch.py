@@ -33,7 +33,8 @@ _KEEP_STATISTICS = {"batch_norm": "BatchNorm", "instance_norm": "InstanceNorm"}
 
 
 def _touches_positions(call: Call, dims: Any) -> bool:
-    place, rank = call.input.place, len(call.input.extent)
+    place = call.input.place
+    rank = len(call.input.extent)
     return not place.axes or dims is None or any(dim % rank in place.axes for dim in found_in(dims, int))
 
 
@@ -49,7 +50,8 @@ def _along(index: int, default: int | None = None) -> Rule:
 
 def reduction(call: Call) -> Any:
     """Over channels it leaves a map; over all positions it is a statistic of each phase."""
-    place, rank = call.input.place, len(call.input.extent)
+    place = call.input.place
+    rank = len(call.input.extent)
     if call.name in ("max", "min") and len(call.tensors) == 2:
         return pointwise.pointwise(call)
     if not place.axes or not call.on_first_argument:
@@ -72,7 +74,9 @@ def reduction(call: Call) -> Any:
 
 def on_last_axes(call: Call) -> Any:
     """Linear and the layer norms work on channels, so the axes before show the grid that tokens now have."""
-    x, place, atlas = call.input, call.input.place, call.run.atlas
+    x = call.input
+    place = call.input.place
+    atlas = call.run.atlas
     count = 1 if call.name == "linear" else len(call.argument(1, "normalized_shape"))
     if not call.on_first_argument:
         return call.one_by_one(call.unordered())
@@ -115,7 +119,8 @@ def on_channels(call: Call) -> Any:
 
 
 def pad(call: Call) -> Any:
-    x, place = call.input, replace(call.recognised(), uniform=frozenset())
+    x = call.input
+    place = replace(call.recognised(), uniform=frozenset())
     result = (call.folded if len(call.argument(1, "pad")) < 2 * len(x.extent) else call.one_by_one)(place)
     if place.axes and place.grid:
         size = result.extent[place.axes[0]], result.extent[place.axes[1]]
@@ -201,7 +206,8 @@ def _check(call: Call) -> None:
 
 
 def _check_write(call: Call) -> None:
-    run, x = call.run, call.input
+    run = call.run
+    x = call.input
     if call.argument(0, "input") is not x:
         raise run.refusal(
             f"{call.name} writes a map into a tensor that was not made from the image",

@@ -18,7 +18,8 @@ def _like(x: Phases, gradient: torch.Tensor) -> Phases:
 
 
 def register_hook(call: Call) -> Any:
-    x, hook = call.input, call.argument(1, "hook")
+    x = call.input
+    hook = call.argument(1, "hook")
     # The hook must not hold x, whose values hold the hook.
     template = _like(x, torch.empty(x.values.shape, device="meta"))
 

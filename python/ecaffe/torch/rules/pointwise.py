@@ -52,7 +52,8 @@ def _of_one_tensor(call: Call) -> Any:
     place = replace(x.place, uniform=frozenset()) if "dropout" in call.name else x.place
     result = call.folded(place) if x.is_folded or (needs_axes and x.extent) else call.broadcast(place, 0)
     if call.name in _SHARE_MEMORY:
-        result.memory, result.is_part = x.memory, x.is_part
+        result.memory = x.memory
+        result.is_part = x.is_part
         x.memory.has_views = True
     return result
 
@@ -71,7 +72,8 @@ def pointwise(call: Call) -> Any:
         return call.one_by_one(call.unordered())
     if len(tensors) == 1 or (call.name in ("prelu", "to", "type_as") and call.on_first_argument):
         return _of_one_tensor(call)
-    place, rank = _keeps_order(call), max(len(extent_of(tensor)) for tensor in tensors)
+    place = _keeps_order(call)
+    rank = max(len(extent_of(tensor)) for tensor in tensors)
     if _folds(call, rank):
         return call.folded(place)
     has_number = any(not x.extent for x in call.inputs)
@@ -96,7 +98,8 @@ def _joined(call: Call, place: Place, axis: int) -> Any:
     if axis > 0 and len(call.inputs) == len(parts):
         return call.folded(place)
     spread = call.spread(place)
-    count, stacks = spread[0].count, iter(spread)
+    count = spread[0].count
+    stacks = iter(spread)
     parts = [next(stacks).stacked() if isinstance(x, Phases) else x.expand(count, *x.shape) for x in parts]
     return call.wrapped(call.function(parts, axis + 1), False, place)
 
@@ -115,7 +118,8 @@ def concatenate(call: Call) -> Any:
 
 def _note_extra_tokens(call: Call, lengths: list[int], place: Place) -> Place:
     """Where a transformer joins its class or register tokens to the map's."""
-    atlas, parts = call.run.atlas, call.argument(0, "tensors")
+    atlas = call.run.atlas
+    parts = call.argument(0, "tensors")
     for index, part in enumerate(parts):
         grid = part.place.grid if isinstance(part, Phases) else None
         if grid and lengths[index] == grid.cells and (grid.cells > 1 or index == len(parts) - 1):
@@ -126,7 +130,8 @@ def _note_extra_tokens(call: Call, lengths: list[int], place: Place) -> Place:
 
 def stack(call: Call) -> Any:
     rank = len(call.input.extent) + 1
-    place, axis = _keeps_order(call), call.argument(1, "dim", call.kwargs.get("axis", 0)) % rank
+    place = _keeps_order(call)
+    axis = call.argument(1, "dim", call.kwargs.get("axis", 0)) % rank
     if place.axes:
         rows, cols = (old + (old >= axis) for old in place.axes)
         place = replace(place, axes=(rows, cols))
@@ -143,7 +148,8 @@ def new_tensor(call: Call) -> Any:
 
 def random_numbers(call: Call) -> Any:
     """They are drawn once for all phases, so that stochastic depth drops a block in all phases of an image."""
-    x, place = call.input, replace(call.input.place, uniform=frozenset())
+    x = call.input
+    place = replace(call.input.place, uniform=frozenset())
     if not call.on_first_argument:
         return call.one_by_one(call.unordered())
     stack = x.stacked()

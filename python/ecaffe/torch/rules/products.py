@@ -12,7 +12,8 @@ from ecaffe.torch.rules.pointwise import extent_of
 
 
 def matmul(call: Call) -> Any:
-    place, ranks = call.unordered(), [len(extent_of(tensor)) for tensor in call.tensors]
+    place = call.unordered()
+    ranks = [len(extent_of(tensor)) for tensor in call.tensors]
     if len(ranks) != 2 or min(ranks) < 2 or call.in_place:
         return call.one_by_one(place)
     if len(call.inputs) == 2 and ranks[0] == ranks[1] > 2 and call.inputs[0].extent[0] == call.inputs[1].extent[0]:
@@ -25,7 +26,9 @@ def batched_matmul(call: Call) -> Any:
 
 
 def einsum(call: Call) -> Any:
-    place, equation, operands = call.unordered(), call.args[0], call.tensors
+    place = call.unordered()
+    equation = call.args[0]
+    operands = call.tensors
     if not isinstance(equation, str) or "->" not in equation:
         return call.one_by_one(place)
     letter = next(letter for letter in string.ascii_letters if letter not in equation)
@@ -38,7 +41,8 @@ def einsum(call: Call) -> Any:
 
 def _attention_place(call: Call) -> Place:
     """Queries that do not come from the image, as a detector's, give a result that is no map."""
-    place, query = call.unordered(), call.argument(0, "query")
+    place = call.unordered()
+    query = call.argument(0, "query")
     is_learned = not isinstance(query, Phases) or query.place.pooled
     return replace(place, pooled=True) if is_learned else place
 
@@ -50,7 +54,9 @@ def _with_argument(call: Call, index: int, name: str, value: Any) -> Call:
 
 
 def attention(call: Call) -> Any:
-    place, query, mask = _attention_place(call), extent_of(call.argument(0, "query")), call.argument(3, "attn_mask")
+    place = _attention_place(call)
+    query = extent_of(call.argument(0, "query"))
+    mask = call.argument(3, "attn_mask")
     all_carry_phases = all(
         isinstance(call.argument(i, name), Phases) for i, name in enumerate(("query", "key", "value"))
     )

@@ -45,7 +45,9 @@ def pixel_unshuffle(call: Call, before: Place) -> Phases:
 @on_maps
 def interpolate(call: Call, before: Place) -> Phases:
     """Only a whole factor with the corners not aligned treats every cell alike."""
-    x, old, new = call.input, map_size(call.input), pair(call.tried().shape[2:])
+    x = call.input
+    old = map_size(call.input)
+    new = pair(call.tried().shape[2:])
     if before.pooled:
         repeated = [axis for axis in (-2, -1) if old[axis] == 1]
         result: Phases = call.folded(replace(before, uniform=frozenset(repeated)))

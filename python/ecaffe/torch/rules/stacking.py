@@ -50,7 +50,8 @@ def named_axes(name: str, args: tuple[Any, ...], kwargs: dict[str, Any], rank: i
 
 def one_axis_later(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> tuple[list[Any], dict[str, Any]]:
     """The arguments of an operation that has `named_axes`, for a tensor with one more axis in front."""
-    new_args, new_kwargs = list(args), dict(kwargs)
+    new_args = list(args)
+    new_kwargs = dict(kwargs)
     for argument in _AXIS_ARGUMENTS[name]:
         position, keyword, _ = argument
         later = substituted(_given(argument, args, kwargs), lambda axis: axis + (axis >= 0), int)

@@ -50,7 +50,8 @@ def _view_place(call: Call) -> Place:
     if not place.axes:
         return _pooled_view_place(call)
     first, *others = _marked_views(call, place.axes)
-    axes, stride = [], []
+    axes = []
+    stride = []
     for mark in _MARKS:
         found = [axis for axis, step in enumerate(first.stride()) if mark <= step < mark * _MARK]
         found = [axis for axis in found if first.shape[axis] > 1] or found[-1:]  # unsqueeze repeats a stride
@@ -108,7 +109,8 @@ def index(call: Call) -> Any:
 
 def _reshaped_place(call: Call, shape: torch.Size) -> Place:
     """Rows stay rows if they are kept whole, or split into blocks and a block's cells, which is a stride."""
-    old, place = call.input.extent, call.input.place
+    old = call.input.extent
+    place = call.input.place
     if not place.axes:
         return call.unordered()
     if len(shape) == 2 and shape[0] == old[0] and 0 not in place.axes:  # a classifier flattens its last map
@@ -168,7 +170,8 @@ def expand_as(call: Call) -> Any:
 
 
 def repeat(call: Call) -> Any:
-    x, times = call.input, stacking.listed(call.args, call.kwargs)
+    x = call.input
+    times = stacking.listed(call.args, call.kwargs)
     if not x.place.pooled:
         return call.mapped(call.unordered())
     extent = [1] * (len(times) - len(x.extent)) + list(x.extent)
@@ -177,7 +180,8 @@ def repeat(call: Call) -> Any:
 
 
 def flip(call: Call) -> Any:
-    place, rank = call.input.place, len(call.input.extent)
+    place = call.input.place
+    rank = len(call.input.extent)
     dims = call.kwargs.get("dims", call.args[1:])
     flipped = {axis % rank for axis in found_in(dims, int)}
     if place.axes and (call.name != "flip" or flipped & set(place.axes)):

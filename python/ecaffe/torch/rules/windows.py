@@ -77,7 +77,8 @@ def on_maps(rule: Callable[[Call, Place], Any]) -> Callable[[Call], Any]:
     def checked(call: Call) -> Any:
         if not call.on_first_argument or len(call.input.extent) != 4:
             return call.one_by_one(call.unordered())
-        x, observer = call.input, call.run.observer
+        x = call.input
+        observer = call.run.observer
         if observer and observer.stepwise and x.place.period != APART:
             observer.observe(call, x, x.place)
         return rule(call, as_map(call))
@@ -113,7 +114,8 @@ def _deal(maps: torch.Tensor, held: Pair, new: Pair, size: Pair) -> torch.Tensor
     channels_last = maps.is_contiguous(memory_format=torch.channels_last)
     if maps.shape[2:] != (size[0] * new[0], size[1] * new[1]):
         maps = maps[..., : size[0] * new[0], : size[1] * new[1]]
-    batch, channels = maps.shape[0] // (held[0] * held[1]), maps.shape[1]
+    batch = maps.shape[0] // (held[0] * held[1])
+    channels = maps.shape[1]
     # old row phase, old column phase, batch, channel, row, new row phase, column, new column phase
     cells = maps.reshape(*held, batch, channels, size[0], new[0], size[1], new[1])
     if channels_last:
@@ -149,7 +151,8 @@ def _move_by_move(x: Phases, sources: list[tuple[int, Pair]], windows: list[Torc
 
 
 def _slide(call: Call, before: Place, windows: list[TorchWindow], slide: Slide) -> Phases:
-    x, shifts = call.input, call.run.shifts
+    x = call.input
+    shifts = call.run.shifts
     stride = windows[0].stride, windows[1].stride
     period = strided_period(before, stride)
     if before.pooled or period == APART or shifts.aligned or shifts.held(period) == x.held:
@@ -175,8 +178,11 @@ def _strides(sweeps: Sequence[Sweep]) -> Pair:
 
 @on_maps
 def conv2d(call: Call, before: Place) -> Phases:
-    weight, bias, groups = call.argument(1, "weight"), call.argument(2, "bias"), call.argument(6, "groups", 1)
-    stride, dilation = pair(call.argument(3, "stride", 1)), pair(call.argument(5, "dilation", 1))
+    weight = call.argument(1, "weight")
+    bias = call.argument(2, "bias")
+    groups = call.argument(6, "groups", 1)
+    stride = pair(call.argument(3, "stride", 1))
+    dilation = pair(call.argument(5, "dilation", 1))
     padding = call.argument(4, "padding", 0)
     pad = (0, 0) if isinstance(padding, str) else pair(padding)  # 'same' takes no stride, so it is never used
 
@@ -192,7 +198,8 @@ def conv2d(call: Call, before: Place) -> Phases:
 
 def _pooling_windows(call: Call, ceil: bool) -> list[TorchWindow]:
     kernel = pair(call.argument(1, "kernel_size"))
-    stride, pad = pair(call.argument(2, "stride") or kernel), pair(call.argument(3, "padding", 0))
+    stride = pair(call.argument(2, "stride") or kernel)
+    pad = pair(call.argument(3, "padding", 0))
     return [TorchWindow(kernel[axis], stride[axis], pad[axis], ceil) for axis in (0, 1)]
 
 
@@ -236,8 +243,10 @@ def avg_pool2d(call: Call, before: Place) -> Phases:
     rows, cols = windows = _pooling_windows(call, ceil=call.argument(4, "ceil_mode", False))
     if _is_global(call, windows):
         return pooled(call, before)
-    counts_padding, divisor = call.argument(5, "count_include_pad", True), call.argument(6, "divisor_override")
-    kernel, area = (rows.span, cols.span), rows.span * cols.span
+    counts_padding = call.argument(5, "count_include_pad", True)
+    divisor = call.argument(6, "divisor_override")
+    kernel = (rows.span, cols.span)
+    area = rows.span * cols.span
 
     def slide(maps: torch.Tensor, sweeps: Sequence[Sweep]) -> torch.Tensor:
         means = functional.avg_pool2d(_framed(maps, (rows.pad, cols.pad), sweeps), kernel, _strides(sweeps))

@@ -9,7 +9,8 @@ from ecaffe.training.hyperparameters import DICE_SMOOTHING
 
 class Criterion:
     def __init__(self, loss: str, class_weights: list[float], ignored: int, device: torch.device) -> None:
-        self._terms, self._ignored = loss.split("+"), ignored
+        self._terms = loss.split("+")
+        self._ignored = ignored
         self._weights = torch.tensor(class_weights, device=device) if class_weights else None
 
     def share(self, labels: torch.Tensor) -> float:
@@ -37,5 +38,6 @@ class Criterion:
 
     def __call__(self, logits: torch.Tensor, labels: torch.Tensor) -> torch.Tensor:
         """Logits of batch x classes x height x width, and labels of batch x height x width."""
-        counted, terms = labels != self._ignored, {"ce": self._cross_entropy, "dice": self._dice}
+        counted = labels != self._ignored
+        terms = {"ce": self._cross_entropy, "dice": self._dice}
         return torch.stack([terms[name](logits, labels, counted) for name in self._terms]).sum()

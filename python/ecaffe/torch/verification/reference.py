@@ -39,7 +39,8 @@ def _changed_inputs(arguments: Arguments, change: Callable[[torch.Tensor, Pair],
 
 def _taken(tensor: torch.Tensor, axis: int, start: int, length: int, reflect: bool) -> torch.Tensor:
     """By indices, so that it shares no fault with the dense module's own shifting."""
-    indices, size = torch.arange(start, start + length, device=tensor.device), tensor.shape[axis]
+    indices = torch.arange(start, start + length, device=tensor.device)
+    size = tensor.shape[axis]
     if reflect:
         return tensor.index_select(axis, reflected_indices(indices, size))
     outside = ((indices < 0) | (indices >= size)).nonzero()[:, 0]
@@ -113,7 +114,8 @@ class _Observing(_Counting):
         self._tensors: list[torch.Tensor] = []
 
     def call(self, name: Hashable, tensors: list[torch.Tensor], function: Any, arguments: Arguments) -> Any:
-        self._name, self._tensors = name, tensors
+        self._name = name
+        self._tensors = tensors
         return function(*arguments[0], **arguments[1])
 
     def observe(self, call: Call, tensor: Phases, place: Place) -> None:
@@ -149,7 +151,8 @@ class _GoingOnFromDenseMaps(_Counting):
 
     def call(self, name: Hashable, tensors: list[torch.Tensor], function: Any, arguments: Arguments) -> Any:
         for number, whole in self._by_call.get(name, ()):
-            own, given = tensors[whole.position], whole.as_given(self._shift)
+            own = tensors[whole.position]
+            given = whole.as_given(self._shift)
             self.met[number] = own.clone()
             tensors[whole.position] = own.copy_(given) if whole.is_written else given.clone()
         remaining = iter(tensors)

@@ -38,7 +38,8 @@ def _tolerance(values: torch.Tensor) -> float:
 def _gaps(got: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
     """rows x columns: each cell's largest difference, as a share of the range of what is wanted."""
     exact = torch.float64 if wanted.dtype in (torch.float64, torch.int64) else torch.float32
-    got, wanted = got.to(exact), wanted.to(exact)
+    got = got.to(exact)
+    wanted = wanted.to(exact)
     low, high = map(float, wanted.aminmax())
     scale = max(high - low, abs(low), abs(high)) or 1
     return (got - wanted).abs_().reshape(-1, *got.shape[-2:]).amax(0).cpu() / scale
@@ -50,7 +51,8 @@ def _without_padding(cells: torch.Tensor) -> torch.Tensor:
 
 
 def _longest_run(flags: list[bool], trim: int) -> slice:
-    best, start = (0, 0), 0
+    best = (0, 0)
+    start = 0
     for index, flag in enumerate([*flags, False]):
         if not flag:
             best = max(best, (index - start, start))
@@ -95,14 +97,16 @@ class _Case:
 
 class _Verifier:
     def __init__(self, module: torch.nn.Module, dense: Dense, size: Pair) -> None:
-        self.dense, self.request = dense, dense._request
+        self.dense = dense
+        self.request = dense._request
         self.call = called(module, self.request.method)
         self.report = Verification(size)
         self.checks: dict[str, BlobCheck] = {}
 
     def differs(self, name: str, difference: str) -> None:
         if self.report.ok:
-            self.report.layer, self.report.difference = name, difference
+            self.report.layer = name
+            self.report.difference = difference
 
     def compare(self, name: str, got: torch.Tensor, wanted: torch.Tensor, region: Region, where: str) -> int:
         """Both have their rows and columns last. Returns the number of positions that were compared."""
@@ -135,7 +139,8 @@ class _Verifier:
         for name in sorted(got.keys() ^ wanted.keys()):
             self.differs(name, f"the {'original' if name in got else 'dense module'} has no such output")
         for name in [name for name in got if name in wanted]:
-            values, layout = wanted[name], case.plan.layouts.get(name)
+            values = wanted[name]
+            layout = case.plan.layouts.get(name)
             if layout is None:  # it does not depend on the image
                 self.compare(name, got[name][..., None, None], values[..., None, None], _EVERYWHERE, "as a whole")
                 continue
@@ -266,7 +271,8 @@ class _Verifier:
                 totals[name][..., into[0], into[1]] += cells[..., out_of[0], out_of[1]]
                 counts[name][into[0], into[1]] += 1
         for name, mean in means.items():
-            wanted_mean, where = totals[name] / counts[name].clamp(min=1), "from the mean over the shifted images"
+            wanted_mean = totals[name] / counts[name].clamp(min=1)
+            where = "from the mean over the shifted images"
             self.checks[name].shifted_positions = self.compare(name, mean, wanted_mean, _EVERYWHERE, where)
 
     def large_enough(self, first: _Case, stepwise: bool) -> _Case | None:
@@ -295,7 +301,8 @@ class _Verifier:
 
     def check(self, arguments: Arguments) -> None:
         got, plan = self.run_dense(arguments)
-        case, layouts = _Case(arguments, plan), plan.layouts.values()
+        case = _Case(arguments, plan)
+        layouts = plan.layouts.values()
         self.check_shapes(case, got)
         if not self.report.ok:
             return

@@ -41,7 +41,8 @@ def over_seeds(ratios: Sequence[Ratios], against: Sequence[Ratios] = ()) -> tupl
 
     Resampling a few seeds would make too little of their spread, so that part is Student's, and the two add as squares.
     """
-    count, rng = len(ratios[0]), np.random.default_rng(0)
+    count = len(ratios[0])
+    rng = np.random.default_rng(0)
 
     def each_seed(draw: NDArray[np.float64]) -> NDArray[np.float64]:
         others = [_score(one, draw) for one in against] or 0

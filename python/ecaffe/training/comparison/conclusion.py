@@ -40,7 +40,10 @@ class Stage:
         return f"{self.role}-{self.variant}" if self.variant else self.role
 
 
-BASELINE, CONTROL, DENSE, DPOA = Stage("baseline"), Stage("control"), Stage("dense"), Stage("dpoa")
+BASELINE = Stage("baseline")
+CONTROL = Stage("control")
+DENSE = Stage("dense")
+DPOA = Stage("dpoa")
 
 
 @dataclass
@@ -68,7 +71,8 @@ def _field(engine: Engine, trained: Mapping[Stage, Run], every_density: bool) ->
     field = _Field(list(runs), {stage.name: Contestant(run) for stage, run in runs.items()}, {})
     if not every_density:
         return field
-    coarsest, finest = engine.stride(runs[BASELINE]), engine.stride(runs[DENSE])
+    coarsest = engine.stride(runs[BASELINE])
+    finest = engine.stride(runs[DENSE])
     strides = [stride for stride in range(coarsest, finest - 1, -1) if coarsest % stride == 0 and stride % finest == 0]
     known = {(CONTROL, coarsest): CONTROL, (DENSE, finest): DENSE, (DENSE, coarsest): DPOA}
     for weights, original in ((CONTROL, CONTROL), (DENSE, DPOA)):
@@ -93,7 +97,8 @@ def _mean(each: Sequence[Scores], ratios: Sequence[Ratios], seconds: float) -> S
 
 def _answers(model: TaskPredictor[object], shown: Sequence[ImageArray]) -> tuple[list[object], float]:
     """What the model says of each image, and its median time once it is warm."""
-    answers, seconds = [model(image) for image in shown], []
+    answers = [model(image) for image in shown]
+    seconds = []
     for image in list(shown) * TIMED_ROUNDS:
         start = time.perf_counter()
         model(image)
@@ -124,12 +129,16 @@ def conclude(
 
     With `every_density`, their weights are scored at each output stride between those two nets' as well.
     """
-    task, data, judge = job.task, job.data, Judge(engine, job, out / "scores")
+    task = job.task
+    data = job.data
+    judge = Judge(engine, job, out / "scores")
     shown = {item[0].name: data.load(item) for item in examples_of(data.val)}
     fields = {seed: _field(engine, runs, every_density) for seed, runs in trained.items()}
     first = next(iter(fields.values()))
     entries = first.contestants
-    answers, seconds, notes = {}, {}, list(data.notes)
+    answers = {}
+    seconds = {}
+    notes = list(data.notes)
     for name, entry in entries.items():
         try:
             answers[name], seconds[name] = _answers(judge.predictor(entry), [image for image, _ in shown.values()])

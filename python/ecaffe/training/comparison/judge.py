@@ -27,7 +27,9 @@ class Contestant:
 
 class Judge:
     def __init__(self, engine: Engine, job: Job, folder: Path) -> None:
-        self._engine, self._job, self._folder = engine, job, folder
+        self._engine = engine
+        self._job = job
+        self._folder = folder
         self._data_digest = job.digest("val") + json.dumps(job.records()) + version("ecaffe")
 
     def _path(self, contestant: Contestant) -> Path:
@@ -46,7 +48,8 @@ class Judge:
         return task.predictor(self._engine.model(task, contestant.run, contestant.output_stride))
 
     def score(self, title: str, contestant: Contestant) -> tuple[Scores, Ratios]:
-        path, job = self._path(contestant), self._job
+        path = self._path(contestant)
+        job = self._job
         if kept := ranks.by_first(partial(self._kept, path)):
             return kept
         scores, ratios = job.task.score(self.predictor(contestant), job.data, partial(job.progress, f"scoring {title}"))

@@ -27,7 +27,8 @@ Reference = Callable[[dict[str, Array]], list[Array]]  # the model's own outputs
 
 
 def needed(nodes: Sequence[onnx.NodeProto], outputs: Sequence[str]) -> list[onnx.NodeProto]:
-    wanted, kept = set(outputs), []
+    wanted = set(outputs)
+    kept = []
     for node in reversed(nodes):
         if wanted.intersection(node.output):
             kept.append(node)
@@ -60,7 +61,9 @@ class CrossCheck:
     """Before the layers are tidied, while each of the file's tensors has a blob of its own."""
 
     def __init__(self, reader: Reader, ports: Tensors, outputs: Tensors) -> None:
-        self._reader, self._ports, self._outputs = reader, ports, outputs
+        self._reader = reader
+        self._ports = ports
+        self._outputs = outputs
         self._nodes = network.predicting(reader.nodes)
         self._ours = network.Network(self._nodes, reader.weights, reader.batch)
         held = {
@@ -131,7 +134,8 @@ class CrossCheck:
     def _holds_at(self, size: Size, batch: int, other: Reference | None) -> bool | None:
         """None if either side refuses the size."""
         own = self._size()
-        fed, inputs = {}, {}
+        fed = {}
+        inputs = {}
         for name, x in self._ports.items():
             dims = (*x.blob.dims[1:2], *size) if x.blob.axes and x.blob.size == own else x.blob.dims[1:]
             fed[x.blob.name] = values = self._rng.standard_normal((batch, *dims), np.float32)
@@ -154,7 +158,8 @@ class CrossCheck:
 
     def at_other_sizes(self, notes: list[str], other: Reference | None = None) -> Sizes | None:
         """The sizes that it holds for, if not all. `other` is the model that the file was made from."""
-        reader, (height, width) = self._reader, self._size()
+        reader = self._reader
+        (height, width) = self._size()
         if reader.has_free_batch and self._holds_at((height, width), 2, None) is False:
             raise EcaffeError(f"{reader.source}: it mixes the images of a batch. Export it with a batch of 1.")
         if not height:

@@ -57,12 +57,14 @@ def write(
 ) -> list[str]:
     """Returns notes that say what was checked."""
     other = _at_other_size(net, nodes, channels)
-    outputs, probes = list(network.outputs_of(nodes)), agreement.magnified(nodes)
+    outputs = list(network.outputs_of(nodes))
+    probes = agreement.magnified(nodes)
     # Near 0, ONNX Runtime's sigmoid has few true digits, which a gate passes on.
     probes += [x.tops[0] for x in nodes if x.type == "Sigmoid" and x.tops[0] not in outputs + probes]
     metadata = {name: json.dumps(record) for name, record in net.records.items() if name != "checkpoint"}
     probed = serialized(nodes, weights, outputs, other is not None, metadata, probes)
-    ours, worst = network.Network(nodes, weights), 0.0
+    ours = network.Network(nodes, weights)
+    worst = 0.0
     sizes: list[Size] = []
     theirs = None
     for placed in filter(None, (nodes, other)):

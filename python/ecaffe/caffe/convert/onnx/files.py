@@ -19,7 +19,8 @@ OLDEST_OPSET = 7
 
 def _load_external(tensor: onnx.TensorProto, path: Path) -> None:
     entries = {entry.key: entry.value for entry in tensor.external_data}
-    location, folder = as_text(entries.get("location", "")), files.real(path.parent)
+    location = as_text(entries.get("location", ""))
+    folder = files.real(path.parent)
     where = folder / location
     # A hub's cache links the model and its data alike into one folder.
     if not files.real(where).is_relative_to(folder) and files.real(where).parent != files.real(path).parent:

@@ -59,7 +59,8 @@ def _chosen_outputs(model: onnx.ModelProto, names: Sequence[str], source: str) -
 
 
 def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, notes: list[str]) -> None:
-    tensor, name = port.type.tensor_type, as_text(port.name)
+    tensor = port.type.tensor_type
+    name = as_text(port.name)
     dims = [max(dim.dim_value, 0) for dim in tensor.shape.dim]  # 0 for one that is left open
     if tensor.elem_type != onnx.TensorProto.FLOAT or len(dims) not in (2, 4):
         raise EcaffeError(
@@ -124,7 +125,8 @@ def _read_graph(reader: Reader, outputs: Sequence[str]) -> list[Value]:
 def _stated_preprocessing(model: onnx.ModelProto, notes: list[str]) -> Preprocessing | None:
     """By the keys that ONNX defines for images."""
     stated = {str(entry.key).lower(): str(entry.value).lower() for entry in model.metadata_props}
-    pixels, values = stated.get("image.bitmappixelformat"), stated.get("image.nominalpixelrange")
+    pixels = stated.get("image.bitmappixelformat")
+    values = stated.get("image.nominalpixelrange")
     if pixels is None and values not in _PIXEL_RANGES:
         return None
     mean, std = _PIXEL_RANGES.get(values or "", (0.0, 1.0))

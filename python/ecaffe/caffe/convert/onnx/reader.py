@@ -105,7 +105,8 @@ class Operator:
         return np.asarray(self.constant(index), np.float32)
 
     def per_channel(self, x: Value, index: int) -> Array:
-        axis, values = x.channel_axis(), self.weights(index)
+        axis = x.channel_axis()
+        values = self.weights(index)
         shape = (1,) * (len(x.shape) - values.ndim) + values.shape
         if axis is None or len(shape) != len(x.shape) or not shape[axis] == values.size == x.blob.channels:
             raise Unsupported(f"its constant, of shape {values.shape}, is not one value for each channel")
@@ -152,9 +153,12 @@ class Operator:
 
 class Reader:
     def __init__(self, model: onnx.ModelProto, constants: dict[str, Any], source: str) -> None:
-        self.model, self.constants, self.source = model, constants, source
+        self.model = model
+        self.constants = constants
+        self.source = source
         self.opsets = {"" if entry.domain == "ai.onnx" else entry.domain: entry.version for entry in model.opset_import}
-        self.opset, self.batch = self.opsets[""], 1
+        self.opset = self.opsets[""]
+        self.batch = 1
         self.values: dict[str, Value] = {}
         self.nodes: list[Node] = []
         self.weights: dict[str, list[Array]] = {}
@@ -178,7 +182,8 @@ class Reader:
         self._constant_bytes = sum(array.nbytes for array in constants.values())
 
     def fresh(self, wanted: str) -> str:
-        name, number = wanted, 1
+        name = wanted
+        number = 1
         while name in self.names:
             number += 1
             name = f"{wanted}_{number}"
@@ -305,7 +310,8 @@ class Reader:
     def _fold_shadow(self, node: onnx.NodeProto, given: dict[str, Any], evaluator: ReferenceEvaluator) -> None:
         other = {name: self._shadows[name] for name in given if name in self._shadows}
         for name in given.keys() & self.values.keys() if node.op_type in OF_SHAPES else ():
-            x, shape = self.values[name], np.array(given[name].shape)
+            x = self.values[name]
+            shape = np.array(given[name].shape)
             if axes := x.map_axes():
                 shape[list(axes)] += np.subtract(self.shadow_size(x.blob), x.blob.size)
                 other[name] = (

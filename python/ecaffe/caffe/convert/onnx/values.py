@@ -56,7 +56,8 @@ class Value:
 
     def _groups(self) -> list[list[Atom]] | None:
         """The atoms in each of ONNX's axes; None if one splits rows, columns or the batch."""
-        waiting, groups = list(self.atoms), []
+        waiting = list(self.atoms)
+        groups = []
         for size in self.shape:
             group = []
             while size > 1:
@@ -91,7 +92,8 @@ class Value:
         """ONNX's axes of rows and columns, if it is a map with its channels second or last."""
         if len(self.blob.dims) != 4 or len(self.shape) != 4:
             return None
-        batch, (channels, rows, cols) = self.batch, self.blob.dims[1:]
+        batch = self.batch
+        (channels, rows, cols) = self.blob.dims[1:]
         for axes, letters, sizes in (
             ((2, 3), "NCHW", (channels, rows, cols)),
             ((1, 2), "NHWC", (rows, cols, channels)),
@@ -101,7 +103,8 @@ class Value:
         return None
 
     def transposed(self, order: Iterable[int]) -> "Value | None":
-        groups, order = self._groups(), list(order)
+        groups = self._groups()
+        order = list(order)
         if groups is None:
             return None
         atoms = _merged(atom for axis in order for atom in groups[axis])

@@ -78,7 +78,8 @@ def serialized(
         raise EcaffeError(
             f"{nodes[0].layer.source}: the weights pass ONNX's 2 GB for one file. Export a part of the net."
         )
-    writer, inputs = Writer(weights), inputs_of(nodes)
+    writer = Writer(weights)
+    inputs = inputs_of(nodes)
     values = {blob: blob.name for blob in inputs}
     for node in nodes:
         if node.type not in WRITERS or not all(top.shape for top in node.tops):

@@ -7,7 +7,9 @@ from ecaffe.geometry import Blob
 
 
 def infer_slice(node: Node) -> None:
-    axis, dims, names = channel_axis(node), node.input.dims, node.layer.proto.top
+    axis = channel_axis(node)
+    dims = node.input.dims
+    names = node.layer.proto.top
     points = node.layer.proto.slice_param.slice_point or [dims[axis] // len(names) * i for i in range(1, len(names))]
     edges = [0, *points, dims[axis]]
     if len(edges) != len(names) + 1 or any(a >= b for a, b in zip(edges, edges[1:])):
@@ -44,7 +46,8 @@ def infer_shuffle(node: Node) -> None:
 
 def keep_on_channels(rewrite: Rewrite) -> None:
     """kept, on channels"""
-    node, proto = rewrite.node, rewrite.proto()
+    node = rewrite.node
+    proto = rewrite.proto()
     options = getattr(proto, f"{node.type.lower()}_param")
     if node.type == "ArgMax" and not options.HasField("axis"):
         on_channels = node.input.size == (1, 1) and not options.out_max_val

@@ -33,7 +33,8 @@ def infer_convolution(node: Node) -> None:
         filters = (inputs, outputs // groups, *kernel)
         axes = tuple(axis.spread(window) for axis, window in zip(node.input.axes, node.windows))
     else:
-        filters, axes = (outputs, inputs // groups, *kernel), node.slid()
+        filters = (outputs, inputs // groups, *kernel)
+        axes = node.slid()
     node.weights = [filters, (outputs,)] if options.bias_term else [filters]
     return node.gives_map(outputs, axes)
 
@@ -48,7 +49,8 @@ def as_convolution(proto: Message, windows: Windows) -> None:
 def densify_convolution(rewrite: Rewrite) -> None:
     """EConv; a stride that goes becomes 1"""
     prepare_window(rewrite)
-    old, proto = rewrite.node.windows, rewrite.proto()
+    old = rewrite.node.windows
+    proto = rewrite.proto()
     new = dense_windows(rewrite, rewrite.input, old)
     if all(a.kernel == 1 and (a.stride, a.pad, a.overhang) == (b.stride, b.pad, b.overhang) for a, b in zip(old, new)):
         return rewrite.keep()

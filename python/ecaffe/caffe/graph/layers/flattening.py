@@ -13,8 +13,10 @@ from ecaffe.geometry import Window, size_text
 
 
 def infer_inner_product(node: Node) -> None:
-    options, dims = node.layer.proto.inner_product_param, node.input.dims
-    axis, outputs = node.axis(options.axis), options.num_output
+    options = node.layer.proto.inner_product_param
+    dims = node.input.dims
+    axis = node.axis(options.axis)
+    outputs = options.num_output
     if not outputs:
         raise node.layer.error("num_output is missing or 0. Give 1 or more.")
     matrix = (outputs, math.prod(dims[axis:]))
@@ -31,13 +33,15 @@ def _reshaped(node: Node, shape: Shape) -> None:
 
 
 def infer_flatten(node: Node) -> None:
-    options, dims = node.layer.proto.flatten_param, node.input.dims
+    options = node.layer.proto.flatten_param
+    dims = node.input.dims
     first, last = node.axis(options.axis), node.axis(options.end_axis) + 1
     _reshaped(node, (*dims[:first], math.prod(dims[first:last]), *dims[last:]))
 
 
 def infer_reshape(node: Node) -> None:
-    options, dims = node.layer.proto.reshape_param, node.input.dims
+    options = node.layer.proto.reshape_param
+    dims = node.input.dims
     first = options.axis if options.axis >= 0 else len(dims) + options.axis + 1
     last = len(dims) if options.num_axes == -1 else first + options.num_axes
     middle = [dims[first + i] if n == 0 and 0 <= first + i < len(dims) else n for i, n in enumerate(options.shape.dim)]
@@ -72,7 +76,8 @@ def inner_product_as_convolution(proto: Message, windows: Windows) -> None:
 def densify_inner_product(rewrite: Rewrite) -> None:
     """a convolution over the original's map, with the weights reshaped"""
     prepare_window(rewrite)
-    source, proto = _unflattened(rewrite), rewrite.proto()
+    source = _unflattened(rewrite)
+    proto = rewrite.proto()
     inner_product_as_convolution(proto, dense_windows(rewrite, source, tuple(map(Window, source.original.size))))
     rewrite.finish(proto, was=f"InnerProduct over {size_text(source.original.dims[1:])}")
 

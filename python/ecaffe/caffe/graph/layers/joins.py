@@ -21,7 +21,8 @@ def _require_alike(node: Node, shapes: list[Shape]) -> None:
 
 
 def infer_concat(node: Node) -> None:
-    axis, dims = channel_axis(node), node.input.dims
+    axis = channel_axis(node)
+    dims = node.input.dims
     _require_alike(node, [(*blob.dims[:axis], 0, *blob.dims[axis + 1 :]) for blob in node.bottoms])
     shape = (
         *dims[:axis],
@@ -39,7 +40,8 @@ def infer_eltwise(node: Node) -> None:
 def crop_offsets(node: Node) -> list[int]:
     """One offset for each axis that a Crop cuts."""
     options = node.layer.proto.crop_param
-    count, given = len(node.input.dims) - node.axis(options.axis), list(options.offset) or [0]
+    count = len(node.input.dims) - node.axis(options.axis)
+    given = list(options.offset) or [0]
     if len(given) not in (1, count):
         raise node.layer.error(f"give one offset, or one for each of the {count} axes that it cuts.")
     return given * count if len(given) == 1 else given
@@ -163,7 +165,8 @@ def densify_join(rewrite: Rewrite) -> None:
 def densify_crop(rewrite: Rewrite) -> None:
     """kept, with offsets from the geometry"""
     _require_one_lattice(rewrite)
-    node, (source, reference) = rewrite.node, rewrite.inputs
+    node = rewrite.node
+    (source, reference) = rewrite.inputs
     old = crop_offsets(node) if node.tops[0].axes else []
     if len(old) < 2:
         raise rewrite.refusal("it does not cut both rows and columns")

@@ -21,10 +21,12 @@ def infer_padding(node: Node) -> None:
 
 def densify_padding(rewrite: Rewrite) -> None:
     """its pads times eST; a Pad that reflects or repeats the edge does so within each phase"""
-    proto, twin = rewrite.proto(), rewrite.input
+    proto = rewrite.proto()
+    twin = rewrite.input
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
         raise rewrite.refusal("with --padding same its borders would differ", "Leave out --padding same.")
-    pad, (rows, cols) = sides_of(proto), twin.est
+    pad = sides_of(proto)
+    (rows, cols) = twin.est
     was = f"top {pad.top}, bottom {pad.bottom}, left {pad.left}, right {pad.right}"
     for side, est in (("top", rows), ("bottom", rows), ("left", cols), ("right", cols)):
         if cells := getattr(pad, side):

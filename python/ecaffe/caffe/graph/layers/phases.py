@@ -41,7 +41,9 @@ def infer_phase_mean(node: Node) -> None:
 
 def densify_mean(rewrite: Rewrite) -> None:
     """one mean for each phase"""
-    node, twin, proto = rewrite.node, rewrite.input, rewrite.proto()
+    node = rewrite.node
+    twin = rewrite.input
+    proto = rewrite.proto()
     if node.type != "PhaseMean" and proto.pooling_param.pool != proto.pooling_param.AVE:
         raise rewrite.refusal("inside the dense region, a global pooling must be an average")
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
@@ -102,7 +104,8 @@ def infer_group_norm(node: Node) -> None:
 
 def densify_group_norm(rewrite: Rewrite) -> None:
     """one mean and variance for each phase"""
-    proto, twin = rewrite.proto(), rewrite.input
+    proto = rewrite.proto()
+    twin = rewrite.input
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
         raise rewrite.refusal("with --padding same its mean would take in other cells", "Leave out --padding same.")
     options = proto.group_norm_param

@@ -22,7 +22,8 @@ def _takes_statistic(node: Node) -> bool:
 
 
 def _hand_back(rewrite: Rewrite) -> None:
-    node, (target, statistic) = rewrite.node, rewrite.inputs
+    node = rewrite.node
+    (target, statistic) = rewrite.inputs
     if node.weights:
         raise rewrite.refusal("it has a bias for each image of the batch", "Leave out bias_term.")
     if node.type == "Scale" and node.tops[0].name != node.input.name:
@@ -39,11 +40,14 @@ def _hand_back(rewrite: Rewrite) -> None:
 
 
 def infer_scale(node: Node) -> None:
-    options, dims = getattr(node.layer.proto, f"{node.type.lower()}_param"), node.input.dims
+    options = getattr(node.layer.proto, f"{node.type.lower()}_param")
+    dims = node.input.dims
     if len(node.bottoms) > 1:
-        factor, own = node.bottoms[1].dims, 0
+        factor = node.bottoms[1].dims
+        own = 0
     else:
-        factor, own = dims[node.axis(options.axis) :][: None if options.num_axes < 0 else options.num_axes], 1
+        factor = dims[node.axis(options.axis) :][: None if options.num_axes < 0 else options.num_axes]
+        own = 1
     node.weights = [factor] * (own + (node.type == "Scale" and options.bias_term))
     axes = joined_axes([blob for blob in node.bottoms if blob.dims == dims])
     if _takes_statistic(node):
@@ -69,7 +73,8 @@ def keep_batch_norm(rewrite: Rewrite) -> None:
 
 def keep_scale(rewrite: Rewrite) -> None:
     """kept, with one value for each channel, or a second bottom of the same shape; Axpy for a gate"""
-    node, proto = rewrite.node, rewrite.proto()
+    node = rewrite.node
+    proto = rewrite.proto()
     if (
         _takes_statistic(node)
         and rewrite.inputs[1].is_dense

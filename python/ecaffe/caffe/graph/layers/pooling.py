@@ -34,7 +34,8 @@ def densify_pooling(rewrite: Rewrite) -> None:
     if rewrite.node in rewrite.graph.statistics and rewrite.node.whole_map:
         return densify_mean(rewrite)
     prepare_window(rewrite)
-    node, proto = rewrite.node, rewrite.proto()
+    node = rewrite.node
+    proto = rewrite.proto()
     if proto.pooling_param.pool == proto.pooling_param.STOCHASTIC or len(node.tops) > 1:
         raise rewrite.refusal("EPool does max and average pooling, with no mask as a second top")
     proto.type = "EPool"
@@ -58,7 +59,8 @@ def densify_lrn(rewrite: Rewrite) -> None:
     node = rewrite.node
     if not node.windows:
         return rewrite.keep()
-    options, x = node.layer.proto.lrn_param, rewrite.input.dense
+    options = node.layer.proto.lrn_param
+    x = rewrite.input.dense
     why = f"part of the within-channel LRN {node.name}"
     pool = type(node.layer.proto.pooling_param)(pool="AVE")
     write_windows(pool, dense_windows(rewrite, rewrite.input, node.windows))

@@ -73,7 +73,8 @@ def _is_local(node: Node, axis: Axis, size: int, factor: Fraction) -> bool:
 
 def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis, Fraction]:
     """The output along one axis, and the factor."""
-    proto, options = node.layer.proto, node.layer.proto.resize_param
+    proto = node.layer.proto
+    options = node.layer.proto.resize_param
     corners = node.type == "Interp" or options.coordinates == options.ALIGN_CORNERS
     exact = Fraction(size - 1, axis.size - 1) if corners and min(size, axis.size) > 1 else Fraction(size, axis.size)
     factor = _factor(node, axis, size, like, exact)
@@ -100,7 +101,9 @@ def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis
 def infer_resizing(node: Node) -> None:
     if len(node.bottoms) > 2 or not all(map(is_map, node.bottoms)):
         return node.gives(None)
-    proto, axes, factors = node.layer.proto, [], []
+    proto = node.layer.proto
+    axes = []
+    factors = []
     spreads = node.input.size == (1, 1) or proto.resize_param.mode == proto.resize_param.REPEAT
     for index, axis in enumerate(node.input.axes):
         cut = proto.interp_param
@@ -121,7 +124,8 @@ def infer_resizing(node: Node) -> None:
 
 def densify_resizing(rewrite: Rewrite) -> None:
     """dropped, or replaced by a smaller bilinear upsampler; a statistic goes back to its own phase"""
-    node, graph = rewrite.node, rewrite.graph
+    node = rewrite.node
+    graph = rewrite.graph
     source = graph.makers[node.input.key]
     if source in graph.statistics:
         while graph.makers[source.input.key] in graph.statistics:

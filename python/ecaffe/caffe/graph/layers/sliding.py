@@ -26,7 +26,8 @@ def describe(kind: str, windows: Windows) -> str:
 
 def _same_padded(rewrite: Rewrite, window: Window, dense: Window, before: Axis, twin: Axis) -> Window:
     """The paper's form: pad to keep the size, and hang over no further than the original's cells need."""
-    lattice, pooling = Lattice.between(before, twin), rewrite.node.type in ("Pooling", "EPool")
+    lattice = Lattice.between(before, twin)
+    pooling = rewrite.node.type in ("Pooling", "EPool")
     pad = max(dense.pad, dense.span // 2) if lattice.est > 1 else dense.pad
     last_start = (before.slide(window).size - 1) * window.stride - window.pad
     needed = lattice.cell(last_start) + dense.span + 1 - twin.size - pad

@@ -22,7 +22,8 @@ _SLACK = 2
 
 def is_fixed_bilinear(node: Node) -> bool:
     """Frozen, channel by channel, and of a bilinear kernel's size. FCN's have no filler: a script set them."""
-    proto, options = node.layer.proto, node.layer.proto.convolution_param
+    proto = node.layer.proto
+    options = node.layer.proto.convolution_param
     if node.type != "Deconvolution" or not node.windows or options.bias_term:
         return False
     channels = node.input.channels
@@ -64,12 +65,17 @@ def _described(node: Node) -> str:
 
 def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
     """Interpolate over all of the original's output, with no cell short of neighbours."""
-    blob, wanted = rewrite.input.dense, rewrite.node.tops[0]
+    blob = rewrite.input.dense
+    wanted = rewrite.node.tops[0]
     like = rewrite.inputs[1].dense if len(rewrite.inputs) > 1 else None  # a Resize's second bottom
     cropped = bool(like or rewrite.readers and all(layer.proto.type == "Crop" for layer in rewrite.readers))
-    before, after, windows, extra = [], [], [], []
+    before = []
+    after = []
+    windows = []
+    extra = []
     for window, axis, target in zip(kernels, blob.axes, wanted.axes):
-        kernel, stride = window.kernel, window.stride
+        kernel = window.kernel
+        stride = window.stride
         start = int(axis.cell_at(target.center) * stride + (kernel - 1) / 2)
         before.append(max(math.ceil((kernel - stride - start) / stride), 0))
         windows.append(replace(window, pad=start + before[-1] * stride))
@@ -96,7 +102,8 @@ def _mean_over_shifts(rewrite: Rewrite) -> None:
         replace(w, stride=w.stride // g, pad=w.pad * est // g, dilation=w.dilation * est // g)
         for w, est, g in zip(node.windows, rewrite.input.est, shifts)
     )
-    blob, count = rewrite.input.dense, math.prod(shifts)
+    blob = rewrite.input.dense
+    count = math.prod(shifts)
     if count > 1:
         why = f"{node.name} now sums {count} shifts of the original; this makes that their mean"
         blob = rewrite.insert("share", "Power", [blob], why, power_param={"scale": 1 / count})
@@ -131,7 +138,8 @@ def densify_deconvolution(rewrite: Rewrite) -> None:
 def interpolate_less(rewrite: Rewrite) -> None:
     """For an upsampler with no learned weights, whose windows' strides are its factors."""
     _require_common_factor(rewrite)
-    node, kernels = rewrite.node, _remaining_kernels(rewrite)
+    node = rewrite.node
+    kernels = _remaining_kernels(rewrite)
     if kernels[0] != kernels[1]:
         raise rewrite.refusal("what is left of its upsampling differs between rows and columns")
     factor = pair_text([window.stride for window in node.windows])

@@ -29,7 +29,8 @@ def _sliced(op: Operator, x: Value, axis: int, points: list[int]) -> list[Value]
 
 @reads("Split")
 def read_split(op: Operator) -> list[Value]:
-    axis, count = op.get("axis", 0), len(op.outputs)
+    axis = op.get("axis", 0)
+    count = len(op.outputs)
     x = op.on_channels(0, axis)
     sizes = op.get("split") or (op.constant(1).tolist() if op.has(1) else [math.ceil(x.blob.channels / count)] * count)
     return _sliced(op, x, axis, np.cumsum(sizes)[:-1].tolist()) if count > 1 else [x]
@@ -64,7 +65,8 @@ def read_slice(op: Operator) -> Value:
     steps = op.constant(4).tolist() if op.has(4) else [1] * len(starts)
     kept = {axis % len(x.shape): range(x.shape[axis])[slice(*cut)] for axis, *cut in zip(axes, starts, ends, steps)}
     kept = {axis: cells for axis, cells in kept.items() if cells != range(x.shape[axis])}
-    channels, map_axes = x.channel_axis(), x.map_axes()
+    channels = x.channel_axis()
+    map_axes = x.map_axes()
     if not all(cells and cells.step > 0 for cells in kept.values()) or not kept.keys() <= {channels, *(map_axes or ())}:
         raise Unsupported("it slices backwards, leaves nothing, or cuts other axes than channels, rows and columns")
     if channels is not None and (cells := kept.pop(channels, None)):
@@ -82,7 +84,8 @@ def write_shuffle(w: Writer, node: Node, x: str) -> str:
 
 @reads("Gather")
 def read_gather(op: Operator) -> Value:
-    x, order = op.on_channels(0, op.get("axis", 0)), op.constant(1)
+    x = op.on_channels(0, op.get("axis", 0))
+    order = op.constant(1)
     if np.array_equal(order.ravel(), np.arange(x.blob.channels)):  # how PyTorch writes as_strided
         return replace(x, shape=op.output_shape())
     for group in (n for n in range(1, x.blob.channels + 1) if x.blob.channels % n == 0):
@@ -103,7 +106,8 @@ def write_log_softmax(w: Writer, node: Node, x: str) -> str:
 
 @reads("LogSoftmax Softmax")
 def read_softmax(op: Operator) -> Value:
-    x, is_old = op.value(0), op.reader.opset < 13
+    x = op.value(0)
+    is_old = op.reader.opset < 13
     axis = op.get("axis", 1 if is_old else -1) % len(x.shape)
     if is_old and math.prod(x.shape[axis:]) != x.shape[axis]:  # it took all axes from there on as one
         raise Unsupported("it normalizes over positions")

@@ -96,9 +96,11 @@ def write_phase_mean(w: Writer, node: Node, x: str) -> str:
 @writes("GroupNorm")
 def write_group_norm(w: Writer, node: Node, x: str) -> str:
     options = node.layer.proto.group_norm_param
-    ests, groups = read_est(node.layer, options), options.group
+    ests = read_est(node.layer, options)
+    groups = options.group
     if max(ests) == 1:
-        ones, grouped = np.ones(groups, np.float32), w.op("Reshape", x, [0, groups, -1])
+        ones = np.ones(groups, np.float32)
+        grouped = w.op("Reshape", x, [0, groups, -1])
         return w.op(
             "Reshape", w.op("InstanceNormalization", grouped, ones, 0 * ones, epsilon=options.eps), w.op("Shape", x)
         )

@@ -85,7 +85,8 @@ def read_spelled_out_layer_norm(op: Operator) -> Value:
 
 @writes("Bias Scale")
 def write_scale(w: Writer, node: Node, x: str, *factor: str) -> str:
-    options, weights = getattr(node.layer.proto, f"{node.type.lower()}_param"), w.weights.get(node.name, [])
+    options = getattr(node.layer.proto, f"{node.type.lower()}_param")
+    weights = w.weights.get(node.name, [])
     axes = len(node.bottoms[1].dims) if factor else weights[0].ndim
     trailing = len(node.input.dims) - node.axis(options.axis) - axes if axes else 0
     operands: list[object] = [
@@ -114,7 +115,8 @@ def _with_number(op: Operator, x: Value, number: float, comes_first: bool) -> Va
 
 def with_constant(op: Operator, index: int) -> Value:
     """Arithmetic between a map and input number `index`, a constant."""
-    x, constant = op.value(1 - index), op.constant(index)
+    x = op.value(1 - index)
+    constant = op.constant(index)
     is_bias = op.type in ("Add", "Sum") and constant.size == x.blob.channels
     if is_bias and op.reader.give_bias(op.inputs[1 - index], op.per_channel(x, index), op.inputs[index]):
         return x

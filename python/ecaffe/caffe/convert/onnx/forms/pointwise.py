@@ -197,7 +197,8 @@ def write_prelu(w: Writer, node: Node, x: str) -> str:
 
 @reads("PRelu")
 def read_prelu(op: Operator) -> Value:
-    x, slopes = op.value(0), op.weights(1)
+    x = op.value(0)
+    slopes = op.weights(1)
     if slopes.size == 1:
         return x.like(op.add("PReLU", [x], [slopes.reshape(())], prelu_param={"channel_shared": True}))
     return x.like(op.add("PReLU", [x], [op.per_channel(x, 1)]))

@@ -48,7 +48,8 @@ def write_interp(w: Writer, node: Node, x: str, *like: str) -> str:
 
 def _resize_options(op: Operator, whole_factor: bool) -> dict[str, Any]:
     is_old = op.reader.opset < 11 or op.type == "Upsample"
-    mode, rounding = op.get("mode", "nearest"), op.get("nearest_mode", "floor" if is_old else "round_prefer_floor")
+    mode = op.get("mode", "nearest")
+    rounding = op.get("nearest_mode", "floor" if is_old else "round_prefer_floor")
     stated = op.get("coordinate_transformation_mode", "asymmetric" if is_old else "half_pixel")
     coordinates = "half_pixel" if stated in ("pytorch_half_pixel", "half_pixel_symmetric") else stated
     if mode == "nearest" and whole_factor and (coordinates, rounding) == ("tf_half_pixel_for_nn", "floor"):
@@ -74,7 +75,8 @@ def _of_rows_and_columns(op: Operator, values: Any, otherwise: Sequence[float]) 
 
 def _to_stated_size(op: Operator, x: Value, size: tuple[int, ...]) -> tuple[Value | None, dict[str, Any]]:
     """The map whose size it takes, or else its options."""
-    reader, own = op.reader, op.reader.shadow_size(x.blob)
+    reader = op.reader
+    own = op.reader.shadow_size(x.blob)
     shadow = reader.shadow(op.inputs[3])
     elsewhere = [] if shadow is None else [int(n) for n in _of_rows_and_columns(op, shadow, own)]
     factors = [new // old for new, old in zip(size, x.blob.size) if new % old == 0]
@@ -95,7 +97,8 @@ def _to_stated_size(op: Operator, x: Value, size: tuple[int, ...]) -> tuple[Valu
 
 @reads("Resize Upsample")
 def read_resize(op: Operator) -> Value:
-    x, shape = op.map(0), op.output_shape()
+    x = op.map(0)
+    shape = op.output_shape()
     if shape[:2] != x.shape[:2] or op.get("keep_aspect_ratio_policy", "stretch") != "stretch":
         raise Unsupported("it resizes the channels, or keeps the aspect ratio")
     if op.has(3):
@@ -103,10 +106,8 @@ def read_resize(op: Operator) -> Value:
     else:
         factors = _of_rows_and_columns(op, op.get("scales") or op.constant(2 if op.has(2) else 1), (1, 1))
         are_whole = all(factor == int(factor) for factor in factors)
-        like, how = (
-            None,
-            {"scale": _once_or_twice(list(map(int, factors)))} if are_whole else {"factor": _once_or_twice(factors)},
-        )
+        like = None
+        how = {"scale": _once_or_twice(list(map(int, factors)))} if are_whole else {"factor": _once_or_twice(factors)}
     if how.get("scale") == [1]:
         return x
     if op.get("antialias") and min(np.subtract(shape[2:], x.blob.size)) < 0:
@@ -118,7 +119,8 @@ def read_resize(op: Operator) -> Value:
 @reads("DepthToSpace")
 def read_depth_to_space(op: Operator) -> Value:
     """A fixed Deconvolution, each of whose filters puts one channel on one place of the block."""
-    x, side = op.map(0), op.get("blocksize")
+    x = op.map(0)
+    side = op.get("blocksize")
     outputs = op.output_shape()[1]
     if op.get("mode", "DCR") == "DCR" and outputs > 1:
         x = op.add("ShuffleChannel", [x], role="order", shuffle_channel_param={"group": side * side})
@@ -129,7 +131,8 @@ def read_depth_to_space(op: Operator) -> Value:
 
 @reads("Expand")
 def read_expand(op: Operator) -> Value:
-    x, shape = op.value(0), op.output_shape()
+    x = op.value(0)
+    shape = op.output_shape()
     if shape == x.shape:
         return x
     like = op.reader.map_of_size(shape[2:], x) if len(shape) == 4 and x.shape == (*shape[:2], 1, 1) else None

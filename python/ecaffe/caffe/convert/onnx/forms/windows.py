@@ -33,8 +33,10 @@ def read_windows(op: Operator, x: Value, kernel: Sequence[int], ceil: bool = Fal
     """With the padding that a Pad before it has left to be done."""
     if len(kernel) != 2:
         raise Unsupported(f"its window has {len(kernel)} axes, not rows and columns")
-    strides, dilations = op.get("strides", [1, 1]), op.get("dilations", [1, 1])
-    pads, mode = op.get("pads", [0] * 4), op.get("auto_pad", "NOTSET")
+    strides = op.get("strides", [1, 1])
+    dilations = op.get("dilations", [1, 1])
+    pads = op.get("pads", [0] * 4)
+    mode = op.get("auto_pad", "NOTSET")
     windows = []
     for axis, size in enumerate(x.blob.size):
         window = Window(kernel[axis], strides[axis], dilation=dilations[axis])
@@ -73,12 +75,14 @@ def _padding_of(node: Node, before: list[int], after: list[int]) -> dict[str, ob
 
 @writes("Convolution ConvolutionDepthwise Deconvolution DepthwiseConvolution EConv")
 def write_convolution(w: Writer, node: Node, x: str) -> str:
-    filters, (before, after) = w.weights[node.name][0], pads_of(node)
+    filters = w.weights[node.name][0]
+    (before, after) = pads_of(node)
     if node.type == "Deconvolution":
         group = node.layer.proto.convolution_param.group
         return w.op("ConvTranspose", x, *w.weights[node.name], pads=before * 2, group=group, **window_of(node))
     if min(after) < 0:  # ONNX has no negative padding
-        x, after = w.op("Slice", x, [0, 0], [n if n < 0 else 2**31 for n in after], [2, 3]), [max(n, 0) for n in after]
+        x = w.op("Slice", x, [0, 0], [n if n < 0 else 2**31 for n in after], [2, 3])
+        after = [max(n, 0) for n in after]
     group = node.input.channels // filters.shape[1]
     return w.op("Conv", x, *w.weights[node.name], group=group, **_padding_of(node, before, after), **window_of(node))
 
@@ -98,7 +102,8 @@ def _add_convolution(
 
 @reads("Conv")
 def read_convolution(op: Operator) -> Value:
-    x, filters = op.map(0, padded_with=0), op.constant(1)
+    x = op.map(0, padded_with=0)
+    filters = op.constant(1)
     windows = read_windows(op, x, filters.shape[2:])
     same = _same_mode(op, x, windows)
     kind = "EConv" if same or any(window.overhang for window in windows) else "Convolution"
@@ -107,7 +112,8 @@ def read_convolution(op: Operator) -> Value:
 
 @reads("ConvTranspose")
 def read_deconvolution(op: Operator) -> Value:
-    x, filters = op.map(0), op.constant(1)
+    x = op.map(0)
+    filters = op.constant(1)
     if op.get("output_shape") or op.get("auto_pad", "NOTSET") not in ("NOTSET", "VALID"):
         raise Unsupported("it takes its padding from output_shape or auto_pad")
     windows = read_windows(op, x, filters.shape[2:])
@@ -123,14 +129,16 @@ def read_deconvolution(op: Operator) -> Value:
 @writes("Im2col")
 def write_im2col(w: Writer, node: Node, x: str) -> str:
     """A depthwise convolution with one filter for each tap."""
-    (rows, cols), channels = window_of(node)["kernel_shape"], node.input.channels
+    (rows, cols) = window_of(node)["kernel_shape"]
+    channels = node.input.channels
     taps = np.tile(np.eye(rows * cols, dtype=np.float32).reshape(-1, 1, rows, cols), (channels, 1, 1, 1))
     return w.op("Conv", x, taps, pads=pads_of(node)[0] * 2, group=channels, **window_of(node))
 
 
 def average_of(w: Writer, node: Node, x: str) -> str:
     """A depthwise convolution. The divisor never counts the overhang, which AveragePool cannot say."""
-    (before, after), window = pads_of(node), window_of(node)
+    (before, after) = pads_of(node)
+    window = window_of(node)
     taps = np.ones((node.input.channels, 1, *window["kernel_shape"]), np.float32)
     counted = before if node.layer.proto.pooling_param.count_padding else [0, 0]
     if before == after == counted:
@@ -145,7 +153,8 @@ def average_of(w: Writer, node: Node, x: str) -> str:
 
 @writes("EPool Pooling")
 def write_pooling(w: Writer, node: Node, x: str) -> str:
-    options, (before, after) = node.layer.proto.pooling_param, pads_of(node)
+    options = node.layer.proto.pooling_param
+    (before, after) = pads_of(node)
     if options.pool == options.STOCHASTIC:
         raise no_form(node, "stochastic pooling")
     if node.whole_map:
@@ -188,7 +197,8 @@ def read_reduction(op: Operator) -> Value:
 
 @reads("AveragePool MaxPool")
 def read_pooling(op: Operator) -> Value:
-    is_max, ceil = op.type == "MaxPool", bool(op.get("ceil_mode", 0))
+    is_max = op.type == "MaxPool"
+    ceil = bool(op.get("ceil_mode", 0))
     x = op.map(0, padded_with=-math.inf if is_max else None)
     windows = tuple(replace(w, est=w.dilation, dilation=1) for w in read_windows(op, x, op.get("kernel_shape"), ceil))
     if (
@@ -211,7 +221,8 @@ def read_pooling(op: Operator) -> Value:
         return op.add("EPool", [x], pooling_param=options)
     if not is_max and counts and any(unequal) and not ceil:  # the padding is zeros that count
         x = op.reader.padded(op, x, [*(w.pad for w in windows), *(w.pad + w.overhang for w in windows)])
-        windows, unequal = tuple(replace(w, pad=0, overhang=0) for w in windows), [0, 0]
+        windows = tuple(replace(w, pad=0, overhang=0) for w in windows)
+        unequal = [0, 0]
     if min(w.overhang for w in windows) < 0 or (not is_max and counts and any(unequal)):
         raise Unsupported("it has more padding before its input than after it, or rounds up over unequal padding")
     options = LayerParameter(pooling_param={"pool": "MAX" if is_max else "AVE"}).pooling_param
@@ -267,7 +278,8 @@ def _padded_within_phases(w: Writer, x: str, axis: int, before: int, after: int,
 @writes("EdgePad Pad")
 def write_padding(w: Writer, node: Node, x: str) -> str:
     pad = sides_of(node.layer.proto)
-    sides, ests = np.array([[pad.top, pad.left], [pad.bottom, pad.right]], np.int64), read_est(node.layer, pad)
+    sides = np.array([[pad.top, pad.left], [pad.bottom, pad.right]], np.int64)
+    ests = read_est(node.layer, pad)
     mode = (
         "edge"
         if node.type == "EdgePad"
@@ -286,7 +298,8 @@ def write_padding(w: Writer, node: Node, x: str) -> str:
 @reads("Pad")
 def read_padding(op: Operator) -> Value:
     """Constant padding waits for the window after it, which may do it itself."""
-    x, mode = op.value(0), op.get("mode", "constant")
+    x = op.value(0)
+    mode = op.get("mode", "constant")
     given = np.reshape(op.get("pads") or op.constant(1), (2, -1))
     pads = np.zeros((2, len(x.shape)), int)
     pads[:, op.constant(3) if op.has(3) else slice(None)] = given
@@ -295,7 +308,8 @@ def read_padding(op: Operator) -> Value:
     axes = x.map_axes()
     if axes is None or np.delete(pads, axes, 1).any():
         raise Unsupported("it pads other axes than rows and columns")
-    fill, sides = op.constant(2).item() if op.has(2) else op.get("value", 0), pads[:, axes].ravel().tolist()
+    fill = op.constant(2).item() if op.has(2) else op.get("value", 0)
+    sides = pads[:, axes].ravel().tolist()
     if mode in ("edge", "reflect"):
         return op.reader.padded(op, x, sides, mode.upper())
     if mode == "constant" and fill == 0 and min(sides) < 0:
