@@ -59,7 +59,7 @@ class Verification:
         if self.output_difference is None or self.output_difference <= TOLERANCE:
             return found
         gap = (
-            "lies on other cells than"
+            "lies on other positions than"
             if math.isinf(self.output_difference)
             else f"differs by up to {self.output_difference:.2g} of its range from"
         )

@@ -1,4 +1,4 @@
-"""Where a blob's cells lie on the image. Everything that needs a stride, an offset or a
+"""Where a blob's positions lie on the image. Everything that needs a stride, an offset or a
 receptive field takes it from here."""
 
 import math
@@ -16,7 +16,7 @@ Size = tuple[int, int]  # height, width
 
 @dataclass(frozen=True, slots=True)
 class Window:
-    """Along one axis, output cell i reads the input cells i * stride - pad + tap * spacing."""
+    """Along one axis, output position i reads the input positions i * stride - pad + tap * spacing."""
 
     kernel: int
     stride: int = 1
@@ -32,12 +32,12 @@ class Window:
 
     @property
     def span(self) -> int:
-        """Cells from the first tap to the last."""
+        """Positions from the first tap to the last."""
         return (self.kernel - 1) * self.spacing
 
     @property
     def growth(self) -> int:
-        """How many more places a window has than the input has cells."""
+        """How many more places a window has than the input has positions."""
         growth = 2 * self.pad - self.span + self.overhang
         return min(growth, self.pad) if self.clipped else growth
 
@@ -81,13 +81,13 @@ class Axis:
     """The rows or the columns of a blob. Distances are in pixels of the image."""
 
     length: Fraction  # before rounding up; unlike sizes, two lengths compare alike on any image
-    step: Fraction  # from one cell to the next
-    center: Fraction  # of cell 0
-    first: Fraction  # the first and last pixel that cell 0 depends on
+    step: Fraction  # from one position to the next
+    center: Fraction  # of position 0
+    first: Fraction  # the first and last pixel that position 0 depends on
     last: Fraction
-    clean: range  # the cells that no padding reaches
-    period: int = 1  # the least shift of the image that only moves the cells; more than `step` if upsampled
-    everywhere: bool = False  # every cell depends on the whole image, or on its size
+    clean: range  # the positions that no padding reaches
+    period: int = 1  # the least shift of the image that only moves the positions; more than `step` if upsampled
+    everywhere: bool = False  # every position depends on the whole image, or on its size
 
     @staticmethod
     @lru_cache
@@ -142,14 +142,14 @@ class Axis:
         )
 
     def cut(self, start: int, length: Fraction) -> "Axis":
-        """The cells from `start` on, which may lie outside."""
+        """The positions from `start` on, which may lie outside."""
         shift = self.step * start
         clean = overlap(range(self.clean.start - start, self.clean.stop - start), range(math.ceil(length)))
         center, first, last = (pixel + shift for pixel in (self.center, self.first, self.last))
         return replace(self, length=length, center=center, first=first, last=last, clean=clean)
 
     def joined(self, other: "Axis") -> "Axis":
-        """Cell by cell with another branch. The first branch gives the position."""
+        """Position by position with another branch. The first branch gives the position."""
         first, last = min(self.first, other.first), max(self.last, other.last)
         clean = overlap(self.clean, other.clean)
         period = math.lcm(self.period, other.period)
@@ -157,10 +157,10 @@ class Axis:
         return replace(self, first=first, last=last, clean=clean, period=period, everywhere=everywhere)
 
     def given(self, statistic: "Axis") -> "Axis":
-        """Once each cell has been handed a statistic of a whole map."""
+        """Once each position has been handed a statistic of a whole map."""
         return replace(self.joined(statistic), clean=range(0), everywhere=True)
 
-    def cell_at(self, pixel: Fraction) -> Fraction:
+    def position_at(self, pixel: Fraction) -> Fraction:
         return (pixel - self.center) / self.step
 
 
@@ -170,20 +170,20 @@ def overlap(a: range, b: range) -> range:
 
 @dataclass(frozen=True, slots=True)
 class Lattice:
-    """Cell i of an original blob is cell offset + i * est of its dense twin, along one axis."""
+    """Position i of an original blob is position offset + i * est of its dense twin, along one axis."""
 
     est: Fraction
     offset: Fraction
 
     @classmethod
     def between(cls, original: Axis, dense: Axis) -> "Lattice":
-        return cls(original.step / dense.step, dense.cell_at(original.center))
+        return cls(original.step / dense.step, dense.position_at(original.center))
 
     @property
     def is_whole(self) -> bool:
         return self.est.denominator == self.offset.denominator == 1
 
-    def cell(self, index: int) -> int:
+    def position(self, index: int) -> int:
         return int(self.offset + index * self.est)
 
 
@@ -193,7 +193,7 @@ class Blob:
 
     name: str
     shape: tuple[int, ...] | None = None  # None where it cannot be told without running the net
-    axes: tuple[Axis, ...] = ()  # rows and columns, if it lies on the image; a vector is one cell
+    axes: tuple[Axis, ...] = ()  # rows and columns, if it lies on the image; a vector is one position
     version: int = 0
 
     @property

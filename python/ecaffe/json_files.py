@@ -22,7 +22,7 @@ def checked(kind: type[Kind], values: Any) -> Kind:
 def read(path: files.AnyPath, kind: type[Kind], what: str, advice: str, limit: int = 2**24) -> Kind:
     """Read a file that should be `what`, such as "a run's net.json". `advice` says how to mend a damaged one."""
     try:
-        return checked(kind, json.loads(files.read_bytes(path, what, limit)))
+        return checked(kind, json.loads(files.read_text(path, what, limit)))
     except (ValueError, RecursionError):
         raise EcaffeError(f"{path}: it is cut off, or not {what}. {advice}") from None
 

@@ -30,7 +30,7 @@ def _own_net(folder: Path) -> None:
 
 
 def _response(net_file: Path, weights_file: Path, like: str, image: images.ImageArray) -> tuple[images.ImageArray, str]:
-    """The evidence for the image's best class in each cell of the blob `like`, over the image."""
+    """The evidence for the image's best class in each position of the blob `like`, over the image."""
     net = prototxt.read(net_file)
     size = (image.shape[0], image.shape[1])
     nodes = network.predicting(graph.resolve(net, size).nodes)
@@ -41,12 +41,12 @@ def _response(net_file: Path, weights_file: Path, like: str, image: images.Image
     ][0]
     evidence = np.tensordot(weights.layers["fc1000"][0], features, 1)
     best = evidence[evidence.mean((1, 2)).argmax()].clip(min=0)
-    cells = [
+    positions = [
         np.clip(np.round((np.arange(n) - float(a.center)) / float(a.step)), 0, a.size - 1).astype(int)
         for n, a in zip(size, nodes[-1].tops[0].axes)
     ]
     heat = cv2.applyColorMap(
-        (255 * (best / (best.max() or 1)) ** 0.5).astype(np.uint8)[np.ix_(*cells)], cv2.COLORMAP_INFERNO
+        (255 * (best / (best.max() or 1)) ** 0.5).astype(np.uint8)[np.ix_(*positions)], cv2.COLORMAP_INFERNO
     )
     return (0.3 * image + 0.7 * heat[..., ::-1]).astype(np.uint8), f"{best.shape[0]} x {best.shape[1]} predictions"
 

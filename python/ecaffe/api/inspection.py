@@ -22,7 +22,7 @@ class LayerFacts:
     name: str
     type: str
     shape: list[int] | None
-    stride: list[float]  # pixels from one cell to the next
+    stride: list[float]  # pixels from one position to the next
     est: list[int]
     receptive_field: list[int]
     gflop: float

@@ -170,7 +170,7 @@ def densify(
         output_stride: one number, or rows and columns. It must divide the original's stride. Default: 8.
         density: in place of `output_stride`: every output gets so many times its rows and columns, so a pyramid
             keeps its levels apart.
-        align: lay the phases evenly about the original's cells, so that any resize or head that was right for the
+        align: lay the phases evenly about the original's positions, so that any resize or head that was right for the
             original is right for the dense map. Without it, `[..., ::d, ::d]` is the original's output.
         method: the method to call, such as timm's "forward_features".
         maps: return tokens and channels-last outputs as batch x channels x rows x columns.

@@ -30,10 +30,10 @@ def marked(result: Any, plan: Plan) -> Any:
     return result
 
 
-def interpolation(cells: int, pixels: int, first: float, step: float, like: torch.Tensor) -> torch.Tensor:
-    """pixels x cells: bilinear, for cells that are centred on the pixels first + i * step."""
-    positions = ((torch.arange(pixels, device=like.device) - first) / step).clamp(0, cells - 1)
-    distances = positions[:, None] - torch.arange(cells, device=like.device)
+def interpolation(positions: int, pixels: int, first: float, step: float, like: torch.Tensor) -> torch.Tensor:
+    """pixels x positions: bilinear, for positions that are centred on the pixels first + i * step."""
+    places = ((torch.arange(pixels, device=like.device) - first) / step).clamp(0, positions - 1)
+    distances = places[:, None] - torch.arange(positions, device=like.device)
     return (1 - distances.abs()).clamp(min=0).to(like.dtype)
 
 
@@ -43,7 +43,7 @@ def _check_sizes(scores: torch.Tensor, labels: torch.Tensor, stride: int, output
     opening = f"Scores of {size_text(scores.shape)} at output stride {output_stride} do not fit labels of"
     opening += f" {size_text(labels.shape)}."
     fits = scores.dim() == 4 and labels.dim() in (3, 4) and min(scores.shape[2:]) >= stride // output_stride
-    covered = [(cells * output_stride, pixels) for cells, pixels in zip(scores.shape[2:], labels.shape[-2:])]
+    covered = [(positions * output_stride, pixels) for positions, pixels in zip(scores.shape[2:], labels.shape[-2:])]
     if not fits or any(length > pixels + 2 * stride for length, pixels in covered):
         raise EcaffeError(f"{opening} Give the scores before any upsampling, and batch x height x width labels.")
     if not is_told and not all(
@@ -74,7 +74,7 @@ def phases_loss(
         stride: the original's.
         output_stride: the dense module's.
         align: whether the dense module is aligned.
-        center: the pixel on which the original's head puts its first cell. The default, (stride - 1) / 2, is
+        center: the pixel on which the original's head puts its first position. The default, (stride - 1) / 2, is
             that of `interpolate(scores, scale_factor=stride, mode="bilinear")`.
         ignore_index: the label that counts for nothing in the default criterion.
         criterion: takes scores at the labels' size, and the labels. The default is the cross entropy.

@@ -22,21 +22,21 @@ def test_every_type_in_caffes_registry_has_a_rule_or_a_refusal():
 
 @given(st.integers(1, 60), st.lists(st.tuples(*(st.integers(low, 4) for low in (1, 1, 0, 1))), max_size=4))
 def test_the_geometry_equals_following_every_tap(size, windows):
-    axis, cells = Axis.of_image(size), [{pixel} for pixel in range(size)]  # None stands for padding
+    axis, positions = Axis.of_image(size), [{pixel} for pixel in range(size)]  # None stands for padding
     for kernel, stride, pad, est in windows:
-        padded = [{None}] * pad + cells + [{None}] * pad
+        padded = [{None}] * pad + positions + [{None}] * pad
         starts = range(0, len(padded) - (kernel - 1) * est, stride)
-        cells = [set().union(*padded[start : start + kernel * est : est]) for start in starts]
-        assume(cells)
+        positions = [set().union(*padded[start : start + kernel * est : est]) for start in starts]
+        assume(positions)
         axis = axis.slide(Window(kernel, stride, pad, est))
-    assert axis.size == len(cells)
-    assert list(axis.clean) == [index for index, pixels in enumerate(cells) if None not in pixels]
+    assert axis.size == len(positions)
+    assert list(axis.clean) == [index for index, pixels in enumerate(positions) if None not in pixels]
     for index in axis.clean:
-        assert (min(cells[index]), max(cells[index])) == (
+        assert (min(positions[index]), max(positions[index])) == (
             axis.first + index * axis.step,
             axis.last + index * axis.step,
         )
-        assert axis.center + index * axis.step == (min(cells[index]) + max(cells[index])) / 2
+        assert axis.center + index * axis.step == (min(positions[index]) + max(positions[index])) / 2
 
 
 def test_every_phase_equals_the_original_on_crops(here):

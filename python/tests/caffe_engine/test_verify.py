@@ -49,7 +49,7 @@ def test_dilation_with_plain_stride_1_pooling_is_not_equivalent(cli, dense):
 
 
 def test_a_net_that_is_right_only_on_the_originals_lattice_fails(here):
-    """It keeps its stride, and interpolates the cells between."""
+    """It keeps its stride, and interpolates the positions between."""
     original = save(SMALL.split('layer { name: "conv2"')[0])
     spread = """layer { name: "spread" type: "Deconvolution" bottom: "coarse" top: "pool1" param { lr_mult: 0 }
       convolution_param { num_output: 4 group: 4 kernel_size: 3 stride: 2 pad: 1

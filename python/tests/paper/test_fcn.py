@@ -28,7 +28,7 @@ def test_the_committed_prototxts_are_the_generated_ones():
 
 
 @pytest.mark.parametrize(
-    "model, layer, size, cells",
+    "model, layer, size, positions",
     [
         ("voc/fcn-32s", "score_fr", 500, 16),
         ("voc/fcn-16s", "fuse_pool4", 500, 34),
@@ -41,8 +41,8 @@ def test_the_committed_prototxts_are_the_generated_ones():
         ("cub/baseline", "pool5", 224, 7),
     ],
 )
-def test_the_papers_shapes(model, layer, size, cells):
-    assert facts(model, (size, size))[layer].shape[2:] == [cells, cells]
+def test_the_papers_shapes(model, layer, size, positions):
+    assert facts(model, (size, size))[layer].shape[2:] == [positions, positions]
 
 
 @pytest.mark.parametrize("model", ["voc/fcn-8s", "voc/dense-8s", "indoor/dense"])
@@ -97,10 +97,13 @@ def test_a_constant_score_map_is_constant_in_every_pixel(stride, start):
 @pytest.mark.parametrize("branch", ["score_fr", "score_pool4", "score_pool3"])
 def test_an_impulse_lands_on_the_same_pixel_as_in_the_original(branch, start):
     original = fcn.voc_fcn(8, NARROW)
-    cell, total = {"score_fr": (5, 32), "score_pool4": (17, 16), "score_pool3": (40, 8)}[branch]
+    position, total = {"score_fr": (5, 32), "score_pool4": (17, 16), "score_pool3": (40, 8)}[branch]
     dense_stride = {"pool1": 1, "pool3": 4, "pool4": 8}[start]
     centres = []
-    for net, at in ((original, cell), (densify(original, Densification(start))[0], cell * total // dense_stride)):
+    for net, at in (
+        (original, position),
+        (densify(original, Densification(start))[0], position * total // dense_stride),
+    ):
 
         def impulse(blob, at=at):
             values = np.zeros(blob.size, np.float32)

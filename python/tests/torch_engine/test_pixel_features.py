@@ -92,8 +92,8 @@ def test_without_a_guide_the_upsampling_is_bilinear():
     )
 
 
-def naive_guided(cells, image, stride, step, density):
-    """channels x rows x columns, one point and one cell at a time."""
+def naive_guided(positions, image, stride, step, density):
+    """channels x rows x columns, one point and one position at a time."""
 
     def means(values, size):
         rows, cols = (range(0, length, size) for length in values.shape[1:])
@@ -114,18 +114,20 @@ def naive_guided(cells, image, stride, step, density):
                 matrix[i, j, k, m] = near * (math.exp(-unlike) + floor)
         return matrix / matrix.sum((2, 3), keepdims=True)
 
-    beyond = [(0, 0), *((0, count * step - length) for count, length in zip(cells.shape[1:], image.shape[1:]))]
+    beyond = [(0, 0), *((0, count * step - length) for count, length in zip(positions.shape[1:], image.shape[1:]))]
     pixels = means(image, stride)
     low, high = pixels.min((0, 1)), pixels.max((0, 1))
     own, theirs = colours(pixels), colours(means(np.pad(image, beyond, "reflect"), step))
-    on_cells = [range(count) for count in cells.shape[1:]]
-    diffusion = weights(on_cells, theirs, density / 2, density + 1, guidance.DIFFUSION_COLOUR, 0)
+    on_positions = [range(count) for count in positions.shape[1:]]
+    diffusion = weights(on_positions, theirs, density / 2, density + 1, guidance.DIFFUSION_COLOUR, 0)
     for _ in range(guidance.ROUNDS):
-        cells = np.einsum("ijkm,ckm->cij", diffusion, cells)
-    places = [np.clip((np.arange(n) + 0.5) * stride / step - 0.5, 0, m - 1) for n, m in zip(own.shape, cells.shape[1:])]
+        positions = np.einsum("ijkm,ckm->cij", diffusion, positions)
+    places = [
+        np.clip((np.arange(n) + 0.5) * stride / step - 0.5, 0, m - 1) for n, m in zip(own.shape, positions.shape[1:])
+    ]
     unit = max(density // 2, 1)
     upsampling = weights(places, own, 0.75 * unit, 2 * unit, guidance.UPSAMPLING_COLOUR, guidance.UPSAMPLING_FLOOR)
-    return np.einsum("ijkm,ckm->cij", upsampling, cells)
+    return np.einsum("ijkm,ckm->cij", upsampling, positions)
 
 
 @settings(max_examples=12)
@@ -190,7 +192,7 @@ def test_a_backbone_of_one_size_sees_the_image_resized_and_says_so():
     assert_same(got, pixels.cells(functional.interpolate(x, 32, mode="bilinear", antialias=True)), 1e-5)
 
 
-def test_a_backbone_that_does_not_pad_has_its_cells_about_the_middle():
+def test_a_backbone_that_does_not_pad_has_its_positions_about_the_middle():
     ramp = torch.arange(96.0).expand(1, 3, 96, 96)
     got = features(nn.AvgPool2d(24, 8), 1, guide=False)(ramp)
     assert_same(got[..., 24:72], ramp[..., 24:72], 1e-5)
@@ -231,7 +233,7 @@ def test_a_backbone_that_runs_as_an_edited_copy_exports_too_and_is_left_as_it_wa
         (lambda: features(small(), density=3), "Give one of 1, 2, 4, 8"),
         (lambda: features(nn.Linear(7, 7)), "does not run on an image"),
         (lambda: features(small())(noise(3, 16, 16)), "Give floats of batch x channels"),
-        (lambda: features(small(), head=nn.Conv2d(4, 4, 3).double())(noise(1, 3, 16, 16)), "each cell alone"),
+        (lambda: features(small(), head=nn.Conv2d(4, 4, 3).double())(noise(1, 3, 16, 16)), "each position alone"),
     ],
 )
 def test_a_wrong_argument_is_named(call, message):

@@ -36,7 +36,7 @@ def space_to_depth(x):
 
 
 def assert_phases_are_shifts(net, got, x, steps, density, margin):
-    """Away from the border, whose reach is `margin` cells."""
+    """Away from the border, whose reach is `margin` positions."""
     inside = (..., slice(margin, -margin), slice(margin, -margin))
     for row in range(density[0]):
         for col in range(density[1]):
@@ -142,7 +142,7 @@ def test_a_swin_classifier_has_a_set_of_scores_for_each_phase():
     assert_same(got[..., 1, 0], net(shifted(x, 16, 0)))
 
 
-def test_a_image_that_leaves_one_cell_is_made_dense_too():
+def test_a_image_that_leaves_one_position_is_made_dense_too():
     net = disturbed(timm.create_model("convnext_atto", features_only=True, out_indices=[3]))
     assert_equivalent(Calling(lambda x, m: m(x)[0], net), noise(1, 3, 32, 33), 8, (4, 4))
 
@@ -275,7 +275,7 @@ class Queries(nn.Module):
 
 
 @pytest.mark.parametrize("side", [64, 80, 160])
-def test_queries_are_no_map_even_where_a_map_has_as_many_cells(side):
+def test_queries_are_no_map_even_where_a_map_has_as_many_positions(side):
     net, x = Queries().double(), noise(1, 3, side, side)
     got = densify(net, 4)(x)
     assert got.shape == (1, 100, 8, 2, 2)

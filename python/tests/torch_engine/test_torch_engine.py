@@ -34,7 +34,7 @@ def test_a_head_on_a_real_frozen_backbone_learns_and_sees_each_image_once(here, 
 
 
 @pytest.mark.parametrize("name, centre", [("resnet18", 0), ("convnext_atto", 15.5)])
-def test_the_first_cell_is_found_where_the_architecture_puts_it(name, centre):
+def test_the_first_position_is_found_where_the_architecture_puts_it(name, centre):
     torch.manual_seed(0)
     model = timm.create_model(name).eval()
     assert centre_of(backbone_of(model, None, None)) == centre

@@ -17,7 +17,7 @@ def seeded():
 
 
 def deep():
-    """Every cell sees the border of an image of 32 pixels."""
+    """Every position sees the border of an image of 32 pixels."""
     return nn.Sequential(small(), *(conv(4, 1) for _ in range(3)))
 
 
@@ -68,7 +68,7 @@ def test_a_fault_before_a_statistic_is_found_in_the_map_that_goes_into_it(monkey
     assert "the map that adaptive_avg_pool2d takes" in verify(net, densify(net, 4), x).summary()
 
 
-def test_the_example_is_enlarged_until_some_cells_are_beyond_the_borders_reach_and_no_nan_goes_in():
+def test_the_example_is_enlarged_until_some_positions_are_beyond_the_borders_reach_and_no_nan_goes_in():
     seen = []
     net = deep()
     net.register_forward_pre_hook(
@@ -84,7 +84,7 @@ def test_a_module_of_one_size_is_checked_layer_by_layer_and_is_not_called_equiva
     assert report.ok and "every layer was checked" in report.notes[0]
     net = of_one_size(16)
     report = verify(net, densify(net, 2), x[..., :16, :16])
-    assert not report and report.summary().startswith("NOT shown to be equivalent: the border reaches every cell")
+    assert not report and report.summary().startswith("NOT shown to be equivalent: the border reaches every position")
 
 
 def test_whole_maps_that_would_not_fit_in_memory_are_compared_phase_by_phase(monkeypatch):

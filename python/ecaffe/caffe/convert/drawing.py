@@ -54,14 +54,14 @@ def _draw(axes: Axes, nodes: list[Node], rows: dict[str, int], widest: int) -> N
         axes.barh(row, 0.63, 0.86, 0.12, color=shade)
         axes.barh(row, 0.23 * max(fields) / widest, 0.86, 0.755, color="#9ecae1")
         axes.plot(0.11, row, "o", color="grey", markersize=2.5)
-        cells = (
+        positions = (
             node.name[-26:],
             node.type,
             size_text(top.dims[1:]),
             pair_text(est) * bool(node.windows),
             pair_text(fields),
         )
-        for x, text in zip(_COLUMNS.values(), cells):
+        for x, text in zip(_COLUMNS.values(), positions):
             axes.text(x, row, text, va="center", fontsize=7.5, parse_math=False)
     for title, x in _COLUMNS.items():
         axes.text(x, -1, title, va="center", fontsize=7.5, fontweight="bold")

@@ -2,7 +2,6 @@
 
 import argparse
 import io
-import json
 import os
 import re
 import warnings
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from ecaffe import files
+from ecaffe import files, json_files
 from ecaffe.arrays import Array
 from ecaffe.caffe.runtime.caffemodel import MAX_BYTES
 from ecaffe.errors import EcaffeError, needing_extra
@@ -110,10 +109,7 @@ def config_of(source: str, checkpoint: Path, name: str = "config.json") -> dict[
     belongs = checkpoint.name in _USUAL_NAMES or len({x.stem for x in _checkpoints_in(checkpoint.parent)}) == 1
     if path is None or not os.path.lexists(path) or not belongs:
         return {}
-    try:
-        return dict(json.loads(files.read_text(path, f"a {name}", 2**24)).items())
-    except (ValueError, AttributeError, RecursionError):
-        raise EcaffeError(f"{path}: it is not valid JSON. Repair it, or download it again.") from None
+    return json_files.read(path, dict, "valid JSON", "Repair it, or download it again.")
 
 
 def _safetensors(path: Path) -> dict[str, Any]:

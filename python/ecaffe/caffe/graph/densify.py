@@ -150,8 +150,8 @@ def _note_on_outputs(rewrites: list[Rewrite]) -> list[str]:
     twins = (twin for x in rewrites for twin in x.outputs if not x.graph.variant.readers[twin.original.key])
     inexact = list(dict.fromkeys(f"'{twin.original.name}'" for twin in twins if not twin.exact and twin.original.axes))
     note = (
-        f"The output {listing(inexact)} is not the original's: it comes through upsamplers that now have more cells to "
-        "read and less to interpolate. 'ecaffe verify' says by how much it differs."
+        f"The output {listing(inexact)} is not the original's: it comes through upsamplers that now have more "
+        "positions to read and less to interpolate. 'ecaffe verify' says by how much it differs."
     )
     return [note] if inexact else []
 

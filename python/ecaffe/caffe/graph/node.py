@@ -43,8 +43,8 @@ class Node:
         """Of the direct sum, with a multiply-add as two."""
         if not self.weights or not self.tops or TYPES[self.type].seeding != "filters":
             return 0
-        cells = (self.input if self.type == "Deconvolution" else self.tops[0]).dims
-        return 2 * math.prod(self.weights[0]) * math.prod(cells[:1] + cells[2:]) * len(self.tops)
+        positions = (self.input if self.type == "Deconvolution" else self.tops[0]).dims
+        return 2 * math.prod(self.weights[0]) * math.prod(positions[:1] + positions[2:]) * len(self.tops)
 
     def gives(self, shape: Shape | None, axes: tuple[Axis, ...] = ()) -> None:
         self.tops = [Blob(name, shape, axes) for name in self.layer.proto.top]

@@ -106,7 +106,7 @@ class Graph:
         )
         if first:
             notes.append(
-                f"From '{first.name}' on, every cell depends on the whole image. So phases equal shifted input "
+                f"From '{first.name}' on, every position depends on the whole image. So phases equal shifted input "
                 "only as far as the border allows, and tiles are approximate."
             )
         return notes

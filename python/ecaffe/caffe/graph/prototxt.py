@@ -126,7 +126,8 @@ def _records(text: str, source: str) -> dict[str, dict[str, Any]]:
         is_meant = content.startswith("{") or name in _RECORD_NAMES
         advice = "" if name in _RECORD_NAMES else did_you_mean(name, _RECORD_NAMES)
         try:
-            if is_meant and (advice or not isinstance(record := json.loads(content), dict)):
+            record = json.loads(content) if is_meant else {}
+            if is_meant and (advice or not isinstance(record, dict)):
                 raise ValueError
         except (ValueError, RecursionError):
             line = text.count("\n", 0, match.start()) + 1

@@ -87,7 +87,7 @@ def pooling_windows(layer: Layer) -> Windows:
 
 
 def same_padded(window: Window, size: int, upper: bool) -> Window:
-    """Padded for ceil(size / stride) outputs. An odd cell goes after the input if `upper`, else before it."""
+    """Padded for ceil(size / stride) outputs. An odd position goes after the input if `upper`, else before it."""
     total = max((size - 1) // window.stride * window.stride + window.span + 1 - size, 0)
     before = total // 2 if upper else total - total // 2
     return replace(window, pad=before, overhang=total - 2 * before)

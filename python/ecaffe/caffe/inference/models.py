@@ -107,7 +107,7 @@ class PixelModel(Model):
         return place_on_image(logits, [Placement(0, 1).resized(old, new) for old, new in zip(seen, own)], own)
 
     def _local_output(self, size: Size) -> Blob | None:
-        """At this size, if each of its cells depends on nearby pixels alone."""
+        """At this size, if each of its positions depends on nearby pixels alone."""
         placed = graph.place(graph.variants(self._net)[0], size)
         if placed.stop:
             return None

@@ -1,7 +1,7 @@
 """Runs a net that predicts every pixel on an image of any size, a tile at a time.
 
 A tile is read with a margin of the net's receptive field, and starts on a multiple of its total
-stride, so that every cell is computed from the same pixels as in one pass over the whole image.
+stride, so that every position is computed from the same pixels as in one pass over the whole image.
 """
 
 import itertools

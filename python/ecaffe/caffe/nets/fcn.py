@@ -23,10 +23,10 @@ class _Head(Builder):
         return [top for node in graph.resolve(self.net).nodes for top in node.tops if top.name == name][-1]
 
     def upsample(self, name: str, onto: Blob) -> str:
-        """Bilinear, with the kernel (odd or even) that puts its cells on those of `onto`."""
+        """Bilinear, with the kernel (odd or even) that puts its positions on those of `onto`."""
         scores = self.blob(self.top)
         stride = int(scores.axes[0].step / onto.axes[0].step)
-        window = Window(2 * stride - (onto.axes[0].cell_at(scores.axes[0].center).denominator == 1), stride)
+        window = Window(2 * stride - (onto.axes[0].position_at(scores.axes[0].center).denominator == 1), stride)
         self.add(name, "Deconvolution", **bilinear_fields(scores.channels, (window, window)))
         if self.published:  # the published weights hold a full matrix of filters
             for field in ("group", "weight_filler"):
@@ -41,13 +41,13 @@ class _Head(Builder):
             for i, axis in enumerate(axes)
         ]
         if max(map(max, short)) >= 0:
-            cells = max(math.ceil(max(pixels) / axis.step) for pixels, axis in zip(short, axes)) + 1
-            sides = {"top": cells, "left": cells, "bottom": cells + 1, "right": cells + 1}
+            positions = max(math.ceil(max(pixels) / axis.step) for pixels, axis in zip(short, axes)) + 1
+            sides = {"top": positions, "left": positions, "bottom": positions + 1, "right": positions + 1}
             self.add(f"{self.top}_padded", "EdgePad", edge_pad_param=sides)
 
     def offsets(self, source: str, like: str) -> list[int]:
         pairs = zip(self.blob(source).axes, self.blob(like).axes)
-        offsets = [round(axis.cell_at(other.center)) for axis, other in pairs]
+        offsets = [round(axis.position_at(other.center)) for axis, other in pairs]
         return offsets[:1] if offsets[0] == offsets[1] else offsets
 
     def crop(self, name: str, source: str, like: str) -> str:

@@ -45,7 +45,7 @@ class FcnHead:
 
 
 def head_of(original: NetFile) -> FcnHead | None:
-    """If it is FCN's kind: fixed upsamplers, sums and crops on square cells, ending in a crop to the image."""
+    """If it is FCN's kind: fixed upsamplers, sums and crops on square positions, ending in a crop to the image."""
     placed = graph.resolve(original)
     nodes: list[Node] = []
     for node in network.predicting(placed.nodes):
@@ -95,7 +95,7 @@ class _PhaseHead(Builder):
         offset = crop_offsets(crop)[0]
         thinning = math.gcd(phases, window.stride)
         stride = window.stride // thinning
-        # Pixel y lies (y + lead) / window.stride cells on; an even kernel's half pixel is dropped.
+        # Pixel y lies (y + lead) / window.stride positions on; an even kernel's half pixel is dropped.
         lead = offset + window.pad - window.kernel // 2
         first = -lead % thinning
         sampling = {"phases": phases, "shift": shift, "stride": thinning, "offset": first}
@@ -202,7 +202,8 @@ def training(original: NetFile, dense: NetFile, by_paper: NetFile, sampling: Sam
     for node in head.scorers:
         step = twins[node.tops[0].name].axes[0].step
         options = {"phases": phases, "shift": int(shift / step), "stride": int(node.tops[0].axes[0].step / step)}
-        why = f"the original's {node.tops[0].name} for each of {phases} x {phases} shifts of the picture"  # runs digest this text
+        # Stored runs hold a digest of this comment.
+        why = f"the original's {node.tops[0].name} for each of {phases} x {phases} shifts of the picture"
         net.deal(scores[node.name], _phased(node.tops[0].name), why, **options)
     for node in head.nodes[:-2]:
         net.repeat(node)

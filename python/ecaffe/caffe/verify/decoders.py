@@ -1,7 +1,7 @@
 """Compares the layers behind an upsampler that the dense net replaces.
 
-There the two nets rightly differ. So the original takes the dense net's values on its own cells, and each later layer
-is judged on equal input: all over if the two maps end at the same cells, and else away from their borders.
+There the two nets rightly differ. So the original takes the dense net's values on its own positions, and each later
+layer is judged on equal input: all over if the two maps end at the same positions, and else away from their borders.
 """
 
 import math
@@ -9,11 +9,11 @@ import math
 from ecaffe.caffe.graph.node import Node, upsamples
 from ecaffe.geometry import Blob, Lattice
 
-Cells = list[slice]  # rows and columns
+Positions = list[slice]  # rows and columns
 
 
-def shared_cells(blob: Blob, twin: Blob, margins: tuple[int, int] = (0, 0)) -> tuple[Cells, Cells] | None:
-    """The original's cells that the dense blob has too, less the margins; and their places in it."""
+def shared_positions(blob: Blob, twin: Blob, margins: tuple[int, int] = (0, 0)) -> tuple[Positions, Positions] | None:
+    """The original's positions that the dense blob has too, less the margins; and their places in it."""
     own = []
     dense = []
     for axis, dense_axis, margin in zip(blob.axes, twin.axes, margins):
@@ -25,12 +25,12 @@ def shared_cells(blob: Blob, twin: Blob, margins: tuple[int, int] = (0, 0)) -> t
         if last < first:
             return None
         own.append(slice(first, last + 1))
-        dense.append(slice(lattice.cell(first), lattice.cell(last) + 1, int(lattice.est)))
+        dense.append(slice(lattice.position(first), lattice.position(last) + 1, int(lattice.est)))
     return (own, dense) if len(blob.axes) == len(twin.axes) else None
 
 
-def _doubtful_cells(blob: Blob, twin: Blob, axis: int) -> int | None:
-    """How many of the original's cells, at either end, the dense blob lacks. None if the two end alike."""
+def _doubtful_positions(blob: Blob, twin: Blob, axis: int) -> int | None:
+    """How many of the original's positions, at either end, the dense blob lacks. None if the two end alike."""
     lattice = Lattice.between(blob.axes[axis], twin.axes[axis])
     size = blob.size[axis]
     dense_size = twin.size[axis]
@@ -39,11 +39,11 @@ def _doubtful_cells(blob: Blob, twin: Blob, axis: int) -> int | None:
 
 
 def margins_of(node: Node, inputs: list[tuple[Blob, Blob]]) -> tuple[int, int] | None:
-    """The output's cells at each border that cannot be compared, given these inputs and their twins; None for all."""
+    """Return how many of the output's positions at each border cannot be compared; None for all of them."""
     margins = []
     for axis in (0, 1):
-        doubts = [_doubtful_cells(blob, twin, axis) for blob, twin in inputs if blob.axes and twin.axes]
-        lacking = max((cells for cells in doubts if cells is not None), default=None)
+        doubts = [_doubtful_positions(blob, twin, axis) for blob, twin in inputs if blob.axes and twin.axes]
+        lacking = max((positions for positions in doubts if positions is not None), default=None)
         if lacking is None:
             margins.append(0)
         elif node.whole_map or node.type == "GroupNorm":

@@ -103,7 +103,7 @@ class _Verifier:
         raise _Differs(node.name, f"the dense net has no blob '{blob.name}'")
 
     def replaces_upsampling(self, node: Node, twin: Blob | None) -> bool:
-        """Whether the dense net does less of this layer's upsampling, as its input has more cells."""
+        """Whether the dense net does less of this layer's upsampling, as its input has more positions."""
         if not (node.type == "EdgePad" or upsamples(node.type) and node.windows) or not node.input.axes:
             return False
         maker = self.dense_graph.makers[twin.key] if twin else None
@@ -127,12 +127,14 @@ class _Verifier:
     def lattices(self, node: Node, blob: Blob, twin: Blob) -> list[Lattice]:
         lattices = list(map(Lattice.between, blob.axes, twin.axes))
         if not all(lattice.is_whole and lattice.offset >= 0 for lattice in lattices):
-            raise _Differs(node.name, "its cells do not lie on the original's; check its est, pad and stride")
+            raise _Differs(node.name, "its positions do not lie on the original's; check its est, pad and stride")
         for lattice, axis, dense_axis in zip(lattices, blob.axes, twin.axes):
             if dense_axis.period > dense_axis.step and not self.upsampled:
-                raise _Differs(node.name, "its extra cells are upsampled, not computed; remove the stride before it")
-            extra = lattice.offset == 0 and node not in self.in_head and lattice.cell(axis.size) < dense_axis.size
-            if extra or lattice.cell(axis.size - 1) >= dense_axis.size:
+                raise _Differs(
+                    node.name, "its extra positions are upsampled, not computed; remove the stride before it"
+                )
+            extra = lattice.offset == 0 and node not in self.in_head and lattice.position(axis.size) < dense_axis.size
+            if extra or lattice.position(axis.size - 1) >= dense_axis.size:
                 raise _Differs(
                     node.name,
                     f"it is {size_text(twin.size)} with eST {pair_text([x.est for x in lattices])}, "
@@ -152,19 +154,19 @@ class _Verifier:
             raise _Differs(check.layer, f"its values differ by {error:.2g} of their range {where}")
 
     def on_lattice(self, blob: Blob, twin: Blob) -> Array:
-        """A view of the original's cells in the dense blob."""
+        """A view of the original's positions in the dense blob."""
         lattices = map(Lattice.between, blob.axes, twin.axes)
-        cells = [slice(x.cell(0), x.cell(a.size - 1) + 1, int(x.est)) for x, a in zip(lattices, blob.axes)]
+        positions = [slice(x.position(0), x.position(a.size - 1) + 1, int(x.est)) for x, a in zip(lattices, blob.axes)]
         values = self.dense[twin.name]
-        return _part(values, cells)
+        return _part(values, positions)
 
     def crops(self, origin: Size) -> dict[str, Array]:
         """The head's inputs, cut from the trunk's maps at this pixel."""
         crops = {}
         for blob in self.head.inputs:
             values = self.trunk[blob.name] if blob.name in self.trunk.net.blobs else self.pictures[blob.name]
-            cells = [slice(int(at / a.step), int(at / a.step) + a.size) for at, a in zip(origin, blob.axes)]
-            crops[blob.name] = _part(values, cells)
+            positions = [slice(int(at / a.step), int(at / a.step) + a.size) for at, a in zip(origin, blob.axes)]
+            crops[blob.name] = _part(values, positions)
         return crops
 
     def crop_origins(self) -> list[Size]:
@@ -233,7 +235,7 @@ class _Verifier:
 
     def check_behind_upsampler(self, node: Node, network: Network, twins: list[Blob | None], is_replaced: bool) -> None:
         inputs = [(blob, self.twin_of_input(blob)) for blob in node.bottoms if blob.key in self.interpolated]
-        known = [(blob, twin) for blob, twin in inputs if twin and decoders.shared_cells(blob, twin)]
+        known = [(blob, twin) for blob, twin in inputs if twin and decoders.shared_positions(blob, twin)]
         margins = decoders.margins_of(node, known) if len(known) == len(inputs) and not is_replaced else None
         network.run_through(node)
         for blob, twin in zip(node.tops, twins):
@@ -249,25 +251,27 @@ class _Verifier:
                 and twins[0] is None
             ):
                 continue
-            if margins is not None and (inner := decoders.shared_cells(blob, twin, margins)):
-                self.compare_cells(node, blob, twin, network[blob.name], inner)
+            if margins is not None and (inner := decoders.shared_positions(blob, twin, margins)):
+                self.compare_positions(node, blob, twin, network[blob.name], inner)
             elif not is_replaced:
                 self.left_out.append(node.name)
-            if every := decoders.shared_cells(blob, twin):
+            if every := decoders.shared_positions(blob, twin):
                 wanted = _part(network[blob.name], every[0])
                 got = _part(self.dense[twin.name], every[1])
                 if wanted.size != got.size:
                     raise _Differs(node.name, f"it has {twin.channels} channels, and the original {blob.channels}")
                 wanted[...] = got.reshape(wanted.shape)
 
-    def compare_cells(
-        self, node: Node, blob: Blob, twin: Blob, whole: Array, cells: tuple[decoders.Cells, ...]
+    def compare_positions(
+        self, node: Node, blob: Blob, twin: Blob, whole: Array, positions: tuple[decoders.Positions, ...]
     ) -> None:
-        est = [part.step for part in cells[1]]
+        est = [part.step for part in positions[1]]
         check = BlobCheck(node.name, blob.name, list(whole.shape), list(self.dense[twin.name].shape), est)
         self.report.blobs.append(check)
-        self.compare(check, _part(whole, cells[0]), _part(self.dense[twin.name], cells[1]), whole, "on equal input")
-        check.lattice_positions = math.prod(part.stop - part.start for part in cells[0])
+        self.compare(
+            check, _part(whole, positions[0]), _part(self.dense[twin.name], positions[1]), whole, "on equal input"
+        )
+        check.lattice_positions = math.prod(part.stop - part.start for part in positions[0])
         check.constant = whole.size > 1 and not np.ptp(whole)
 
     def output_difference(self) -> float | None:
@@ -281,11 +285,11 @@ class _Verifier:
         for blob in outputs:
             twin = self.interpolated[blob.key]
             whole = (self.head if blob.name in self.head.net.blobs else self.trunk)[blob.name]
-            cells = decoders.shared_cells(blob, twin) if twin else None
-            if twin is None or cells is None:
+            positions = decoders.shared_positions(blob, twin) if twin else None
+            if twin is None or positions is None:
                 return math.inf
-            wanted = _part(whole, cells[0])
-            got = _part(self.dense[twin.name], cells[1])
+            wanted = _part(whole, positions[0])
+            got = _part(self.dense[twin.name], positions[1])
             if wanted.size != got.size:
                 return math.inf
             gaps.append(
@@ -313,7 +317,7 @@ class _Verifier:
                 ends.update(top.key for top in node.tops if not stays_an_output and not only_averages)
 
     def feeds_a_loss(self, first: Node) -> bool:
-        """Such as the layer that picks the original's cells for it."""
+        """Such as the layer that picks the original's positions for it."""
         tops = {top for node in (first, *self.descendants(first)) for top in node.tops}
         return any(
             node not in self.dense.nodes and not tops.isdisjoint(node.bottoms) for node in self.dense_graph.nodes
@@ -343,14 +347,14 @@ class _Verifier:
             own = []
             dense = []
             for axis, dense_axis, pixels in zip(blob.axes, twin.axes, shift):
-                lattice = Lattice(axis.step / dense_axis.step, dense_axis.cell_at(axis.center + pixels))
+                lattice = Lattice(axis.step / dense_axis.step, dense_axis.position_at(axis.center + pixels))
                 usable = dense_axis.clean if clean_only else range(dense_axis.size)
-                cells = overlap(axis.clean, range(axis.size)) if clean_only else range(axis.size)
-                own.append([i for i in cells if pixels % dense_axis.period == 0 and lattice.cell(i) in usable])
-                dense.append([lattice.cell(i) for i in own[-1]])
+                positions = overlap(axis.clean, range(axis.size)) if clean_only else range(axis.size)
+                own.append([i for i in positions if pixels % dense_axis.period == 0 and lattice.position(i) in usable])
+                dense.append([lattice.position(i) for i in own[-1]])
             if all(own):
-                wanted = _cells(network[blob.name], own)
-                got = _cells(self.dense[twin.name], dense)
+                wanted = _positions(network[blob.name], own)
+                got = _positions(self.dense[twin.name], dense)
                 where = f"on the image {'shifted by' if clean_only else 'cropped at'} {size_text(shift)}"
                 self.compare(self.checks[blob], wanted, got, network[blob.name], where)
                 self.checks[blob].shifted_positions += len(own[0]) * len(own[1]) * clean_only
@@ -371,19 +375,19 @@ class _Verifier:
             self.check_moved(self.head.run(self.crops(origin)), origin, clean_only=False)
         unshifted = self.pictures
         for rows, cols in self.shifts():
-            # What wraps around lies past the dense net's image, so no clean cell of it is compared.
+            # What wraps around lies past the dense net's image, so no clean position of it is compared.
             self.pictures = {k: np.roll(v, (-rows, -cols), (2, 3)) if v.ndim == 4 else v for k, v in unshifted.items()}
             self.check_moved(self.trunk.run(self.pictures), (rows, cols), clean_only=True)
             self.check_moved(self.head.run(self.crops((0, 0))), (rows, cols), clean_only=True)
 
 
-def _part(values: Array, cells: list[slice]) -> Array:
-    """These rows and columns of a map; a vector is one cell, and is taken whole."""
-    return values[..., cells[0], cells[1]] if values.ndim >= 4 and cells else values
+def _part(values: Array, positions: list[slice]) -> Array:
+    """These rows and columns of a map; a vector is one position, and is taken whole."""
+    return values[..., positions[0], positions[1]] if values.ndim >= 4 and positions else values
 
 
-def _cells(values: Array, cells: list[list[int]]) -> Array:
-    return _part(values, [slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in cells])
+def _positions(values: Array, positions: list[list[int]]) -> Array:
+    return _part(values, [slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in positions])
 
 
 def verify(
@@ -417,7 +421,8 @@ def verify(
         report.notes.append(f"These upsamplers are replaced, so their own values differ: {listing(verifier.replaced)}.")
     if verifier.left_out:
         report.notes.append(
-            f"These layers share no inner cell with the original's, and are not compared: {listing(verifier.left_out)}."
+            f"These layers share no inner position with the original's, and are not compared: "
+            f"{listing(verifier.left_out)}."
         )
     if constant := [check.layer for check in report.blobs if check.constant]:
         report.notes.append(f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}.")

@@ -1,4 +1,4 @@
-"""Checks of a dense net as a whole: its preprocessing, all cells of its outputs, and its predictor."""
+"""Checks of a dense net as a whole: its preprocessing, all positions of its outputs, and its predictor."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import asdict
@@ -72,7 +72,7 @@ def _sizes_to_try(first: Size, period: int) -> list[Size]:
     return list(dict.fromkeys([first, (rows + 1, cols + period), (rows + period, cols + 1)]))
 
 
-def check_every_cell(
+def check_every_position(
     report: Verification, nets: tuple[NetFile, NetFile], home: Graph, weights: Fitted, own: Weights | None,
     make_input: MakeInput, channels: Mapping[str, int],
 ) -> None:  # fmt: skip

@@ -31,7 +31,7 @@ class Localizer:
         self.output = self.runner.nodes[-1].tops[0]
 
     def _input_size(self, own: Size) -> Size:
-        least = 2 * self.output.axes[0].period  # so that there are cells to choose among
+        least = 2 * self.output.axes[0].period  # so that there are positions to choose among
         scale = max(min(LONGEST_SHORT_SIDE / min(own), 1), least / min(own))
         return self.size or (round(own[0] * scale), round(own[1] * scale))
 

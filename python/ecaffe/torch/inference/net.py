@@ -59,8 +59,10 @@ def _original_features(backbone: Backbone) -> Features:
 
 
 def centre_of(backbone: Backbone) -> float:
-    """Where the first cell sits, by the pixels that the middle cells depend on. A ResNet's sits on pixel 0, a ViT's in
-    the middle of its patch; a head that ignores this has to learn a shift."""
+    """Find the pixel on which the first position lies, by the pixels that the middle positions depend on.
+
+    A ResNet's lies on pixel 0, and a ViT's in the middle of its patch; a head that ignores this has to learn a shift.
+    """
     stride = backbone.stride[0]
     size = backbone.size or (max(9 * stride, backbone.least[0]), max(9 * stride, backbone.least[1]))
     like = blank_image(backbone.last_map, size)

@@ -13,13 +13,13 @@ _POWERS_OF_TWO = (1, 2, 4, 8, 16, 32, 64)
 
 @dataclass(frozen=True)
 class Grid:
-    """The cells of one of the original's maps."""
+    """The positions of one of the original's maps."""
 
     size: Pair
-    step: Steps  # pixels from one cell to the next
+    step: Steps  # pixels from one position to the next
 
     @property
-    def cells(self) -> int:
+    def positions(self) -> int:
         return self.size[0] * self.size[1]
 
     @property
@@ -36,7 +36,7 @@ def _shrinks_to(large: int, small: int, factor: int) -> bool:
 
 
 def _factors(old: int, new: int) -> list[Fraction]:
-    """The strides that take `old` cells to `new` ones; those below 1 upsample."""
+    """The strides that take `old` positions to `new` ones; those below 1 upsample."""
     if max(old, new) % min(old, new) == 0:
         return [Fraction(old, new)]
     if new < old:
@@ -75,10 +75,10 @@ class Atlas:
         return int(max(step[0] for step in steps)), int(max(step[1] for step in steps))
 
     def token_counts(self) -> set[int]:
-        return {grid.cells + extra for grid in self._grids for extra in (0, self.extra_tokens)}
+        return {grid.positions + extra for grid in self._grids for extra in (0, self.extra_tokens)}
 
     def lengths(self) -> set[int]:
-        """Of every axis that runs over the cells of a known grid."""
+        """Of every axis that runs over the positions of a known grid."""
         return self.token_counts() | {length for grid in self._grids for length in grid.size}
 
     def _known(self, latest: Grid | None) -> list[Grid]:
@@ -101,15 +101,15 @@ class Atlas:
         if self._stride and len(grids) != 1:
             told = Grid(size, (Fraction(self._stride[0]), Fraction(self._stride[1])))
             image = next(iter(self._grids)).size
-            fits = all(n / 2 - 1 < cells < n + 2 for cells, n in zip(size, map(truediv, image, self._stride)))
+            fits = all(n / 2 - 1 < positions < n + 2 for positions, n in zip(size, map(truediv, image, self._stride)))
             return self.add(told) if fits else None
         return self.add(grids[0]) if len(grids) == 1 else None
 
     def of_tokens(self, count: int, latest: Grid | None) -> Grid | None:
-        """The grid that has this many tokens: a known one, or the `latest` after merging blocks of cells."""
+        """The grid that has this many tokens: a known one, or the `latest` after merging blocks of positions."""
         self.has_guessed = True
         counts = (count, count - self.extra_tokens)
-        if known := next((grid for grid in self._known(latest) if grid.cells in counts), None):
+        if known := next((grid for grid in self._known(latest) if grid.positions in counts), None):
             return known
         if latest is None:
             return None

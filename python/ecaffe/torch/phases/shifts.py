@@ -1,6 +1,6 @@
 """Which shifts of the image a call computes, and how a map is shifted.
 
-Up to the border, shifting the image by a map's *period* only moves the map's cells. So a tensor holds just the
+Up to the border, shifting the image by a map's *period* only moves the map's positions. So a tensor holds just the
 shifts that differ modulo its period: one at first, and more after each stride.
 """
 
@@ -72,9 +72,9 @@ class Shifts:
         return self._held[period]
 
 
-def _moved_with_zeros(values: torch.Tensor, axes: Pair, cells: Pair) -> torch.Tensor:
+def _moved_with_zeros(values: torch.Tensor, axes: Pair, positions: Pair) -> torch.Tensor:
     pads = [0] * (2 * values.dim())
-    for axis, count in zip(axes, cells):
+    for axis, count in zip(axes, positions):
         size = example(values.shape[axis])
         count = max(-size, min(count, size))
         pads[-2 * axis - 2] = -count
@@ -104,10 +104,10 @@ def _moved_with_reflection(values: torch.Tensor, axis: int, count: int) -> torch
     return torch.cat(parts, axis)
 
 
-def moved(values: torch.Tensor, axes: Pair, cells: Pair, reflect: bool) -> torch.Tensor:
-    """Cell i of the result is cell i + `cells`. What comes in from outside is zero, or the map's reflection."""
-    if not any(cells):
+def moved(values: torch.Tensor, axes: Pair, positions: Pair, reflect: bool) -> torch.Tensor:
+    """Move a map back by so many `positions`. What comes in from outside is zero, or the map's reflection."""
+    if not any(positions):
         return values
     if not reflect:
-        return _moved_with_zeros(values, axes, cells)
-    return _moved_with_reflection(_moved_with_reflection(values, axes[0], cells[0]), axes[1], cells[1])
+        return _moved_with_zeros(values, axes, positions)
+    return _moved_with_reflection(_moved_with_reflection(values, axes[0], positions[0]), axes[1], positions[1])

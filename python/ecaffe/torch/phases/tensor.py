@@ -157,7 +157,7 @@ class Phases(torch.Tensor):
         return self.values if self.is_folded else self.values.flatten(0, 1)
 
     def source(self, shift: Pair) -> tuple[int, Pair]:
-        """The phase that stands for a shift, and by how many cells that moves."""
+        """The phase that stands for a shift, and by how many positions that moves."""
         residue = self.run.shifts.residue(shift, self.place.period)
         if not (self.place.axes and self.place.grid):
             return self.held.index(residue), (0, 0)
@@ -174,7 +174,9 @@ class Phases(torch.Tensor):
             return Phases(self.values, self.is_folded, place, self.run)
         phases = self.stacked().unbind()
         sources = [self.source(shift) for shift in shifts.held(period)]
-        parts = [moved(phases[index], place.axes or MAP_AXES, cells, shifts.aligned) for index, cells in sources]
+        parts = [
+            moved(phases[index], place.axes or MAP_AXES, positions, shifts.aligned) for index, positions in sources
+        ]
         if self.extent:
             return Phases(torch.cat(parts), True, place, self.run)
         return Phases(torch.stack(parts), False, place, self.run)

@@ -1,8 +1,8 @@
 """Upsamples a map with the image as its guide. Nothing in it is trained.
 
-1. Diffusion: again and again, each cell takes the mean of its neighbours that have nearly its colour. A backbone's
+1. Diffusion: again and again, each position takes the mean of its neighbours that have nearly its colour. A backbone's
    features leak over an object's edge; this pools each surface's own, and stops at the edge.
-2. Joint bilateral upsampling (Kopf et al.): each pixel takes the mean of the nearby cells, those of its colour most.
+2. Joint bilateral upsampling (Kopf et al.): each pixel averages the nearby positions, those of its colour most.
 
 The weights depend on the image alone, so both steps are linear in the map, and commute with a linear head.
 """
@@ -53,7 +53,7 @@ def _tent(distances: torch.Tensor) -> torch.Tensor:
 
 
 def _diffused(values: torch.Tensor, colours: torch.Tensor, density: int) -> torch.Tensor:
-    """`values` is batch x cells x channels."""
+    """`values` is batch x positions x channels."""
     height, width = colours.shape[2:]
     reach = math.ceil(DIFFUSION_REACH * density / 2) + 1
     kernel = partial(_bell, spread=DIFFUSION_SPREAD * density / 2, reach=reach)
@@ -67,7 +67,7 @@ def _diffused(values: torch.Tensor, colours: torch.Tensor, density: int) -> torc
 
 
 def _resampled(values: torch.Tensor, rows: Tiling, cols: Tiling, likeness: Likeness | None) -> torch.Tensor:
-    """batch x cells x channels -> batch x channels x rows x columns, band by band."""
+    """batch x positions x channels -> batch x channels x rows x columns, band by band."""
     parts = list(bands(rows, cols, values))
     if len(parts) == 1:
         whole = Blend(rows, cols, likeness, values.dtype)(values)
@@ -86,26 +86,26 @@ def _resampled(values: torch.Tensor, rows: Tiling, cols: Tiling, likeness: Liken
 @dataclass(frozen=True)
 class Guide:
     pixels: torch.Tensor  # the image's mean over each position of the result
-    cells: torch.Tensor  # and over each cell of the map
-    density: int  # the map's cells in one stride of the original
+    positions: torch.Tensor  # and over each position of the map
+    density: int  # the map's positions in one stride of the original
 
 
-def upsampled(cells: torch.Tensor, rows: Spacing, cols: Spacing, guide: Guide | None) -> torch.Tensor:
+def upsampled(positions: torch.Tensor, rows: Spacing, cols: Spacing, guide: Guide | None) -> torch.Tensor:
     """With no guide it is bilinear."""
-    values = cells.flatten(2).mT.contiguous()
-    tile = min(max(round(2.3 / max(rows.spacing, cols.spacing)), 2), 16)  # about two cells
+    values = positions.flatten(2).mT.contiguous()
+    tile = min(max(round(2.3 / max(rows.spacing, cols.spacing)), 2), 16)  # about two positions
     kernel: Kernel = _tent
     reach = 1
     likeness = None
     if guide:
         low, high = guide.pixels.amin((2, 3), keepdim=True), guide.pixels.amax((2, 3), keepdim=True)
-        own, theirs = (guide_colours(pooled, low, high) for pooled in (guide.pixels, guide.cells))
+        own, theirs = (guide_colours(pooled, low, high) for pooled in (guide.pixels, guide.positions))
         values = _diffused(values, theirs, guide.density)
         unit = max(guide.density / 2, 1)
         reach = math.ceil(UPSAMPLING_REACH * unit)
         kernel = partial(_bell, spread=UPSAMPLING_SPREAD * unit, reach=reach)
         likeness = Likeness(_as_points(own, UPSAMPLING_COLOUR), _as_points(theirs, UPSAMPLING_COLOUR), UPSAMPLING_FLOOR)
-    down, across = (axis.tiling(tile, reach, kernel, cells.device) for axis in (rows, cols))
+    down, across = (axis.tiling(tile, reach, kernel, positions.device) for axis in (rows, cols))
     return _resampled(values, down, across, likeness)
 
 

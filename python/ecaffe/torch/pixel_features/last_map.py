@@ -113,7 +113,7 @@ class _EveryPart(torch.nn.Module):
 
 def _has_positions(tensor: torch.Tensor) -> bool:
     form = likeliest_form(tensor) if isinstance(tensor, Phases) else None
-    if form is None or form.kind == "scores" or form.grid.cells == 1:
+    if form is None or form.kind == "scores" or form.grid.positions == 1:
         return False
     return tensor.dim() == (4 if form.kind == "map" else 3)
 
@@ -205,7 +205,7 @@ def _of_any_size(last_map: LastMap, tried: Pair, form: Form) -> Backbone | None:
     whole = -(-tried[0] // rows) * rows, -(-tried[1] // cols) * cols
     if not _takes(last_map, (whole[0] + rows, whole[1] + 3 * cols), form):
         return None
-    smallest = 2 * rows, 2 * cols  # one cell would not show that it is a map
+    smallest = 2 * rows, 2 * cols  # one position would not show that it is a map
     return Backbone(last_map, stride, None, least=smallest if _takes(last_map, smallest, form) else whole)
 
 

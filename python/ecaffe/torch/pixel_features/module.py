@@ -106,17 +106,17 @@ class Features(torch.nn.Module):
             )
         return self.dense(self.seen(images))
 
-    def _with_head(self, cells: torch.Tensor) -> torch.Tensor:
+    def _with_head(self, feature_map: torch.Tensor) -> torch.Tensor:
         if self.head is None:
-            return cells
+            return feature_map
         if self._head_takes_channels_last:
-            result = self.head(cells.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
+            result = self.head(feature_map.permute(0, 2, 3, 1)).permute(0, 3, 1, 2)
         else:
-            result = self.head(cells)
-        if result.dim() != 4 or result.shape[2:] != cells.shape[2:]:
+            result = self.head(feature_map)
+        if result.dim() != 4 or result.shape[2:] != feature_map.shape[2:]:
             raise EcaffeError(
-                f"The head turns a map of {size_text(cells.shape)} into {size_text(result.shape)}. Give a head that "
-                "works on each cell alone, such as Conv2d(channels, classes, 1)."
+                f"The head turns a map of {size_text(feature_map.shape)} into {size_text(result.shape)}. Give a "
+                "head that works on each position alone, such as Conv2d(channels, classes, 1)."
             )
         return result
 
@@ -128,7 +128,7 @@ class Features(torch.nn.Module):
         for axis in (0, 1):
             length = images.shape[2 + axis]
             count = cells.shape[2 + axis]
-            # A backbone that does not pad has fewer cells, about the middle.
+            # A backbone that does not pad has fewer positions, about the middle.
             missing = int(seen.shape[2 + axis] // step[axis] - count)
             spacing = self.stride / step[axis] * (self.size[axis] / int(length) if self.size else 1)
             first = spacing / 2 - 0.5 - missing / 2
@@ -164,7 +164,7 @@ def features(
         density: the backbone runs on density x density shifted images. The default is 2, if that divides its
             stride; 1 runs it once.
         guide: upsample along the image's edges. False upsamples bilinearly.
-        head: works on each cell before the upsampling, such as Conv2d(channels, classes, 1) or a Linear. For a
+        head: works on each position before the upsampling, such as Conv2d(channels, classes, 1) or a Linear. For a
             linear head that gives the same result as afterwards, in less time and memory.
         output: a submodule's name, or a key or an index among the maps that the module returns. The default is its
             last map. Class and register tokens are dropped.

@@ -27,17 +27,17 @@ def interleaved(phases: torch.Tensor, density: Pair) -> torch.Tensor:
 
 def _stacked(maps: Sequence[torch.Tensor]) -> torch.Tensor:
     if maps[0].dim() == 4 and example(maps[0].stride(1)) == 1:
-        return torch.stack([cells.permute(0, 2, 3, 1) for cells in maps]).permute(0, 1, 4, 2, 3)
+        return torch.stack([positions.permute(0, 2, 3, 1) for positions in maps]).permute(0, 1, 4, 2, 3)
     return torch.stack(list(maps))
 
 
 def mean_in_place(maps: Sequence[torch.Tensor], moves: Sequence[Pair]) -> torch.Tensor:
-    """Each map is moved back by its cells. Near the border, a cell is the mean of those that still have it."""
+    """Each map is moved back by its positions. Near the border, a position is the mean of those that still have it."""
     ones = maps[0].new_ones(maps[0].shape[-2:])
     total = torch.zeros_like(maps[0])
     count = torch.zeros_like(ones)
-    for cells, (down, across) in zip(maps, moves):
-        total = total + moved(cells, _LAST, (-down, -across), reflect=False)
+    for positions, (down, across) in zip(maps, moves):
+        total = total + moved(positions, _LAST, (-down, -across), reflect=False)
         count = count + moved(ones, _LAST, (-down, -across), reflect=False)
     return total / count.clamp(min=1)
 
@@ -52,7 +52,7 @@ class OutputLayout:
 
     @property
     def moves(self) -> list[Pair]:
-        """The shifts in the output's own cells."""
+        """The shifts in the output's own positions."""
         down, across = self.form.grid.step
         return [(int(rows / down), int(cols / across)) for rows, cols in self.shifts]
 
@@ -66,8 +66,10 @@ class OutputLayout:
             return wanted[0]
         if self.averaged and form.kind == "scores":
             return torch.stack(wanted).mean(0)
-        cells = [form.as_map(phase) for phase in wanted]
-        dense = mean_in_place(cells, self.moves) if self.averaged else interleaved(_stacked(cells), self.density)
+        positions = [form.as_map(phase) for phase in wanted]
+        dense = (
+            mean_in_place(positions, self.moves) if self.averaged else interleaved(_stacked(positions), self.density)
+        )
         return dense if maps else form.from_map(dense, like=wanted[0])
 
     def assembled_from(self, tensor: Phases, maps: bool) -> torch.Tensor:

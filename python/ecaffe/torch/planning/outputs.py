@@ -40,21 +40,21 @@ class Form:
         return replace(self, grid=replace(self.grid, size=size))
 
     def as_map(self, values: torch.Tensor) -> torch.Tensor:
-        """With the rows and columns last. Scores are one cell."""
+        """With the rows and columns last. Scores are one position."""
         if self.kind == "tokens":
-            return values[:, self.leading : self.leading + self.grid.cells].mT.unflatten(2, self.grid.size)
+            return values[:, self.leading : self.leading + self.grid.positions].mT.unflatten(2, self.grid.size)
         if self.kind == "scores":
             return values if values.dim() == 4 and values.shape[2:] == (1, 1) else values[..., None, None]
         is_last = self.axes == (values.dim() - 2, values.dim() - 1)
         return values if is_last else values.movedim(self.axes, (-2, -1))
 
-    def from_map(self, cells: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
+    def from_map(self, positions: torch.Tensor, like: torch.Tensor) -> torch.Tensor:
         """Undoes `as_map`. Class and register tokens are those of `like`."""
         if self.kind == "tokens":
-            before, after = like[:, : self.leading], like[:, self.leading + self.grid.cells :]
-            return torch.cat([before, cells.flatten(2).mT, after], 1)
-        is_last = self.kind == "scores" or self.axes == (cells.dim() - 2, cells.dim() - 1)
-        return cells if is_last else cells.movedim((-2, -1), self.axes)
+            before, after = like[:, : self.leading], like[:, self.leading + self.grid.positions :]
+            return torch.cat([before, positions.flatten(2).mT, after], 1)
+        is_last = self.kind == "scores" or self.axes == (positions.dim() - 2, positions.dim() - 1)
+        return positions if is_last else positions.movedim((-2, -1), self.axes)
 
     def grown(self, shape: torch.Size, pixels: Pair) -> list[int]:
         """The shape on an image that is so many pixels larger, which must be whole strides."""
@@ -64,7 +64,7 @@ class Form:
             grown[self.axes[0]] += rows
             grown[self.axes[1]] += cols
         elif self.kind == "tokens":
-            grown[1] += (self.grid.size[0] + rows) * (self.grid.size[1] + cols) - self.grid.cells
+            grown[1] += (self.grid.size[0] + rows) * (self.grid.size[1] + cols) - self.grid.positions
         return grown
 
 
@@ -89,7 +89,7 @@ def _forms_of_three_axes(tensor: Phases, atlas: Atlas) -> list[Form]:
     latest = tensor.place.grid
     forms = []
     if grid := atlas.of_tokens(extent[1], latest):
-        forms.append(Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.cells)))
+        forms.append(Form("tokens", grid, leading=atlas.leading_tokens * (extent[1] > grid.positions)))
     if grid := atlas.known_map((extent[1], extent[2]), latest):
         forms.append(Form("map", grid, (1, 2)))
     return forms
@@ -99,7 +99,7 @@ def _is_attention(tensor: Phases) -> bool:
     """Whether its last two axes both run over the tokens."""
     grid = tensor.place.grid
     extra = tensor.run.atlas.extra_tokens
-    return grid is not None and grid.cells > 1 and tensor.extent[-2:] == (grid.cells + extra,) * 2
+    return grid is not None and grid.positions > 1 and tensor.extent[-2:] == (grid.positions + extra,) * 2
 
 
 def as_scores(tensor: Phases) -> Form | None:
@@ -122,8 +122,8 @@ def likeliest_form(tensor: Phases) -> Form | None:
     atlas = tensor.run.atlas.copy()
     if place.axes:
         return Form("map", place.grid, place.axes) if place.grid else None
-    one_cell = len(extent) == 4 and extent[2:] == (1, 1) and bool(place.grid and place.grid.cells > 1)
-    is_statistic = one_cell or (place.pooled and extent[2:] == (1, 1))
+    one_position = len(extent) == 4 and extent[2:] == (1, 1) and bool(place.grid and place.grid.positions > 1)
+    is_statistic = one_position or (place.pooled and extent[2:] == (1, 1))
     if len(extent) >= 4 and not is_statistic and not _is_attention(tensor):
         forms = _maps_of_four_axes(tensor, atlas) if len(extent) == 4 and not place.pooled else []
         return forms[0] if len(forms) == 1 else None

@@ -59,16 +59,16 @@ def _averaged(layouts: dict[str, OutputLayout], phases: dict[str, Phases], run: 
     inner = run.atlas.coarsest()
     step = run.request.step_for(inner)
     counts = -(-inner[0] // step[0]), -(-inner[1] // step[1])
-    cell = common_period(*(each.form.grid.stride for each in layouts.values() if each.form.kind != "scores"))
-    if any(count > 1 and pixels % length for count, pixels, length in zip(counts, step, cell)):
+    unit = common_period(*(each.form.grid.stride for each in layouts.values() if each.form.kind != "scores"))
+    if any(count > 1 and pixels % length for count, pixels, length in zip(counts, step, unit)):
         raise EcaffeError(
-            f"{opening} output has stride {pair_text(cell)}, so phases that are {pair_text(step)} pixels apart have "
-            f"no mean.\nGive an output stride that {pair_text(cell)} divides."
+            f"{opening} output has stride {pair_text(unit)}, so phases that are {pair_text(step)} pixels apart have "
+            f"no mean.\nGive an output stride that {pair_text(unit)} divides."
         )
     for name, tensor in phases.items():
         if not tensor.is_floating_point():
             raise EcaffeError(f"{opening} {name} holds whole numbers, which have no mean.\nHave it return the scores.")
-    shifts = grid_of_shifts(counts, step, align=True, units=cell)
+    shifts = grid_of_shifts(counts, step, align=True, units=unit)
     return {name: OutputLayout(each.form, counts, step, shifts, averaged=True) for name, each in layouts.items()}
 
 
@@ -83,7 +83,7 @@ def _why_apart(layouts: dict[str, OutputLayout], run: Traversal) -> str:
         # One layer is not worth sharing, and its border differs.
         if too_few or obstacle.strides_before <= 1 or run.request.align:
             return f"{obstacle.cause} tells positions apart"
-    # No aligned phase need be the original itself, so some cells must be beyond the border's reach.
+    # No aligned phase need be the original itself, so some positions must be beyond the border's reach.
     if run.request.align and run.statistic:
         return f"{run.statistic} takes in a whole map"
     return "the module has one stride" if run.request.align and run.strides <= 1 else ""

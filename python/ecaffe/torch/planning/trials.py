@@ -143,12 +143,12 @@ def _reading_at_two_sizes(small: Phases, large: Phases, growth: Pair) -> Interpr
             return form.reading
     if likeliest and small.run.request.stride:  # the user's word stands
         return likeliest.reading
-    # Each phase has one of its own, if it runs over cells that are known: attention weights, or a flattened map.
+    # Each phase has one of its own, if it runs over positions that are known: attention weights, or a flattened map.
     new_lengths = {new for old, new in zip(small.extent, large.extent) if old != new}
     lengths = large.run.atlas.lengths()
-    is_over_cells = all(length in lengths for length in new_lengths) and not small.run.foreign_stride
+    is_over_positions = all(length in lengths for length in new_lengths) and not small.run.foreign_stride
     is_a_vector = len(small.extent) == 2 and not small.run.foreign_stride
-    return finest.reading if finest and not small.place.axes and (is_over_cells or is_a_vector) else None
+    return finest.reading if finest and not small.place.axes and (is_over_positions or is_a_vector) else None
 
 
 @dataclass

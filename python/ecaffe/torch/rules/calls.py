@@ -76,7 +76,7 @@ class Call:
             return self.function(*args, **kwargs)
 
     def note_whole_maps(self, place: Place) -> None:
-        """Where all of a shared map goes into a result, the border reaches every cell."""
+        """Where all of a shared map goes into a result, the border reaches every position."""
         for tensor in self.inputs:
             if tensor.place.period != APART and not tensor.place.pooled:
                 self.run.statistic = self.run.statistic or f"{self.name} in {self.run.submodule()}"

@@ -1,4 +1,4 @@
-"""Rules for operations that join tensors cell by cell: arithmetic, concatenation and stacking."""
+"""Rules for operations that join tensors position by position: arithmetic, concatenation and stacking."""
 
 from dataclasses import replace
 from typing import Any
@@ -26,7 +26,7 @@ def _varies_along(tensor: torch.Tensor, axis: int) -> bool:
 
 
 def _keeps_order(call: Call) -> Place:
-    """The place of a result whose every cell comes from that cell of the inputs."""
+    """The place of a result whose every position comes from that position of the inputs."""
     tensors = call.tensors
     rank = max(len(extent_of(tensor)) for tensor in tensors)
     maps = [tensor for tensor in call.inputs if not tensor.place.pooled]
@@ -122,8 +122,8 @@ def _note_extra_tokens(call: Call, lengths: list[int], place: Place) -> Place:
     parts = call.argument(0, "tensors")
     for index, part in enumerate(parts):
         grid = part.place.grid if isinstance(part, Phases) else None
-        if grid and lengths[index] == grid.cells and (grid.cells > 1 or index == len(parts) - 1):
-            atlas.leading_tokens, atlas.extra_tokens = sum(lengths[:index]), sum(lengths) - grid.cells
+        if grid and lengths[index] == grid.positions and (grid.positions > 1 or index == len(parts) - 1):
+            atlas.leading_tokens, atlas.extra_tokens = sum(lengths[:index]), sum(lengths) - grid.positions
             return replace(place, grid=grid)
     return place
 

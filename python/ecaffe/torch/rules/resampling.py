@@ -44,7 +44,7 @@ def pixel_unshuffle(call: Call, before: Place) -> Phases:
 
 @on_maps
 def interpolate(call: Call, before: Place) -> Phases:
-    """Only a whole factor with the corners not aligned treats every cell alike."""
+    """Only a whole factor with the corners not aligned treats every position alike."""
     x = call.input
     old = map_size(call.input)
     new = pair(call.tried().shape[2:])

@@ -1,4 +1,4 @@
-"""Rules for operations that only rearrange cells. They follow where a map's rows and columns go."""
+"""Rules for operations that only rearrange positions. They follow where a map's rows and columns go."""
 
 import math
 from dataclasses import replace
@@ -108,7 +108,7 @@ def index(call: Call) -> Any:
 
 
 def _reshaped_place(call: Call, shape: torch.Size) -> Place:
-    """Rows stay rows if they are kept whole, or split into blocks and a block's cells, which is a stride."""
+    """Rows stay rows if they are kept whole, or split into blocks and a block's positions, which is a stride."""
     old = call.input.extent
     place = call.input.place
     if not place.axes:

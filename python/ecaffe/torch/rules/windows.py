@@ -1,6 +1,6 @@
 """Rules for operations that slide a window.
 
-A window of stride s runs with stride 1, and every s-th cell of the result is one of s new phases. So the
+A window of stride s runs with stride 1, and every s-th position of the result is one of s new phases. So the
 borders are those of the dilated net. Aligned phases move the map instead, and keep the window as it is.
 """
 
@@ -37,8 +37,8 @@ class TorchWindow:
         """Rounding up lets the last window pass the far padding, but it must start before that."""
         return min(self.stride - 1, self.span - 1 - self.pad) if self.ceil else 0
 
-    def output_size(self, cells: int) -> int:
-        return (cells + 2 * self.pad + self.overhang - self.span) // self.stride + 1
+    def output_size(self, positions: int) -> int:
+        return (positions + 2 * self.pad + self.overhang - self.span) // self.stride + 1
 
 
 @dataclass(frozen=True)
@@ -46,8 +46,8 @@ class Sweep:
     """How a window is to pass along one axis of a padded map."""
 
     stride: int
-    skipped: int  # cells at the start
-    extra: int  # cells past the far padding
+    skipped: int  # positions at the start
+    extra: int  # positions past the far padding
 
 
 Slide = Callable[[torch.Tensor, Sequence[Sweep]], torch.Tensor]
@@ -117,10 +117,10 @@ def _deal(maps: torch.Tensor, held: Pair, new: Pair, size: Pair) -> torch.Tensor
     batch = maps.shape[0] // (held[0] * held[1])
     channels = maps.shape[1]
     # old row phase, old column phase, batch, channel, row, new row phase, column, new column phase
-    cells = maps.reshape(*held, batch, channels, size[0], new[0], size[1], new[1])
+    positions = maps.reshape(*held, batch, channels, size[0], new[0], size[1], new[1])
     if channels_last:
-        return cells.permute(5, 0, 7, 1, 2, 4, 6, 3).flatten(0, 4).permute(0, 3, 1, 2)
-    return cells.permute(5, 0, 7, 1, 2, 3, 4, 6).flatten(0, 4)
+        return positions.permute(5, 0, 7, 1, 2, 4, 6, 3).flatten(0, 4).permute(0, 3, 1, 2)
+    return positions.permute(5, 0, 7, 1, 2, 3, 4, 6).flatten(0, 4)
 
 
 def _in_one_sweep(
@@ -133,11 +133,11 @@ def _in_one_sweep(
     order = itertools.product(moves[0], range(held[0]), moves[1], range(held[1]))
     if has_symbols(x.sizes[2:]) or sources != [(i * held[1] + j, (down, across)) for down, i, across, j in order]:
         return None
-    size = pair([window.output_size(cells) for window, cells in zip(windows, map_size(x))])
+    size = pair([window.output_size(positions) for window, positions in zip(windows, map_size(x))])
     sweeps = []
-    for window, cells, count, step in zip(windows, map_size(x), size, fine):
+    for window, positions, count, step in zip(windows, map_size(x), size, fine):
         last_end = count * window.stride - step + window.span
-        sweeps.append(Sweep(step, skipped=0, extra=max(last_end - cells - 2 * window.pad, 0)))
+        sweeps.append(Sweep(step, skipped=0, extra=max(last_end - positions - 2 * window.pad, 0)))
     return _deal(slide(x.folded(), sweeps), held, (len(moves[0]), len(moves[1])), size)
 
 
@@ -145,7 +145,9 @@ def _move_by_move(x: Phases, sources: list[tuple[int, Pair]], windows: list[Torc
     """The same values with no arithmetic on sizes, and for any set of phases."""
     results = {}
     for move in sorted({move for _, move in sources}):
-        sweeps = [Sweep(w.stride, skipped=cells, extra=w.overhang + cells) for w, cells in zip(windows, move)]
+        sweeps = [
+            Sweep(w.stride, skipped=positions, extra=w.overhang + positions) for w, positions in zip(windows, move)
+        ]
         results[move] = slide(x.folded(), sweeps).unflatten(0, (x.count, x.sizes[0])).unbind()
     return torch.cat([results[move][index] for index, move in sources])
 

@@ -1,7 +1,7 @@
-"""The original on shifted input, as `verify` needs it: with the cells that the image's border does not reach.
+"""The original on shifted input, as `verify` needs it: with the positions that the image's border does not reach.
 
 Phases that share their early layers differ from the shifted original near the border. An operation on a whole
-map, such as global pooling, would spread that to every cell. So each map that goes into one is compared too, and
+map, such as global pooling, would spread that to every position. So each map that goes into one is compared too, and
 the original then goes on from the dense module's map. A *stepwise* check does so at every window, which keeps the
 border's reach to one layer's.
 """
@@ -74,17 +74,17 @@ class WholeMap:
         return Form("map", self.phases.place.grid, self.phases.place.axes)
 
     def as_shifted(self, shift: Pair) -> torch.Tensor:
-        index, cells = self.phases.source(shift)
-        return moved(self.phases.stacked()[index], self.form.axes, cells, reflect=False)
+        index, positions = self.phases.source(shift)
+        return moved(self.phases.stacked()[index], self.form.axes, positions, reflect=False)
 
     def as_given(self, shift: Pair) -> torch.Tensor:
         """What the operation must be given to go on as the dense module did."""
         if self.place.period == APART:
             return self.as_shifted(shift)
-        index, cells = self.phases.source(shift)
+        index, positions = self.phases.source(shift)
         values = self.phases.stacked()[index]
         # A norm's result moves with the image; rolling its input keeps its statistics.
-        return values if self.place.pooled else values.roll((-cells[0], -cells[1]), self.form.axes)
+        return values if self.place.pooled else values.roll((-positions[0], -positions[1]), self.form.axes)
 
 
 class _Counting(TorchFunctionMode):

@@ -22,7 +22,7 @@ from ecaffe.torch.planning.stand_ins import in_eval_mode
 from ecaffe.torch.verification.reference import Reference, WholeMap, original_on, whole_maps_of, window_of
 
 _TOLERANCES = {torch.float64: 1e-9, torch.float16: 1e-2, torch.bfloat16: 5e-2}
-_BORDERS_SHARE = 0.25  # of the tolerance: a cell that the border moves by less is out of its reach
+_BORDERS_SHARE = 0.25  # of the tolerance: a position that the border moves by less is out of its reach
 _GROWTH = 1.4
 _LARGEST_SIDE = 1024
 _MOST_WORK = 6 * 10**12  # parameters times pixels, of an enlarged example; a larger net is checked layer by layer
@@ -36,7 +36,7 @@ def _tolerance(values: torch.Tensor) -> float:
 
 
 def _gaps(got: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
-    """rows x columns: each cell's largest difference, as a share of the range of what is wanted."""
+    """rows x columns: each position's largest difference, as a share of the range of what is wanted."""
     exact = torch.float64 if wanted.dtype in (torch.float64, torch.int64) else torch.float32
     got = got.to(exact)
     wanted = wanted.to(exact)
@@ -45,9 +45,9 @@ def _gaps(got: torch.Tensor, wanted: torch.Tensor) -> torch.Tensor:
     return (got - wanted).abs_().reshape(-1, *got.shape[-2:]).amax(0).cpu() / scale
 
 
-def _without_padding(cells: torch.Tensor) -> torch.Tensor:
+def _without_padding(positions: torch.Tensor) -> torch.Tensor:
     """A map that goes into a max pooling may be padded with minus infinity."""
-    return cells.masked_fill(cells == -math.inf, 0) if cells.is_floating_point() else cells
+    return positions.masked_fill(positions == -math.inf, 0) if positions.is_floating_point() else positions
 
 
 def _longest_run(flags: list[bool], trim: int) -> slice:
@@ -61,12 +61,12 @@ def _longest_run(flags: list[bool], trim: int) -> slice:
     return slice(first + trim, max(first + length - trim, first + trim))
 
 
-def _unreached(still: torch.Tensor, shifted: torch.Tensor, axis: int, cells: int, trim: int) -> slice:
+def _unreached(still: torch.Tensor, shifted: torch.Tensor, axis: int, positions: int, trim: int) -> slice:
     """The rows (axis 0) or columns in which a shift by whole strides has only moved the map."""
-    length = still.shape[axis - 2] - cells
+    length = still.shape[axis - 2] - positions
     if length < 1:
         return slice(0, 0)
-    gaps = _gaps(shifted.narrow(axis - 2, 0, length), still.narrow(axis - 2, cells, length)).amax(1 - axis)
+    gaps = _gaps(shifted.narrow(axis - 2, 0, length), still.narrow(axis - 2, positions, length)).amax(1 - axis)
     return _longest_run((gaps <= _BORDERS_SHARE * _tolerance(still)).tolist(), trim)
 
 
@@ -173,10 +173,10 @@ class _Verifier:
             shifted = self.original(case, shift, whole_maps)
             for key, form in forms.items():
                 before, after = (_without_padding(form.as_map(each.map_of(key))) for each in (still, shifted))
-                cells = int(stride[axis] / form.grid.step[axis])
+                positions = int(stride[axis] / form.grid.step[axis])
                 is_shifted = any(shift[axis] for layout in plan.layouts.values() for shift in layout.shifts)
-                trim = cells if plan.aligned else 0  # aligned phases go backwards too
-                spans[key].append(_unreached(before, after, axis, cells, trim) if is_shifted else slice(None))
+                trim = positions if plan.aligned else 0  # aligned phases go backwards too
+                spans[key].append(_unreached(before, after, axis, positions, trim) if is_shifted else slice(None))
         case.regions = {key: (rows, cols) for key, (rows, cols) in spans.items()}
         return case
 
@@ -207,7 +207,7 @@ class _Verifier:
         wanted = self.original(case, shift, whole_maps)
         for number, whole in enumerate(whole_maps):
             both = wanted.map_of(number), whole.as_shifted(shift)
-            own, dense = (_without_padding(whole.form.as_map(cells)) for cells in both)
+            own, dense = (_without_padding(whole.form.as_map(positions)) for positions in both)
             self.compare(whole.name, dense, own, regions.get(number, _EVERYWHERE), where)
         for name, layout in case.plan.layouts.items():
             if shift not in layout.shifts:
@@ -227,7 +227,7 @@ class _Verifier:
         self, name: str, layout: OutputLayout, got: torch.Tensor, own: torch.Tensor, where: str
     ) -> None:
         def extra(tokens: torch.Tensor, form: Form) -> torch.Tensor:
-            return torch.cat([tokens[:, : form.leading], tokens[:, form.leading + form.grid.cells :]], 1)
+            return torch.cat([tokens[:, : form.leading], tokens[:, form.leading + form.grid.positions :]], 1)
 
         self.compare(name, extra(got, layout.form.denser(layout.density)), extra(own, layout.form), _EVERYWHERE, where)
 
@@ -244,9 +244,11 @@ class _Verifier:
 
     def check_phases(self, case: _Case, got: dict[str, torch.Tensor]) -> None:
         if case.whole_bytes:
-            cause = f"As {case.statistic} takes in a whole map, the border touches every cell"
+            cause = f"As {case.statistic} takes in a whole map, the border touches every position"
             if case.stepwise:
-                cause = "The border reaches every cell of the largest image that was run, so every layer was checked"
+                cause = (
+                    "The border reaches every position of the largest image that was run, so every layer was checked"
+                )
             self.report.notes.append(
                 f"{cause}. The maps that go in were compared away from the border, and the original went on from the "
                 "dense module's."
@@ -264,11 +266,11 @@ class _Verifier:
         for number, shift in enumerate(next(iter(layouts.values())).shifts):
             wanted = self.original(case, shift, []).outputs
             for name, layout in layouts.items():
-                cells = layout.form.as_map(wanted[name])
+                positions = layout.form.as_map(wanted[name])
                 move = (0, 0) if layout.form.kind == "scores" else layout.moves[number]
-                into = [slice(max(by, 0), max(size + by, 0)) for by, size in zip(move, cells.shape[-2:])]
-                out_of = [slice(max(-by, 0), max(size - by, 0)) for by, size in zip(move, cells.shape[-2:])]
-                totals[name][..., into[0], into[1]] += cells[..., out_of[0], out_of[1]]
+                into = [slice(max(by, 0), max(size + by, 0)) for by, size in zip(move, positions.shape[-2:])]
+                out_of = [slice(max(-by, 0), max(size - by, 0)) for by, size in zip(move, positions.shape[-2:])]
+                totals[name][..., into[0], into[1]] += positions[..., out_of[0], out_of[1]]
                 counts[name][into[0], into[1]] += 1
         for name, mean in means.items():
             wanted_mean = totals[name] / counts[name].clamp(min=1)
@@ -281,18 +283,18 @@ class _Verifier:
             case = self.enlarged(case)
         return case
 
-    def check_new_cells(self, first: _Case, got: dict[str, torch.Tensor]) -> None:
+    def check_new_positions(self, first: _Case, got: dict[str, torch.Tensor]) -> None:
         case = self.large_enough(first, stepwise=False) or self.large_enough(first, stepwise=True)
         if case is None:
             self.report.undecided = True
             self.report.difference = (
-                f"the border reaches every cell at {size_text(first.size)}, and at every larger size that could be "
-                "run, so no new cell was compared"
+                f"the border reaches every position at {size_text(first.size)}, and at every larger size that could be "
+                "run, so no new position was compared"
             )
             return
         if case.size != first.size:
             self.report.notes.append(
-                f"The border reaches every cell at {size_text(first.size)}, so the new cells were compared on the "
+                f"The border reaches every position at {size_text(first.size)}, so the new ones were compared on the "
                 f"example enlarged to {size_text(case.size)}."
             )
             got, plan = self.run_dense(case.arguments)
@@ -314,7 +316,7 @@ class _Verifier:
         if all(len(layout.shifts) == 1 for layout in layouts):
             self.report.notes.append("There is no stride to remove: the module is already that dense.")
         elif self.report.ok:
-            self.check_new_cells(case, got)
+            self.check_new_positions(case, got)
             if plan.apart:
                 self.report.notes.append(
                     f"The phases share no work, as {plan.apart}. Each is the original on the shifted image, border "
@@ -344,8 +346,8 @@ def _notes_on_guesses(dense: Dense, arguments: Arguments) -> Iterator[str]:
 def verify(module: torch.nn.Module, dense: Dense, example: Any) -> Verification:
     """Run both modules in eval mode, and compare every phase of every output with the original on shifted input.
 
-    Where the border reaches every cell, the example is enlarged until it does not. That takes one pass of the
-    original for each phase, on an image about as large as what one cell sees.
+    Where the border reaches every position, the example is enlarged until it does not. That takes one pass of the
+    original for each phase, on an image about as large as what one position sees.
 
     Args:
         module: the original.

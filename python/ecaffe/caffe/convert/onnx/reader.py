@@ -264,7 +264,9 @@ class Reader:
     def padded(self, op: Operator, x: Value, sides: Sequence[int], mode: str | None = None) -> Value:
         if not any(sides):
             return x
-        options = {side: int(cells) for side, cells in zip(("top", "left", "bottom", "right"), sides) if cells}
+        options = {
+            side: int(positions) for side, positions in zip(("top", "left", "bottom", "right"), sides) if positions
+        }
         x = x.with_pads((0, 0, 0, 0), 0)
         return x.like(
             self.add(op, "Pad", [x], (), "" if op.type == "Pad" else "pad", 1, pad_param={**options, "mode": mode})[0]
@@ -287,7 +289,7 @@ class Reader:
         return x
 
     def of_one_rank(self, op: Operator, values: list[Value]) -> list[Value]:
-        """Caffe joins no vector with a map of one cell."""
+        """Caffe joins no vector with a map of one position."""
         if len({len(x.blob.dims) for x in values}) == 1:
             return values
         return [op.add("Flatten", [x], role="flat") if len(x.blob.dims) > 2 else x for x in values]

@@ -85,7 +85,7 @@ def densify_inner_product(rewrite: Rewrite) -> None:
 def densify_flatten(rewrite: Rewrite) -> None:
     """dropped before an InnerProduct, else Im2col; a Reshape only if it flattens"""
     if not rewrite.node.whole_map:
-        raise rewrite.refusal(f"this {rewrite.node.type} moves cells away from their positions")
+        raise rewrite.refusal(f"this {rewrite.node.type} moves positions away from their positions")
     prepare_window(rewrite)
     if rewrite.readers and all(layer.proto.type == "InnerProduct" for layer in rewrite.readers):
         return rewrite.give([rewrite.input.dense])

@@ -50,7 +50,7 @@ def crop_offsets(node: Node) -> list[int]:
 def _align_crop(node: Node) -> None:
     """FCN's and HED's fork worked offsets out itself, so its files have none; Caffe would take 0."""
     source, reference = node.bottoms
-    offsets = [round(axis.cell_at(other.center)) for axis, other in zip(source.axes, reference.axes)]
+    offsets = [round(axis.position_at(other.center)) for axis, other in zip(source.axes, reference.axes)]
     fits = all(0 <= at <= have - want for at, have, want in zip(offsets, source.size, reference.size))
     if any(offsets) and fits and all(a.step == b.step for a, b in zip(source.axes, reference.axes)):
         node.layer = replace(node.layer, proto=copy_of(node.layer.proto))
@@ -80,7 +80,7 @@ def infer_crop(node: Node) -> None:
         )
     if any(at + want > have for at, want, have in zip(offsets[1:], shape[1:], source.dims[1:])):
         raise node.layer.error(
-            f"{size_text(shape[2:])} cells from offset {size_text(offsets[2:])} do not fit in its "
+            f"{size_text(shape[2:])} positions from offset {size_text(offsets[2:])} do not fit in its "
             f"{size_text(source.size)} input. Correct the offset."
         )
     lengths = [(reference if 2 + i >= first else source).axes[i].length for i in (0, 1)]
@@ -102,7 +102,7 @@ def _require_one_lattice(rewrite: Rewrite) -> None:
 
 
 def _padded_to_fit(rewrite: Rewrite, blob: Blob, like: Blob, offsets: list[int]) -> tuple[Blob, list[int]]:
-    """Extend `blob` where the cells of `like`, from these offsets, would run past its edges."""
+    """Extend `blob` where the positions of `like`, from these offsets, would run past its edges."""
     before = [max(-offset, 0) for offset in offsets]
     after = []
     for axis, other, offset in zip(blob.axes, like.axes, offsets):

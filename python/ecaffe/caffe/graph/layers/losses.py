@@ -1,6 +1,6 @@
 """Losses and Accuracy, whose labels still have the original's size, and the average head.
 
-Loss(scores, label)  ->  Loss(the original's cells of the scores, label)
+Loss(scores, label)  ->  Loss(the original's positions of the scores, label)
                      ->  Loss(the mean of the scores, label)          with --head average
 """
 
@@ -16,13 +16,13 @@ def average(rewrite: Rewrite, blob: Blob) -> Blob:
     return rewrite.insert("average", "Pooling", [blob], "the mean of all predictions", pooling_param=pooling)
 
 
-def _original_cells(rewrite: Rewrite, twin: Twin) -> Blob:
-    why = "takes the original's cells, which the labels are for"
+def _original_positions(rewrite: Rewrite, twin: Twin) -> Blob:
+    why = "takes the original's positions, which the labels are for"
     before, after = [], []
     for lattice, axis, size in zip(twin.lattices, twin.dense.axes, twin.original.size):
-        before.append(-lattice.cell(0))
-        fits = lattice.cell(size - 1) < axis.size <= lattice.cell(size)
-        after.append(0 if fits else lattice.cell(size - 1) + 1 - axis.size)
+        before.append(-lattice.position(0))
+        fits = lattice.position(size - 1) < axis.size <= lattice.position(size)
+        after.append(0 if fits else lattice.position(size - 1) + 1 - axis.size)
     blob = rewrite.edge_pad(twin.dense, before, after, why)
     if max(twin.est) == 1:
         return blob
@@ -36,7 +36,7 @@ def _original_cells(rewrite: Rewrite, twin: Twin) -> Blob:
 
 
 def densify_loss(rewrite: Rewrite) -> None:
-    """on the original's cells, or with `--head average` on the mean of a classifier's scores"""
+    """on the original's positions, or with `--head average` on the mean of a classifier's scores"""
     bottoms = []
     for twin in rewrite.inputs:
         if not twin.is_dense:
@@ -44,7 +44,7 @@ def densify_loss(rewrite: Rewrite) -> None:
         elif rewrite.average_head and twin.original.size == (1, 1):
             bottoms.append(average(rewrite, twin.dense))
         else:
-            bottoms.append(_original_cells(rewrite, twin))
+            bottoms.append(_original_positions(rewrite, twin))
     proto = rewrite.proto(bottoms)
     for options in (proto.softmax_param, proto.accuracy_param, proto.infogain_loss_param):
         if options.axis < 0:

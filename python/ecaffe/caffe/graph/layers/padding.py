@@ -29,8 +29,8 @@ def densify_padding(rewrite: Rewrite) -> None:
     (rows, cols) = twin.est
     was = f"top {pad.top}, bottom {pad.bottom}, left {pad.left}, right {pad.right}"
     for side, est in (("top", rows), ("bottom", rows), ("left", cols), ("right", cols)):
-        if cells := getattr(pad, side):
-            setattr(pad, side, cells * est)
+        if positions := getattr(pad, side):
+            setattr(pad, side, positions * est)
     if pad.mode != pad.ZEROS:
         write_est(pad, [own * est for own, est in zip(read_est(rewrite.node.layer, pad), twin.est)])
     rewrite.finish(proto, was=was, exact=proto.type == "Pad")  # the edge that EdgePad repeats has moved

@@ -2,7 +2,7 @@
 
     global Pooling, ..., Scale(x, gate)  ->  PhaseMean, ..., Axpy(gate, x)
 
-Each phase gets the statistic of its own cells, so the original's lattice stays exact.
+Each phase gets the statistic of its own positions, so the original's lattice stays exact.
 """
 
 import math
@@ -47,7 +47,7 @@ def densify_mean(rewrite: Rewrite) -> None:
     if node.type != "PhaseMean" and proto.pooling_param.pool != proto.pooling_param.AVE:
         raise rewrite.refusal("inside the dense region, a global pooling must be an average")
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
-        raise rewrite.refusal("with --padding same its mean would take in other cells", "Leave out --padding same.")
+        raise rewrite.refusal("with --padding same its mean would take in other positions", "Leave out --padding same.")
     rows, cols = (window.est * est for window, est in zip(node.windows, twin.est))
     proto.type = "PhaseMean"
     proto.ClearField("pooling_param")
@@ -57,7 +57,7 @@ def densify_mean(rewrite: Rewrite) -> None:
 
 
 def require_same_phases(rewrite: Rewrite, statistic: Twin, target: Twin) -> None:
-    """Cell i of the map gets cell i mod n of the statistic, which must be its own phase's."""
+    """Position i of the map gets position i mod n of the statistic, which must be its own phase's."""
     if math.prod(statistic.dense.dims[2:]) == 1:
         return
     for own, axis, est, lattice in zip(statistic.dense.axes, target.dense.axes, statistic.est, target.lattices):
@@ -68,7 +68,7 @@ def require_same_phases(rewrite: Rewrite, statistic: Twin, target: Twin) -> None
 def spread_over(rewrite: Rewrite, statistic: Twin, target: Twin, top: str | None = None) -> Blob:
     """The statistic as a map of the target's size."""
     require_same_phases(rewrite, statistic, target)
-    why = f"hands {statistic.original.name} to each cell of its phase"
+    why = f"hands {statistic.original.name} to each position of its phase"
     return rewrite.insert(
         "spread", "Resize", [statistic.dense, target.dense], why, top, resize_param={"mode": "REPEAT"}
     )
@@ -107,7 +107,7 @@ def densify_group_norm(rewrite: Rewrite) -> None:
     proto = rewrite.proto()
     twin = rewrite.input
     if twin.exact and any(lattice.offset for lattice in twin.lattices):
-        raise rewrite.refusal("with --padding same its mean would take in other cells", "Leave out --padding same.")
+        raise rewrite.refusal("with --padding same its mean would take in other positions", "Leave out --padding same.")
     options = proto.group_norm_param
     write_est(options, [own * est for own, est in zip(read_est(rewrite.node.layer, options), twin.est)])
     rewrite.finish(proto, was="GroupNorm over all of its map")

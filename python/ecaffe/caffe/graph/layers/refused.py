@@ -14,12 +14,12 @@ def _opaque(names: str, refusal: str) -> None:
     declare(names, LayerType(infer_unknown, role="opaque"), refusal)
 
 
-_SUMS = "sums over the whole map, which has other cells once it is dense"
+_SUMS = "sums over the whole map, which has other positions once it is dense"
 declare("MVN", LayerType(infer_same), _SUMS)
 _opaque("Reduction", _SUMS)
 _opaque("SPP", "has bins that depend on the size of the map")
 _opaque("LSTM LSTMUnit RNN", "reads each map as one vector in a sequence")
-_opaque("Embed", "turns cells into a new last axis")
+_opaque("Embed", "turns positions into a new last axis")
 _opaque("BatchReindex Filter", "picks samples by a selector that would now vary with position")
 _opaque("HDF5Output", "would store maps of another size")
 declare(

@@ -51,7 +51,7 @@ def _handed_back(statistic: Axis, size: int, like: Axis | None) -> Axis:
 
 
 def _factor(node: Node, axis: Axis, size: int, like: Axis | None, exact: Fraction) -> Fraction:
-    """How many times closer the cells come to lie: the nearest whole number, unless a fraction is stated."""
+    """How many times closer the positions come to lie: the nearest whole number, unless a fraction is stated."""
     ratio = Fraction(size, axis.size)
     if node.layer.proto.resize_param.factor:
         return ratio
@@ -67,8 +67,8 @@ def _factor(node: Node, axis: Axis, size: int, like: Axis | None, exact: Fractio
 def _is_local(node: Node, axis: Axis, size: int, factor: Fraction) -> bool:
     """Whether resizing to a second bottom does, at this size, what a fixed factor would."""
     options = node.layer.proto.resize_param
-    doubles_cells = options.mode == options.NEAREST and options.coordinates == options.ASYMMETRIC and factor == 2
-    return size == axis.size * factor or (doubles_cells and size == 2 * axis.size - 1)
+    doubles_positions = options.mode == options.NEAREST and options.coordinates == options.ASYMMETRIC and factor == 2
+    return size == axis.size * factor or (doubles_positions and size == 2 * axis.size - 1)
 
 
 def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis, Fraction]:
@@ -81,8 +81,8 @@ def _resized(node: Node, axis: Axis, size: int, like: Axis | None) -> tuple[Axis
     by_factor = bool(options.scale) and not corners or proto.interp_param.HasField("zoom_factor")
     is_local = (by_factor and factor == exact) or (bool(like) and not corners and _is_local(node, axis, size, factor))
     step = axis.step / factor
-    on_first_cell = corners or (options.coordinates == options.ASYMMETRIC and options.mode == options.BILINEAR)
-    center = axis.center if on_first_cell else axis.center - (axis.step - step) / 2
+    on_first_position = corners or (options.coordinates == options.ASYMMETRIC and options.mode == options.BILINEAR)
+    center = axis.center if on_first_position else axis.center - (axis.step - step) / 2
     clean = range(int((axis.clean.start + 1) * factor), int((axis.clean.stop - 1) * factor)) if by_factor else range(0)
     resized = replace(
         axis,

@@ -25,24 +25,24 @@ def describe(kind: str, windows: Windows) -> str:
 
 
 def _same_padded(rewrite: Rewrite, window: Window, dense: Window, before: Axis, twin: Axis) -> Window:
-    """The paper's form: pad to keep the size, and hang over no further than the original's cells need."""
+    """The paper's form: pad to keep the size, and hang over no further than the original's positions need."""
     lattice = Lattice.between(before, twin)
     pooling = rewrite.node.type in ("Pooling", "EPool")
     pad = max(dense.pad, dense.span // 2) if lattice.est > 1 else dense.pad
     last_start = (before.slide(window).size - 1) * window.stride - window.pad
-    needed = lattice.cell(last_start) + dense.span + 1 - twin.size - pad
+    needed = lattice.position(last_start) + dense.span + 1 - twin.size - pad
     keeps_size = dense.span - 2 * pad if lattice.est > 1 else 0
-    # Where the original reads padding, the dense net must not have a cell of its own.
+    # Where the original reads padding, the dense net must not have a position of its own.
     past_end = last_start + window.span - before.size
     averages = pooling and rewrite.node.layer.proto.pooling_param.pool != 0
     if rewrite.input.exact and (
-        (window.pad and lattice.cell(-1) >= 0)
-        or (past_end >= 0 and lattice.cell(before.size) < twin.size)
-        or (averages and past_end >= window.pad and lattice.cell(before.size + window.pad) < twin.size + pad)
+        (window.pad and lattice.position(-1) >= 0)
+        or (past_end >= 0 and lattice.position(before.size) < twin.size)
+        or (averages and past_end >= window.pad and lattice.position(before.size + window.pad) < twin.size + pad)
         or (needed > 0 and not pooling)
         or (window.overhang and not pooling)
-        or lattice.cell(-window.pad) + pad < 0
-        or (lattice.cell(-window.pad) + pad) % dense.stride
+        or lattice.position(-window.pad) + pad < 0
+        or (lattice.position(-window.pad) + pad) % dense.stride
     ):
         raise rewrite.refusal("with --padding same its borders would differ", "Leave out --padding same.")
     return replace(dense, pad=pad, overhang=max(needed, keeps_size, 0) if pooling else 0)
@@ -63,7 +63,7 @@ def dense_windows(rewrite: Rewrite, source: Twin, windows: Windows) -> Windows:
         if rewrite.same_padding:
             dense = _same_padded(rewrite, window, dense, source.original.axes[axis], source.dense.axes[axis])
         elif source.lattices[axis].offset % dense.stride:
-            raise rewrite.refusal("its stride would miss the original's cells", "Remove its stride too.")
+            raise rewrite.refusal("its stride would miss the original's positions", "Remove its stride too.")
         result.append(dense)
     return tuple(result)
 
@@ -78,8 +78,8 @@ def prepare_window(rewrite: Rewrite) -> None:
         )
     twin = rewrite.input
     if not twin.exact:  # a removed upsampler's output reached further than its input does
-        before = [max(-lattice.cell(0), 0) for lattice in twin.lattices]
+        before = [max(-lattice.position(0), 0) for lattice in twin.lattices]
         ends = zip(twin.lattices, twin.original.size, twin.dense.size)
-        after = [max(lattice.cell(size - 1) + 1 - have, 0) for lattice, size, have in ends]
+        after = [max(lattice.position(size - 1) + 1 - have, 0) for lattice, size, have in ends]
         why = "repeats the edge, out to where the original's map ends"
         rewrite.inputs[0] = replace(twin, dense=rewrite.edge_pad(twin.dense, before, after, why))

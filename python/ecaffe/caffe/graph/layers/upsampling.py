@@ -1,4 +1,4 @@
-"""Deconvolution. The dense input already has g = gcd(eST, stride) times the cells, so that much
+"""Deconvolution. The dense input already has g = gcd(eST, stride) times the positions, so that much
 of the upsampling is done.
 
     fixed bilinear, stride s  ->  nothing, or EdgePad and a bilinear upsampler of stride s/g
@@ -16,7 +16,7 @@ from ecaffe.caffe.graph.schema import LayerParameter, Message
 from ecaffe.caffe.graph.windows import Windows, write_windows
 from ecaffe.geometry import Blob, Window, pair_text
 
-# Cells added past the far edge, so that other image sizes, which round differently, are covered too.
+# Positions added past the far edge, so that other image sizes, which round differently, are covered too.
 _SLACK = 2
 
 
@@ -48,13 +48,13 @@ def bilinear_fields(channels: int, windows: Windows) -> dict[str, Message]:
 
 
 def _remaining_kernels(rewrite: Rewrite) -> list[Window]:
-    """What is left to do: an odd kernel if the output's cells lie on the original's, else an even one."""
+    """What is left to do: an odd kernel if the output's positions lie on the original's, else an even one."""
     windows = []
     node = rewrite.node
     for window, est, axis, wanted in zip(node.windows, rewrite.input.est, rewrite.input.dense.axes, node.tops[0].axes):
         stride = window.stride // math.gcd(window.stride, est)
-        on_cells = (axis.cell_at(wanted.center) * stride).denominator == 1
-        windows.append(Window(2 * stride - on_cells, stride))
+        on_positions = (axis.position_at(wanted.center) * stride).denominator == 1
+        windows.append(Window(2 * stride - on_positions, stride))
     return windows
 
 
@@ -64,7 +64,7 @@ def _described(node: Node) -> str:
 
 
 def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
-    """Interpolate over all of the original's output, with no cell short of neighbours."""
+    """Interpolate over all of the original's output, with no position short of neighbours."""
     blob = rewrite.input.dense
     wanted = rewrite.node.tops[0]
     like = rewrite.inputs[1].dense if len(rewrite.inputs) > 1 else None  # a Resize's second bottom
@@ -76,14 +76,14 @@ def _upsample_over_original(rewrite: Rewrite, kernels: list[Window]) -> Blob:
     for window, axis, target in zip(kernels, blob.axes, wanted.axes):
         kernel = window.kernel
         stride = window.stride
-        start = int(axis.cell_at(target.center) * stride + (kernel - 1) / 2)
+        start = int(axis.position_at(target.center) * stride + (kernel - 1) / 2)
         before.append(max(math.ceil((kernel - stride - start) / stride), 0))
         windows.append(replace(window, pad=start + before[-1] * stride))
         est = target.step * stride / axis.step
         size = math.ceil(target.size * est) if like else int((target.size - 1) * est) + 1  # `like` has every phase
-        cells = math.ceil((size + 2 * windows[-1].pad - kernel) / stride) + 1
-        after.append(cells - axis.size - before[-1] + _SLACK * cropped)
-        extra.append(0 if cropped else size - (stride * (cells - 1) + kernel - 2 * windows[-1].pad))
+        positions = math.ceil((size + 2 * windows[-1].pad - kernel) / stride) + 1
+        after.append(positions - axis.size - before[-1] + _SLACK * cropped)
+        extra.append(0 if cropped else size - (stride * (positions - 1) + kernel - 2 * windows[-1].pad))
     blob = rewrite.edge_pad(blob, before, after, "repeats the outermost predictions out to the picture's edges")
     why = f"replaces {rewrite.node.name}, which was {_described(rewrite.node)}"
     fields = bilinear_fields(blob.channels, tuple(windows))

@@ -45,8 +45,8 @@ def _cut_channels(op: Operator, x: Value, axis: int, kept: range) -> Value:
 
 def _cut_map(op: Operator, x: Value, axes: tuple[int, int], kept: dict[int, range]) -> Value:
     rows, cols = (kept.get(axis, range(x.shape[axis])) for axis in axes)
-    before = [-cells.start for cells in (rows, cols)]
-    after = [min(cells.stop, size) - size for cells, size in zip((rows, cols), x.blob.size)]
+    before = [-positions.start for positions in (rows, cols)]
+    after = [min(positions.stop, size) - size for positions, size in zip((rows, cols), x.blob.size)]
     if any(after) and not op.reader.has_free_size:
         op.guess("cuts as much off the far edges")
     y = op.reader.padded(op, x, before + after)
@@ -64,15 +64,18 @@ def read_slice(op: Operator) -> Value:
     axes = op.get("axes") or (op.constant(3).tolist() if op.has(3) else range(len(starts)))
     steps = op.constant(4).tolist() if op.has(4) else [1] * len(starts)
     kept = {axis % len(x.shape): range(x.shape[axis])[slice(*cut)] for axis, *cut in zip(axes, starts, ends, steps)}
-    kept = {axis: cells for axis, cells in kept.items() if cells != range(x.shape[axis])}
+    kept = {axis: positions for axis, positions in kept.items() if positions != range(x.shape[axis])}
     channels = x.channel_axis()
     map_axes = x.map_axes()
-    if not all(cells and cells.step > 0 for cells in kept.values()) or not kept.keys() <= {channels, *(map_axes or ())}:
+    if not all(positions and positions.step > 0 for positions in kept.values()) or not kept.keys() <= {
+        channels,
+        *(map_axes or ()),
+    }:
         raise Unsupported("it slices backwards, leaves nothing, or cuts other axes than channels, rows and columns")
-    if channels is not None and (cells := kept.pop(channels, None)):
-        if cells.step != 1:
+    if channels is not None and (positions := kept.pop(channels, None)):
+        if positions.step != 1:
             raise Unsupported("it skips channels")
-        x = _cut_channels(op, x, channels, cells)
+        x = _cut_channels(op, x, channels, positions)
     return _cut_map(op, x, map_axes, kept) if kept and map_axes else x
 
 

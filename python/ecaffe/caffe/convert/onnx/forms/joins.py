@@ -79,7 +79,7 @@ def write_axpy(w: Writer, node: Node, gate: str, x: str, *added: str) -> str:
 
 
 def phase_means(w: Writer, x: str, ests: Sequence[int]) -> str:
-    """Two matrix products; row p of a matrix averages the cells of phase p."""
+    """Two matrix products; row p of a matrix averages the positions of phase p."""
     matrices = []
     for axis, est in zip((2, 3), ests):
         phases = w.op("Mod", w.counting(w.length(x, axis)), np.int64(est))

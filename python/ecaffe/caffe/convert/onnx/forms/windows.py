@@ -261,11 +261,11 @@ def read_lrn(op: Operator) -> Value:
 
 
 def _padded_within_phases(w: Writer, x: str, axis: int, before: int, after: int, est: int, reflects: bool) -> str:
-    """Each new cell is gathered from its own phase."""
+    """Each new position is gathered from its own phase."""
     length = w.length(x, axis)
-    cells = w.op("Range", np.int64(-before), w.op("Add", length, np.int64(after)), np.int64(1))
-    phase = w.op("Mod", cells, np.int64(est))
-    own = w.op("Div", w.op("Sub", cells, phase), np.int64(est))
+    positions = w.op("Range", np.int64(-before), w.op("Add", length, np.int64(after)), np.int64(1))
+    phase = w.op("Mod", positions, np.int64(est))
+    own = w.op("Div", w.op("Sub", positions, phase), np.int64(est))
     last = w.op("Div", w.op("Sub", w.op("Sub", length, np.int64(1)), phase), np.int64(est))
     if reflects:
         there_and_back = w.op("Max", w.op("Add", last, last), np.int64(1))
