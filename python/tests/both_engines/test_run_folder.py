@@ -2,17 +2,18 @@
 
 import json
 import os
+import resource
 import shutil
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
 import pytest
 
+import data_sets
 import ecaffe
+import killing
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.training import fine_tuning
 from ecaffe.images import charts
@@ -141,16 +142,88 @@ def test_a_comparison_that_trains_on_starts_its_later_stages_again(here, shapes_
     assert (baseline == start).all()
 
 
-def test_a_killed_run_resumes_on_pytorch_with_no_caffe(here, shapes_data, torch_backbones):
-    program = "import sys; sys.modules['caffe'] = None; from ecaffe.cli import main; sys.exit(main())"
-    options = f"--data {shapes_data} --backbone {torch_backbones}/vit --steps 160 --crop 32 --batch 2 --threads 1"
-    command = [sys.executable, "-c", program, "train", "segment", *options.split(), "--out"]
-    unbroken, killed = (subprocess.Popen([*command, name]) for name in ("unbroken", "run"))
-    run = Run("run", "torch")
-    while killed.poll() is None and len(run.history()) < 110:
-        time.sleep(0.001)
-    killed.kill()
-    assert (killed.wait(), unbroken.wait()) == (-signal.SIGKILL, 0) and list(run.snapshot_files()) == [100]
-    subprocess.run([*command, "run"], check=True)
-    assert run.weights.read_bytes() == Run("unbroken").weights.read_bytes()
-    assert json.loads(run.record_file.read_text())["engine"] == "torch"
+def test_more_steps_that_are_refused_leave_the_run_finished(train):
+    finished = train().weights.read_bytes()
+    shutil.rmtree("run/snapshots")
+    with pytest.raises(ecaffe.EcaffeError, match="no snapshot left"):
+        train(steps=9)
+    assert train().weights.read_bytes() == finished
+
+
+def test_every_file_follows_the_umask(train):
+    before = os.umask(0o027)
+    try:
+        train()
+    finally:
+        os.umask(before)
+    assert {path.stat().st_mode & 0o777 for path in Path("run").rglob("*") if path.is_file()} == {0o640}
+
+
+def test_a_changed_config_of_the_backbone_is_noticed(here, shapes_data, torch_backbones):
+    config = Path(shutil.copytree(torch_backbones / "vit", "vit"), "config.json")
+    ecaffe.train("segment", shapes_data, "run", backbone="vit", steps=1, crop=32)
+    config.write_text(json.dumps(json.loads(config.read_text()) | {"hidden_act": "relu"}))
+    with pytest.raises(ecaffe.EcaffeError, match="backbone's config changed"):
+        ecaffe.train("segment", shapes_data, "run", backbone="vit", steps=2, crop=32)
+
+
+def test_a_frozen_run_refuses_the_weights_of_a_fine_tuned_one():
+    stored = Path(__file__).parents[1] / "stored/0.3.0"
+    with pytest.raises(ecaffe.EcaffeError, match="holds a fine-tuned backbone"):
+        ecaffe.load(stored / "frozen", stored / "torch/weights.safetensors")
+
+
+@pytest.fixture(params=["caffe", "solver", "torch", "frozen", "refine"])
+def command(request, here, tiny_backbone, torch_backbones):
+    """A short run of each method."""
+    data_sets.folders(data_sets.Described(Path("set")))
+    train = "train segment --data set --steps 6"
+    if request.param == "solver":
+        ecaffe.train("segment", "set", "own", backbone=tiny_backbone, steps=1, batch=2, crop=32)
+        solver = Path("own/solver.prototxt")
+        solver.write_text(solver.read_text().replace("snapshot: 100", "snapshot: 2"))
+    return {
+        "caffe": f"{train} --engine caffe --backbone {tiny_backbone} --batch 2 --crop 32",
+        "solver": f"{train} --engine caffe --solver own/solver.prototxt --weights own/start.caffemodel",
+        "torch": f"{train} --backbone {torch_backbones}/vit --batch 2 --crop 32",
+        "frozen": f"{train} --backbone {torch_backbones}/vit --batch 64 --freeze",
+        "refine": f"refine {torch_backbones}/vit --pictures set/images --steps 6 --batch 2 --crop 32 --rate 0.01",
+    }[request.param].split()
+
+
+def test_every_method_resumes_from_kill_9_to_the_same_weights(command):
+    subprocess.run([sys.executable, killing.__file__, *command], check=True)
+
+    def result(folder):
+        return {path.relative_to(folder): path.read_bytes() for path in Run(folder).written("result")}
+
+    expected = result("unbroken")
+    killed = list(Path().glob("killed-*"))
+    assert expected
+    assert len(killed) == killing.KILLS
+    for folder in killed:
+        assert result(folder) == expected, folder
+        assert not list(folder.rglob(".partial-*")), folder
+
+
+def test_a_full_disk_is_a_clear_error_in_every_method_and_the_run_goes_on(cli, command):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (15_000, limits[1]))
+    try:
+        code, printed = cli(*command, "--out", "run")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert code == 2
+    assert "Free some space" in printed
+    assert cli(*command, "--out", "run")[0] == 0
+
+
+def test_too_little_memory_is_a_clear_error_in_every_method(cli, command, monkeypatch):
+    def exhausted(*_):
+        raise MemoryError
+        yield
+
+    monkeypatch.setattr("ecaffe.training.loop.prefetched", exhausted)
+    code, printed = cli(*command, "--out", "run")
+    assert code == 2
+    assert "run: out of memory. Use a smaller --crop or --batch" in printed

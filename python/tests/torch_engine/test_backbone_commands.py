@@ -11,6 +11,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tifffile
 import timm
 import torch
 import transformers
@@ -18,6 +19,7 @@ from PIL import Image
 from timm.models._hub import save_for_hf
 
 import ecaffe
+from ecaffe import images
 from ecaffe.torch import features, refine
 from ecaffe.torch.pixel_features.refinement import Refinement
 from torch_nets import assert_same, noise, reflected, small
@@ -122,6 +124,47 @@ def test_a_stopped_refinement_goes_on_to_the_same_weights_and_loads_in_transform
     assert Path("whole/preprocessor_config.json").read_text() == Path("vit/preprocessor_config.json").read_text()
     code, printed = cli("refine", "vit", "--pictures", photos, "-o", "vit", *QUICKLY)
     assert code == 2 and "it holds files but is no run folder" in printed
+
+
+def test_refine_notices_other_images_and_a_cut_result(cli, photos, vit):
+    command = "refine", "vit", "--pictures", photos, "-o", "out", *QUICKLY
+    cli(*command)
+    result = Path("out/model.safetensors")
+    whole = result.read_bytes()
+    result.write_bytes(whole[:100])
+    assert cli(*command)[0] == 0
+    assert result.read_bytes() == whole
+    assert not Path("out/snapshots").exists()
+
+    Image.open("photos/b.png").rotate(180).save("photos/b.png")
+    code, printed = cli(*command)
+    assert code == 2
+    assert "the training images changed" in printed
+
+
+@pytest.mark.parametrize("name, done", [("stopped", 2), ("finished", 4)])
+def test_a_folder_that_0_3_0_refined_goes_on(cli, here, name, done):
+    tests = Path(__file__).parents[1]
+    shutil.copytree(tests / "stored_refine" / name, "out")
+    for index in range(4):  # the images that it was trained on
+        image = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
+        images.write(f"photos/{index}.png", np.roll(image, 5 * index, 1) // np.uint8(index + 1))
+    options = "--pictures photos -o out --steps 4 --batch 2 --crop 16 --rate 0.01".split()
+    code, printed = cli("refine", tests / "stored/0.3.0/vit", *options)
+    assert code == 0
+    assert f"{done} of 4 steps were done already" in printed
+    load = transformers.AutoModel.from_pretrained
+    expected = load(tests / "stored_refine/finished").embeddings.position_embeddings
+    assert_same(load("out").embeddings.position_embeddings, expected, 1e-3)
+
+
+def test_the_features_command_takes_bands_and_frames_and_prints_no_control_code(cli, here, vit):
+    tifffile.imwrite("five.tif", np.zeros((32, 32, 5), np.uint8), planarconfig="contig", photometric="minisblack")
+    assert cli("features", "five.tif", "--model", "vit", "-o", "out", "--bands", "5,1,2")[0] == 0
+    Image.new("RGB", (32, 32)).save("two.gif", save_all=True, append_images=[Image.new("RGB", (32, 32), "red")])
+    _, printed = cli("features", "two.gif", "--model", "vit", "-o", "a\x1b[0m")
+    assert len(list(Path("a\x1b[0m").glob("*.npy"))) == 2
+    assert "\x1b" not in printed
 
 
 def test_both_commands_run_without_caffe_and_a_refined_timm_model_loads_in_timm(photos):
