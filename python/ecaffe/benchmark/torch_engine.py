@@ -45,6 +45,8 @@ def _contender(workload: TorchWorkload, name: str, side: int, device: str) -> ti
     model, forward = _model(workload, ours=name.startswith("ecaffe"))
     layout = torch.channels_last if name.endswith(_LAST) else torch.contiguous_format
     model.to(device, memory_format=layout).train(workload.trains)
+    if workload.compiled and name.startswith("ecaffe"):
+        forward = torch.compile(forward, fullgraph=True)
     x = torch.randn(1, 3, side, side).to(device, memory_format=layout)
     optimizer = torch.optim.SGD(model.parameters(), _RATE, momentum=0.9)
 

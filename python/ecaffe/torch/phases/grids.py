@@ -18,6 +18,9 @@ class Grid:
     size: Pair
     step: Steps  # pixels from one position to the next
 
+    def __hash__(self) -> int:
+        return hash(self.size)  # a fraction's hash is slow, and few grids of a pass share a size
+
     @property
     def positions(self) -> int:
         return self.size[0] * self.size[1]

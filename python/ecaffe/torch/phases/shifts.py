@@ -8,6 +8,7 @@ import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch.nn import functional
@@ -18,6 +19,7 @@ from ecaffe.torch.phases.symbols import example
 APART = (0, 0)  # the period of a tensor in which no shift stands for another
 
 
+@cache
 def common_period(*periods: Pair) -> Pair:
     return math.lcm(*(period[0] for period in periods)), math.lcm(*(period[1] for period in periods))
 
@@ -47,6 +49,13 @@ class Need:
         return self.period[0] % period[0] == 0 and self.period[1] % period[1] == 0
 
 
+@cache
+def _residue(shift: Pair, period: Pair, aligned: bool) -> Pair:
+    below = [(length - 1) // 2 if aligned else 0 for length in period]
+    rows, cols = ((shift[axis] + below[axis]) % period[axis] - below[axis] for axis in (0, 1))
+    return rows, cols
+
+
 class Shifts:
     """Those of one pass. A tensor holds only what the outputs that may come from it need."""
 
@@ -59,11 +68,7 @@ class Shifts:
 
     def residue(self, shift: Pair, period: Pair) -> Pair:
         """The shift that stands for this one in a tensor of the period."""
-        if period == APART:
-            return shift
-        below = [(length - 1) // 2 if self.aligned else 0 for length in period]
-        rows, cols = ((shift[axis] + below[axis]) % period[axis] - below[axis] for axis in (0, 1))
-        return rows, cols
+        return shift if period == APART else _residue(shift, period, self.aligned)
 
     def held(self, period: Pair) -> list[Pair]:
         if period not in self._held:

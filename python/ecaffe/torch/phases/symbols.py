@@ -21,7 +21,7 @@ def example(size: Any) -> Any:
 
 
 def example_shape(shape: Iterable[Any]) -> torch.Size:
-    return torch.Size([example(size) for size in shape])
+    return torch.Size([size if type(size) is int else example(size) for size in shape])
 
 
 def with_examples(tree: Any) -> Any:

@@ -9,15 +9,20 @@ import torch
 
 Arguments = tuple[tuple[Any, ...], dict[str, Any]]
 
+_CONTAINERS = (list, tuple, dict)
+
 
 def found_in(tree: Any, kind: Any = torch.Tensor) -> list[Any]:
-    if isinstance(tree, kind):
-        return [tree]
-    if isinstance(tree, dict):
-        tree = list(tree.values())
-    if isinstance(tree, list | tuple):
-        return [found for item in tree for found in found_in(item, kind)]
-    return []
+    """List the values of a kind in nested lists, tuples and dicts."""
+    if not isinstance(tree, _CONTAINERS) or isinstance(tree, kind):
+        return [tree] if isinstance(tree, kind) else []
+    found = []
+    for item in tree.values() if isinstance(tree, dict) else tree:
+        if isinstance(item, kind):
+            found.append(item)
+        elif isinstance(item, _CONTAINERS):
+            found += found_in(item, kind)
+    return found
 
 
 def _rebuilt(sequence: list[Any] | tuple[Any, ...], items: list[Any]) -> Any:

@@ -112,6 +112,8 @@ def corrected(planned: Plan, outcome: Outcome, output_forms: OutputForms) -> Pla
     found = plan_of(outcome, output_forms)
     if planned.apart:  # such a pass meets no obstacle
         return replace(found, apart=planned.apart)
+    if not found.apart:
+        return found
     reaches_an_output = APART in found.periods.values() or outcome.run.writes_by_position
     if found.aligned == planned.aligned and not reaches_an_output and has_users_hooks(outcome.run.module):
         return replace(found, apart="")  # what a hook does with a map leaves the sharing alone

@@ -139,7 +139,7 @@ class PhaseRunner:
         batch, _, height, width = example_shape(image_in(arguments).shape)
         at_once = self.request.at_once(batch * height * width, _takes_batch_statistics(module))
         for _ in range(3):  # a pass that meets what its plan did not foresee is run again
-            passes = plan.passes(at_once, has_users_hooks(module))
+            passes = plan.passes(at_once, hooked=plan.aligned and has_users_hooks(module))
             if len(passes) == 1:
                 result, plan = self._in_one_pass(module, arguments, plan, passes[0])
             else:

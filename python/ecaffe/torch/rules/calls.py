@@ -59,6 +59,8 @@ class Call:
 
     def on(self, *values: torch.Tensor) -> Any:
         """The operation, with plain tensors in the places of its inputs."""
+        if len(self.inputs) == 1 and self.args and self.args[0] is self.input:  # most layers
+            return self.function(values[0], *self.args[1:], **self.kwargs)
         given = iter(values)
         args, kwargs = substituted((self.args, self.kwargs), lambda _: next(given), Phases)
         return self.function(*args, **kwargs)

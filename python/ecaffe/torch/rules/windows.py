@@ -8,7 +8,6 @@ import itertools
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from fractions import Fraction
 from typing import Any
 
 import torch
@@ -54,7 +53,9 @@ Slide = Callable[[torch.Tensor, Sequence[Sweep]], torch.Tensor]
 
 
 def pair(value: Any) -> Pair:
-    first, last = (value[0], value[-1]) if isinstance(value, Sequence) else (value, value)
+    first, last = (value[0], value[-1]) if isinstance(value, (tuple, Sequence)) else (value, value)
+    if type(first) is int and type(last) is int:
+        return first, last
     return int(example(first)), int(example(last))
 
 
@@ -66,7 +67,7 @@ def as_map(call: Call) -> Place:
     """The place of an input that the operation takes as batch x channels x rows x columns."""
     place = call.input.place
     if place.axes == MAP_AXES or place.pooled:
-        return replace(place, uniform=frozenset())
+        return replace(place, uniform=frozenset()) if place.uniform else place
     if place.axes == TRANSPOSED:
         return replace(call.unordered(), axes=TRANSPOSED)
     place = call.unordered()
@@ -89,7 +90,8 @@ def on_maps(rule: Callable[[Call, Place], Any]) -> Callable[[Call], Any]:
 def strided_period(place: Place, stride: Pair) -> Pair:
     if place.grid is None:
         return APART
-    rows, cols = (Fraction(step * factor).numerator for step, factor in zip(place.grid.step, stride))
+    # The numerator of step * stride, without the slow arithmetic of fractions.
+    rows, cols = (step.numerator * n // math.gcd(n, step.denominator) for step, n in zip(place.grid.step, stride))
     return common_period(place.period, (rows, cols))
 
 
@@ -97,7 +99,9 @@ def regridded(result: Phases, before: Place, factors: Any) -> Phases:
     """The result, on a grid whose steps are those `before` times the factors."""
     if before.grid and not before.pooled:
         order = slice(None, None, -1 if before.axes == TRANSPOSED else 1)
-        grid = before.grid.scaled(pair(map_size(result)[order]), factors[order])
+        size = map_size(result)[order]
+        is_same_grid = size == before.grid.size and factors[0] == factors[1] == 1
+        grid = before.grid if is_same_grid else before.grid.scaled(pair(size), factors[order])
         result.place = replace(result.place, grid=result.run.atlas.add(grid))
     return result
 
