@@ -19,11 +19,13 @@ import time
 import traceback
 import warnings
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
 from ecaffe.datasets.categories import open_categories
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import quietly
@@ -95,7 +97,7 @@ def boxes(d: Any) -> None:
 READERS: dict[str, tuple[Callable[[Any], None], Callable[[Path], object]]] = {
     **{writer.__name__: (writer, open_segmentations) for writer in sets.WRITERS if writer is not sets.split_folders},
     "caffe_lists": (caffe_lists, open_categories),
-    "ages": (ages, open_ages),
+    "ages": (ages, partial(open_ages, val_only=False, choices=Choices())),
     "boxes": (boxes, lambda folder: open_boxes(folder, quietly)),
 }
 

@@ -28,7 +28,7 @@ def maps_of(folder: str) -> tuple[list[Blob], list[Node]]:
 
 def draw_map(axes: Axes, blob: Blob, original: Blob) -> None:
     lattice = Lattice.between(original.axes[0], blob.axes[0])
-    on_lattice = np.isin(np.arange(blob.size[0]), [lattice.cell(index) for index in range(original.size[0])])
+    on_lattice = np.isin(np.arange(blob.size[0]), [lattice.position(index) for index in range(original.size[0])])
     colours = ListedColormap([NEW, SHARED])
     axes.pcolormesh(np.outer(on_lattice, on_lattice), cmap=colours, vmin=0, vmax=1, edgecolors="white", linewidth=0.5)
     axes.set(xlim=(0, SIDE), ylim=(SIDE, 0), aspect="equal")

@@ -98,7 +98,7 @@ def outcome(name: str) -> Outcome:
     with torch.no_grad():
         timms = _timms_own(name, model, image)
     output_stride = 7 if re.search("patch14|p14", name) else 8
-    dense = ecaffe.torch.densify(model, output_stride, method="forward_features", maps=True)
+    dense = ecaffe.torch.densify(model, output_stride, method="forward_features", maps=True, align=False)
     try:
         report = ecaffe.torch.verify(model, dense, image)
         if not report.ok:  # random weights can magnify float32's rounding

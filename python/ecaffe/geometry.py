@@ -51,8 +51,28 @@ class Placement:
 
     def resized(self, old: int, new: int) -> "Placement":
         """On the same image, once it is resized from `old` pixels to `new`."""
-        scale = new / old
-        return Placement((self.first + 0.5) * scale - 0.5, self.step * scale)
+        return self.scaled(new / old)
+
+    def scaled(self, factor: float) -> "Placement":
+        return Placement((self.first + 0.5) * factor - 0.5, self.step * factor)
+
+
+def kernel_lean(energy: Sequence[float]) -> float:
+    """Return by how many taps a kernel's centre of mass lies past its middle, from its squared weights at each tap."""
+    total = sum(energy)
+    if not 0 < total < math.inf:
+        return 0
+    return sum(tap * weight for tap, weight in enumerate(energy)) / total - (len(energy) - 1) / 2
+
+
+def useful_lean(lean: float, first: float, stride: float) -> float:
+    """Return the part of the kernels' lean, in pixels, that makes up for where the windows put the first position.
+
+    ResNet-18's windows put it on pixel 0, and not on 15.5, the middle of its stride. Training on centred objects makes
+    its kernels lean 10 pixels towards there, and that is where its features fit labels best. Any other lean is noise.
+    """
+    to_middle = (stride - 1) / 2 - first
+    return min(max(lean, min(to_middle, 0)), max(to_middle, 0))
 
 
 def place_on_image(feature_map: "Array", placements: Sequence[Placement], size: Size) -> "Array":

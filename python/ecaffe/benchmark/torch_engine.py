@@ -32,13 +32,13 @@ def _model(workload: TorchWorkload, ours: bool) -> tuple[torch.nn.Module, Forwar
         model = transformers.Dinov2Model(
             transformers.Dinov2Config(hidden_size=384, num_attention_heads=6, image_size=518)
         )
-        dense = densify(model, 7, maps=True)
+        dense = densify(model, 7, maps=True, align=False)
         return model, (lambda x: dense(x).last_hidden_state) if ours else partial(_shifted_passes, model)
     options: dict[str, Any] = {"zero_init_last": False} if workload.model.startswith("resnet") else {}
     model = timm.create_model(workload.model, num_classes=0, output_stride=32 if ours else 8, **options)
     for part in model.modules():
         part.momentum = 0.0  # every round then computes the same
-    return model, densify(model, 8, method="forward_features") if ours else model.forward_features
+    return model, densify(model, 8, method="forward_features", align=False) if ours else model.forward_features
 
 
 def _contender(workload: TorchWorkload, name: str, side: int, device: str) -> timing.Timed:

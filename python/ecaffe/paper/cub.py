@@ -11,7 +11,7 @@ from ecaffe.geometry import size_text
 from ecaffe.paper.experiment import Experiment
 from ecaffe.paper.localization import boxes
 from ecaffe.paper.localization.cub import open_boxes
-from ecaffe.paper.localization.localizer import Localizer
+from ecaffe.paper.localization.localizer import Localizer, lean_of
 from ecaffe.paper.plan import seconds_for, typical_item
 from ecaffe.training.comparison import report, results
 
@@ -23,7 +23,9 @@ def _localizers(given: Experiment, weights: Path) -> dict[str, Localizer]:
     stored = pretrained.read_weights(weights)
     size = given.options.get("size")
     largest = given.options.get("component") != "all"
-    return {name: Localizer(prototxt.read(given.file(name, "deploy")), stored, size, largest) for name in PAPER}
+    nets = {name: prototxt.read(given.file(name, "deploy")) for name in PAPER}
+    lean = lean_of(nets["baseline"], stored)
+    return {name: Localizer(net, stored, size, largest, lean=lean) for name, net in nets.items()}
 
 
 def run(given: Experiment) -> str:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import torch
 
-from ecaffe.torch.loss import MARK, marked
 from ecaffe.torch.phases.symbols import example_shape, is_traced, untraced, with_examples
 from ecaffe.torch.phases.trees import Arguments, substituted
 from ecaffe.torch.planning.passes import image_in
@@ -46,16 +45,15 @@ def _why_not_captured(dense: Any, arguments: Arguments) -> str:
 @torch.compiler.disable
 def _call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     if not is_traced(image_in((args, kwargs))):
-        return dense._eager((args, kwargs))
+        return dense._engine.run(dense.module, (args, kwargs))[0]
     if cause := _why_not_captured(dense, (args, kwargs)):
         raise NotImplementedError(f"this dense module stays eager, as it {cause}")  # which breaks the graph
     # Caches that the module fills here must not keep tensors without data.
-    return marked(*dense._engine.run(stand_in(dense.module), (args, kwargs)))
+    return dense._engine.run(stand_in(dense.module), (args, kwargs))[0]
 
 
 def _opaque(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any], settings: list[Any]) -> Any:
-    result = _call(dense, args, kwargs)
-    return result, getattr(result, MARK, ())
+    return _call(dense, args, kwargs)
 
 
 # Where PyTorch lacks nonstrict_trace, the graph breaks around the module.
@@ -72,8 +70,4 @@ def captured_call(dense: Any, args: tuple[Any, ...], kwargs: dict[str, Any]) -> 
                 settings.append(value)
             elif isinstance(value, tuple):
                 settings += [item for item in value if isinstance(item, int)]
-    result, mark = _in_graph(dense, args, kwargs, settings)
-    if mark:
-        result = result.view_as(result)  # the compiler lets only its own tensors take an attribute
-        setattr(result, MARK, mark)
-    return result
+    return _in_graph(dense, args, kwargs, settings)

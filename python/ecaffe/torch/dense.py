@@ -8,12 +8,8 @@ import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.torch.compiling import captured_call
-from ecaffe.torch.loss import marked
 from ecaffe.torch.phases.grids import Pair
 from ecaffe.torch.phases.request import Request
-from ecaffe.torch.phases.symbols import is_traced
-from ecaffe.torch.phases.trees import Arguments
-from ecaffe.torch.planning.passes import image_in
 from ecaffe.torch.planning.runner import PhaseRunner
 from ecaffe.torch.rules.windows import pair
 
@@ -96,7 +92,7 @@ class Dense(torch.nn.Module):
     def extra_repr(self) -> str:
         request = self._request
         asked = f"density={_one_or_both(request.density)}" if request.density else f"output_stride={self.output_stride}"
-        return f"{asked}, align=True" if request.align else asked
+        return asked if request.align else f"{asked}, align=False"
 
     def __getattr__(self, name: str) -> Any:
         """The original's facts and parts, such as `out_channels`; but not its methods, which would not be dense."""
@@ -117,9 +113,6 @@ class Dense(torch.nn.Module):
         else:
             setattr(original, name, value)
 
-    def _eager(self, arguments: Arguments) -> Any:
-        return marked(*self._engine.run(self.module, arguments))
-
     def forward(self, *args: Any, **kwargs: Any) -> Any:
         if torch.compiler.is_dynamo_compiling():
             return captured_call(self, args, kwargs)
@@ -128,9 +121,7 @@ class Dense(torch.nn.Module):
                 "torch.jit.trace cannot follow a dense module.\n"
                 "Use torch.export.export, or torch.onnx.export(..., dynamo=True)."
             )
-        if is_traced(image_in((args, kwargs))):
-            return self._engine.run(self.module, (args, kwargs))[0]
-        return self._eager((args, kwargs))
+        return self._engine.run(self.module, (args, kwargs))[0]
 
 
 def whole_pair(name: str, value: Any) -> Pair:
@@ -156,7 +147,7 @@ def densify(
     output_stride: int | Pair | None = None,
     *,
     density: int | Pair | None = None,
-    align: bool = False,
+    align: bool = True,
     method: str = "forward",
     maps: bool = False,
     phases_at_once: int | None = None,
@@ -171,7 +162,7 @@ def densify(
         density: in place of `output_stride`: every output gets so many times its rows and columns, so a pyramid
             keeps its levels apart.
         align: lay the phases evenly about the original's positions, so that any resize or head that was right for the
-            original is right for the dense map. Without it, `[..., ::d, ::d]` is the original's output.
+            original is right for the dense map. With False, `[..., ::d, ::d]` is the original's output.
         method: the method to call, such as timm's "forward_features".
         maps: return tokens and channels-last outputs as batch x channels x rows x columns.
         phases_at_once: run so many phases at a time, to bound the memory.
@@ -184,7 +175,7 @@ def densify(
         to `output_stride` or finer gives the mean of its aligned phases, in the original's shape.
 
     Example:
-        dense = ecaffe.torch.densify(backbone, output_stride=8, align=True)
+        dense = ecaffe.torch.densify(backbone, output_stride=8)
         scores = torch.nn.functional.interpolate(head(dense(x)), x.shape[2:], mode="bilinear")
     """
     check_original(module, method, phases_at_once, "densify")

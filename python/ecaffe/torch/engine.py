@@ -49,7 +49,7 @@ class TorchEngine:
 
     def method(self, job: Job, run: Run, params: Hyperparameters) -> Method:
         if params.freeze:
-            return frozen_head.method(job, params, self._device, self._training_precision)
+            return frozen_head.method(job, run, params, self._device, self._training_precision)
         return fine_tuning.method(job, run, params, self._device, self._training_precision)
 
     def needs(self, job: Job, run: Run, each: Sequence[Hyperparameters]) -> list[Needs]:

@@ -108,9 +108,10 @@ def gradients(net, output):
     return torch.cat([gradient.flatten() for gradient in found if gradient is not None])
 
 
-def assert_equivalent(net, x, output_stride, density, **options):
+def assert_equivalent(net, x, output_stride, density, align=False, **options):
     rows, cols = density
-    wanted, dense = net(x), ecaffe.torch.densify(net, output_stride, **options)
+    wanted = net(x)
+    dense = ecaffe.torch.densify(net, output_stride, align=align, **options)
     got = dense(x)
     assert got.shape[2:] == (rows * wanted.shape[2], cols * wanted.shape[3]) and got.isfinite().all()
     assert_same(got[..., ::rows, ::cols], wanted)

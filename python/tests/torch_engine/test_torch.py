@@ -111,13 +111,13 @@ def test_it_returns_what_the_module_returns_with_each_map_at_the_output_stride()
         return {"maps": maps, "boxed": Result(third.permute(0, 2, 3, 1), "last"), "scores": (third.mean((2, 3)), 7)}
 
     net, x = Calling(forward, conv(3), conv(), conv()), noise(2, 3, 32, 48)
-    got, wanted = densify(net, 2)(x), net(x)
+    got, wanted = densify(net, 2, align=False)(x), net(x)
     assert [tuple(part.shape) for part in got["maps"]] == [(2, 4, 16, 24)] * 3
     assert got["boxed"].name == "last" and torch.equal(got["boxed"].features, got["maps"][2].permute(0, 2, 3, 1))
     assert got["scores"][0].shape == (2, 4, 4, 4) and got["scores"][1] == 7
     assert_same(got["scores"][0][..., 0, 0], wanted["scores"][0])
     assert_same(got["scores"][0][..., 1, 3], got["maps"][2][..., 1::4, 3::4].mean((2, 3)))
-    assert densify(net, 2, maps=True)(x)["boxed"].features.shape == (2, 4, 16, 24)
+    assert densify(net, 2, maps=True, align=False)(x)["boxed"].features.shape == (2, 4, 16, 24)
 
 
 def test_tokens_keep_their_class_token_and_become_maps_on_request():
@@ -125,19 +125,19 @@ def test_tokens_keep_their_class_token_and_become_maps_on_request():
         hidden_size=24, num_hidden_layers=1, num_attention_heads=2, patch_size=14
     )
     net, x = disturbed(transformers.Dinov2WithRegistersModel(config), 28), noise(1, 3, 42, 56)
-    wanted, got = net(pixel_values=x), densify(net, 7)(pixel_values=x)
+    wanted, got = net(pixel_values=x), densify(net, 7, align=False)(pixel_values=x)
     assert type(got) is type(wanted) and got.pooler_output.shape == (1, 24, 2, 2)
     assert_same(got.last_hidden_state[:, :5], wanted.last_hidden_state[:, :5])
-    maps = densify(net, 7, maps=True)(x).last_hidden_state
+    maps = densify(net, 7, maps=True, align=False)(x).last_hidden_state
     assert torch.equal(maps, got.last_hidden_state[:, 5:].mT.unflatten(2, (6, 8)))
     assert_same(maps[..., 1::2, ::2].flatten(2).mT, net(shifted(x, 7, 0)).last_hidden_state[:, 5:])
-    assert densify(net, 2, maps=True, phases_at_once=7)(x).last_hidden_state.shape == (1, 24, 21, 28)
+    assert densify(net, 2, maps=True, phases_at_once=7, align=False)(x).last_hidden_state.shape == (1, 24, 21, 28)
 
 
 def test_a_swin_classifier_has_a_set_of_scores_for_each_phase():
     net = timm.create_model("swin_tiny_patch4_window7_224", depths=(1,) * 4, embed_dim=24, img_size=96, num_classes=5)
     net, x = disturbed(net), noise(1, 3, 96, 96)
-    got = densify(net, 16)(x)
+    got = densify(net, 16, align=False)(x)
     assert got.shape == (1, 5, 2, 2)
     assert_same(got[..., 1, 0], net(shifted(x, 16, 0)))
 
@@ -158,9 +158,9 @@ def test_a_change_in_place_reaches_the_tensor_that_it_is_a_view_of():
 
 def test_phases_a_few_at_a_time_give_the_same_result_from_smaller_batches():
     net, x, batches = small(), noise(2, 3, 30, 33), []
-    whole = densify(net, 1)(x)
+    whole = densify(net, 1, align=False)(x)
     net[3].register_forward_pre_hook(lambda _, inputs: batches.append(inputs[0].count))
-    assert_same(densify(net, 1, phases_at_once=3)(x), whole)
+    assert_same(densify(net, 1, phases_at_once=3, align=False)(x), whole)
     assert max(batches) == 3
 
 
@@ -191,7 +191,7 @@ def into_plain(x):
 )
 def test_what_cannot_be_dense_is_refused_with_its_submodule_and_a_way_round(last, message):
     with pytest.raises(ecaffe.EcaffeError, match=message):
-        densify(nn.Sequential(small(), last()), 2)(noise(1, 3, 56, 56))
+        densify(nn.Sequential(small(), last()), 2, align=False)(noise(1, 3, 56, 56))
 
 
 @pytest.mark.filterwarnings("ignore:.*torch.jit.script")
@@ -205,7 +205,7 @@ def test_a_hint_settles_a_stride_that_the_sizes_leave_open():
         noise(1, 3, 10, 10),
     )
     with pytest.raises(ecaffe.EcaffeError, match="stride=32"):
-        densify(net, 2)(x)
+        densify(net, 2, align=False)(x)
     assert_equivalent(net, x, 2, (4, 4), stride=8)
 
 
@@ -213,16 +213,19 @@ def test_a_hint_settles_a_stride_that_the_sizes_leave_open():
     "call, message",
     [
         (
-            lambda: densify(small(), 3)(noise(1, 3, 16, 16)),
+            lambda: densify(small(), 3, align=False)(noise(1, 3, 16, 16)),
             "stride 8, which output stride 3 does not divide.\n.*4, 2, 1",
         ),
-        (lambda: densify(small(), 4, density=2), "both output_stride and density"),
-        (lambda: densify(small(), density=3)(noise(1, 3, 16, 16)), "stride 8, which density 3 does not divide"),
-        (lambda: densify(small(), 0), "output_stride is 0"),
-        (lambda: densify(small(), method="foward"), "Did you mean 'forward'"),
-        (lambda: densify(small().state_dict()), "Give a torch.nn.Module"),
-        (lambda: densify(small())(noise(3, 16, 16)), "no image"),
-        (lambda: densify(densify(small()))(noise(1, 3, 16, 16)), "dense one already"),
+        (lambda: densify(small(), 4, density=2, align=False), "both output_stride and density"),
+        (
+            lambda: densify(small(), density=3, align=False)(noise(1, 3, 16, 16)),
+            "stride 8, which density 3 does not divide",
+        ),
+        (lambda: densify(small(), 0, align=False), "output_stride is 0"),
+        (lambda: densify(small(), method="foward", align=False), "Did you mean 'forward'"),
+        (lambda: densify(small().state_dict(), align=False), "Give a torch.nn.Module"),
+        (lambda: densify(small(), align=False)(noise(3, 16, 16)), "no image"),
+        (lambda: densify(densify(small(), align=False), align=False)(noise(1, 3, 16, 16)), "dense one already"),
         (lambda: verify(small(), small(), noise(1, 3, 8, 8)), "not a dense module"),
     ],
 )
@@ -242,26 +245,43 @@ def test_the_phases_loss_is_the_originals_loss_on_each_shift():
             padded = functional.pad(scores[..., row::2, col::2], (1, 0, 1, 0), "replicate")
             moved = functional.interpolate(padded, scale_factor=4, mode="bilinear")[..., 4 - 2 * row :, 4 - 2 * col :]
             losses.append(functional.cross_entropy(moved[..., :20, :24], labels))
-    assert_same(phases_loss(scores, labels, stride=4, output_stride=2), sum(losses) / 4, 1e-6)
+    assert_same(phases_loss(scores, labels, stride=4, output_stride=2, align=False), sum(losses) / 4, 1e-6)
 
 
 @pytest.mark.parametrize("align", [False, True])
 def test_the_phases_loss_takes_the_strides_from_the_dense_module_and_any_criterion(align):
     net, x, wanted = conv(3, 16, 16), noise(1, 3, 64, 64), noise(1, 4, 64, 64)
     net.padding = (0, 0)
-    scores = densify(net, 8, align=align)(x)
+    dense = densify(net, 8, align=align)
+    scores = dense(x) * 1  # as behind a head
     losses = []
     for row, down in enumerate((-4, 4) if align else (0, 8)):
         for col, across in enumerate((-4, 4) if align else (0, 8)):
             padded = functional.pad(scores[..., row::2, col::2], (1, 1, 1, 1), "replicate")
             spread = functional.interpolate(padded, scale_factor=16, mode="bilinear")
             losses.append(functional.l1_loss(spread[..., 16 - down :, 16 - across :][..., :64, :64], wanted))
-    assert_same(phases_loss(scores, wanted, criterion=functional.l1_loss), sum(losses) / 4, 1e-6)
+    assert_same(phases_loss(scores, wanted, dense, criterion=functional.l1_loss), sum(losses) / 4, 1e-6)
 
 
-def test_the_phases_loss_does_not_take_coarser_scores_for_those_of_stride_8():
-    with pytest.raises(ecaffe.EcaffeError, match="output_stride="):
-        phases_loss(noise(1, 3, 14, 14), torch.zeros(1, 224, 224, dtype=torch.long))
+def test_the_phases_loss_takes_a_stride_for_each_axis():
+    scores = noise(1, 3, 8, 5)
+    labels = torch.randint(3, (1, 16, 40))
+    losses = []
+    for row in (0, 1):
+        padded = functional.pad(scores[..., row::2, :], (0, 0, 1, 1), "replicate")
+        spread = functional.interpolate(padded, scale_factor=(4, 8), mode="bilinear")
+        losses.append(functional.cross_entropy(spread[..., 5 - 2 * row :, :][..., :16, :], labels))
+    assert_same(phases_loss(scores, labels, stride=(4, 8), output_stride=(2, 8)), sum(losses) / 2, 1e-6)
+
+
+def test_the_phases_loss_assumes_no_strides():
+    dense = densify(small(), 4)
+    scores = dense(noise(1, 3, 32, 32))
+    labels = torch.zeros(1, 32, 32, dtype=torch.long)
+    with pytest.raises(ecaffe.EcaffeError, match="must know where the logits lie"):
+        phases_loss(scores, labels)
+    with pytest.raises(ecaffe.EcaffeError, match="has returned no map of 32.32"):
+        phases_loss(functional.interpolate(scores, 32), labels, dense)
 
 
 class Queries(nn.Module):
@@ -277,7 +297,7 @@ class Queries(nn.Module):
 @pytest.mark.parametrize("side", [64, 80, 160])
 def test_queries_are_no_map_even_where_a_map_has_as_many_positions(side):
     net, x = Queries().double(), noise(1, 3, side, side)
-    got = densify(net, 4)(x)
+    got = densify(net, 4, align=False)(x)
     assert got.shape == (1, 100, 8, 2, 2)
     assert_same(got[..., 1, 0], net(shifted(x, 4, 0)))
 
@@ -287,7 +307,7 @@ def test_attention_weights_are_no_map(side):
     sizes = {"hidden_size": 16, "intermediate_size": 16, "num_hidden_layers": 1, "num_attention_heads": 2}
     config = transformers.ViTConfig(**sizes, image_size=side, attn_implementation="eager")
     net, x = transformers.ViTModel(config).double().eval(), noise(1, 3, side, side)
-    (got,) = densify(net, 8)(x, output_attentions=True).attentions
+    (got,) = densify(net, 8, align=False)(x, output_attentions=True).attentions
     assert_same(got[..., 0, 1], net(shifted(x, 0, 8), output_attentions=True).attentions[0])
 
 
@@ -297,7 +317,7 @@ def test_a_map_that_was_transposed_while_its_order_was_lost_is_told_at_a_second_
         return y.flatten(2).softmax(2).view_as(y).transpose(2, 3)
 
     net, x = Calling(forward, conv(3)), noise(1, 3, 16, 16)
-    assert_same(densify(net, 1)(x)[..., 1::2, ::2], net(shifted(x, 0, 1)))
+    assert_same(densify(net, 1, align=False)(x)[..., 1::2, ::2], net(shifted(x, 0, 1)))
 
 
 class Masked(nn.Module):
@@ -311,7 +331,7 @@ class Masked(nn.Module):
 
 def test_a_mask_with_no_channel_axis_moves_with_the_image():
     net, x, mask = Masked(), noise(2, 3, 32, 40), torch.rand(2, 32, 40) > 0.5
-    dense = densify(net, 4)
+    dense = densify(net, 4, align=False)
     assert_same(dense(x, mask=mask)[..., 1::2, ::2], net(shifted(x, 4, 0), shifted(mask, 4, 0)))
     assert verify(net, dense, (x, mask))
 
@@ -319,29 +339,29 @@ def test_a_mask_with_no_channel_axis_moves_with_the_image():
 def test_a_stride_along_one_axis_is_refused_and_not_called_dense():
     net = Calling(lambda x, sound: sound(x[:, :, 0]).mT, nn.Conv1d(3, 4, 10, 5).double())
     with pytest.raises(ecaffe.EcaffeError, match=r"conv1d in 'parts.0'.*1-D and 3-D nets.*\n.*1 x k"):
-        densify(net, (1, 2))(noise(1, 3, 1, 200))
+        densify(net, (1, 2), align=False)(noise(1, 3, 1, 200))
 
 
 def test_a_detector_a_3d_net_and_a_loss_are_refused_as_such():
     detector = torchvision.models.detection.ssdlite320_mobilenet_v3_large(weights_backbone=None).eval()
     for images in ([torch.rand(3, 64, 64)], torch.rand(1, 3, 64, 64)):
         with pytest.raises(ecaffe.EcaffeError, match="whole detector.*\n.*backbone"):
-            densify(detector)(images)
+            densify(detector, align=False)(images)
     with pytest.raises(ecaffe.EcaffeError, match="3-D net.*\n.*frames"):
-        densify(nn.Conv3d(3, 3, 2, 2))(torch.rand(1, 3, 8, 8, 8))
+        densify(nn.Conv3d(3, 3, 2, 2), align=False)(torch.rand(1, 3, 8, 8, 8))
     loss = Calling(lambda x, a: functional.conv2d(functional.interpolate(a(x), (11, 9)), a[2].weight).sum(), small())
     with pytest.raises(ecaffe.EcaffeError, match="one number.*\n.*without labels"):
-        densify(loss, 2)(noise(1, 3, 32, 32))
+        densify(loss, 2, align=False)(noise(1, 3, 32, 32))
 
 
 def test_the_dense_module_tells_its_own_strides_and_follows_the_original():
     encoder, x = timm.create_model("resnet10t", features_only=True).eval(), torch.randn(1, 3, 64, 64)
-    for dense in (densify(encoder, 8), densify(encoder, density=2)):
+    for dense in (densify(encoder, 8, align=False), densify(encoder, density=2, align=False)):
         assert dense.feature_info.reduction() == [64 // level.shape[-1] for level in dense(x)]
     assert encoder.feature_info.reduction() == [2, 4, 8, 16, 32]
 
     net = timm.create_model("resnet10t").eval()
-    dense = densify(net, 16)
+    dense = densify(net, 16, align=False)
     dense(x)
     dense.fc = nn.Linear(dense.fc.in_features, 2)
     assert dense(x).shape == (1, 2, 2, 2) and net(x).shape == (1, 2)
@@ -355,7 +375,7 @@ def test_modules_and_state_dicts_that_0_2_0_saved_give_their_values():
         assert_same(dense(saved["picture"]), saved["outputs"][name], 1e-5)
     original = copy.deepcopy(saved["modules"]["map"].module)
     nn.init.zeros_(original[0].weight)
-    fresh = densify(original, 4)
+    fresh = densify(original, 4, align=False)
     fresh.load_state_dict(saved["state_dict"])
     assert_same(fresh(saved["picture"]), saved["outputs"]["map"], 1e-5)
 

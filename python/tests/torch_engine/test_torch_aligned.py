@@ -55,7 +55,7 @@ def test_a_resize_that_was_right_for_the_original_leaves_an_object_where_it_is()
         return float((rows * torch.arange(256)).sum() / rows.sum())
 
     assert centre(densify(net, 8, align=True)) == pytest.approx(119.5, abs=0.1)
-    assert centre(densify(net, 8)) == pytest.approx(119.5 - 12, abs=0.1)
+    assert centre(densify(net, 8, align=False)) == pytest.approx(119.5 - 12, abs=0.1)
     assert torch.equal(densify(net, 8, align=True)(torch.ones(1, 1, 64, 96)), torch.ones(1, 1, 8, 12))
 
 
@@ -97,11 +97,11 @@ def mean_over_shifts(net, x, shifts):
 @pytest.mark.parametrize("at_once", [None, 3])
 def test_a_module_that_upsamples_gives_the_mean_of_its_aligned_phases(at_once):
     net, x = nn.Sequential(small(), nn.Upsample(scale_factor=8, mode="bilinear")), noise(2, 3, 32, 48)
-    assert_same(densify(net, 4, phases_at_once=at_once)(x), mean_over_shifts(net, x, [-2, 2]))
-    assert_same(densify(net, density=4)(x), mean_over_shifts(net, x, [-3, -1, 1, 3]))
-    assert_same(densify(net, 8)(x), net(x))
+    assert_same(densify(net, 4, phases_at_once=at_once, align=False)(x), mean_over_shifts(net, x, [-2, 2]))
+    assert_same(densify(net, density=4, align=False)(x), mean_over_shifts(net, x, [-3, -1, 1, 3]))
+    assert_same(densify(net, 8, align=False)(x), net(x))
     with pytest.raises(ecaffe.EcaffeError, match="whole numbers, which have no mean"):
-        densify(nn.Sequential(net, Calling(lambda x: x.argmax(1))), 4)(x)
+        densify(nn.Sequential(net, Calling(lambda x: x.argmax(1))), 4, align=False)(x)
 
 
 def _upernet():
@@ -131,7 +131,7 @@ SEGMENTERS = {
 @torch.no_grad()
 def test_a_whole_segmenter_is_taken_as_it_is(name):
     (model, scores), x = SEGMENTERS[name](), noise(1, 3, 96, 96).float()
-    dense = densify(model.eval(), 16)
+    dense = densify(model.eval(), 16, align=False)
     assert_same(scores(dense(x)), mean_over_shifts(lambda x: scores(model(x)), x, [-8, 8]), 1e-4)
     assert verify(model, dense, x)
 
@@ -140,4 +140,4 @@ def test_a_whole_segmenter_is_taken_as_it_is(name):
 def test_torchvisions_segmenter_at_a_size_that_its_stride_does_not_divide():
     model = torchvision.models.segmentation.lraspp_mobilenet_v3_large(weights_backbone=None).eval()
     x = noise(1, 3, 75, 90).float()
-    assert_same(densify(model)(x)["out"], mean_over_shifts(lambda x: model(x)["out"], x, [-4, 4]), 1e-4)
+    assert_same(densify(model, align=False)(x)["out"], mean_over_shifts(lambda x: model(x)["out"], x, [-4, 4]), 1e-4)

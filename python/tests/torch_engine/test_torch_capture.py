@@ -34,7 +34,7 @@ def dinov2():
 
 def test_a_transformer_takes_one_call_for_all_phases_of_each_layer():
     net, x = dinov2().eval(), noise(1, 3, 28, 42).float()
-    dense = densify(net, 7, maps=True)
+    dense = densify(net, 7, maps=True, align=False)
     dense(x)
 
     def products(call):
@@ -80,7 +80,7 @@ class Tunable(nn.Module):
 )
 def test_an_edit_between_two_calls_is_followed(edit, monkeypatch):
     net, x = Tunable(), noise(1, 3, 32, 32)
-    dense = densify(net, 4)
+    dense = densify(net, 4, align=False)
     before = dense(x)
     edit(net, monkeypatch)
     assert_same(dense(x)[..., ::2, ::2], net(x))
@@ -112,7 +112,7 @@ def test_a_compiled_module_is_one_graph_with_the_same_gradients_that_follows_mod
     compiled = torch.compile(dense, backend=keeping(graphs), fullgraph=True)
     assert_same(gradients(net, compiled(x)), gradients(net, dense(x)))
     assert len(graphs) == 1 and graphs[0].count("aten.convolution") >= 2
-    assert_same(phases_loss(compiled(x), labels), phases_loss(dense(x), labels))
+    assert_same(phases_loss(compiled(x), labels, compiled), phases_loss(dense(x), labels, dense))
     compiled.train()
     net[1].eps = 0.5
     assert_same(compiled(x), dense(x))
@@ -121,7 +121,7 @@ def test_a_compiled_module_is_one_graph_with_the_same_gradients_that_follows_mod
 
 
 def test_a_compiled_transformer_returns_its_own_kind_of_output():
-    dense, x = densify(dinov2().eval(), 7), noise(1, 3, 28, 42).float()
+    dense, x = densify(dinov2().eval(), 7, align=False), noise(1, 3, 28, 42).float()
     got, wanted = torch.compile(dense, backend=keeping(graphs := []), fullgraph=True)(pixel_values=x), dense(x)
     assert type(got) is type(wanted) and len(graphs) == 1 and "layer_norm" in graphs[0]
     assert_same(got.last_hidden_state, wanted.last_hidden_state, 1e-5)
@@ -129,13 +129,15 @@ def test_a_compiled_transformer_returns_its_own_kind_of_output():
 
 def test_under_the_compiler_a_module_with_hooks_or_a_state_stays_eager():
     net, x, seen = nn.Sequential(small(), Counting()), noise(1, 3, 32, 32), []
-    compiled = torch.compile(nn.Sequential(densify(net, 4), nn.Identity()), backend="aot_eager")
+    compiled = torch.compile(nn.Sequential(densify(net, 4, align=False), nn.Identity()), backend="aot_eager")
     assert_same(2 * compiled(x), compiled(x))
-    drawing = torch.compile(densify(nn.Sequential(small(), Calling(lambda y: y * random.random())), 4), backend="eager")
+    drawing = torch.compile(
+        densify(nn.Sequential(small(), Calling(lambda y: y * random.random())), 4, align=False), backend="eager"
+    )
     assert not torch.equal(drawing(x), drawing(x))
     hooked = small()
     hooked[0].register_forward_hook(lambda *_: seen.append(1))
-    compiled = torch.compile(densify(hooked, 4), backend="aot_eager")
+    compiled = torch.compile(densify(hooked, 4, align=False), backend="aot_eager")
     compiled(x), compiled(x)
     assert len(seen) == 2
 
@@ -155,7 +157,7 @@ def segmenter():
     return Calling(lambda x, body: functional.interpolate(body(x), x.shape[2:], mode="bilinear"), plain())
 
 
-@pytest.mark.parametrize("make, options", [(excited, {}), (plain, {"align": True}), (segmenter, {})])
+@pytest.mark.parametrize("make, options", [(excited, {"align": False}), (plain, {}), (segmenter, {})])
 def test_a_cnn_exports_with_a_free_batch_height_and_width(make, options, tmp_path):
     dense, free = densify(make().float().eval(), 8, **options), torch.export.Dim.DYNAMIC
     example, shapes = noise(2, 3, 96, 128).float(), (({0: torch.export.Dim("batch"), 2: free, 3: free},),)
@@ -180,4 +182,4 @@ def test_a_transformer_exports_to_onnx_with_a_free_batch(tmp_path):
 @pytest.mark.filterwarnings("ignore:.*torch.jit.trace")
 def test_torchscripts_tracer_is_sent_to_the_exporter():
     with pytest.raises(ecaffe.EcaffeError, match="torch.export"):
-        torch.jit.trace(densify(small(), 2), noise(1, 3, 32, 32))
+        torch.jit.trace(densify(small(), 2, align=False), noise(1, 3, 32, 32))

@@ -16,7 +16,7 @@ import ecaffe
 from basics import assert_close
 from ecaffe import images
 from ecaffe.datasets import shapes
-from ecaffe.torch.inference.net import Net, centre_of
+from ecaffe.torch.inference.net import Net
 from ecaffe.torch.pixel_features.last_map import backbone_of
 from ecaffe.torch.training import feature_store
 from ecaffe.training.run import Run
@@ -37,7 +37,7 @@ def test_a_head_on_a_real_frozen_backbone_learns_and_sees_each_image_once(here, 
 def test_the_first_position_is_found_where_the_architecture_puts_it(name, centre):
     torch.manual_seed(0)
     model = timm.create_model(name).eval()
-    assert centre_of(backbone_of(model, None, None)) == centre
+    assert backbone_of(model, None, None).first == (centre, centre)
 
 
 def test_a_comparison_gives_the_weights_back_to_timm_and_exports(here, shapes_data, torch_backbones):

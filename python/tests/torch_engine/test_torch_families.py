@@ -34,7 +34,7 @@ def test_a_family_gives_the_originals_values_and_gradients_on_the_lattice(family
 def test_every_phase_of_a_transformer_is_the_original_on_the_shifted_image(family):
     net, x, step = backbone(family), noise(1, 3, 112, 96), 7 if family == "dinov2" else 8
     with torch.no_grad():
-        got, density = ecaffe.torch.densify(net, step)(x), STRIDES.get(family, 32) // step
+        got, density = ecaffe.torch.densify(net, step, align=False)(x), STRIDES.get(family, 32) // step
         for row, col in ((0, 1), (density - 1, 0), (1, density - 1)):
             assert_same(got[..., row::density, col::density], net(shifted(x, row * step, col * step)))
 

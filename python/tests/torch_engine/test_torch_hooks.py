@@ -38,15 +38,15 @@ def test_a_hook_fires_once_a_call_and_dense_of_gives_that_layers_dense_map(net, 
 
 def test_a_hook_fires_once_in_a_first_call_too_and_what_it_computes_changes_nothing(net):
     seen, x = [], noise(1, 3, 32, 32)
-    wanted = densify(net, 2)(x)
+    wanted = densify(net, 2, align=False)(x)
     net[2].register_forward_hook(lambda _, __, output: seen.append(output.flatten(2).softmax(2)))
-    assert torch.equal(densify(net, 2)(x), wanted) and len(seen) == 1
+    assert torch.equal(densify(net, 2, align=False)(x), wanted) and len(seen) == 1
 
 
 def test_a_loss_from_dense_of_trains_as_one_from_the_output_and_one_without_it_is_refused(net):
     x, seen = noise(1, 3, 32, 32), outputs_of(net[2])
-    y = densify(net, 2)(x)
-    assert_same(gradients(net, dense_of(seen[0])), gradients(net, densify(net[:3], 2)(x)))
+    y = densify(net, 2, align=False)(x)
+    assert_same(gradients(net, dense_of(seen[0])), gradients(net, densify(net[:3], 2, align=False)(x)))
     with pytest.raises(ecaffe.EcaffeError, match="backward is asked.*\n.*dense_of"):
         (y.mean() + seen[0].mean()).backward()
     with pytest.raises(ecaffe.EcaffeError, match="numpy is asked.*\n.*dense_of"):
@@ -55,7 +55,7 @@ def test_a_loss_from_dense_of_trains_as_one_from_the_output_and_one_without_it_i
 
 def test_an_activations_gradient_can_be_kept_or_hooked(net):
     seen, hooked, weights = outputs_of(net[4]), [], noise(1, 4, 16, 16)
-    y = densify(net, 2)(noise(1, 3, 32, 32))
+    y = densify(net, 2, align=False)(noise(1, 3, 32, 32))
     seen[0].retain_grad()
     seen[0].register_hook(hooked.append)
     (y * weights).sum().backward()
@@ -71,19 +71,19 @@ def test_a_hook_that_changes_a_gradient_sees_the_originals_axes():
         return b(y)
 
     net, x = Calling(forward, conv(3), conv()), noise(2, 3, 32, 32)
-    assert_same(gradients(net, densify(net, 1)(x)[..., ::4, ::4]), gradients(net, net(x)))
+    assert_same(gradients(net, densify(net, 1, align=False)(x)[..., ::4, ::4]), gradients(net, net(x)))
 
 
 def test_a_backward_hook_is_refused_by_name(net):
     net[2].register_full_backward_hook(lambda *_: None)
     with pytest.raises(ecaffe.EcaffeError, match="'2'.*backward hook"):
-        densify(net, 2)(noise(1, 3, 32, 32))
+        densify(net, 2, align=False)(noise(1, 3, 32, 32))
 
 
 def test_hooks_that_compute_are_followed(net):
     x = noise(1, 3, 64, 64)
     net[2].register_forward_hook(lambda _, __, output: output[..., ::2, ::2])
     nn.utils.spectral_norm(net[0]).eval()
-    assert_same(densify(net, 4)(x)[..., ::4, ::4], net(x))
+    assert_same(densify(net, 4, align=False)(x)[..., ::4, ::4], net(x))
     encoder = timm.create_model("resnet10t", features_only=True, feature_cls="hook").double().eval()
-    assert_same(densify(encoder, 16)(x)[-1][..., ::2, ::2], encoder(x)[-1])
+    assert_same(densify(encoder, 16, align=False)(x)[-1][..., ::2, ::2], encoder(x)[-1])

@@ -114,3 +114,40 @@ def test_every_phase_is_the_original_on_the_shifted_image_or_the_module_is_refus
     shifts = [number * step - align * (3 * step // 2) for number in range(4)]
     for (row, down), (col, across) in itertools.product(enumerate(shifts), repeat=2):
         assert_same(got[..., row::4, col::4], net(x.roll((-down, -across), (2, 3))))
+
+
+SUMMARIES = [
+    lambda x: x.flatten(1),
+    lambda x: x.mean((2, 3)),
+    lambda x: x.amax((2, 3)),
+    lambda x: functional.adaptive_avg_pool2d(x, 1).flatten(1),
+    lambda x: functional.adaptive_max_pool2d(x, 2).flatten(1),
+    lambda x: x.flatten(2).mT.relu().flatten(1),
+]
+JOINS = [
+    lambda parts: torch.cat(parts, 1),
+    lambda parts: parts[0][:, :4] + parts[1][:, -4:],
+    lambda parts: torch.stack([part.square().sum(1) for part in parts], 1),
+]
+
+
+@settings(max_examples=60)
+@given(
+    st.lists(st.sampled_from(SUMMARIES), min_size=2, max_size=2), st.sampled_from(JOINS), st.booleans(), st.booleans()
+)
+@torch.no_grad()
+def test_two_stages_that_are_flattened_or_pooled_and_joined_have_every_phase(summaries, join, late_first, align):
+    def forward(x, stem, down):
+        early = stem(x)
+        parts = [summary(stage) for summary, stage in zip(summaries, (early, down(early)))]
+        return join(parts[::-1] if late_first else parts)
+
+    torch.manual_seed(0)
+    net = Calling(forward, nn.Conv2d(3, 4, 2, 2, bias=False), nn.Sequential(layer(2), layer(2))).double()
+    x = torch.zeros(2, 3, SIDE, SIDE, dtype=torch.float64)
+    x[..., CONTENT, CONTENT] = noise(2, 3, 16, 16)
+    got = densify(net, 2, align=align)(x)
+    shifts = [2 * number - 3 * align for number in range(4)]
+    assert got.shape[2:] == (4, 4)
+    for (row, down), (col, across) in itertools.product(enumerate(shifts), repeat=2):
+        assert_same(got[..., row, col], net(x.roll((-down, -across), (2, 3))))

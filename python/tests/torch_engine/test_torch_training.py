@@ -23,8 +23,8 @@ def resnet():
     return disturbed(timm.create_model("resnet10t", channels=(8, 8, 16, 16), stem_width=8, drop_path_rate=0.5))
 
 
-def features(net, **options):
-    return densify(net, 8, method="forward_features", **options)
+def features(net, align=False, **options):
+    return densify(net, 8, method="forward_features", align=align, **options)
 
 
 def test_training_the_dense_module_trains_the_original(resnet):
@@ -80,7 +80,7 @@ def test_autocast_computes_in_bfloat16_and_reaches_every_weight(resnet):
 @pytest.mark.parametrize("name", ["resnet10t", "test_vit"])
 def test_gradient_checkpointing_gives_the_same_gradients(name):
     net, x = disturbed(timm.create_model(name), 160), noise(1, 3, 160, 160)
-    dense = densify(net, 16 if name == "resnet10t" else 8, method="forward_features")
+    dense = densify(net, 16 if name == "resnet10t" else 8, method="forward_features", align=False)
     wanted = gradients(net, dense(x))
     net.set_grad_checkpointing()
     assert_same(gradients(net, dense(x)), wanted)
@@ -89,7 +89,7 @@ def test_gradient_checkpointing_gives_the_same_gradients(name):
 def test_reentrant_checkpointing_is_refused_before_it_loses_a_gradient():
     net = Calling(lambda x, layer: checkpoint(layer, x, use_reentrant=True), nn.Conv2d(3, 3, 3, 2))
     with pytest.warns(UserWarning), pytest.raises(ecaffe.EcaffeError, match="use_reentrant=False"):
-        densify(net, 1)(torch.randn(1, 3, 8, 8))
+        densify(net, 1, align=False)(torch.randn(1, 3, 8, 8))
 
 
 def test_it_is_copied_saved_and_moved_like_any_module(resnet):
@@ -133,7 +133,7 @@ def test_two_ranks_get_the_gradient_of_the_whole_batch(tmp_path, monkeypatch):
 def test_two_threads_that_make_their_first_call_leave_the_mode_alone():
     modes = []
     net = Calling(lambda x, a: modes.append(net.training) or a(x), small()).train()
-    dense = densify(net, 2)
+    dense = densify(net, 2, align=False)
     threads = [threading.Thread(target=dense, args=(noise(1, 3, 32, 32),)) for _ in range(2)]
     for thread in threads:
         thread.start()
@@ -150,7 +150,7 @@ def test_running_statistics_move_once_a_call():
         assert net[1].num_batches_tracked == calls
     net[1].eval()
     with pytest.raises(ecaffe.EcaffeError, match="InstanceNorm in training mode"):
-        densify(net, 1, phases_at_once=1)(noise(2, 3, 16, 16))
+        densify(net, 1, phases_at_once=1, align=False)(noise(2, 3, 16, 16))
 
 
 def test_an_output_that_only_training_has_is_dense_too():
@@ -163,4 +163,4 @@ def test_an_output_that_only_training_has_is_dense_too():
             y = self.body(x)
             return (y, self.extra(y)) if self.training else y
 
-    assert [y.shape[2:] for y in densify(Auxiliary(), 4)(noise(1, 3, 64, 64))] == [(16, 16)] * 2
+    assert [y.shape[2:] for y in densify(Auxiliary(), 4, align=False)(noise(1, 3, 64, 64))] == [(16, 16)] * 2

@@ -65,7 +65,7 @@ def test_a_fault_before_a_statistic_is_found_in_the_map_that_goes_into_it(monkey
     monkeypatch.setattr(
         "ecaffe.torch.rules.windows._deal", lambda maps, held, new, size: torch.cat([maps[..., ::2, ::2]] * 4)
     )
-    assert "the map that adaptive_avg_pool2d takes" in verify(net, densify(net, 4), x).summary()
+    assert "the map that adaptive_avg_pool2d takes" in verify(net, densify(net, 4, align=False), x).summary()
 
 
 def test_the_example_is_enlarged_until_some_positions_are_beyond_the_borders_reach_and_no_nan_goes_in():
@@ -74,23 +74,23 @@ def test_the_example_is_enlarged_until_some_positions_are_beyond_the_borders_rea
     net.register_forward_pre_hook(
         lambda _, inputs: seen.append(type(inputs[0]) is torch.Tensor and inputs[0].isnan().any())
     )
-    report = verify(net, densify(net, 2), noise(1, 3, 32, 32))
+    report = verify(net, densify(net, 2, align=False), noise(1, 3, 32, 32))
     assert report.ok and "enlarged to" in report.notes[0] and len(seen) > 16 and not any(seen)
 
 
 def test_a_module_of_one_size_is_checked_layer_by_layer_and_is_not_called_equivalent_if_that_fails_too():
     net, x = of_one_size(48), noise(1, 3, 48, 48)
-    report = verify(net, densify(net, 2), x)
+    report = verify(net, densify(net, 2, align=False), x)
     assert report.ok and "every layer was checked" in report.notes[0]
     net = of_one_size(16)
-    report = verify(net, densify(net, 2), x[..., :16, :16])
+    report = verify(net, densify(net, 2, align=False), x[..., :16, :16])
     assert not report and report.summary().startswith("NOT shown to be equivalent: the border reaches every position")
 
 
 def test_whole_maps_that_would_not_fit_in_memory_are_compared_phase_by_phase(monkeypatch):
     monkeypatch.setattr("ecaffe.torch.verification.verifier._MOST_BYTES", 1)
     net, x = excited(), noise(1, 3, 64, 64)
-    dense = densify(net, 2)
+    dense = densify(net, 2, align=False)
     assert verify(net, dense, x).blobs[0].shifted_positions >= 15
     dense.register_forward_hook(lambda _, __, y: y.unflatten(3, (-1, 4))[..., [0, 1, 3, 2]].flatten(3))
     assert "shifted by 0x4" in verify(net, dense, x).summary()
@@ -98,19 +98,19 @@ def test_whole_maps_that_would_not_fit_in_memory_are_compared_phase_by_phase(mon
 
 def test_other_weights_swapped_phases_and_nan_fail():
     net, x = small(), noise(1, 3, 96, 96)
-    assert "equivalent at 96x96" in verify(net, densify(net, 2), x).summary()
-    assert "on the original's lattice" in verify(small(), densify(net, 2), x).summary()
-    swapped = densify(net, 2)
+    assert "equivalent at 96x96" in verify(net, densify(net, 2, align=False), x).summary()
+    assert "on the original's lattice" in verify(small(), densify(net, 2, align=False), x).summary()
+    swapped = densify(net, 2, align=False)
     swapped.register_forward_hook(lambda _, __, y: y.unflatten(3, (-1, 4))[..., [0, 2, 1, 3]].flatten(3))
     assert "shifted by 0x2" in verify(net, swapped, x).summary()
     assert "shifted by 0x2" in verify(net, swapped, torch.zeros_like(x)).summary()
     net[4].bias.data[0] = torch.nan
-    assert "NaN" in verify(net, densify(net, 2), x).summary()
+    assert "NaN" in verify(net, densify(net, 2, align=False), x).summary()
 
 
 def test_a_wrong_mean_of_a_segmenter_fails():
     net, x = nn.Sequential(small(), nn.Upsample(scale_factor=8)), noise(1, 3, 32, 32)
-    dense = densify(net, 4)
+    dense = densify(net, 4, align=False)
     assert verify(net, dense, x)
     dense.register_forward_hook(lambda _, inputs, __: net(*inputs))
     assert "from the mean over the shifted images" in verify(net, dense, x).summary()

@@ -23,7 +23,7 @@ MAX_LAYERS = 50_000
 _RECORD = re.compile(r"^[^\S\n]*#[^\S\n]*e[ -]?caf+e[^\S\n]+(\w+)[^\S\n]*(:|(?=\{))(.*)$", re.MULTILINE | re.IGNORECASE)
 _RECORD_NAMES = (
     "age", "checkpoint", "classify", "densified", "features", "input", "pictures", "preprocessing", "published",
-    "scale", "second_head", "segment", "sizes", "view",
+    "scale", "second_head", "segment", "sizes", "split", "view",
 )  # fmt: skip
 _LAYER_START = re.compile(r"^[^\S\n]*(layers?)\b", re.MULTILINE)
 

@@ -19,6 +19,7 @@ from ecaffe.training.comparison import bootstrap, results
 from ecaffe.training.comparison.results import Comparison
 
 RIGHT_FROM = 0.5  # IoU
+FILES = ("figure.png", "report.html", "report.json")
 
 
 @dataclass

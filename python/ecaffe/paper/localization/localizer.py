@@ -1,31 +1,58 @@
 """SCDA on a Caffe net's last map."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from ecaffe import images
-from ecaffe.arrays import ImageArray
+from ecaffe.arrays import Array, ImageArray
 from ecaffe.caffe.graph import graph
 from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.inference.predictor import Runner
 from ecaffe.caffe.runtime import network
 from ecaffe.caffe.runtime.caffemodel import Weights
+from ecaffe.caffe.runtime.weights import fit
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import Size
+from ecaffe.geometry import Blob, Placement, Size, kernel_lean, useful_lean
 from ecaffe.paper.localization.scda import Mask, box_of, object_mask, overlay
 
 LONGEST_SHORT_SIDE = 700
+
+
+def lean_of(original: NetFile, weights: Weights) -> list[float]:
+    """Return by how many pixels, down and across, the trained kernels move the last map. See `useful_lean`."""
+    nodes = network.predicting(graph.resolve(original).nodes)
+    layers = fit(nodes, weights).layers
+    paths: dict[Blob, list[Array]] = {}  # for each blob, the lean of each kernel on the longest way there
+    for node in nodes:
+        path = max((paths.get(bottom, []) for bottom in node.bottoms), key=len, default=[])
+        if node.type in ("Convolution", "ConvolutionDepthwise") and node.windows:
+            energy = np.square(layers[node.name][0]).sum((0, 1))  # rows x columns
+            taps = [kernel_lean(energy.sum(1).tolist()), kernel_lean(energy.sum(0).tolist())]
+            pixels = [float(axis.step) * window.spacing for axis, window in zip(node.input.axes, node.windows)]
+            path = [*path, np.multiply(taps, pixels)]
+        paths |= dict.fromkeys(node.tops, path)
+    output = nodes[-1].tops[0]
+    leans = sum(paths[output], np.zeros(2))
+    return [useful_lean(float(lean), float(axis.center), float(axis.step)) for lean, axis in zip(leans, output.axes)]
 
 
 class Localizer:
     """`trunk` ends in the map. With no `size`, an image keeps its own, up to a shorter side of 700."""
 
     def __init__(
-        self, trunk: NetFile, weights: Weights, size: Size | None, largest: bool, precision: str = "float32"
+        self,
+        trunk: NetFile,
+        weights: Weights,
+        size: Size | None,
+        largest: bool,
+        precision: str = "float32",
+        lean: Sequence[float] = (0, 0),
     ) -> None:
         self.net = trunk
         self.size = size
+        self._lean = lean
         self.largest = largest
         self.runner = Runner(trunk, network.predicting(graph.resolve(trunk, size).nodes), weights, precision)
         self.output = self.runner.nodes[-1].tops[0]
@@ -43,7 +70,10 @@ class Localizer:
         if not np.isfinite(evidence).all():
             raise EcaffeError(f"{self.net.source}: the net's last map holds NaN or infinity. Check its weights.")
         axes = self.runner.nodes_for([fed])[-1].tops[0].axes  # "same" padding moves them with the size
-        placements = [axis.placement.resized(old, new) for axis, old, new in zip(axes, seen, own)]
+        placements = [
+            Placement(axis.placement.first + lean, axis.placement.step).resized(old, new)
+            for axis, lean, old, new in zip(axes, self._lean, seen, own)
+        ]
         return object_mask(evidence, placements, own, self.largest)
 
     def describe(self, image: ImageArray, target: Path | None) -> dict[str, object]:

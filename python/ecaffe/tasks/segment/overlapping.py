@@ -11,6 +11,15 @@ from ecaffe.arrays import Array, ImageArray
 from ecaffe.tasks.model import Tiles
 
 _MARGIN = 1 / 8  # of a tile, on each side that has a neighbour
+APPROXIMATE_TILES = (
+    "This net sees the whole image at once, so its tiles overlap and are blended. That is approximate: "
+    "the result differs from the untiled one."
+)
+
+
+def tile_within(side: int) -> int:
+    """Return the largest tile that is no longer than `side` with its margins."""
+    return max(int(side / (1 + 2 * _MARGIN)), 1)
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from ecaffe.datasets.masks import PALETTE, Labels
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.images import shown
 from ecaffe.tasks.model import Model, TaskPredictor, Tiles
-from ecaffe.tasks.segment.overlapping import blended_tiles
+from ecaffe.tasks.segment.overlapping import APPROXIMATE_TILES, blended_tiles
+from ecaffe.tasks.segment.scale import ScaledModel
 
 _ROWS_AT_ONCE = 256
 
@@ -38,13 +39,12 @@ class Segmenter(TaskPredictor[Labels]):
         self.void = void if isinstance(void, int) else None
 
     def _parts(self, image: ImageArray) -> Tiles:
+        if isinstance(self.model, ScaledModel) and not self.crf:
+            return self.model.tiles(image, self.tile)
         if self.tile and self.tile < max(image.shape[:2]):
             if exact := self.model.exact_tiles(image, self.tile):
                 return exact
-            self.model.note(
-                "This net sees the whole image at once, so its tiles overlap and are blended. That is approximate: "
-                "the result differs from the untiled one."
-            )
+            self.model.note(APPROXIMATE_TILES)
             return blended_tiles(self.model.scores, image, self.tile)
         logits = self.model.scores(image)
         return iter([((slice(None), slice(None)), self._with_crf(image, logits) if self.crf else logits)])

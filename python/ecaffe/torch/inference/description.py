@@ -8,6 +8,7 @@ from pydantic import Field, PositiveInt
 
 from ecaffe import json_files
 from ecaffe.records import Records
+from ecaffe.tasks.segment.scale import Scale
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,11 @@ class Description:
     centre: Annotated[float, Field(gt=-(2**16), lt=2**16)]  # the pixel on which the backbone's first position lies
     longest: PositiveInt | None  # larger images are shrunk to this
     records: Records
+    trained_scale: Scale | None = None
+
+    @property
+    def scale(self) -> Scale:
+        return self.trained_scale or Scale(self.longest or 0)
 
     def write(self, path: Path) -> None:
         json_files.write(path, asdict(self))

@@ -3,15 +3,15 @@
 import hashlib
 
 import numpy as np
+import scipy.special
 import torch
-from torch.nn import functional
 
 from ecaffe import images
 from ecaffe.arrays import Array, ImageArray
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import shrunk_size, size_text
+from ecaffe.geometry import size_text
 from ecaffe.tasks.classify import full_side
-from ecaffe.tasks.model import Model
+from ecaffe.tasks.segment.scale import ScaledModel
 from ecaffe.torch.devices import computing
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.net import Net
@@ -23,15 +23,16 @@ def as_seen(image: ImageArray, description: Description) -> ImageArray:
     """Resize an image to the size at which the net is given it."""
     if description.task != "segment":
         return images.resized(image, (full_side(description.crop),) * 2)
-    size = shrunk_size((image.shape[0], image.shape[1]), description.longest or 0)
+    size = description.scale.seen_size((image.shape[0], image.shape[1]))
     return image if size == image.shape[:2] else images.resized(image, size)
 
 
-class TorchModel(Model):
+class TorchModel(ScaledModel):
     def __init__(self, net: Net, source: str, precision: str, keeps_feature_maps: bool = False) -> None:
         """`keeps_feature_maps` is for a frozen backbone that sees the same images again and again."""
         super().__init__(source, net.description.records, net.description.outputs, [])
         self.net = net
+        self.scale = net.description.scale
         self._precision = precision
         self._feature_maps: dict[bytes, torch.Tensor] = {}
         self._room = _CACHE_BYTES if keeps_feature_maps else 0
@@ -49,18 +50,17 @@ class TorchModel(Model):
         return feature_map
 
     @torch.no_grad()
-    def scores(self, image: ImageArray) -> Array:
+    def logits(self, seen: ImageArray) -> Array:
         net = self.net.eval() if self.net.training else self.net
-        size = image.shape[:2]
-        if image.shape[2] != 3:
-            raise EcaffeError(f"The image has {image.shape[2]} bands, and the net takes 3. Choose with --bands.")
-        seen = as_seen(image, net.description)
+        if seen.shape[2] != 3:
+            raise EcaffeError(f"The image has {seen.shape[2]} bands, and the net takes 3. Choose with --bands.")
         batch = net.pretrained.normalised(seen[None])
-        with computing(batch.device, self._precision, f"An image of {size_text(size)}", "Add --tile 512."):
+        with computing(batch.device, self._precision, f"An image of {size_text(seen.shape[:2])}", "Add --tile 512."):
             logits = net.logits(self._feature_map_of(seen, batch), batch).float()
-            if net.description.task != "segment":
-                return np.asarray(logits[0].softmax(0).cpu())
-            if seen is not image:
-                self.note(f"Images are shrunk to {net.description.longest} pixels at the longest, as in training.")
-                logits = functional.interpolate(logits, size, mode="bilinear")
         return np.asarray(logits[0].cpu())
+
+    def scores(self, image: ImageArray) -> Array:
+        description = self.net.description
+        if description.task == "segment":
+            return self.pixel_logits(image)
+        return np.asarray(scipy.special.softmax(self.logits(as_seen(image, description))))

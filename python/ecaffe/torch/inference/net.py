@@ -10,14 +10,14 @@ from torch.nn import functional
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.geometry import pair_text
+from ecaffe.geometry import Placement, pair_text
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.dense import densify
 from ecaffe.torch.inference.description import Description
-from ecaffe.torch.loss import interpolation
 from ecaffe.torch.phases.shifts import axis_shifts
 from ecaffe.torch.pixel_features.last_map import Backbone, backbone_of, blank_image
 from ecaffe.torch.pixel_features.module import Features, aligned_phases
+from ecaffe.torch.placing import place_on_image
 
 FEATURE_STRIDE = 2
 Tensors = dict[str, torch.Tensor]
@@ -58,27 +58,6 @@ def _original_features(backbone: Backbone) -> Features:
     return Features(backbone, FEATURE_STRIDE, 1, guide=False, head=None, dense=aligned_phases(backbone, 1))
 
 
-def centre_of(backbone: Backbone) -> float:
-    """Find the pixel on which the first position lies, by the pixels that the middle positions depend on.
-
-    A ResNet's lies on pixel 0, and a ViT's in the middle of its patch; a head that ignores this has to learn a shift.
-    """
-    stride = backbone.stride[0]
-    size = backbone.size or (max(9 * stride, backbone.least[0]), max(9 * stride, backbone.least[1]))
-    like = blank_image(backbone.last_map, size)
-    noise = torch.randn((2, *like.shape[1:]), generator=torch.Generator().manual_seed(0)).to(like).requires_grad_()
-    with torch.enable_grad():
-        feature_map = _original_features(backbone).cells(noise)
-        rows = feature_map.shape[2]
-        (gradient,) = torch.autograd.grad(feature_map[:, :, (rows - 1) // 2 : rows // 2 + 1].square().sum(), noise)
-    influence = gradient.square().sum((0, 1, 3)).double().cpu()
-    half = (stride - 1) / 2
-    if not half or not influence.sum() > 0:
-        return half
-    middle = float(influence @ torch.arange(len(influence)).double() / influence.sum())
-    return half * round((middle - stride * (rows - 1) / 2) / half)
-
-
 class LinearHead(torch.nn.Module):
     """Scores from standardised features. A backbone that learns needs no standardising, and keeps 0 and 1."""
 
@@ -88,6 +67,12 @@ class LinearHead(torch.nn.Module):
         self.register_buffer("spread", torch.ones(channels, 1, 1))
         self.weight = torch.nn.Parameter(torch.zeros(outputs, channels, 1, 1))
         self.bias = torch.nn.Parameter(torch.zeros(outputs))
+
+    @torch.no_grad()
+    def reorder(self, order: list[int]) -> None:
+        """Make output i what output order[i] was."""
+        self.weight.copy_(self.weight[order])
+        self.bias.copy_(self.bias[order])
 
     def standardise(self, mean: torch.Tensor, std: torch.Tensor) -> None:
         self.mean[:, 0, 0] = mean
@@ -116,6 +101,7 @@ class Net(torch.nn.Module):
         else:  # its convolutions are shared between the phases
             dense = densify(backbone.last_map, step, align=True, maps=True)
         self.features = Features(backbone, FEATURE_STRIDE, stride // step, guide=True, head=None, dense=dense)
+        self.features.first = (description.centre, description.centre)
         blank = blank_image(pretrained.module, backbone.size or (2 * stride, 2 * stride))
         with torch.no_grad():
             channels = _original_features(backbone).cells(blank).shape[1]
@@ -144,12 +130,11 @@ class Net(torch.nn.Module):
             return self.features.upsampled(feature_map, images)
 
     def _at_pixels(self, logits: torch.Tensor, size: torch.Size, shift: tuple[int, int], step: int) -> torch.Tensor:
-        matrices = []
+        placements = []
         for axis in (0, 1):
             scale = size[axis] / self.features.size[axis] if self.features.size else 1
-            first = (self.description.centre + shift[axis] + 0.5) * scale - 0.5
-            matrices.append(interpolation(logits.shape[2 + axis], size[axis], first, step * scale, logits))
-        return matrices[0] @ logits @ matrices[1].T
+            placements.append(Placement(self.description.centre + shift[axis], step).scaled(scale))
+        return place_on_image(logits, placements, size)
 
     def _shifts(self) -> list[int]:
         return axis_shifts(self.features.density, self.description.output_stride, align=True)

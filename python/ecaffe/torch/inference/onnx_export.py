@@ -5,6 +5,8 @@ import logging
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 import onnx
@@ -40,8 +42,19 @@ def _example(count: int, size: Size) -> torch.Tensor:
 def _metadata(net: Net) -> dict[str, str]:
     """Each record has its own key, as in Caffe's exports. 'ecaffe' has them all, for `OnnxModel`."""
     description = net.description
-    every = description.records | {"net": {"task": description.task, "longest": description.longest}}
+    every = description.records | {"net": {"task": description.task, "scale": asdict(description.scale)}}
     return {name: json.dumps(record) for name, record in (description.records | {"ecaffe": every}).items()}
+
+
+def _remove_stack_traces(graph: Any) -> None:
+    """The exporter notes on each node where its Python lies on this machine."""
+    graph.ClearField("metadata_props")
+    for node in graph.node:
+        node.ClearField("metadata_props")
+        node.ClearField("doc_string")
+        for attribute in node.attribute:
+            if attribute.HasField("g"):
+                _remove_stack_traces(attribute.g)
 
 
 def _exported(net: Net, size: Size, any_size: bool) -> bytes:
@@ -54,6 +67,9 @@ def _exported(net: Net, size: Size, any_size: bool) -> bytes:
             net, (_example(2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
         )
     model = program.model_proto
+    _remove_stack_traces(model.graph)
+    for function in model.functions:
+        _remove_stack_traces(function)
     onnx.helper.set_model_props(model, _metadata(net))
     return bytes(model.SerializeToString())
 
@@ -77,7 +93,7 @@ def write(net: Net, out: files.AnyPath, size: Size | None) -> list[str]:
     """Export for any image size if that works, and else for one. Returns notes that say what was checked."""
     description = net.cpu().description
     side = description.crop if description.task == "segment" else full_side(description.crop)
-    size = size or net.features.size or (side, side)
+    size = size or description.scale.fixed or net.features.size or (side, side)
     sizes = [size, (size[0] + 37 | 1, size[1] + 50)]
     error = np.inf
     if description.task == "segment" and not description.frozen and not net.features.size:

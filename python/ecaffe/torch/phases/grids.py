@@ -1,11 +1,12 @@
 """Tells a map's stride from its size, where reshapes and attention have hidden the way there."""
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from fractions import Fraction
 from operator import truediv
 
 Pair = tuple[int, int]  # rows, columns
+Pixel = tuple[float, float]
 Steps = tuple[Fraction, Fraction]
 
 _POWERS_OF_TWO = (1, 2, 4, 8, 16, 32, 64)
@@ -17,6 +18,8 @@ class Grid:
 
     size: Pair
     step: Steps  # pixels from one position to the next
+    first: Pixel = field(default=(0, 0), compare=False)  # the centre of the first position's window
+    lean: Pixel = field(default=(0, 0), compare=False)  # how far past it the kernels' weights are centred
 
     def __hash__(self) -> int:
         return hash(self.size)  # a fraction's hash is slow, and few grids of a pass share a size
@@ -31,7 +34,16 @@ class Grid:
         return max(int(self.step[0]), 1), max(int(self.step[1]), 1)
 
     def scaled(self, size: Pair, factors: tuple[int | Fraction, int | Fraction]) -> "Grid":
-        return Grid(size, (self.step[0] * factors[0], self.step[1] * factors[1]))
+        """Return the grid whose positions each stand for a block of so many of these, and lie in its middle."""
+        step = (self.step[0] * factors[0], self.step[1] * factors[1])
+        rows, cols = (first + float(new - old) / 2 for first, old, new in zip(self.first, self.step, step))
+        return Grid(size, step, (rows, cols), self.lean)
+
+    def moved_from(self, before: "Grid", offsets: Pixel, leans: Pixel = (0, 0)) -> "Grid":
+        """Return this grid with its first position so many positions past that of the grid `before`."""
+        first = [pixel + float(step) * offset for pixel, step, offset in zip(before.first, before.step, offsets)]
+        lean = [pixel + float(step) * offset for pixel, step, offset in zip(before.lean, before.step, leans)]
+        return Grid(self.size, self.step, (first[0], first[1]), (lean[0], lean[1]))
 
 
 def _shrinks_to(large: int, small: int, factor: int) -> bool:
@@ -51,7 +63,7 @@ class Atlas:
     """The grids that one pass has met."""
 
     def __init__(self, image: Grid, stride: Pair | None) -> None:
-        self._grids = {image: None}
+        self._grids = {image: image}  # of equal grids, the value is the latest
         self._stride = stride  # the module's total, if its user has told it
         self.leading_tokens = 0  # class and register tokens before the map's
         self.extra_tokens = 0  # those, and any after it
@@ -59,7 +71,7 @@ class Atlas:
         self._bins: set[Pair] = set()
 
     def add(self, grid: Grid) -> Grid:
-        self._grids[grid] = None
+        self._grids[grid] = grid
         return grid
 
     def copy(self) -> "Atlas":
@@ -85,7 +97,7 @@ class Atlas:
         return self.token_counts() | {length for grid in self._grids for length in grid.size}
 
     def _known(self, latest: Grid | None) -> list[Grid]:
-        return [latest, *reversed(self._grids)] if latest else list(reversed(self._grids))
+        return [*filter(None, [latest]), *reversed(self._grids.values())]
 
     def known_map(self, size: Pair, latest: Grid | None) -> Grid | None:
         return next((grid for grid in self._known(latest) if grid.size == size), None)

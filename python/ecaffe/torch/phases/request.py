@@ -19,6 +19,7 @@ class Request:
     channels_last: bool | None = None
     share: bool = True  # else every phase runs from the image on, and so is exact at the border too
     average: bool = True  # a module that upsamples gives the mean of its phases
+    places: bool = False  # work out on which pixels each map lies, which a call does not need
     pixels_at_once: int | None = None  # bounds the phases of a pass, where `phases_at_once` does not
 
     def at_once(self, pixels: int, needs_all: bool) -> int | None:

@@ -8,7 +8,8 @@ from typing import Any
 import torch
 
 from ecaffe.errors import EcaffeError, did_you_mean, listing
-from ecaffe.torch.phases.grids import Pair
+from ecaffe.geometry import useful_lean
+from ecaffe.torch.phases.grids import Grid, Pair, Pixel
 from ecaffe.torch.phases.request import Request
 from ecaffe.torch.phases.symbols import plain_module_calls
 from ecaffe.torch.phases.tensor import Phases
@@ -22,7 +23,7 @@ from ecaffe.torch.rules.windows import pair
 
 _USUAL_OUTPUTS = ("output['last_hidden_state']", "output['x_norm_patchtokens']")
 _USUAL_SIZES = (224, 256, 384, 448, 512, 128, 96, 64, 32)
-_AS_IT_IS = Request(density=(1, 1), average=False)
+_AS_IT_IS = Request(density=(1, 1), average=False, places=True)
 
 
 class _Reached(Exception):  # noqa: N818  it is no error
@@ -182,7 +183,20 @@ class Backbone:
     last_map: LastMap
     stride: Pair
     size: Pair | None  # the only image size that it takes
-    least: Pair = (0, 0)  # else the smallest that it is known to take
+    grid: Grid  # of its last map
+    least: Pair = (0, 0)  # with no `size`, the smallest that it is known to take
+
+    @property
+    def first(self) -> Pixel:
+        """The pixel on which its windows centre the first position."""
+        return self.grid.first
+
+    @property
+    def first_as_trained(self) -> Pixel:
+        """The same, with the lean of its trained kernels."""
+        axes = zip(self.grid.lean, self.first, self.stride)
+        rows, cols = (first + useful_lean(lean, first, stride) for lean, first, stride in axes)
+        return rows, cols
 
 
 def _form_at(last_map: LastMap, size: Pair) -> Form:
@@ -206,7 +220,7 @@ def _of_any_size(last_map: LastMap, tried: Pair, form: Form) -> Backbone | None:
     if not _takes(last_map, (whole[0] + rows, whole[1] + 3 * cols), form):
         return None
     smallest = 2 * rows, 2 * cols  # one position would not show that it is a map
-    return Backbone(last_map, stride, None, least=smallest if _takes(last_map, smallest, form) else whole)
+    return Backbone(last_map, stride, None, form.grid, least=smallest if _takes(last_map, smallest, form) else whole)
 
 
 def backbone_of(module: torch.nn.Module, output: str | int | None, size: Pair | None) -> Backbone:
@@ -224,4 +238,4 @@ def backbone_of(module: torch.nn.Module, output: str | int | None, size: Pair | 
         last_map.resamples_positions = True
         found = _of_any_size(last_map, tried, form)
         last_map.resamples_positions = found is not None
-    return found or Backbone(last_map, form.grid.stride, tried)
+    return found or Backbone(last_map, form.grid.stride, tried, form.grid)

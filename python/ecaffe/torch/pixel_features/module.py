@@ -1,5 +1,6 @@
 """Features at every pixel or so from any backbone: its own aligned phases, upsampled with the image as a guide."""
 
+import math
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,7 @@ from torch.nn import functional
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import pair_text, size_text
 from ecaffe.torch.dense import Dense, check_original, whole_pair
-from ecaffe.torch.phases.grids import Pair
+from ecaffe.torch.phases.grids import Pair, Pixel
 from ecaffe.torch.phases.shifts import reflected_indices
 from ecaffe.torch.pixel_features import guidance
 from ecaffe.torch.pixel_features.blending import Spacing
@@ -59,6 +60,8 @@ def _takes_channels_last(head: Head) -> bool:
 class Features(torch.nn.Module):
     """What `features` returns. `module` is the backbone, `head` the head or None, and `cells` gives the dense map."""
 
+    first: Pixel | None = None  # where the backbone's first position lies; modules that 0.3.0 saved have none
+
     def __init__(self, backbone: Backbone, stride: int, density: int, guide: bool, head: Head | None, dense: Dense):
         super().__init__()
         self.dense = dense
@@ -69,6 +72,7 @@ class Features(torch.nn.Module):
         self.backbone_stride = backbone.stride
         self.size = backbone.size
         self._least = backbone.least
+        self.first = backbone.first_as_trained
         self.training = backbone.last_map.training
         self._head_takes_channels_last = head is not None and _takes_channels_last(head)
 
@@ -120,6 +124,13 @@ class Features(torch.nn.Module):
             )
         return result
 
+    def _lead(self, axis: int, step: int, missing: int) -> float:
+        """Return by how many pixels the dense positions lie past the middles of their steps."""
+        middle = (self.backbone_stride[axis] - 1) / 2
+        if self.first is None or self.first[axis] == middle:
+            return missing * step / 2  # a backbone that does not pad has fewer positions, about the middle
+        return self.first[axis] - middle
+
     def upsampled(self, cells: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
         """The result for these images from their `cells`, which may have been stored."""
         seen = self.seen(images)
@@ -128,13 +139,13 @@ class Features(torch.nn.Module):
         for axis in (0, 1):
             length = images.shape[2 + axis]
             count = cells.shape[2 + axis]
-            # A backbone that does not pad has fewer positions, about the middle.
             missing = int(seen.shape[2 + axis] // step[axis] - count)
+            lead = self._lead(axis, step[axis], missing)
             spacing = self.stride / step[axis] * (self.size[axis] / int(length) if self.size else 1)
-            first = spacing / 2 - 0.5 - missing / 2
+            first = spacing / 2 - 0.5 - lead / step[axis]
             axes.append(Spacing((length + self.stride - 1) // self.stride, count, first, spacing))
-            if missing:
-                indices = torch.arange(count * step[axis], device=seen.device) + missing * step[axis] // 2
+            if missing or lead:  # each position's colour is that of the pixels under it
+                indices = torch.arange(count * step[axis], device=seen.device) + math.floor(lead)
                 seen = seen.index_select(2 + axis, reflected_indices(indices, seen.shape[2 + axis]))
         guide = None
         if self.guide:

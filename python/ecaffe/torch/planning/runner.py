@@ -63,6 +63,10 @@ class PhaseRunner:
     def output_forms(self, arguments: Arguments) -> OutputForms:
         return self._output_forms.setdefault(_key(arguments, torch.Tensor.dim), OutputForms({}))
 
+    def plans(self) -> list[Plan]:
+        """Return the plans of the calls so far."""
+        return list(self._plans.values())
+
     def _plan_key(self, module: torch.nn.Module, arguments: Arguments) -> str:
         return f"{module.training} {_key(arguments, lambda tensor: tuple(example_shape(tensor.shape[1:])))}"
 

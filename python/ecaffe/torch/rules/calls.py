@@ -1,12 +1,12 @@
 """One operation on tensors that carry phases, and the ways to run it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
-from ecaffe.torch.phases.grids import Pair
+from ecaffe.torch.phases.grids import Grid, Pair
 from ecaffe.torch.phases.shifts import APART, common_period
 from ecaffe.torch.phases.symbols import untraced, with_examples
 from ecaffe.torch.phases.tensor import Phases, Place, Traversal
@@ -18,6 +18,11 @@ _AUGMENTED = {
 }
 _LEAVE_PYTORCH = ("__array__", "__dlpack__", "numpy", "tolist")
 _COPYING_VIEWS = ("as_strided", "diagonal", "imag", "real", "t")
+
+
+def _coarsest(places: Iterable[Place]) -> Grid | None:
+    """What comes from two stages has the phases of the later one."""
+    return max((place.grid for place in places if place.grid), key=lambda grid: grid.step, default=None)
 
 
 @dataclass
@@ -89,6 +94,11 @@ class Call:
         """The inputs, with the phases that a result of this place has."""
         if place.pooled or place.period == APART:
             self.note_whole_maps(place)
+        for tensor in self.inputs:
+            own = tensor.place
+            # A map can be moved to stand for a further shift. A flattened or pooled one cannot, unless it is constant.
+            if own.pooled and own.period != place.period and len(own.uniform) < len(tensor.extent):
+                self.run.obstruct(self.name, own.period)
         spread = [tensor.spread(place.period) for tensor in self.inputs]
         if self.in_place and spread[0] is not self.input:
             if self.input.memory.has_views:
@@ -182,7 +192,8 @@ class Call:
         """The place of a result of which nothing is known. Every shift must be there before it is computed."""
         placed = [tensor.place for tensor in self.inputs if not tensor.place.pooled]
         if not placed:
-            return Place(self.period, self.input.place.grid, pooled=True)
+            return Place(self.period, _coarsest(tensor.place for tensor in self.inputs), pooled=True)
         for place in placed:
             self.run.obstruct(self.name, place.period)
-        return Place(APART, placed[0].grid)
+        is_map = len(self.input.extent) == 4  # then its own grid tells the later ones best
+        return Place(APART, placed[0].grid if is_map else _coarsest(tensor.place for tensor in self.inputs))

@@ -124,7 +124,12 @@ def pad(call: Call) -> Any:
     result = (call.folded if len(call.argument(1, "pad")) < 2 * len(x.extent) else call.one_by_one)(place)
     if place.axes and place.grid:
         size = result.extent[place.axes[0]], result.extent[place.axes[1]]
-        result.place = replace(place, grid=replace(place.grid, size=size))
+        grid = replace(place.grid, size=size)
+        if call.run.request.places:
+            pads = [*call.argument(1, "pad"), *[0] * (2 * len(x.extent))]  # from the last axis on: before, after
+            rows, cols = (-pads[2 * (len(x.extent) - 1 - axis)] for axis in place.axes)
+            grid = grid.moved_from(place.grid, (rows, cols))
+        result.place = replace(place, grid=grid)
     return result
 
 

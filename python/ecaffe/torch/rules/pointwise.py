@@ -1,6 +1,7 @@
 """Rules for operations that join tensors position by position: arithmetic, concatenation and stacking."""
 
 from dataclasses import replace
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -43,7 +44,11 @@ def _keeps_order(call: Call) -> Place:
     by_position = any(_varies_along(tensor, axis) for tensor in still for axis in (rows, cols))
     if by_position or len(axes) > 1 or len(steps) > 1 or len(sizes) > 1:
         return call.unordered()
-    return Place(call.period, maps[0].place.grid, (rank + rows, rank + cols))
+    grid = maps[0].place.grid
+    if grid and call.run.request.places:  # as where Swin joins the four corners of each block
+        firsts = [x.place.grid.first for x in maps if x.place.grid]
+        grid = replace(grid, first=(fmean(first[0] for first in firsts), fmean(first[1] for first in firsts)))
+    return Place(call.period, grid, (rank + rows, rank + cols))
 
 
 def _of_one_tensor(call: Call) -> Any:
@@ -120,8 +125,10 @@ def _note_extra_tokens(call: Call, lengths: list[int], place: Place) -> Place:
     """Where a transformer joins its class or register tokens to the map's."""
     atlas = call.run.atlas
     parts = call.argument(0, "tensors")
-    for index, part in enumerate(parts):
-        grid = part.place.grid if isinstance(part, Phases) else None
+    grids = [part.place.grid if isinstance(part, Phases) else None for part in parts]
+    if sum(bool(grid and 1 < grid.positions == length) for grid, length in zip(grids, lengths)) > 1:
+        return place  # the tokens of two maps, of which neither is extra
+    for index, grid in enumerate(grids):
         if grid and lengths[index] == grid.positions and (grid.positions > 1 or index == len(parts) - 1):
             atlas.leading_tokens, atlas.extra_tokens = sum(lengths[:index]), sum(lengths) - grid.positions
             return replace(place, grid=grid)

@@ -7,7 +7,7 @@ from fractions import Fraction
 from ecaffe.torch.phases.grids import Pair
 from ecaffe.torch.phases.tensor import Phases, Place
 from ecaffe.torch.rules.calls import Call
-from ecaffe.torch.rules.windows import has_size, map_size, on_maps, pair, pooled, regridded, with_stride
+from ecaffe.torch.rules.windows import has_size, map_size, on_maps, pair, placed, pooled, regridded, with_stride
 
 
 @on_maps
@@ -29,7 +29,11 @@ def _upsampled(call: Call, before: Place, factors: Pair) -> Phases:
 
 @on_maps
 def conv_transpose2d(call: Call, before: Place) -> Phases:
-    return _upsampled(call, before, pair(call.argument(3, "stride", 1)))
+    stride = pair(call.argument(3, "stride", 1))
+    pad = pair(call.argument(4, "padding", 0))
+    kernel = pair(call.argument(1, "weight").shape[2:])
+    rows, cols = ((pad[axis] - (kernel[axis] - 1) / 2) / stride[axis] for axis in (0, 1))
+    return placed(_upsampled(call, before, stride), before, (rows, cols))
 
 
 @on_maps

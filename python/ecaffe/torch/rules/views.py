@@ -59,7 +59,11 @@ def _view_place(call: Call) -> Place:
             return call.unordered()
         axes.append(found[0])
         stride.append(first.stride(found[0]) // mark)
-    return _moved_to(call, first.shape, pair(axes), pair(stride))
+    moved = _moved_to(call, first.shape, pair(axes), pair(stride))
+    if call.run.request.places and moved.grid and place.grid:
+        rows, cols = (first.storage_offset() // mark % _MARK for mark in _MARKS)  # where the slices start
+        moved = replace(moved, grid=moved.grid.moved_from(place.grid, (rows, cols)))
+    return moved
 
 
 def _sharing(call: Call, results: Any) -> Any:

@@ -13,7 +13,8 @@ from typing import Any
 import torch
 from torch.nn import functional
 
-from ecaffe.torch.phases.grids import Pair
+from ecaffe.geometry import kernel_lean
+from ecaffe.torch.phases.grids import Pair, Pixel
 from ecaffe.torch.phases.shifts import APART, common_period
 from ecaffe.torch.phases.symbols import example, has_symbols
 from ecaffe.torch.phases.tensor import MAP_AXES, Phases, Place
@@ -35,6 +36,11 @@ class TorchWindow:
     def overhang(self) -> int:
         """Rounding up lets the last window pass the far padding, but it must start before that."""
         return min(self.stride - 1, self.span - 1 - self.pad) if self.ceil else 0
+
+    @property
+    def offset(self) -> float:
+        """The input position on which the first window is centred."""
+        return (self.span - 1) / 2 - self.pad
 
     def output_size(self, positions: int) -> int:
         return (positions + 2 * self.pad + self.overhang - self.span) // self.stride + 1
@@ -104,6 +110,19 @@ def regridded(result: Phases, before: Place, factors: Any) -> Phases:
         grid = before.grid if is_same_grid else before.grid.scaled(pair(size), factors[order])
         result.place = replace(result.place, grid=result.run.atlas.add(grid))
     return result
+
+
+def placed(result: Phases, before: Place, offsets: Pixel, leans: Pixel = (0, 0)) -> Phases:
+    """Note that the result's first position lies so many of the input's positions past the input's first."""
+    grid = result.place.grid
+    if result.run.request.places and grid and before.grid and before.axes == MAP_AXES and not result.place.pooled:
+        result.place = replace(result.place, grid=result.run.atlas.add(grid.moved_from(before.grid, offsets, leans)))
+    return result
+
+
+def _leans(weight: torch.Tensor, dilation: Pair) -> Pixel:
+    energy = weight.detach().float().square().sum((0, 1))  # rows x columns
+    return kernel_lean(energy.sum(1).tolist()) * dilation[0], kernel_lean(energy.sum(0).tolist()) * dilation[1]
 
 
 def with_stride(call: Call, before: Place, stride: Pair) -> Phases:
@@ -199,7 +218,11 @@ def conv2d(call: Call, before: Place) -> Phases:
 
     kernel = pair(weight.shape[2:])
     windows = [TorchWindow((kernel[axis] - 1) * dilation[axis] + 1, stride[axis], pad[axis]) for axis in (0, 1)]
-    return _slide(call, before, windows, slide)
+    result = _slide(call, before, windows, slide)
+    if not call.run.request.places:
+        return result
+    offsets = (0, 0) if padding == "same" else (windows[0].offset, windows[1].offset)
+    return placed(result, before, offsets, (0, 0) if weight.is_meta else _leans(weight, dilation))
 
 
 def _pooling_windows(call: Call, ceil: bool) -> list[TorchWindow]:
@@ -241,7 +264,7 @@ def max_pool2d(call: Call, before: Place) -> Phases:
         framed = _framed(maps, (rows.pad, cols.pad), sweeps, "replicate")
         return functional.max_pool2d(framed, (rows.span, cols.span), _strides(sweeps))
 
-    return _slide(call, before, windows, slide)
+    return placed(_slide(call, before, windows, slide), before, (rows.offset, cols.offset))
 
 
 @on_maps
@@ -263,7 +286,7 @@ def avg_pool2d(call: Call, before: Place) -> Phases:
         shares = functional.avg_pool2d(_framed(counted, (0, 0), sweeps), kernel, _strides(sweeps))
         return means / shares.clamp(min=1 / area)
 
-    return _slide(call, before, windows, slide)
+    return placed(_slide(call, before, windows, slide), before, (rows.offset, cols.offset))
 
 
 RULES = {"avg_pool2d": avg_pool2d, "conv2d": conv2d, "max_pool2d": max_pool2d}

@@ -6,11 +6,11 @@ from pathlib import Path
 import torch
 
 from ecaffe.tasks.sampling import Batch, Sampler
+from ecaffe.tasks.segment.scale import Scale
 from ecaffe.tasks.task import SomeTask
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.loading import RESULT_FOLDER
 from ecaffe.torch.inference.model import TorchModel
-from ecaffe.torch.inference.net import centre_of
 from ecaffe.torch.pixel_features.last_map import Backbone
 from ecaffe.torch.training.method import TorchMethod, load_start
 from ecaffe.torch.training.trainer import NetTrainer
@@ -56,8 +56,10 @@ class _Trainer(NetTrainer):
 
 class FineTuning(TorchMethod):
     def describe(self, backbone: Backbone) -> Description:
-        centre = centre_of(backbone) if self.inputs.task.name == "segment" else None
-        return self.description(backbone, self.params.output_stride or backbone.stride[0], centre)
+        crop = self.params.crop
+        # A backbone of one size would squash a whole image to that of a crop.
+        scale = Scale(fixed=(crop, crop)) if backbone.size and self.inputs.task.name == "segment" else None
+        return self.description(backbone, self.params.output_stride or backbone.stride[0], backbone.first, scale)
 
     def head_factor(self) -> float:
         return HEAD_RATE * _slowdown(self.start.pretrained.module)
@@ -68,7 +70,7 @@ class FineTuning(TorchMethod):
 
 
 def method(job: Job, run: Run, params: Hyperparameters, device: torch.device, precision: str) -> FineTuning:
-    start = load_start(job, params, device)
+    start = load_start(job, run, params, device)
     params = replace(params, rate=params.rate or RATE / _slowdown(start.pretrained.module))
     if params.output_stride:
         stored = run.settings().get("recipe") if run.is_started else None

@@ -6,8 +6,10 @@ from dataclasses import replace
 import torch
 
 from ecaffe.errors import EcaffeError
+from ecaffe.images import decoding
 from ecaffe.records import Record
 from ecaffe.tasks.sampling import Batch
+from ecaffe.tasks.segment.scale import Scale
 from ecaffe.tasks.task import SomeTask
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.model import TorchModel
@@ -56,8 +58,14 @@ class _Trainer(NetTrainer):
 
 class FrozenHead(TorchMethod):
     def describe(self, backbone: Backbone) -> Description:
-        density = checked_density(backbone, None) if self.inputs.task.name == "segment" else 1
-        return self.description(backbone, self.params.output_stride or backbone.stride[0] // density)
+        density = 1
+        scale = None
+        if self.inputs.task.name == "segment":
+            density = checked_density(backbone, None)
+            sizes = [decoding.size_of(item[0]) for item in self.inputs.data.train]
+            scale = Scale.of_whole_images(sizes, self.params.longest or 0)
+        output_stride = self.params.output_stride or backbone.stride[0] // density
+        return self.description(backbone, output_stride, backbone.first_as_trained, scale)
 
     def head_factor(self) -> float:
         return 1
@@ -71,8 +79,8 @@ class FrozenHead(TorchMethod):
         return _Trainer(self.inputs, run, schedule.steps, model, self.precision, store)
 
 
-def method(job: Job, params: Hyperparameters, device: torch.device, precision: str) -> FrozenHead:
+def method(job: Job, run: Run, params: Hyperparameters, device: torch.device, precision: str) -> FrozenHead:
     """An earlier run gives only its backbone, as its head is for other features."""
-    start = Start(load_start(job, params, device).pretrained, head={})
+    start = Start(load_start(job, run, params, device).pretrained, head={})
     params = replace(params, rate=params.rate or _LEARNING_RATE)
     return FrozenHead(job, params, start, device, precision)

@@ -14,12 +14,15 @@ from ecaffe.geometry import size_text
 from ecaffe.hub import HUB_NAMES
 from ecaffe.images.preprocessing import Preprocessing
 from ecaffe.records import Record
+from ecaffe.tasks.segment.scale import Scale
 from ecaffe.torch import backbones
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.inference import loading
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.net import Net, Tensors, examined, read_tensors, require_finite, write_tensors
+from ecaffe.torch.phases.grids import Pixel
 from ecaffe.torch.pixel_features.last_map import Backbone
+from ecaffe.training import heads
 from ecaffe.training.hyperparameters import SNAPSHOT_EVERY, Hyperparameters
 from ecaffe.training.job import Job
 from ecaffe.training.method import Method, Schedule
@@ -46,23 +49,24 @@ def _require_supported(job: Job, params: Hyperparameters) -> None:
         )
 
 
-def _start_from_run(job: Job, earlier: Run, device: torch.device) -> Start:
+def _start_from_run(job: Job, earlier: Run, device: torch.device, by_name: bool) -> Start:
     description = Description.read(earlier.net)
     job.task.require_own_records(description.records, str(earlier.net))
     net = loading.trained_net(earlier, description, device)
     net.pretrained.module.requires_grad_(True)
-    outputs = job.task.outputs(job.data)
-    if description.outputs != outputs:
-        job.note(f"The net now scores {outputs} classes, so its head starts afresh.")
+    order = heads.class_order(job, description.records, description.outputs, by_name)
+    if not order:
+        job.note(f"The net now scores {job.task.outputs(job.data)} classes of other names, so its head starts afresh.")
         return Start(net.pretrained, {})
+    net.head.reorder(order)
     return Start(net.pretrained, net.head.state_dict(prefix="head."))
 
 
-def load_start(job: Job, params: Hyperparameters, device: torch.device) -> Start:
+def load_start(job: Job, run: Run, params: Hyperparameters, device: torch.device) -> Start:
     _require_supported(job, params)
     earlier = Run(params.backbone)
     if earlier.has_net("torch"):
-        start = _start_from_run(job, earlier, device)
+        start = _start_from_run(job, earlier, device, heads.matches_by_name(run))
     elif earlier.has_net("caffe") or Path(params.backbone).is_file():
         raise EcaffeError(
             f"{params.backbone}: the PyTorch engine takes a timm or transformers model, by its hub name "
@@ -105,8 +109,8 @@ class TorchMethod(Method):
     def head_factor(self) -> float:
         """Return how many times faster than the learning rate the head learns."""
 
-    def description(self, backbone: Backbone, output_stride: int, centre: float | None = None) -> Description:
-        """Fill in what all methods describe alike. By default a position lies in the middle of its stride."""
+    def description(self, backbone: Backbone, output_stride: int, first: Pixel, scale: Scale | None) -> Description:
+        """Fill in what all methods describe alike. The backbone's first position lies on the pixel `first`."""
         job = self.inputs
         pretrained = self.start.pretrained
         stride = backbone.stride[0]
@@ -118,9 +122,10 @@ class TorchMethod(Method):
             output_stride=output_stride,
             crop=self.params.crop,
             frozen=self.params.freeze,
-            centre=(stride - 1) / 2 if centre is None else centre,
+            centre=round(sum(first) / 2, 1),
             longest=self.params.longest,
             records=job.records() | {"preprocessing": Preprocessing("RGB", mean, std).record()},
+            trained_scale=scale,
         )
 
     @cached_property

@@ -122,8 +122,49 @@ def infer_resizing(node: Node) -> None:
     return node.gives_map(node.input.channels, tuple(axes))
 
 
+def _stretches(node: Node) -> bool:
+    """Whether it aligns the corners, and so puts the positions further apart than its whole factor says."""
+    options = node.layer.proto.resize_param
+    has_corners = node.type == "Interp" or options.coordinates == options.ALIGN_CORNERS
+    axes = zip(node.input.size, node.tops[0].size, node.windows or ())
+    return has_corners and any(old > 1 and (old - 1) * window.stride != new - 1 for old, new, window in axes)
+
+
+def _between_the_same_corners(rewrite: Rewrite) -> None:
+    """Resize the dense map from the original's first position to its last, onto the original's output.
+
+    From 8 positions to 256 pixels at eST 4: the first 29 dense positions go to those 256. The layers before it give
+    those sizes for any image.
+    """
+    node = rewrite.node
+    est = rewrite.input.est[0]
+    dense = rewrite.input.dense
+    why = "only gives a size"
+    every_original = {"pool": "MAX", "kernel_size": 1, "stride": est, "round_mode": "FLOOR"}
+    coarse = rewrite.insert("coarse", "Pooling", [dense], why, pooling_param=every_original)
+    span = rewrite.insert("span", "Interp", [coarse], why, interp_param={"zoom_factor": est})
+    cut = {"axis": 2, "offset": [0]}
+    spanned = rewrite.insert("cut", "Crop", [dense, span], "ends on the original's last position", crop_param=cut)
+
+    own = {field.name: value for field, value in node.layer.proto.ListFields() if field.name.endswith("_param")}
+    likes = [twin.dense for twin in rewrite.inputs[1:]]
+    like_est = rewrite.inputs[1].est[0] if likes else 1
+    if like_est > 1:
+        likes = [rewrite.insert("like", "Pooling", likes, why, pooling_param=every_original | {"stride": like_est})]
+    target = rewrite.insert("size", node.type, [coarse, *likes], why, **own)
+    rest = est // math.gcd(est, node.windows[0].stride) if node.windows else 1
+    if rest > 1:
+        target = rewrite.insert("dense_size", "Interp", [target], why, interp_param={"zoom_factor": rest})
+
+    why = f"replaces {node.name}, between the same corners"
+    corners = {"coordinates": "ALIGN_CORNERS"}
+    resized = rewrite.insert("corners", "Resize", [spanned, target], why, node.tops[0].name, resize_param=corners)
+    rewrite.notes.append(f"Upsampler '{node.name}' now stretches the dense map between the same corners.")
+    rewrite.give([resized], exact=False)
+
+
 def densify_resizing(rewrite: Rewrite) -> None:
-    """dropped, or replaced by a smaller bilinear upsampler; a statistic goes back to its own phase"""
+    """dropped, or replaced by a bilinear upsampler that keeps the map in place; a statistic goes to its own phase"""
     node = rewrite.node
     graph = rewrite.graph
     source = graph.makers[node.input.key]
@@ -136,6 +177,10 @@ def densify_resizing(rewrite: Rewrite) -> None:
         return rewrite.give([spread_over(rewrite, rewrite.input, target, node.tops[0].name)])
     if not node.windows:
         raise rewrite.refusal("it does not upsample by a whole factor")
+    lattices = rewrite.input.lattices
+    starts_on_the_original = lattices[0] == lattices[1] and lattices[0].est > 1 and not lattices[0].offset
+    if _stretches(node) and starts_on_the_original:
+        return _between_the_same_corners(rewrite)
     return interpolate_less(rewrite)
 
 
