@@ -8,6 +8,7 @@ import re
 import shutil
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 from typing import BinaryIO
 
@@ -15,6 +16,9 @@ from ecaffe.errors import EcaffeError
 
 AnyPath = str | os.PathLike[str]
 Progress = Callable[[str, int, int], None]  # what is being done, how much of it is done, and of how much
+
+# Is called with a file and its new content. `outputs` sets it while a command runs.
+before_replacing: ContextVar[Callable[[Path, Path], None] | None] = ContextVar("before_replacing", default=None)
 
 _UNPRINTABLE = re.compile("[\x00-\x08\x0b-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]")
 
@@ -92,12 +96,13 @@ def real(path: AnyPath) -> Path:
     return Path(os.path.realpath(path))
 
 
-def refuse_overwriting(outputs: Iterable[AnyPath | None], inputs: Iterable[AnyPath | None]) -> None:
-    taken = {real(path) for path in inputs if path is not None}
-    for path in filter(None, outputs):
-        if real(path) in taken:
-            raise EcaffeError(f"{path}: this output would replace another file of the command. Rename it.")
-        taken.add(real(path))
+def without_folders(text: str, paths: Iterable[AnyPath]) -> str:
+    """Leave out of a text where these files and folders lie on this machine."""
+    parents = {parent for path in paths for parent in (Path(os.path.abspath(path)).parent, real(path).parent)}
+    for parent in sorted(map(str, parents), key=len, reverse=True):
+        if parent != os.sep:
+            text = text.replace(f"{parent}{os.sep}", "")
+    return text
 
 
 def require_room(path: Path, count: int) -> None:
@@ -120,6 +125,9 @@ def replacing(path: AnyPath) -> Iterator[Path]:
         yield partial
         with partial.open("rb") as file:
             os.fsync(file.fileno())
+        check = before_replacing.get()
+        if check:
+            check(target, partial)
         partial.replace(target)
     except FileExistsError as error:
         raise EcaffeError(f"{path}: cannot write it: {error.filename} is not a folder. Choose another path.") from None

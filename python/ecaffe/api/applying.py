@@ -5,7 +5,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from ecaffe import files, images, ranks
+from ecaffe import files, images, outputs, ranks
 from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
 from ecaffe.api.configs.applying import EvaluateConfig, PredictConfig
@@ -17,7 +17,7 @@ from ecaffe.files import AnyPath
 from ecaffe.images import charts
 from ecaffe.tasks.scores import Scores
 from ecaffe.tasks.task import SomeTask
-from ecaffe.training import migrations, stored_data
+from ecaffe.training import stored_data, unseen
 from ecaffe.training.comparison import bootstrap
 from ecaffe.training.run import Run
 
@@ -31,16 +31,23 @@ def _draw_confusion(scores: Scores, path: AnyPath, title: str) -> str:
     return f"The confusion matrix is in {path}."
 
 
+def _is_the_runs_own_plot(plot: AnyPath, run: Run) -> bool:
+    return files.real(plot).parent == files.real(run.folder) and Path(plot).match("confusion-*.png") and run.is_started
+
+
 def _data_to_score(config: EvaluateConfig, task: SomeTask, predictor: Any) -> DataSet:
     """A run's own data set is scored as the run has read it."""
     source = source_of(config.data, config, config.split)
     run = Run(config.model)
-    if run.is_started:
-        stored = stored_data.read(run)
-        data = stored_data.restore(run, stored, task, source, predictor) if stored else None
-        if data:
-            return data
-        source = migrations.source_to_score(source, run.settings(), run.record().first_format)
+    stored = stored_data.read(run) if run.is_started else None
+    data = stored_data.restore(run, stored, task, source, predictor) if stored else None
+    if data:
+        return data
+    source = unseen.source_to_score(source, predictor.model.records, run, stored)
+    if config.by_number:
+        names = predictor.model.class_names(task.name) or ()
+        void = predictor.void if source.void is None else source.void
+        source = replace(source, void=void, choices=replace(source.choices, class_names=tuple(names)))
     return task.open(source, config.progress, predictor)  # type: ignore[no-any-return]
 
 
@@ -51,11 +58,13 @@ def evaluate(config: EvaluateConfig) -> Scores:
     Example:
         print(ecaffe.evaluate("segment", "runs/roads", "roads").metrics["mean_iou"])
     """
-    task_named(config.task, **label_flags(config), **layout_flags(config))
+    task_named(config.task, by_number=config.by_number, **label_flags(config), **layout_flags(config))
     request = ModelRequest(config.model, config.weights, config.task, config.precision, config, say=config.say)
+    if config.plot and _is_the_runs_own_plot(config.plot, Run(config.model)):
+        outputs.own(config.plot)
+    outputs.require_free([config.plot])
     task, predictor = open_model(request)
     data = _data_to_score(config, task, predictor)
-    files.refuse_overwriting([config.plot], [part for item in data.val for part in item if isinstance(part, Path)])
 
     scores = bootstrap.scored(task, predictor, data, partial(config.progress, "evaluating"))[0]
     scores.notes = predictor.model.notes + data.notes

@@ -1,12 +1,14 @@
 """The verb that describes a data set."""
 
+import itertools
+import tempfile
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from ecaffe import files, images
+from ecaffe import files, images, outputs
 from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
 from ecaffe.api.configs.applying import InspectDataConfig
@@ -39,6 +41,15 @@ def draw_contact_sheet(task: SomeTask, data: DataSet, path: AnyPath) -> None:
     data.summary.contact_sheet = Path(path)
 
 
+def default_plot(data: AnyPath) -> Path:
+    """Choose a name for the contact sheet that replaces no file, and that is not read as an image of the set."""
+    if files.real(".").is_relative_to(files.real(data)):
+        return Path(tempfile.mkdtemp(prefix="ecaffe-"), "data.png")
+    names = itertools.chain(["data.png"], (f"data-{number}.png" for number in itertools.count(2)))
+    with outputs.of_command(InspectDataConfig.command):
+        return Path(next(filter(outputs.may_replace, names)))
+
+
 def _task_of(folder: AnyPath) -> str:
     if label_lists.find(Path(folder)):
         return "classify"
@@ -56,6 +67,7 @@ def inspect_data(config: InspectDataConfig) -> DataSummary:
     Example:
         print(ecaffe.inspect_data("roads").text())
     """
+    outputs.require_free([config.plot])
     named = config.task or ("segment" if layout_flags(config) else None)
     task = task_named(named or _task_of(config.data), **label_flags(config), **layout_flags(config))
     try:
@@ -65,8 +77,6 @@ def inspect_data(config: InspectDataConfig) -> DataSummary:
             layouts.find(Path(config.data))  # its message names most layouts
         raise
     if config.plot:
-        inputs = [part for item in data.train + data.val for part in item if isinstance(part, Path)]
-        files.refuse_overwriting([config.plot], inputs)
         draw_contact_sheet(task, data, config.plot)
     summary: DataSummary = replace(data.summary, notes=data.notes)
     return summary

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import skimage.data
 
-from ecaffe import images
+from ecaffe import images, outputs
 from ecaffe.api.choosing import use_caffe
 from ecaffe.api.configs.experiments import DemoConfig
 from ecaffe.api.demo_result import Demo
@@ -14,6 +14,7 @@ from ecaffe.datasets import shapes
 from ecaffe.errors import EcaffeError, has_caffe, has_torch
 
 BACKBONE = "facebook/dinov2-small"
+_FILES = ("shapes", "resnet18*", "small-resnet*", "response.jpg", "cat.jpg", "features")
 
 
 def _pixel_features(out: Path, say: Callable[[str], None]) -> dict[str, Path]:
@@ -39,6 +40,8 @@ def demo(config: DemoConfig) -> Demo:
         print(ecaffe.demo("demo").files["report"])
     """
     folder = Path(config.out)
+    has_run_here = any(folder.glob("*-runs/baseline/run.json"))
+    outputs.claim_folder(folder, _FILES, is_own=has_run_here)
     data = folder / "shapes"
     shapes.generate(data, train=96, val=32, side=160)
     result = Demo(False, None, None, {"data": data})

@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ecaffe import files
+from ecaffe import files, outputs
 from ecaffe.api.arguments import Written
 from ecaffe.api.configs.nets import ImportConfig
 from ecaffe.api.verbs import verb
@@ -19,12 +19,16 @@ def import_model(config: ImportConfig) -> Written:
     Example:
         ecaffe.import_model("timm/resnet18.a1_in1k", "resnet18")
     """
-    outputs = [config.output] if isinstance(config.output, str) and config.output else list(config.output)
-    net, weights, notes = pretrained.convert(str(config.source), config.size, outputs)
+    net_file = Path(config.out, "deploy.prototxt")
+    weights_file = Path(config.out, "weights.caffemodel")
+    outputs.require_free([net_file, weights_file], [config.source])
+
+    cuts = [config.output] if isinstance(config.output, str) and config.output else list(config.output)
+    net, weights, notes = pretrained.convert(str(config.source), config.size, cuts)
     placed = graph.resolve(pretrained.with_features(net))
     fitted = fit(placed.nodes, weights)
-    written = Written(Path(config.out, "deploy.prototxt"), Path(config.out, "weights.caffemodel"), notes)
+    written = Written(net_file, weights_file, notes)
     written.outputs = {blob.name: list(blob.dims) for blob in placed.outputs}
-    caffemodel.write(Path(config.out, "weights.caffemodel"), fitted.layers.items(), weights.preprocessing_to_carry)
-    files.write(Path(config.out, "deploy.prototxt"), net.text())
+    caffemodel.write(weights_file, fitted.layers.items(), weights.preprocessing_to_carry)
+    files.write(net_file, net.text())
     return written

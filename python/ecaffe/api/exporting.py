@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from ecaffe import files
+from ecaffe import outputs
 from ecaffe.api.arguments import Written
 from ecaffe.api.choosing import task_named, use_caffe
 from ecaffe.api.configs.nets import ExportConfig
@@ -46,7 +46,7 @@ def export(config: ExportConfig) -> Written:
         weights, notes = weights_of(run, weights)
     if not weights:
         raise EcaffeError(f"{net}: a prototxt needs its weights. Give them with --weights.")
-    files.refuse_overwriting([out], [net, weights, run.weights, run.best, run.start])
+    outputs.require_free([out], [net, weights])
 
     if run.engine == "torch":
         written = _export_torch_run(run, weights, out, config.size)

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-from ecaffe import files
+from ecaffe import outputs
 from ecaffe.api.configs.nets import InspectConfig
 from ecaffe.api.net_arguments import stated_size
 from ecaffe.api.verbs import verb
@@ -62,7 +62,7 @@ def inspect(config: InspectConfig) -> Inspection:
     """
     if config.dense and not config.plot:
         raise EcaffeError("--dense names the net to draw beside this one. Add --plot FILE.")
-    files.refuse_overwriting([config.plot], [config.net, config.dense])
+    outputs.require_free([config.plot], [config.net, config.dense])
     described = prototxt.read(config.net)
     placed = graph.resolve(described, config.size or stated_size(described))
     notes = placed.notes

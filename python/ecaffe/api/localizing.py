@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
-from ecaffe import files
+from ecaffe import files, outputs
 from ecaffe.api.configs.applying import LocalizeConfig
 from ecaffe.api.predictions import Predictions, predict_each
 from ecaffe.api.verbs import verb
@@ -17,7 +17,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.images.reading import PixelScale
 from ecaffe.paper.localization import boxes
 from ecaffe.paper.localization.cub import open_boxes
-from ecaffe.paper.localization.localizer import Localizer
+from ecaffe.paper.localization.localizer import Localizer, lean_of
 from ecaffe.training.comparison.results import Comparison
 
 
@@ -33,6 +33,8 @@ def localize(config: LocalizeConfig) -> Predictions | Comparison:
     has_images = not isinstance(config.images, Sequence) or bool(config.images)
     if has_images == (config.dataset is not None):
         raise EcaffeError("Give either images or --dataset.")
+    if config.dataset and config.out:
+        outputs.require_free(Path(config.out, name) for name in boxes.FILES)
     net, stored = pretrained.load(str(config.backbone), config.weights)
     trunk = backbones.trunk(with_fixed_padding(net), "cut")
     make = partial(
@@ -41,6 +43,7 @@ def localize(config: LocalizeConfig) -> Predictions | Comparison:
         size=config.size,
         largest=config.component == "largest",
         precision=config.precision,
+        lean=lean_of(trunk, stored),
     )
     dense = make(densify(trunk, Densification(output_stride=config.output_stride))[0])
     if config.dataset is None:

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecaffe import files, images
+from ecaffe import files, images, outputs
 from ecaffe.api.arguments import Written, names
 from ecaffe.api.configs.nets import DensifyConfig, DpoaConfig, VerifyConfig
 from ecaffe.api.net_arguments import stated_size
@@ -42,7 +42,7 @@ def densify(config: DensifyConfig) -> Written:
     """
     if config.weights_out and not config.weights:
         raise EcaffeError("--weights-out needs the original's weights. Give them with --weights.")
-    files.refuse_overwriting([config.out, config.weights_out], [config.net, config.weights])
+    outputs.require_free([config.out, config.weights_out], [config.net, config.weights])
     original = prototxt.read(config.net)
     input_size = config.size or stated_size(original)
     plan = densifier.Densification(
@@ -58,8 +58,8 @@ def densify(config: DensifyConfig) -> Written:
     channels = image_channels(graph.variants(original), stored)
     dense, notes = densifier.densify(original, plan, channels)
     dense.records["densified"] = whole_nets.record_of(plan)
-    outputs = graph.resolve(dense, input_size, channels).outputs
-    written = Written(Path(config.out), None, notes, {blob.name: list(blob.dims) for blob in outputs})
+    blobs = graph.resolve(dense, input_size, channels).outputs
+    written = Written(Path(config.out), None, notes, {blob.name: list(blob.dims) for blob in blobs})
     if stored:
         nodes = _all_nodes(original, input_size, stored)
         fitted = fit(nodes, stored, names(config.new))
@@ -119,7 +119,7 @@ def verify(config: VerifyConfig) -> verifier.Verification:
     if report:
         report.difference = whole_nets.other_preparation(original, densified)
     if report:
-        whole_nets.check_every_cell(report, (original, densified), home, fitted, own, make_input, channels)
+        whole_nets.check_every_position(report, (original, densified), home, fitted, own, make_input, channels)
     if config.predictor and report:
         whole_nets.check_predictor(report, home, dense_graph, fitted, own, make_input)
     report.notes[:0] = home.notes + fitted.notes
@@ -135,7 +135,7 @@ def dpoa(config: DpoaConfig) -> Written:
     Example:
         ecaffe.dpoa("deploy.prototxt", "dense.caffemodel", "dpoa.caffemodel")
     """
-    files.refuse_overwriting([config.out], [config.net, config.weights, config.original])
+    outputs.require_free([config.out], [config.net, config.weights, config.original])
     described = prototxt.read(config.net)
     stored = read_weights(config.weights)
     nodes = _all_nodes(described, config.size, stored)

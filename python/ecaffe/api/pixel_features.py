@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ecaffe import files, images
+from ecaffe import files, images, outputs
 from ecaffe.api.arguments import bands_of
 from ecaffe.api.choosing import torch_device
 from ecaffe.api.configs.backbones import FeaturesConfig
@@ -46,7 +46,7 @@ def _images_of(config: FeaturesConfig, notes: list[str]) -> list[NamedImage]:
     if not found:
         raise EcaffeError(f"{config.images[0]}: there is no image here. Give image files, or folders of them.")
     written = (f"{named.target(config.out)}{ending}" for named in found for ending in (ARRAY, PREVIEW))
-    files.refuse_overwriting(written, [named.file for named in found])
+    outputs.require_free(written, [named.file for named in found])
     return found
 
 

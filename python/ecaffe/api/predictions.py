@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from ecaffe import files
+from ecaffe import files, outputs
 from ecaffe.api.each_image import Images, NamedImage, each_image, find_images
 from ecaffe.arrays import ImageArray
 from ecaffe.datasets import tables
@@ -58,7 +58,8 @@ def predict_each(
     found = find_images(given, notes)
     if out:
         written = (f"{named.target(out)}{ending}" for named in found for ending in (*endings, _GEOTIFF))
-        files.refuse_overwriting(written, [named.file for named in found])
+        table_files = [Path(out, f"{table}.csv"), Path(out, f"{table}.json")]
+        outputs.require_free([*written, *table_files], [named.file for named in found])
     georeferenced = []
 
     def predict(named: NamedImage, image: ImageArray) -> Row:

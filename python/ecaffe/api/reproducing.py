@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from ecaffe import files
+from ecaffe import files, outputs
 from ecaffe.api.arguments import source_of
 from ecaffe.api.choosing import use_caffe
 from ecaffe.api.configs.experiments import ReproduceConfig, TrainingExperiment, VocConfig
@@ -17,6 +17,8 @@ from ecaffe.paper import cub, fine_tuned, sources
 from ecaffe.paper.experiment import PROTOTXTS, Experiment
 from ecaffe.paper.voc import chain
 from ecaffe.records import Record
+from ecaffe.training.comparison import stages
+from ecaffe.training.run import Run
 
 _RUNNERS: dict[str, Callable[[Experiment], str]] = {
     "voc": partial(chain.run, year=None),
@@ -26,6 +28,7 @@ _RUNNERS: dict[str, Callable[[Experiment], str]] = {
     "indoor": fine_tuned.indoor,
     "age": fine_tuned.age,
 }
+_FILES = (*stages.FILES, "tables.md", "plan.json", "figure.png", "fcn-*", "split", "submissions")
 
 
 @dataclass
@@ -49,11 +52,12 @@ def _own_options(config: ReproduceConfig) -> Record:
 
 
 @reporting_paths
+@outputs.of_command("reproduce")
 def reproduce(config: ReproduceConfig) -> Reproduced:
     use_caffe()
     experiment = Experiment(
-        out=_path(config.out) or Path("runs", config.name),
-        prototxts=_path(config.prototxt) or PROTOTXTS / config.name.rstrip(string.digits),
+        out=_path(config.out) or Path("runs", config.command),
+        prototxts=_path(config.prototxt) or PROTOTXTS / config.command.rstrip(string.digits),
         sources=sources.read_sources(config.sources),
         progress=config.progress,
         say=config.say,
@@ -71,6 +75,10 @@ def reproduce(config: ReproduceConfig) -> Reproduced:
         config.say(f"device: {CaffeEngine().device()}")
 
     experiment.require_inputs()
-    tables = _RUNNERS[config.name](experiment)
+    has_run_here = any(Run(experiment.out / name).is_started for name in ("baseline", "fcn-32s", "dense-32s"))
+    outputs.claim_folder(experiment.out, _FILES, is_own=has_run_here)
+    tables = _RUNNERS[config.command](experiment)
+    paths = filter(None, [experiment.out, experiment.data, experiment.weights, experiment.prototxts])
+    tables = files.without_folders(tables, paths)
     files.write(experiment.out / "tables.md", tables)
     return Reproduced(experiment.out, tables)

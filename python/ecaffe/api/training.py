@@ -5,7 +5,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from ecaffe import ranks
+from ecaffe import outputs, ranks
 from ecaffe.api.arguments import Written, bands_of, label_flags, layout_flags, names, source_of
 from ecaffe.api.choosing import engine_named, engine_to_train, task_named
 from ecaffe.api.configs.training import CompareConfig, LearningOptions, NetOptions, SupervisedConfig, TrainConfig
@@ -70,14 +70,25 @@ def _steps(config: SupervisedConfig, job: Job, batch: int) -> int | None:
         return config.steps
     if config.steps is not None:
         raise EcaffeError("Give --steps, or --epochs above 0; not both.")
-    samples = config.epochs * (len(job.data.train) - job.held_out)
+    samples = config.epochs * (len(job.data.train) - len(job.held_out))
     return math.ceil(samples / (batch * ranks.count()))
 
 
-def _fitted_to_data(params: Hyperparameters, config: SupervisedConfig, job: Job) -> Hyperparameters:
+def _flips(config: SupervisedConfig, job: Job, first: Run) -> bool:
+    if not config.flip:
+        return False
+    if first.is_started:
+        return bool(first.settings().get("flip", True))
+    sided = hyperparameters.sided_classes(job.data.summary.classes)
+    if sided:
+        job.note(f"The images are not flipped, as that would turn the class '{sided[0]}' into its mirror image.")
+    return not sided
+
+
+def _fitted_to_data(params: Hyperparameters, config: SupervisedConfig, job: Job, first: Run) -> Hyperparameters:
     steps = _steps(config, job, params.batch) or params.steps
     class_weights = hyperparameters.class_weights(config.class_weights, job.data.summary)
-    return replace(params, steps=steps, class_weights=class_weights)
+    return replace(params, steps=steps, class_weights=class_weights, flip=_flips(config, job, first))
 
 
 def _open_job(task: SomeTask, source: Source, config: SupervisedConfig, first: Run, usual_share: float | None) -> Job:
@@ -85,11 +96,12 @@ def _open_job(task: SomeTask, source: Source, config: SupervisedConfig, first: R
     job = Job.open(task, source, first, config.progress)
     count = len(job.data.train)
     if config.hold_out is not None:
-        job.held_out = held_out_count(config.hold_out, task, count)
+        held_out = held_out_count(config.hold_out, task, count)
     elif first.is_started:
-        job.held_out = min(first.settings()["held_out"], count - 1)
+        held_out = min(first.settings()["held_out"], count - 1)
     else:
-        job.held_out = held_out_count(usual_share, task, count)
+        held_out = held_out_count(usual_share, task, count)
+    job.hold_out(held_out, first)
     return job
 
 
@@ -105,7 +117,7 @@ def _prepare(job: Job, engine: Engine, config: SupervisedConfig) -> None:
         job.on_accepted = lambda run: None
         config.say(job.data.summary.text())
         if job.held_out:
-            config.say(f"held out: {job.held_out:,} of the training images, to validate on (--hold-out)")
+            config.say(f"held out: {len(job.held_out):,} of the training images, to validate on (--hold-out)")
         config.say(f"device: {engine.training_device()}")
 
     job.on_accepted = report
@@ -136,7 +148,7 @@ def _train_with_solver(task: SomeTask, config: TrainConfig) -> Written:
     run = Run(config.out, engine.name)
     job = _open_job(task, source, config, run, usual_share=0)
     if config.hold_out is None:
-        job.held_out = job.held_out or own.sampling.hold_out
+        job.held_out = job.held_out or own.sampling.held_out(len(job.data.train))
     own.solver.max_iter = _steps(config, job, own.sampling.batch * own.solver.iter_size) or own.solver.max_iter
 
     method = solver_training.method(job, run, own, config.weights, names(config.new), config.precision)
@@ -162,7 +174,7 @@ def train(config: TrainConfig) -> Written:
 
     params = _hyperparameters(task, config)
     job = _open_job(task, source_of(config.data, config), config, Run(config.out), usual_share=None)
-    params = _fitted_to_data(params, config, job)
+    params = _fitted_to_data(params, config, job, Run(config.out))
     engine = engine_to_train(config.engine, job, params, Run(config.out), config.precision)
     _require_recipes(engine, task, [config.recipe] if config.recipe else [])
 
@@ -184,12 +196,13 @@ def compare(config: CompareConfig) -> Comparison:
     baseline = _hyperparameters(task, config)
     first = Run(Path(config.out, "baseline"))
     job = _open_job(task, source_of(config.data, config), config, first, usual_share=0)
-    baseline = _fitted_to_data(baseline, config, job)
+    baseline = _fitted_to_data(baseline, config, job, first)
     engine = engine_to_train(config.engine, job, baseline, first, config.precision)
     recipes = list(dict.fromkeys(names(config.recipe)))
     _require_recipes(engine, task, recipes)
     _prepare(job, engine, config)
 
+    outputs.claim_folder(Path(config.out), stages.FILES, is_own=first.is_started)
     design = stages.Design(
         baseline=baseline,
         output_stride=config.output_stride,

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+from ecaffe import outputs
 from ecaffe.api.configs.options import help_of, options_of
 from ecaffe.errors import reporting_paths
 
@@ -37,7 +38,9 @@ def verb(
         @reporting_paths
         @wraps(work)
         def call(*positional: Arguments.args, **named: Arguments.kwargs) -> Result:
-            return work(config(*positional, **named))
+            values: Any = config(*positional, **named)
+            with outputs.of_command(values.command):
+                return work(values)
 
         signature = inspect.signature(config).replace(return_annotation=inspect.signature(work).return_annotation)
         vars(call).update(__signature__=signature, config=config)

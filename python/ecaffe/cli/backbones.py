@@ -34,5 +34,5 @@ def _refine(args: Arguments) -> None:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "features", FeaturesConfig, _features, needs_caffe=False)
-    command(commands, "refine", RefineConfig, _refine, needs_caffe=False)
+    command(commands, FeaturesConfig, _features, needs_caffe=False)
+    command(commands, RefineConfig, _refine, needs_caffe=False)

@@ -64,11 +64,11 @@ def _reproduce(args: Arguments) -> None:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "demo", DemoConfig, _demo, needs_caffe=False)
+    command(commands, DemoConfig, _demo, needs_caffe=False)
     about = ReproduceConfig.__doc__
     parser = commands.add_parser(
         "reproduce", help=about, description=about, epilog=f"example: {ReproduceConfig.example}"
     )
     experiments = parser.add_subparsers(dest="experiment", metavar="EXPERIMENT", required=True)
     for config in EXPERIMENTS:
-        command(experiments, config.name, config, _reproduce)
+        command(experiments, config, _reproduce)

@@ -93,6 +93,6 @@ def _doctor(args: Arguments) -> int:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "doctor", DoctorConfig, _doctor)
-    parser = command(commands, "bench", BenchConfig, _bench)
+    command(commands, DoctorConfig, _doctor)
+    parser = command(commands, BenchConfig, _bench)
     parser.add_argument("--profile", action="store_true", help="also show each layer's time and kernel")

@@ -39,10 +39,12 @@ def _import(args: Arguments) -> None:
 
 
 def _inspect_data(args: Arguments) -> None:
+    from ecaffe.api.data_inspection import default_plot
+
     if args.net or args.size or args.dense:
         raise EcaffeError("--data takes no net, --size or --dense. Inspect the net in a command of its own.")
     if args.plot in (None, NET_PLOT):
-        args.plot = "data.png"
+        args.plot = default_plot(args.data)
     summary = call(ecaffe.inspect_data, args, InspectDataConfig)
     if not args.json:
         print(summary.text())
@@ -117,10 +119,10 @@ def _export(args: Arguments) -> None:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "import", ImportConfig, _import)
-    parser = command(commands, "inspect", InspectConfig, _inspect, needs_caffe=False)
+    command(commands, ImportConfig, _import)
+    parser = command(commands, InspectConfig, _inspect, needs_caffe=False)
     add_options(parser, InspectDataConfig, skipped=["plot"], optional=True)
-    command(commands, "densify", DensifyConfig, _densify)
-    command(commands, "verify", VerifyConfig, _verify)
-    command(commands, "dpoa", DpoaConfig, _dpoa)
-    command(commands, "export", ExportConfig, _export, needs_caffe=False)
+    command(commands, DensifyConfig, _densify)
+    command(commands, VerifyConfig, _verify)
+    command(commands, DpoaConfig, _dpoa)
+    command(commands, ExportConfig, _export, needs_caffe=False)

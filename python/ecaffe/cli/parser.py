@@ -70,7 +70,6 @@ def add_options(parser: Parser, config: type[Config], skipped: Collection[str] =
 
 def command(
     commands: Commands,
-    name: str,
     config: type[Config],
     run: Callable[[Arguments], int | None],
     *,
@@ -79,7 +78,8 @@ def command(
 ) -> Parser:
     """Add a command. `parallel` lets it run under mpirun or torchrun."""
     about = config.__doc__
-    parser: Parser = commands.add_parser(name, help=about, description=about, epilog=f"example: {config.example}")
+    epilog = f"example: {config.example}"
+    parser: Parser = commands.add_parser(config.command, help=about, description=about, epilog=epilog)
     parser.set_defaults(run=run, config=config, needs_caffe=needs_caffe, parallel=parallel)
     add_options(parser, config)
     general = parser.add_argument_group("general")

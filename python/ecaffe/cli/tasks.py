@@ -69,8 +69,8 @@ def _localize(args: Arguments) -> None:
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "train", TrainConfig, _train, needs_caffe=False, parallel=True)
-    command(commands, "evaluate", EvaluateConfig, _evaluate, needs_caffe=False, parallel=True)
-    command(commands, "predict", PredictConfig, _predict, needs_caffe=False)
-    command(commands, "compare", CompareConfig, _compare, needs_caffe=False, parallel=True)
-    command(commands, "localize", LocalizeConfig, _localize)
+    command(commands, TrainConfig, _train, needs_caffe=False, parallel=True)
+    command(commands, EvaluateConfig, _evaluate, needs_caffe=False, parallel=True)
+    command(commands, PredictConfig, _predict, needs_caffe=False)
+    command(commands, CompareConfig, _compare, needs_caffe=False, parallel=True)
+    command(commands, LocalizeConfig, _localize)

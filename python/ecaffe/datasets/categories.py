@@ -11,6 +11,7 @@ from ecaffe.arrays import ImageArray
 from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets.layouts import NoDataSet
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress, quietly
@@ -90,12 +91,12 @@ def open_categories(
     val_only: bool = False,
     bands: Sequence[int] = (),
     pixel_scale: PixelScale | None = None,
-    split: str = "val",
+    choices: Choices = Choices(),  # noqa: B008  it is frozen
 ) -> Categories:
     """`classes` and `pixel_scale` are those of a trained model; by default they are the set's own."""
     notes: list[str] = []
     with lists.reading_folders():
-        layout, all_train, all_val, own_classes = _find(Path(folder), notes, split)
+        layout, all_train, all_val, own_classes = _find(Path(folder), notes, choices.split)
     train, val = (
         [(page, class_files.plain(name)) for path, name in part for page in decoding.pages(path)]
         for part in (all_train, all_val)
@@ -108,7 +109,8 @@ def open_categories(
         )
     read = _lists_in(Path(folder))
     account = accounts.unused_files(Path(folder), [*(path for path, _ in all_train + all_val), *read])
-    train, val = splits.settled(train, val, Path(folder), notes, split)
+    val_is_chosen = not val
+    train, val = splits.settled(train, val, Path(folder), notes, choices.split, choices.rule)
     names = list(map(class_files.plain, classes or own_classes)) or sorted({name for _, name in train + val})
     label = {name: index for index, name in enumerate(names)}
     train = [] if val_only else train
@@ -123,5 +125,6 @@ def open_categories(
     summary = DataSummary(
         layout, len(train), len(val), described, names, [100 * counts[x] / counts.total() for x in names]
     )
+    summary.val_is_chosen = val_is_chosen
     first, second = ([(image, label[name]) for image, name in part] for part in (train, val))
     return Categories(first, second, names, notes + account, pixel_scale, summary, read)

@@ -1,11 +1,12 @@
 """What the sets of all tasks have in common."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from pathlib import Path
 from typing import Any, Protocol, TypeVar
 
 from ecaffe.arrays import ImageArray
+from ecaffe.datasets import blocks
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.images.reading import PixelScale
 
@@ -41,9 +42,13 @@ def with_splits(data: SomeSet, train: Sequence[Item], val: Sequence[Item]) -> So
     return other
 
 
-def holding_out(data: SomeSet, count: int) -> SomeSet:
-    """Its val split is so many of the training images, evenly spread; its train split is the others."""
-    total = len(data.train)
-    held = {(2 * index + 1) * total // (2 * count) for index in range(count)}
+def holding_out(data: SomeSet, indices: Collection[int]) -> SomeSet:
+    """Return the set with these training images as its val split, and the others as its train split."""
+    held = set(indices)
     kept = [item for index, item in enumerate(data.train) if index not in held]
     return with_splits(data, kept, [data.train[index] for index in sorted(held)])
+
+
+def sample_of(items: Sequence[Item], most: int) -> list[Item]:
+    """Return up to so many items, evenly spread."""
+    return [items[index] for index in blocks.evenly_spread(len(items), min(most, len(items)))]

@@ -36,6 +36,7 @@ class Segmentations:
     notes: list[str] = field(default_factory=list)
     void_class: int | None = None  # one of `classes` that counts for nothing
     choices: Choices = field(default_factory=Choices)
+    values_in: dict[Any, tuple[int, ...]] = field(default_factory=dict)  # in each training image's mask
     lists: list[Path] = field(default_factory=list)
 
     def labelled(self, stored: Any) -> Labels:

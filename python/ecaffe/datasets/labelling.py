@@ -17,6 +17,7 @@ from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath
 
 _VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore__"}
+_CAMVID = ["sky", "building", "pole", "road"]  # the first of its 11 classes, which have the labels 0 to 10
 
 
 @dataclass(frozen=True)
@@ -48,25 +49,38 @@ def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, w
         data.notes.append(f"The masks are black and white, {cause}: a threshold reads 128 and above as class 1.")
     if data.white:
         data.classes = list(names) or ["background", "foreground"]
-        data.renumbered = matching.matched(own.names, data.classes, None, data.notes)
+        data.renumbered = matching.matched(own.names, data.classes, None, data.notes, wanted.is_a_models)
     return bool(data.white)
 
 
-def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: Sequence[str]) -> Classes:
-    """Where 0 is void, as in ADE20K and LoveDA, the first name may be that of label 1."""
+def _names_label_zero(own: Classes) -> bool:
+    """Return whether the file shows that its first name is that of label 0."""
+    names = [name.lower() for name in own.names]
+    is_camvid = len(names) == 11 and names[: len(_CAMVID)] == _CAMVID
+    return own.is_numbered or bool(own.colours) or names[0] in {"background", *_VOID_NAMES} or is_camvid
+
+
+def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: Wanted) -> Classes:
+    """The first name may be that of label 1: where 0 is void, as in ADE20K, or is a background that has no name."""
     count = len(own.names)
-    if not count or own.is_numbered or own.colours or own.names[0].lower() in {"background", *_VOID_NAMES}:
+    if not count or _names_label_zero(own):
         return own
-    from_one = replace(own, names=["void", *own.names], is_numbered=True)
-    if data.void == 0 and (count in seen or (len(wanted) == count + 1 and wanted[0] == "void")):
-        return from_one
-    is_in_doubt = data.void == 0 or (data.void is None and 0 not in seen and count in seen)
-    if is_in_doubt and not wanted:
-        raise AmbiguousLayout(
-            f"{own.path}: its first name, '{own.names[0]}', may be that of label 0 or of label 1. "
-            + ("Number its lines, as in '1, NAME'." if data.void == 0 else f"Choose with --void {count} or --void 0.")
-        )
-    return own
+    has_one_more = len(wanted.names) == count + 1
+    if data.void == 0 and (count in seen or (has_one_more and wanted.names[0] == "void")):
+        return replace(own, names=["void", *own.names], is_numbered=True)
+    opening = f"{own.path}: its first name, '{own.names[0]}', may be that of label 0 or of label 1"
+    if data.void == 0 and not wanted.names:
+        raise AmbiguousLayout(f"{opening}. Number its lines, as in '1, NAME'.")
+
+    has_unnamed_label = data.void is None and count in seen and count != 255 and wanted.void != count
+    if not has_unnamed_label or (wanted.is_a_models and len(wanted.names) == count):
+        return own
+    if has_one_more and wanted.names[0].lower() in ("background", "class 0"):
+        return replace(own, names=["background", *own.names], is_numbered=True)
+    raise AmbiguousLayout(
+        f"{opening}, as the masks go up to {count}. If 0 is the background, write 'background' as the first line. "
+        f"Else choose the ignored label, with --void {count} or --void 0."
+    )
 
 
 def _settle_void(data: Segmentations, names: Sequence[str], wanted: Wanted, seen: set[int]) -> None:
@@ -74,13 +88,11 @@ def _settle_void(data: Segmentations, names: Sequence[str], wanted: Wanted, seen
     predicted = wanted.predicted
     named = [label for label, name in enumerate(names) if name.lower() in _VOID_NAMES and name not in predicted]
     usual = [value for value in (255, 65535) if value in seen and value >= count and (count or value - 1 not in seen)]
-    past_last = [count] if count and {value for value in seen if value >= count} == {count} else []
+    is_surely_named = wanted.is_a_models or not matching.are_placeholders(names)  # --classes N may leave 0 out
+    past_last = [count] if count and is_surely_named and {value for value in seen if value >= count} == {count} else []
     data.void = next(iter(named + usual[-1:] + past_last), None)
     if past_last and not named and not usual:
-        data.notes.append(
-            f"Label {count} is taken as void, as the {count} names are those of 0 to {count - 1}. If 0 is void and "
-            f"'{names[0]}' is 1, give --void 0."
-        )
+        data.notes.append(f"Label {count} is taken as void, as the {count} names are those of 0 to {count - 1}.")
     elif data.void is not None and data.void != 255:
         data.notes.append(f"Label {data.void} is taken as void. Use --void for another.")
     # labelme's and a named void class may both occur.
@@ -119,7 +131,7 @@ def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, see
     if own and names[-1].lower() in _VOID_NAMES and len(names) > 2 and not wanted.is_a_models:
         names.pop()
     data.classes = names
-    moved = matching.matched(own, names, data.void, data.notes)
+    moved = matching.matched(own, names, data.void, data.notes, wanted.is_a_models)
     data.renumbered = moved | data.renumbered
     data.void_class = data.void if not moved else wanted.void
     return len(own) if moved else len(names)
@@ -164,7 +176,7 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
     data.void = own.void if data.void is None else data.void
     if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1:
         data.void = 0
-    names = _named_from_one(own, seen, data, wanted.names).names
+    names = _named_from_one(own, seen, data, wanted).names
     if escaped := [name for name in names if re.search(r"\\x[89a-f][0-9a-f]", name)]:
         data.notes.append(f"The name '{escaped[0]}' is not UTF-8, so its bytes are spelled out. Save the set as UTF-8.")
     alike = Counter(name.casefold() for name in set(names))

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from ecaffe.errors import listing
+from ecaffe.errors import EcaffeError, listing
 
 NO_CLASS = -1
 
@@ -13,6 +13,14 @@ def _key(name: str) -> str:
     return re.sub(r"[\s_-]+", "", name.casefold())
 
 
+def _plural_key(name: str) -> str:
+    """'Dog' is 'dogs', 'box' is 'boxes', and 'body' is 'bodies'."""
+    key = _key(name)
+    if re.search("(ss|us|x|ch|sh)$", key):
+        return f"{key}es"
+    return key if key.endswith("s") else re.sub("(?<![aeou])y$", "ie", key) + "s"
+
+
 def are_placeholders(names: Sequence[str]) -> bool:
     return all(re.fullmatch(r"class \d+|background|foreground|void", name) for name in names)
 
@@ -20,7 +28,7 @@ def are_placeholders(names: Sequence[str]) -> bool:
 def _places(own: Sequence[str], wanted: Sequence[str]) -> dict[int, int]:
     """The same spelling counts first, then the same key. Of names that repeat, the first takes the first."""
     found: dict[int, int] = {}
-    for spelling in (str, _key):
+    for spelling in (str, _key, _plural_key):
         free: dict[str, list[int]] = {}
         for label in sorted(set(range(len(wanted))) - set(found.values()), reverse=True):
             free.setdefault(spelling(wanted[label]), []).append(label)
@@ -30,7 +38,17 @@ def _places(own: Sequence[str], wanted: Sequence[str]) -> dict[int, int]:
     return found
 
 
-def matched(own: Sequence[str], wanted: Sequence[str], void: int | None, notes: list[str]) -> dict[int, int]:
+def order_in(old: Sequence[str], new: Sequence[str]) -> list[int] | None:
+    """Return where each new class is among a head's old ones; None if they are not the same classes."""
+    if len(old) != len(new):
+        return None
+    places = _places(new, old)
+    return [places[label] for label in range(len(new))] if len(places) == len(new) else None
+
+
+def matched(
+    own: Sequence[str], wanted: Sequence[str], void: int | None, notes: list[str], is_a_models: bool
+) -> dict[int, int]:
     """The wanted label for each of the set's that differs from it; NO_CLASS for a class that is not wanted."""
     if not own or are_placeholders(own):
         return {}
@@ -41,6 +59,11 @@ def matched(own: Sequence[str], wanted: Sequence[str], void: int | None, notes: 
     shares_a_class = any(own[label].lower() != "background" for label in places)
     if extra and is_in_order and (extra == missing or not shares_a_class):
         pairs = [f"'{own[label]}' as '{wanted[label]}'" for label in extra if label < len(wanted)]
+        if is_a_models and pairs and not are_placeholders(wanted):
+            raise EcaffeError(
+                f"The set's class names are not the model's. By number, it would be scored with {listing(pairs)}. "
+                "If that is right, give --by-number; else rename the set's classes."
+            )
         notes.append(f"Classes whose names differ are matched by their numbers: {listing(pairs) or 'none'}.")
         return {}
     if extra:

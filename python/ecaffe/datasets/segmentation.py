@@ -48,12 +48,15 @@ def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -
         shares=shares,
         void=data.void,
         void_share=void_share,
+        val_is_chosen=layout.val_is_chosen,
     )
 
 
 def _survey(
-    data: Segmentations, asked: PixelScale, is_a_models: bool, progress: Progress, faults: list[str]
+    data: Segmentations, asked: PixelScale, is_a_models: bool, may_move: bool, progress: Progress, faults: list[str]
 ) -> tuple[Census, ranges.Ranges]:
+    """Read every pair. With `may_move`, a val image that has a label that no training image has goes to train."""
+
     def read(pair: Pair) -> tuple[ranges.Range, Count, str]:
         values, labels, turn = read_pair(pair, data.colours)
         count = Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
@@ -61,11 +64,19 @@ def _survey(
 
     census = Census()
     images = ranges.Ranges()
-    turns = dict[str, list[object]]()
-    for items in (data.train, data.val):
-        for (image, mask), (found, count, turn) in splits.survey(items, read, progress, faults):
-            images.add(image, found, items is data.train or not data.train)
-            census.add(str(mask), count, items is data.train)
+    turns: dict[str, list[object]] = {}
+    for is_val, items in ((False, list(data.train)), (True, list(data.val))):
+        for pair, (found, count, turn) in splits.survey(items, read, progress, faults):
+            image, mask = pair
+            trains = not is_val
+            if is_val and may_move and len(data.val) > 1 and not count.pixels.keys() <= census.train.keys():
+                data.val.remove(pair)
+                data.train.append(pair)
+                trains = True
+            images.add(image, found, trains or not data.train)
+            census.add(str(mask), count, trains)
+            if trains:
+                data.values_in[image] = tuple(count.pixels)
             if turn:
                 turns.setdefault(turn, []).append(image)
     data.notes += [f"{len(some):,} images that EXIF turns, such as {some[0]}, {how}." for how, some in turns.items()]
@@ -101,7 +112,10 @@ def open_segmentations(
         lists=[*layout.read, *filter(None, [layout.classes.path])],
     )
     faults: list[str] = []
-    census, images = _survey(data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), progress, faults)
+    may_move = layout.val_is_chosen and not val_only and choices.rule.choose_val is splits.in_blocks
+    census, images = _survey(
+        data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), may_move, progress, faults
+    )
     if census.both or not faults:
         faults += labelling.settle(data, census, layout, own, wanted, folder)
     splits.refuse(faults, folder)

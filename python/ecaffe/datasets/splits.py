@@ -1,13 +1,15 @@
 """What every data set needs before it is used: a val split apart from train, and each file checked."""
 
 import hashlib
+import itertools
 import os
-import zlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
 from ecaffe import background, files
+from ecaffe.datasets import blocks
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
 
@@ -24,8 +26,56 @@ _READERS = 4
 _AT_ONCE = 64
 
 
-def _identity(image: Any) -> object:
-    return os.path.realpath(image) if isinstance(image, Path) else image
+def _class_of(item: tuple[Any, ...]) -> list[Any]:
+    """A mask's classes are known only once it is read."""
+    return [item[1]] if isinstance(item[1], int | str) else []
+
+
+def in_blocks(items: list[Any]) -> list[Any]:
+    count = max(len(items) // _VAL_SHARE, 1)
+    return [items[index] for index in blocks.choose(items, count, _class_of)]
+
+
+@dataclass(frozen=True)
+class SplitRule:
+    """How the val split is settled."""
+
+    choose_val: Callable[[list[Any]], list[Any]] = in_blocks  # for a set that has none
+    finds_copies: bool = True  # of training images among the val ones; else only links to them
+    trained_on: frozenset[str] = frozenset()  # the digests of a model's training images, from any set
+
+
+def image_digest(image: Any) -> str:
+    """Return a digest of an image's content, or nothing if it cannot be read: the survey says why."""
+    try:
+        return hashlib.sha256(_content(image)).hexdigest()[:16]
+    except (OSError, EcaffeError):
+        return ""
+
+
+def _identities(images: Sequence[Any], others: Sequence[Any], by_content: bool) -> list[object]:
+    """Return values that are equal for an image and its copy. Only a file with the size of another is read."""
+    if not by_content:
+        return [os.path.realpath(image) if isinstance(image, Path) else image for image in images]
+    sizes = set(map(_file_size, others))
+    return [(_file_size(image) in sizes and image_digest(image)) or image for image in images]
+
+
+def _file_size(image: Any) -> int | None:
+    """A page has none, so pages are always compared."""
+    return image.stat().st_size if isinstance(image, Path) and os.path.isfile(image) else None
+
+
+def _trained_on(train: list[Item], val: list[Item], rule: SplitRule) -> list[bool]:
+    """Return for each val item whether its image is a training image too."""
+    train_images = [item[0] for item in train]
+    val_images = [item[0] for item in val]
+    trained = set(_identities(train_images, val_images, rule.finds_copies))
+    identities = _identities(val_images, train_images, rule.finds_copies)
+    return [
+        identity in trained or (bool(rule.trained_on) and image_digest(image) in rule.trained_on)
+        for image, identity in zip(val_images, identities)
+    ]
 
 
 def names_for(split: str) -> tuple[tuple[str, ...], tuple[str, ...]]:
@@ -49,28 +99,42 @@ def no_test_split(folder: AnyPath) -> EcaffeError:
     )
 
 
+def _chosen(items: list[Item], notes: list[str], rule: SplitRule) -> tuple[list[Item], list[Item]]:
+    held_out = set(map(id, rule.choose_val(items)))
+    train = [item for item in items if id(item) not in held_out]
+    val = [item for item in items if id(item) in held_out]
+    if train:
+        notes.append("The set has no val split, so a part of it is held out to score.")
+    else:
+        notes.append(
+            "The set has no val split, and the model is not known to be trained on it, so all of it is scored."
+        )
+    return train, val
+
+
 def settled(
-    train: list[Item], val: list[Item], folder: Path, notes: list[str], split: str = "val"
+    train: list[Item], val: list[Item], folder: Path, notes: list[str], split: str, rule: SplitRule
 ) -> tuple[list[Item], list[Item]]:
-    """The images to train on, and those to score."""
-    if split == "train":
-        train = settled(train, val, folder, notes)[0]
-        return train, train
+    """Return the images to train on, and those to score."""
     if split == "test" and not val:
         raise no_test_split(folder)
     if not val:
-        ranked = sorted(train, key=lambda item: zlib.crc32(item[0].name.encode(errors="replace")))
-        held_out = set(ranked[: max(len(ranked) // _VAL_SHARE, 1)])
-        train, val = ([item for item in train if (item in held_out) == side] for side in (False, True))
-        notes.append(f"The set has no val split: holding out {len(val)} images, chosen by name.")
-    trained = {_identity(item[0]) for item in train}
-    if both := [item for item in val if _identity(item[0]) in trained]:
-        val = [item for item in val if _identity(item[0]) not in trained]
+        train, val = _chosen(train, notes, rule)
+    if split == "train":
+        return train or val, train or val
+
+    is_trained = _trained_on(train, val, rule)
+    both = list(itertools.compress(val, is_trained))
+    val = [item for item, trained in zip(val, is_trained) if not trained]
+    if both:
         notes.append(
             f"{len(both)} images are in both train and {split}, such as {both[0][0].name}: left out of {split}."
         )
     if not val:
-        raise EcaffeError(f"{folder}: no val image is left that is not also in train. Make the two lists differ.")
+        raise EcaffeError(
+            f"{folder}: no val image is left that is not also in train. Add other images; or, to score the training "
+            "images, give --split train."
+        )
     return train, val
 
 

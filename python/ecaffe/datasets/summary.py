@@ -16,6 +16,7 @@ class DataSummary:
     shares: list[float] = field(default_factory=list)  # of the training pixels or images, in percent
     void: int | None = None
     void_share: float = 0.0
+    val_is_chosen: bool = False  # by ecaffe, as the set has no val split
     contact_sheet: Path | None = None
     notes: list[str] = field(default_factory=list)
 

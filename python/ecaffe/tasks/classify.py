@@ -1,6 +1,6 @@
 """Classification as in the paper: train on 224 crops of 256, and test at 256 on the mean of the probabilities."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from ecaffe import images
 from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.categories import Categories, open_categories
+from ecaffe.datasets.data_set import Item
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.records import Record
@@ -38,15 +39,16 @@ class Classify(Task[Categories, int, Classifier]):
         classes, pixel_scale = (
             (model.class_names(self.name), model.pixel_scale) if model else (None, source.pixel_scale)
         )
-        data = open_categories(
-            source.folder, classes, progress, bool(model), source.bands, pixel_scale, source.choices.split
-        )
+        data = open_categories(source.folder, classes, progress, bool(model), source.bands, pixel_scale, source.choices)
         if model and model.outputs != len(data.classes):
             raise EcaffeError(
                 f"{model.source}: the net gives {model.outputs} scores, and {source.folder} has "
                 f"{len(data.classes)} classes. Give the set that it was trained for."
             )
         return data
+
+    def classes_in(self, data: Categories, item: Item) -> Collection[int]:
+        return [item[1]]
 
     def stored_labels(self, data: Categories) -> Record:
         return {"classes": data.classes}

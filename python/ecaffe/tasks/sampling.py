@@ -11,6 +11,8 @@ import numpy as np
 
 from ecaffe import background
 from ecaffe.arrays import Array, ImageArray
+from ecaffe.datasets import blocks
+from ecaffe.datasets.blocks import Ranges
 from ecaffe.datasets.data_set import DataSet, holding_out, with_splits
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
@@ -49,8 +51,13 @@ class Sampling:
     layout: dict[str, Any] = field(default_factory=dict)  # any of layout, picture_folder, mask_folder and mask_ending
     colour: float = 0  # how far brightness, contrast, saturation and hue may change
     rotate: float = 0  # degrees, either way
-    hold_out: int = 0  # so many of the training images are left for validation
+    hold_out: int | Ranges = 0  # the training images left for validation: by their indices, or so many evenly spread
     split: str | None = None  # "train" or "val"; by default val in a TEST net, and else train
+
+    def held_out(self, total: int) -> list[int]:
+        if isinstance(self.hold_out, int):
+            return blocks.evenly_spread(total, min(self.hold_out, total))
+        return blocks.in_ranges(self.hold_out, total)
 
     @property
     def framings(self) -> list[Framing]:
@@ -70,7 +77,14 @@ class Sampling:
                 raise ValueError
             counts = all(
                 isinstance(n, int) and n >= 0
-                for n in (found.batch - 1, found.crop, found.longest, found.seed, found.channels - 1, found.hold_out)
+                for n in (
+                    found.batch - 1,
+                    found.crop,
+                    found.longest,
+                    found.seed,
+                    found.channels - 1,
+                    *found.held_out(1),
+                )
             )
             counts &= found.split in (None, "train", "val")
             counts &= len(found.framings) == 2 and all(
@@ -117,7 +131,7 @@ class Sampler:
         if settings.split == "val":
             data = with_splits(data, data.val, [])
             settings = replace(settings, scales=(1, 1), flip=False, colour=0, rotate=0, hold_out=0)
-        data = holding_out(data, min(settings.hold_out, len(data.train)))
+        data = holding_out(data, settings.held_out(len(data.train)))
         if not data.train:
             raise EcaffeError(f"{settings.data}: the set has no images to train on. Add some.")
         self.data = data

@@ -1,7 +1,7 @@
 """What a task must say to be trained, scored, compared and used: its data, samples, metric and images."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Generic, TypeVar
@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Generic, TypeVar
 import numpy as np
 
 from ecaffe.arrays import Array, ImageArray
-from ecaffe.datasets.data_set import SomeSet
+from ecaffe.datasets.data_set import Item, SomeSet
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError
@@ -115,6 +115,10 @@ class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
     @abstractmethod
     def record(self, data: SomeSet) -> Record:
         """What a trained net keeps of its data."""
+
+    def classes_in(self, data: SomeSet, item: Item) -> Collection[int]:
+        """Return the labels that one training image has, for a task that has classes."""
+        return ()
 
     def outputs(self, data: SomeSet) -> int:
         return len(data.summary.classes)

@@ -1,6 +1,7 @@
 """The settings of a training, with their defaults filled in."""
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, fields
 from pathlib import Path
@@ -22,7 +23,7 @@ DICE_SMOOTHING = 1  # pixels
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The crops are flipped at random, and BatchNorm's statistics stay as they are."""
+    """BatchNorm's statistics always stay as they are."""
 
     steps: int
     batch: int
@@ -42,6 +43,7 @@ class Hyperparameters:
     class_weights: tuple[float, ...] = ()
     colour: float = 0
     rotate: float = 0
+    flip: bool = True  # the crops, at random
     freeze: bool = False
     longest: int | None = None  # with `freeze`, larger images are shrunk to this
 
@@ -60,6 +62,17 @@ class Hyperparameters:
         settings |= {name: Path(path).name for name in ("backbone", "weights") if (path := getattr(self, name))}
         settings["fresh"] = settings.pop("new")
         return settings
+
+
+def sided_classes(names: Sequence[str]) -> list[str]:
+    """Return the classes that a mirror would turn into others: 'left hand', 'TurnRight', or 'l_eye' beside 'r_eye'."""
+    words = {name: [word.lower() for word in re.findall("[A-Z]?[a-z]+|[A-Z]+(?![a-z])", name)] for name in names}
+    mirrored = [[{"l": "r", "r": "l"}.get(word, word) for word in own] for own in words.values()]
+    return [
+        name
+        for (name, own), other in zip(words.items(), mirrored)
+        if {"left", "right"} & set(own) or (other != own and other in words.values())
+    ]
 
 
 def _from_counts(shares: Sequence[float]) -> list[float]:

@@ -5,16 +5,17 @@ import math
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 from ecaffe import files
-from ecaffe.datasets import splits
+from ecaffe.datasets import blocks, splits
 from ecaffe.datasets.data_set import DataSet
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.records import Record, Records
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.task import SomeTask, Source
-from ecaffe.training import migrations, stored_data
+from ecaffe.training import migrations, stored_data, unseen
 from ecaffe.training.hyperparameters import Hyperparameters
 from ecaffe.training.run import Run
 from ecaffe.training.stored_data import StoredData
@@ -42,7 +43,7 @@ class Job:
     folder: AnyPath  # the data's
     progress: Progress
     stored: StoredData | None = None  # None for a rehearsal, which is never resumed
-    held_out: int = 0  # of the training images
+    held_out: list[int] = field(default_factory=list)  # the indices of the training images that validate
     validate_every: int | None = None  # steps
     on_accepted: Callable[[Run], None] = lambda run: None
     _stored_in: Run | None = field(default=None, init=False)
@@ -54,14 +55,20 @@ class Job:
         data = stored_data.restore(first, stored, task, source) if stored else None
         if data:
             return cls(task, data, source.folder, progress, stored)
-        if first.is_started and not stored:
+        if first.is_started:
             record = first.record()
-            data = migrations.recover_data(
-                task, source, record.settings, record.contents, record.first_format, progress
-            )
+            then = migrations.source_to_train(source, record.settings, record.first_format)
+            data = migrations.recover_data(task, then, record.settings, record.contents, bool(stored), progress)
         else:
             data = task.open(source, progress)
         return cls(task, data, source.folder, progress, stored_data.describe(task, source, data, first))
+
+    def hold_out(self, count: int, first: Run) -> None:
+        """Choose so many training images to validate on. A run keeps those that it began with."""
+        if first.is_started and first.settings()["held_out"] == count:
+            self.held_out = blocks.in_ranges(first.settings()["held_out_ranges"], len(self.data.train))
+        elif count:
+            self.held_out = blocks.choose(self.data.train, count, partial(self.task.classes_in, self.data))
 
     def note(self, text: str) -> None:
         if text not in self.data.notes:
@@ -79,8 +86,9 @@ class Job:
 
     def records(self) -> Records:
         """Return what a net that is trained on this data keeps of it."""
-        both = {self.task.name: self.task.record(self.data), "pictures": self.data.pixel_scale.record()}
-        return {name: record for name, record in both.items() if record}
+        records = {self.task.name: self.task.record(self.data), "pictures": self.data.pixel_scale.record()}
+        records["split"] = unseen.split_record(self.data)
+        return {name: record for name, record in records.items() if record}
 
     def settings(self) -> Record:
         return {
@@ -88,7 +96,8 @@ class Job:
             **self.task.record(self.data),
             "pictures": len(self.data.train),
             "names": splits.names_digest(self.data.train),
-            "held_out": self.held_out,
+            "held_out": len(self.held_out),
+            "held_out_ranges": blocks.as_ranges(self.held_out),
         }
 
     def digest(self, split: str) -> str:
@@ -104,7 +113,8 @@ class Job:
     def for_this_data(self, sampling: Sampling) -> Sampling:
         """Add all that a data layer needs to open this data again."""
         folder = os.path.abspath(self.folder)
-        sampling = replace(sampling, data=folder, pictures=self.data.pixel_scale.record(), hold_out=self.held_out)
+        held_out = blocks.as_ranges(self.held_out) or 0
+        sampling = replace(sampling, data=folder, pictures=self.data.pixel_scale.record(), hold_out=held_out)
         return self.task.sampling(self.data, sampling)
 
     def sampling(self, params: Hyperparameters, preprocessing: Record) -> Sampling:
@@ -112,7 +122,7 @@ class Job:
             data="",
             batch=params.batch,
             crop=params.crop,
-            flip=True,
+            flip=params.flip,
             seed=params.seed,
             preprocessing=preprocessing,
             colour=params.colour,

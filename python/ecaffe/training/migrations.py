@@ -4,18 +4,19 @@
 2. (0.2.0) added digests of them.
 3. (0.3.0) added the engine, checksums, the held-out images, and the options of the loss, optimizer and augmentation.
    `refine` had a folder of its own kind, with refine.json.
-4. added data.json, which holds what was read of the data set, and took in `refine`.
+4. added data.json, which holds what was read of the data set, and took in `refine`. It holds images out in blocks.
 """
 
 import json
 import re
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 from ecaffe import files, json_files
-from ecaffe.datasets import classes, layouts, splits
-from ecaffe.datasets.data_set import DataSet
+from ecaffe.datasets import blocks, classes, layouts, splits
+from ecaffe.datasets.data_set import DataSet, Item
 from ecaffe.datasets.layouts.layout import AmbiguousLayout
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
@@ -74,7 +75,10 @@ def _to_format_4(stored: Record) -> Record:
         contents.setdefault("bands or their range", files.digest("{}"))  # it was left out for 8-bit images
     if stored["first_format"] < 3 and not stored["settings"].get("weights"):
         contents.pop("net", None)  # an import now writes more records than it did then
-    return stored | {"format": 4, "contents": contents}
+    settings = stored["settings"]
+    held_out = blocks.evenly_spread(settings.get("pictures", 0), settings["held_out"])
+    settings = {"flip": True, "head_by_name": False, "held_out_ranges": blocks.as_ranges(held_out)} | settings
+    return stored | {"format": 4, "settings": settings, "contents": contents}
 
 
 def upgraded_record(stored: Record, folder: Path) -> Record:
@@ -160,27 +164,52 @@ def _is_data_of(task: SomeTask, data: DataSet, settings: Record, contents: dict[
 
 
 def recover_data(
-    task: SomeTask, source: Source, settings: Record, contents: dict[str, str], first_format: int, progress: Progress
+    task: SomeTask, source: Source, settings: Record, contents: dict[str, str], has_changed: bool, progress: Progress
 ) -> DataSet:
-    """Open a data set as a run with no data.json had read it, which the run's digests confirm.
+    """Open a data set as a run had read it, which the run's digests confirm.
 
-    If no reading is confirmed, the data has changed. Today's reading is returned, and the run then says what differs.
+    `has_changed` says that the files are not those of the run's data.json, so other class names are the user's doing.
+    If no reading is confirmed, today's is returned, and the run then says what differs.
     """
-    if first_format == 1:  # it scaled no image, and took any set in VOC's folders for VOC
-        source = replace(source, pixel_scale=PixelScale(), classes=source.classes or settings.get("classes"))
     if settings["task"] == task.name:
-        for candidate in _sources_of_then(task, source, settings):
+        for candidate in [source] if has_changed else _sources_of_then(task, source, settings):
             for data in _ways_to_read(task, candidate, progress):
                 if _is_data_of(task, data, settings, contents):
                     return data
     return task.open(source, progress)
 
 
-def source_to_score(source: Source, settings: Record, first_format: int) -> Source:
-    """Formats 1 and 2 took the heading of a classes.txt for a class, so their names are one label late.
+def _val_of_format_3(items: list[Item]) -> list[Item]:
+    """A fifth of the images, scattered by a hash of their names."""
+    ranked = sorted(items, key=lambda item: zlib.crc32(item[0].name.encode(errors="replace")))
+    return ranked[: max(len(ranked) // 5, 1)]
 
-    On a set with that file, their labels are matched by number, as they were.
-    """
+
+def _with_rule(source: Source, choose_val: Callable[[list[Item]], list[Item]]) -> Source:
+    """Before format 4, copies of training images stayed in val."""
+    return replace(source, choices=replace(source.choices, rule=splits.SplitRule(choose_val, finds_copies=False)))
+
+
+def source_to_train(source: Source, settings: Record, first_format: int) -> Source:
+    """Return the source that gives a run the splits and the pixels that it began with."""
+    if first_format == 1:  # it scaled no image, and took any set in VOC's folders for VOC
+        source = replace(source, pixel_scale=PixelScale(), classes=source.classes or settings.get("classes"))
+    return _with_rule(source, _val_of_format_3) if first_format < 4 else source
+
+
+def source_to_score(source: Source, settings: Record, first_format: int) -> Source:
+    """Return the source on which a run with no data.json has the score that it had."""
+    if first_format >= 4:
+        return source
+
+    def choose_val(items: list[Item]) -> list[Item]:
+        val = _val_of_format_3(items)
+        held_out = set(map(id, val))
+        train = [item for item in items if id(item) not in held_out]
+        return val if splits.names_digest(train) == settings.get("names") else items
+
+    source = _with_rule(source, choose_val)
+    # Formats 1 and 2 took the heading of a classes.txt for a class, so on that set their names are one label late.
     names = settings.get("classes", [])
     if first_format > 2 or settings["task"] != "segment" or not classes.is_heading(names[0]):
         return source

@@ -7,7 +7,7 @@ import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 
-from ecaffe import ranks
+from ecaffe import outputs, ranks
 from ecaffe.errors import EcaffeError
 from ecaffe.training.method import Method
 from ecaffe.training.record import RunRecord
@@ -62,6 +62,7 @@ def _take_up(method: Method, run: Run, wanted: RunRecord) -> None:
 
 def _begin(method: Method, run: Run, wanted: RunRecord, held: ExitStack) -> None:
     lock(run, held)
+    outputs.own(run.folder)  # or else it is refused here, before anything is written
     method.migrate(run)
     if run.record_file.exists():
         run.record()  # another tool's run.json is refused here, before anything is removed
@@ -83,6 +84,7 @@ def opened(method: Method, run: Run) -> Iterator[None]:
     wanted = _wanted_record(method)
     with ExitStack() as held:
         ranks.by_first(lambda: _begin(method, run, wanted, held))
+        outputs.own(run.folder)  # on the other ranks too
         if not run.record_file.exists():
             raise EcaffeError(f"{run.folder}: rank {ranks.rank()} cannot see it. Use a folder that all machines share.")
         yield

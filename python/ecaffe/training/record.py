@@ -44,6 +44,7 @@ class RunRecord:
     def differences(self, other: "RunRecord", may_train_on: bool) -> list[str]:
         """List why `other` does not describe this run."""
         ignored = set(_FILE_NAMES) if self.contents else set()
+        ignored.add("held_out_ranges")  # they follow from the count and the data
         if may_train_on and other.settings["steps"] > self.settings["steps"]:
             ignored.add("steps")
 

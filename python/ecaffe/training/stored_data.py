@@ -35,6 +35,7 @@ class StoredData:
     task: str
     flags: dict[str, str]  # a digest of each flag that said how to read the set
     splits: dict[str, StoredSplit]
+    image_digests: list[str]  # of the training images, by which `evaluate` knows them in any set
     lists: list[str]  # the further files that were read, such as train.txt and classes.txt
     labels: Record  # the task's own account of them
     pixel_scale: Record
@@ -69,6 +70,7 @@ def describe(task: SomeTask, source: Source, data: DataSet, run: Run) -> StoredD
         task=task.name,
         flags=_flags(source),
         splits=stored_splits,
+        image_digests=[splits.image_digest(item[0]) for item in data.train],
         lists=lists,
         labels=task.stored_labels(data),
         pixel_scale=data.pixel_scale.record(),

@@ -66,7 +66,7 @@ class Validation:
         if not (self._job and best and history and "held_out" in history[-1]):
             return
         self._job.note(
-            f"On {self._job.held_out} images held out of the training split, {run.title} has a "
+            f"On {len(self._job.held_out)} images held out of the training split, {run.title} has a "
             f"{title_of(self._job.task.metric)} of {history[-1]['held_out']:.1f}. Its best was {best.score:.1f}, at "
             f"step {best.step} (--weights best). See {run.curves}."
         )

@@ -111,9 +111,10 @@ def halves(count):
 
 def test_held_out_images_are_never_sampled_and_never_reported(here):
     found = halves(20)
-    split = holding_out(found, 4)
+    split = holding_out(found, [3, 4, 5, 9])
     assert len(split.val) == 4 and set(split.val) < set(found.train) and not set(split.val) & set(found.val)
-    sampler = Sampler(found, Sampling("set", batch=4, crop=16, hold_out=4, preprocessing=UNCHANGED), Segment().sample)
+    sampling = Sampling("set", batch=4, crop=16, hold_out=[[3, 6], [9, 10]], preprocessing=UNCHANGED)
+    sampler = Sampler(found, sampling, Segment().sample)
     seen = {round(float(x[1].max())) // 5 for number in range(12) for x in sampler(number)[0]}
     assert seen == {int(item[0].stem) for item in split.train}
 

@@ -19,6 +19,6 @@ def test_the_two_engines_agree_in_every_phase_with_real_weights(resnet18, here):
     wanted = run("dense.prototxt", "w.caffemodel", data=x.numpy()).blobs["res5b"].data
     module = timm.create_model("resnet18.a1_in1k", pretrained=True).eval()
     with torch.no_grad():
-        got = ecaffe.torch.densify(module, 8, method="forward_features")(x)
+        got = ecaffe.torch.densify(module, 8, method="forward_features", align=False)(x)
     assert np.ptp(wanted) > 1
     assert_close(got.numpy(), wanted)

@@ -55,7 +55,7 @@ def test_the_two_engines_agree_on_an_exported_net_in_every_phase(here, name):
     x = noise(1, 3, side, side)
     got = run(str(dense.net), str(written.weights), x=x).blobs["y"].data
     with torch.no_grad():
-        wanted = ecaffe.torch.densify(trunk, 8)(torch.tensor(x)).numpy()
+        wanted = ecaffe.torch.densify(trunk, 8, align=False)(torch.tensor(x)).numpy()
     if got.shape != wanted.shape or name in ("inception_v3", "legacy_xception"):
         got, wanted = got[..., ::4, ::4], wanted[..., ::4, ::4]  # unpadded nets' last phases differ in length
     assert_close(got, wanted)

@@ -125,7 +125,7 @@ def test_a_folder_is_not_reused_for_something_else(train):
     run = train()
     with pytest.raises(ecaffe.EcaffeError, match="head was 32"):
         train(head=8)
-    run.record_file.write_text(json.dumps(json.loads(run.record_file.read_text()) | {"format": 4}))
+    run.record_file.write_text(json.dumps(json.loads(run.record_file.read_text()) | {"format": 5}))
     with pytest.raises(ecaffe.EcaffeError, match="later ecaffe"):
         train()
     for damaged in ('{"format": 1e999}', "[" * 100_000):

@@ -187,7 +187,8 @@ def test_folders_of_images_and_masks_are_not_taken_for_two_classes_nor_two_class
 
 def test_names_that_may_start_at_0_or_at_1_are_never_shifted_in_silence(here):
     data_sets.folders(d := Described(Path("set"), void=0))
-    assert "If 0 is void and 'ground' is 1, give --void 0" in notes_of()
+    with pytest.raises(ecaffe.EcaffeError, match="write 'background' as the first line.*--void 3 or --void 0"):
+        open_segmentations("set")
     d.lines("classes.txt", ["ground", "crate", "plank", "never seen"])
     with pytest.raises(ecaffe.EcaffeError, match="label 0 or of label 1. Number its lines"):
         open_segmentations("set", void=0)

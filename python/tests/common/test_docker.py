@@ -25,7 +25,9 @@ def test_a_reproduce_script_runs_on_every_gpu_as_the_user(here, script):
     assert words[words.index("--env") + 1] == "ECAFFE_DEVICE=cuda"
     assert f"{here}/runs:/workspace/runs" in words and (here / "runs").is_dir()
     given = make_parser().parse_args(words[words.index("ecaffe:cuda") + 2 :])
-    assert given.experiment in script.name and given.data == Path("data/my set") and (ROOT / given.prototxt).is_dir()
+    assert given.experiment in script.name
+    assert given.data == "data/my set"
+    assert (ROOT / given.prototxt).is_dir()
 
 
 def test_the_cpu_image_asks_for_no_gpu(here):

@@ -13,8 +13,9 @@ import ecaffe
 ROOT = Path(__file__).parents[3]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "arrays background errors hub records", "geometry", "equivalence files ranks", "devices json_files onnx_runtime",
-    "images", "datasets", "tasks", "training", "caffe torch", "benchmark paper", "api", "__init__", "cli", "__main__",
+    "arrays background errors hub records", "geometry", "equivalence files ranks",
+    "devices json_files onnx_runtime outputs", "images", "datasets", "tasks", "training", "caffe torch",
+    "benchmark paper", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip
 CAFFE_LEVELS = ["graph", "runtime", "nets verify", "convert", "inference", "training", "engine"]
 CAFFES, PYTORCHS = ["caffe"], ["torch"]

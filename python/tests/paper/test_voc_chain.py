@@ -125,7 +125,7 @@ def test_hours_fit_a_schedule_that_is_stored(reproduce):
     Path("run/plan.json").write_text('{"share": "half"}')
     code, printed = reproduce(*SHORT)
     assert code == 2
-    assert "plan.json: it is damaged" in printed
+    assert "plan.json: it is cut off" in printed
 
 
 def test_too_few_hours_are_refused_before_any_training(reproduce, monkeypatch):

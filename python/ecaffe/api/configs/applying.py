@@ -52,6 +52,7 @@ class LoadConfig(RunningOptions):
 class EvaluateConfig(WithReports, LayoutOptions, VoidOption, ModelOptions):
     """Score a trained model on a data set's val or test images."""
 
+    command = "evaluate"
     example = "ecaffe evaluate segment --model runs/roads --data roads"
 
     task: str = shared.task_argument()
@@ -59,6 +60,7 @@ class EvaluateConfig(WithReports, LayoutOptions, VoidOption, ModelOptions):
     data: AnyPath = shared.data_argument()
     _: KW_ONLY
     split: str = option("val", "the images to score", choices=("val", "test", "train"))
+    by_number: bool = option(False, "for segment: match the set's classes to the model's by number, and not by name")
     plot: AnyPath | None = option(
         None, "for the confusion matrix; the command's default is in the run folder", "FILE", check=chart_file
     )
@@ -68,6 +70,7 @@ class EvaluateConfig(WithReports, LayoutOptions, VoidOption, ModelOptions):
 class PredictConfig(WithReports, ModelOptions):
     """Give each image's mask and overlay, class, or age."""
 
+    command = "predict"
     example = "ecaffe predict segment street.jpg --model runs/roads --out masks"
 
     task: str = shared.task_argument()
@@ -82,6 +85,7 @@ class PredictConfig(WithReports, ModelOptions):
 class LocalizeConfig(WithProgress, BoxOptions):
     """Box each image's main object with no training, or score that on a data set."""
 
+    command = "localize"
     example = "ecaffe localize bird.jpg --out boxes"
 
     images: Any = positional("image files, or folders of them", (), nargs="*")
@@ -96,6 +100,8 @@ class LocalizeConfig(WithProgress, BoxOptions):
 
 @dataclass(frozen=True)
 class InspectDataConfig(WithProgress, LayoutOptions, LabelOptions, BandOptions):
+    command = "inspect"
+
     data: AnyPath = required("describe this data set, and draw data.png", "DIR")
     _: KW_ONLY
     task: str | None = option(None, "of the data set; default: by its layout", choices=shared.TASKS)

@@ -14,6 +14,7 @@ _MODEL = "a timm or transformers model: a hub name, such as facebook/dinov2-smal
 class FeaturesConfig(WithReports, BandOptions):
     """Write a backbone's features at every second pixel, and an image of them."""
 
+    command = "features"
     example = "ecaffe features photos --model facebook/dinov2-small -o features"
 
     images: Sequence[AnyPath] = positional("image files, or folders of them", nargs="+")
@@ -33,6 +34,7 @@ class FeaturesConfig(WithReports, BandOptions):
 class RefineConfig(WithProgress):
     """Improve a backbone's features with unlabelled images, at no cost in its speed."""
 
+    command = "refine"
     example = "ecaffe refine facebook/dinov2-small --pictures photos -o refined"
 
     model: str = positional(_MODEL)

@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 from ecaffe.api.configs.options import Config, Say, WithProgress, WithReports, number, option, whole
 from ecaffe.api.configs.shared import (
@@ -23,6 +23,7 @@ _FCNS = f"{_VGG16}, to train the FCNs from; or a folder with three FCN caffemode
 class DemoConfig(WithProgress):
     """Make a net dense, verify and train it, and draw pixel features, in a few minutes."""
 
+    command = "demo"
     example = "ecaffe demo --out demo"
 
     out: AnyPath = option("ecaffe-demo", "the folder for all that it makes", "DIR", flags=["-o", "--out"])
@@ -35,6 +36,7 @@ class DemoConfig(WithProgress):
 class DoctorConfig(Config):
     """Describe the build and the devices, and check our layers on each."""
 
+    command = "doctor"
     example = "ecaffe doctor"
 
 
@@ -42,6 +44,7 @@ class DoctorConfig(Config):
 class BenchConfig(WithProgress):
     """Time dense nets beside PyTorch, ONNX Runtime and OpenVINO."""
 
+    command = "bench"
     example = "ecaffe bench --only resnet18-dense"
 
     only: Sequence[str] = option((), "such as fcn8s-dense, resnet18-dense-train or epool", "NAME", action="append")
@@ -67,7 +70,6 @@ def _without(*rows: str) -> Any:
 class ReproduceConfig(WithReports):
     """Run one of the paper's experiments, from the downloads to its tables."""
 
-    name: ClassVar[str]
     example = "ecaffe reproduce voc2011 --steps 2000"
 
     data: AnyPath | None = option(None, "your own copy of the data set; default: fetch it", "DIR")
@@ -100,7 +102,7 @@ class _Segmentation(TrainingExperiment):
 class VocConfig(_Segmentation, LayoutOptions, LabelOptions, BandOptions):
     """The paper's segmentation nets on any data set."""
 
-    name = "voc"
+    command = "voc"
     example = "ecaffe reproduce voc --data ~/datasets/voc --weights timm/vgg16.tv_in1k"
 
     data: AnyPath | None = option(None, "a segmentation set", "DIR")
@@ -111,7 +113,7 @@ class VocConfig(_Segmentation, LayoutOptions, LabelOptions, BandOptions):
 class Voc2011Config(_Segmentation):
     """Segmentation on VOC 2011."""
 
-    name = "voc2011"
+    command = "voc2011"
     example = "ecaffe reproduce voc2011 --data ~/datasets/voc2011 --weights timm/vgg16.tv_in1k"
 
     data: AnyPath | None = option(None, "your own copy of VOC and SBD, unpacked below this folder", "DIR")
@@ -123,7 +125,7 @@ class Voc2011Config(_Segmentation):
 class Voc2012Config(Voc2011Config):
     """Segmentation on VOC 2012."""
 
-    name = "voc2012"
+    command = "voc2012"
     example = "ecaffe reproduce voc2012 --data ~/datasets/voc2012 --weights timm/vgg16.tv_in1k"
 
 
@@ -131,7 +133,7 @@ class Voc2012Config(Voc2011Config):
 class CubConfig(ReproduceConfig, BoxOptions):
     """Localization on CUB-200-2011."""
 
-    name = "cub"
+    command = "cub"
     example = "ecaffe reproduce cub --data ~/datasets/cub --weights timm/vgg16.tv_in1k"
 
     own_size: bool = option(False, "keep each image's size, which is the default")
@@ -141,7 +143,7 @@ class CubConfig(ReproduceConfig, BoxOptions):
 class IndoorConfig(TrainingExperiment):
     """Classification on Indoor-67."""
 
-    name = "indoor"
+    command = "indoor"
     example = "ecaffe reproduce indoor --data ~/datasets/indoor --weights timm/vgg16.tv_in1k"
 
     batch: int | None = option(None, "images in a step; default: as in train.prototxt", "N", check=whole())
@@ -151,7 +153,7 @@ class IndoorConfig(TrainingExperiment):
 class AgeConfig(IndoorConfig, FaceOptions):
     """Apparent age on ChaLearn."""
 
-    name = "age"
+    command = "age"
     example = "ecaffe reproduce age --data ~/datasets/age --weights timm/vgg16.tv_in1k"
 
     data: AnyPath | None = option(None, "your own copy of ChaLearn 2015", "DIR")

@@ -16,6 +16,7 @@ NET_PLOT = "net.png"
 class ImportConfig(Config):
     """Convert an ONNX file, a timm model or a ResNet's checkpoint to Caffe."""
 
+    command = "import"
     example = "ecaffe import timm/resnet18.a1_in1k -o resnet18"
 
     source: AnyPath = positional("an .onnx file; or a Hugging Face model's name, folder or checkpoint")
@@ -29,6 +30,7 @@ class ImportConfig(Config):
 class InspectConfig(Config):
     """Show each layer's shape, stride, eST, receptive field and cost; or how a data set is read."""
 
+    command = "inspect"
     example = "ecaffe inspect deploy.prototxt --size 500x500"
 
     net: AnyPath = positional("a prototxt; the command leaves it out with --data", nargs="?")
@@ -48,6 +50,7 @@ class InspectConfig(Config):
 class DensifyConfig(Config):
     """Write the equivalent dense net."""
 
+    command = "densify"
     example = "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt"
 
     net: AnyPath = positional("the original's prototxt")
@@ -69,6 +72,7 @@ class DensifyConfig(Config):
 class VerifyConfig(Config):
     """Check that a dense net computes what its original does."""
 
+    command = "verify"
     example = "ecaffe verify deploy.prototxt dense.prototxt --size 201x263"
 
     net: AnyPath = positional("the original's prototxt")
@@ -86,6 +90,7 @@ class VerifyConfig(Config):
 class DpoaConfig(Config):
     """Copy a dense net's weights back into the shapes of its original."""
 
+    command = "dpoa"
     example = "ecaffe dpoa deploy.prototxt --weights dense.caffemodel -o dpoa.caffemodel"
 
     net: AnyPath = positional("the original's prototxt")
@@ -101,6 +106,7 @@ class DpoaConfig(Config):
 class ExportConfig(Config):
     """Write a net as ONNX, or an imported model's weights as safetensors."""
 
+    command = "export"
     example = "ecaffe export dense.prototxt --weights weights.caffemodel -o dense.onnx"
 
     net: AnyPath = positional("a prototxt, or the folder of a run or an import")

@@ -67,6 +67,7 @@ def help_of(declared: Field[Any]) -> str:
 class Config:
     """A config checks its values as it is made, so a keyword is held to the same rules as its flag."""
 
+    command: ClassVar[str] = ""  # its name, if the verb has one
     example: ClassVar[str]  # a command line
     title: ClassVar[str]  # under which `--help` lists a group of options
 
@@ -82,12 +83,13 @@ class Config:
 
     def given(self, group: type["Config"]) -> dict[str, Any]:
         """Return the options of a group that differ from their defaults."""
-        values = {declared.name: getattr(self, declared.name) for declared, _ in options_of(group)}
-        return {name: value for name, value in values.items() if not _is_unset(value)}
+        values = {declared: getattr(self, declared.name) for declared, _ in options_of(group)}
+        return {declared.name: value for declared, value in values.items() if not _is_default(value, declared.default)}
 
 
-def _is_unset(value: object) -> bool:
-    return value is None or value is False or (isinstance(value, tuple) and not value)
+def _is_default(value: object, default: object) -> bool:
+    """An array of class weights cannot be compared with ==."""
+    return value is None or (type(value) is type(default) and value == default)
 
 
 def silently(line: str) -> None:
@@ -142,8 +144,8 @@ above_zero = number(lambda value: value > 0, "above 0")
 
 
 def height_and_width(value: Any) -> Size:
-    if isinstance(value, str):
-        match = re.fullmatch(r"([1-9]\d{0,5})(?:[x×,]([1-9]\d{0,5}))?", value.strip().lower())
+    if isinstance(value, str | int):
+        match = re.fullmatch(r"([1-9]\d{0,5})(?:[x×,]([1-9]\d{0,5}))?", str(value).strip().lower())
         if match:
             return int(match[1]), int(match[2] or match[1])
     elif hasattr(value, "__len__") and len(value) == 2 and min(value) >= 1:

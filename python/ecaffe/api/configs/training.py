@@ -96,6 +96,7 @@ class LearningOptions(Config):
         "DEGREES",
         check=number(lambda degrees: 0 <= degrees <= 180, "from 0 to 180"),
     )
+    flip: bool = option(True, "never mirror a crop; that is the default too if a class is called left or right")
     seed: int | None = option(None, "of the new weights and the batches; default: 0", "N", check=whole(0, 2**63))
 
 
@@ -120,6 +121,7 @@ class SupervisedConfig(
 class TrainConfig(SupervisedConfig):
     """Train a net in a run folder; the same command resumes it."""
 
+    command = "train"
     example = "ecaffe train segment --data roads --backbone facebook/dinov2-small --freeze --out runs/roads"
 
     _: KW_ONLY
@@ -134,6 +136,7 @@ class TrainConfig(SupervisedConfig):
 class CompareConfig(SupervisedConfig):
     """Train and score baseline, control, dense and dpoa, and write a report."""
 
+    command = "compare"
     example = "ecaffe compare segment --data roads --out runs/compare"
 
     _: KW_ONLY

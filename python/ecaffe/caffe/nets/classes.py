@@ -1,4 +1,4 @@
-"""Gives a net that scores some classes another number of them."""
+"""Gives a net that scores some classes other ones, or the same in another order."""
 
 from dataclasses import replace
 
@@ -53,12 +53,22 @@ def _resized(node: Node, classes: int, rate: float) -> Layer:
     return replace(node.layer, proto=proto)
 
 
+def reorder(net: NetFile, weights: Weights, order: list[int]) -> None:
+    """Change the weights so that output i is what output order[i] was."""
+    if order == sorted(order):
+        return
+    for node in _carrying_scores(graph.resolve(net)):
+        if node.name not in weights.layers:
+            continue
+        arrays = [array[order] if len(array) == len(order) else array for array in weights.layers[node.name]]
+        if _is_upsampler_of_scores(node) and arrays[0].shape[1] == len(order):
+            arrays[0] = arrays[0][:, order]
+        weights.layers[node.name] = arrays
+
+
 def with_classes(net: NetFile, weights: Weights, classes: int, rate: float) -> tuple[NetFile, list[str]]:
     """The net, and the layers that start afresh; their weights are taken out of `weights`. Scores start at zero."""
-    placed = graph.resolve(net)
-    if placed.outputs[-1].channels == classes:
-        return net, []
-    changed = [node for node in _carrying_scores(placed) if node.weights]
+    changed = [node for node in _carrying_scores(graph.resolve(net)) if node.weights]
     replaced = {node.layer: _resized(node, classes, rate) for node in changed}
     fresh = []
     for node in reversed(changed):

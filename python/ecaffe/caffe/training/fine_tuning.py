@@ -16,6 +16,7 @@ from ecaffe.caffe.training.own_solver import OwnSolver
 from ecaffe.caffe.training.task_nets import NETS
 from ecaffe.errors import listing
 from ecaffe.tasks.sampling import Sampling
+from ecaffe.training import heads
 from ecaffe.training.engine import Needs
 from ecaffe.training.hyperparameters import HEAD_RATE, POLY_POWER, RATE, SNAPSHOT_EVERY, Hyperparameters
 from ecaffe.training.job import Job
@@ -53,8 +54,20 @@ def _dense_training(
     return replace(params, recipe=name), nets.dense_learning(original, dense, sampling, name)
 
 
+def _for_these_classes(job: Job, net: NetFile, weights: Weights, by_name: bool) -> tuple[NetFile, list[str]]:
+    """Fit a trained head to the data. Returns the net, and the layers that start afresh."""
+    order = heads.class_order(job, net.records, graph.resolve(net).outputs[-1].channels, by_name)
+    if order:
+        classes.reorder(net, weights, order)
+        return net, []
+    outputs = job.task.outputs(job.data)
+    net, fresh = classes.with_classes(net, weights, outputs, HEAD_RATE)
+    job.note(f"The net now scores {outputs} classes of other names, so these layers start afresh: {listing(fresh)}.")
+    return net, fresh
+
+
 def _build(
-    job: Job, params: Hyperparameters, backbone: NetFile, weights: Weights, precision: str | None
+    job: Job, params: Hyperparameters, backbone: NetFile, weights: Weights, precision: str | None, by_name: bool
 ) -> CaffeMethod:
     """Build the nets. The method's `contents` are left empty, as they are slow to compute."""
     nets = NETS[job.task.name]
@@ -65,10 +78,8 @@ def _build(
     job.data.notes += notes
 
     net, added = nets.scoring_net(backbone, outputs, params)
-    net, fresh = classes.with_classes(net, weights, outputs, HEAD_RATE)
-    if fresh:
-        job.note(f"The net now scores {outputs} classes, so these layers start afresh: {listing(fresh)}.")
-    added += fresh
+    if not added:
+        net, added = _for_these_classes(job, net, weights, by_name)
 
     preprocessing, notes = preprocessing_for(weights, net.records.get("preprocessing"), net.source)
     job.data.notes += notes
@@ -102,7 +113,7 @@ def method(
     net_digest = backbone.digest()
     if params.output_stride and not params.recipe and run.is_started:
         params = replace(params, recipe=run.settings().get("recipe"))
-    built = _build(job, params, backbone, weights, precision)
+    built = _build(job, params, backbone, weights, precision, heads.matches_by_name(run))
     built.contents = {"start weights": weights.digest(), "net": net_digest}
     return built
 
@@ -112,6 +123,6 @@ def needs_of(job: Job, params: Hyperparameters, backbone: NetFile, weights: Weig
     data = copy.copy(job.data)
     data.notes = []
     weights = replace(weights, layers=dict(weights.layers))
-    own = _build(replace(job, data=data), params, backbone, weights, None).own
+    own = _build(replace(job, data=data), params, backbone, weights, None, by_name=True).own
     require_room(own, params.backbone)
     return needs.of_training(own)

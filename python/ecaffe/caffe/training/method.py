@@ -1,5 +1,6 @@
 """What Caffe's kinds of training share: a solver and its net, written into the run folder and trained from there."""
 
+import os
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -24,6 +25,8 @@ from ecaffe.training.job import Job
 from ecaffe.training.method import Method, Schedule, Trainer
 from ecaffe.training.run import Run
 
+_OF_ONE_TRAINING = ("densified", "pictures", "scale", "split")  # records
+
 
 def training_precision(wanted: str | None) -> str:
     """A GPU that has TF32 trains in that by default. Anything older trains in float32."""
@@ -47,6 +50,16 @@ def sampling_for(job: Job, sampling: Sampling, net: NetFile) -> Sampling:
     """Fit the samples to the channels and the sizes that the net takes."""
     channels = graph.resolve(net).nodes[0].tops[0].channels
     return NETS[job.task.name].framed(replace(sampling, channels=channels), net)
+
+
+def _with_paths_from(folder: Path, own: OwnSolver) -> OwnSolver:
+    """Plain Caffe is started in the run folder, and paths from there say nothing of this machine."""
+    own = own.copy()
+    sampling = own.sampling
+    own.set_sampling(data=os.path.relpath(files.real(sampling.data), files.real(folder)))
+    if sampling.mtcnn and os.path.isabs(sampling.mtcnn):
+        own.set_sampling(mtcnn=os.path.relpath(files.real(sampling.mtcnn), files.real(folder)))
+    return own
 
 
 @dataclass
@@ -88,7 +101,7 @@ class CaffeMethod(Method):
     def _records(self, net: NetFile) -> Records:
         """A deployed net prepares its images as this training does, whatever an earlier one did."""
         sampling = self.own.sampling
-        kept = {name: x for name, x in net.records.items() if x and name not in ("pictures", "densified", "scale")}
+        kept = {name: x for name, x in net.records.items() if x and name not in _OF_ONE_TRAINING}
         kept["preprocessing"] = sampling.full_preprocessing
         if sampling.longest:
             kept["scale"] = {"longest": sampling.longest}
@@ -102,7 +115,7 @@ class CaffeMethod(Method):
         for path, net in ((run.net, self.net), (run.original, self.original)):
             if net:
                 files.write(path, replace(net, records=self._records(net)).text())
-        files.write(run.train_net, self.own.net.text())
+        files.write(run.train_net, _with_paths_from(run.folder, self.own).net.text())
         files.write(run.solver, trainable.solver_text(solver))
         return {"new": list(self.new), "test_interval": self.own.solver.test_interval}
 

@@ -21,6 +21,7 @@ from ecaffe.caffe.training import gpu_kernels, parallel
 from ecaffe.caffe.training.needs import HISTORIES
 from ecaffe.caffe.training.own_solver import OwnSolver, for_training_alone, solver_of
 from ecaffe.caffe.training.task_nets import NETS
+from ecaffe.datasets import blocks
 from ecaffe.errors import EcaffeError
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Batch, Sampler, pass_seed
@@ -71,7 +72,7 @@ class CaffeTrainer(SupervisedTrainer):
         self._own.solver.max_iter = steps
         self._seed = run.settings()["seed"]
         self._warm_up = run.settings()["warm_up"]
-        sampling = replace(self._own.sampling, data=str(job.folder), hold_out=job.held_out)
+        sampling = replace(self._own.sampling, data=str(job.folder), hold_out=blocks.as_ranges(job.held_out))
         self._sampler = Sampler(job.data, sampling, job.task.sample)
         with network.caffe_errors(run.folder):
             caffe.set_random_seed(self._seed % 2**32)  # for the fillers of new layers
@@ -130,7 +131,7 @@ class CaffeTrainer(SupervisedTrainer):
         weights_file = self._run.snapshots / f"step_iter_{step}.caffemodel"
         state_file = weights_file.with_suffix(".solverstate")
         steps_down = sum(value < step for value in self._own.solver.stepvalue)  # of the policy "multistep"
-        state = SolverState(iter=step, learned_net=str(weights_file), current_step=steps_down)
+        state = SolverState(iter=step, learned_net=f"snapshots/{weights_file.name}", current_step=steps_down)
         self.write_weights(weights_file)
         history = caffe._caffe.solver_history(self._solver)
         caffemodel.write_solver_state(state_file, state, (blob.data for blob in history))

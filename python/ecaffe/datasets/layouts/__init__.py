@@ -170,5 +170,6 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
         used = [*images, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
         layout.account = accounts.unused_files(folder, used, layout.left_out)
     train, val = _by_page(layout.train, layout.notes), _by_page(layout.val, layout.notes)
-    layout.train, layout.val = splits.settled(train, val, folder, layout.notes, choices.split)
+    layout.val_is_chosen = not val
+    layout.train, layout.val = splits.settled(train, val, folder, layout.notes, choices.split, choices.rule)
     return layout

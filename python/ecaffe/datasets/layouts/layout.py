@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from ecaffe import files
 from ecaffe.datasets import lists, masks
 from ecaffe.datasets.classes import Classes, plain
 from ecaffe.datasets.masks import Labels
+from ecaffe.datasets.splits import SplitRule
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size, size_text
 from ecaffe.images import decoding
@@ -37,6 +38,7 @@ class Choices:
     mask_ending: str | None = None
     class_names: tuple[str, ...] = ()  # of the labels from 0, whatever the set's own files say
     split: str = "val"  # the one that is scored
+    rule: SplitRule = SplitRule()
 
     @property
     def name_files(self) -> bool:
@@ -51,7 +53,7 @@ class Choices:
         return replace(self, **flags)
 
     def record(self) -> dict[str, str]:
-        return {name: value for name, value in asdict(self).items() if isinstance(value, str) and name != "split"}
+        return {name: value for name, value in vars(self).items() if isinstance(value, str) and name != "split"}
 
 
 class Drawn(ABC):
@@ -104,6 +106,7 @@ class Layout:
     classes: Classes = field(default_factory=Classes)  # as the set's own files name them
     likely_classes: tuple[str, ...] = ()  # if the masks do not tell against them
     void: int | None = None
+    val_is_chosen: bool = False
     notes: list[str] = field(default_factory=list)
     read: list[Path] = field(default_factory=list)  # what was read beside images, masks and the file of classes
     left_out: dict[Path, str] = field(default_factory=dict)  # why a file, or one in a folder, may not be used

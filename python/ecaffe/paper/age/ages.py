@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ecaffe.datasets import accounts, lists, splits, tables
+from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
 
@@ -78,8 +79,9 @@ def tables_in(folder: AnyPath, split: str) -> list[Path]:
     return list(filter(None, (_table(Path(folder), names) for names in splits.names_for(split))))
 
 
-def open_ages(folder: AnyPath, val_only: bool = False, split: str = "val") -> tuple[list[Aged], list[Aged], list[str]]:
-    """Train, val and notes."""
+def open_ages(folder: AnyPath, val_only: bool, choices: Choices) -> tuple[list[Aged], list[Aged], list[str], bool]:
+    """Return train, val, notes, and whether the val split was chosen here."""
+    split = choices.split
     notes: list[str] = []
     with lists.reading_folders():
         train, val = (_split(Path(folder), names) for names in splits.names_for(split))
@@ -90,6 +92,7 @@ def open_ages(folder: AnyPath, val_only: bool = False, split: str = "val") -> tu
         )
     read = tables_in(folder, split)
     account = accounts.unused_files(Path(folder), [*(each.image for each in train + val), *read])
-    train, val = splits.settled(train, val, Path(folder), notes, split)
+    val_is_chosen = not val
+    train, val = splits.settled(train, val, Path(folder), notes, split, choices.rule)
     train = [] if val_only else train
-    return train, val, notes + account
+    return train, val, notes + account, val_is_chosen

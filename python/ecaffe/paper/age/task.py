@@ -62,7 +62,7 @@ class Age(Task[Faces, float, AgeEstimator]):
         self._finder = finder
 
     def open(self, source: Source, progress: Progress, predictor: AgeEstimator | None = None) -> Faces:
-        train, val, notes = open_ages(source.folder, bool(predictor), source.choices.split)
+        train, val, notes, val_is_chosen = open_ages(source.folder, bool(predictor), source.choices)
         known = predictor.model.pixel_scale if predictor else source.pixel_scale
         pixel_scale, described = ranges.survey_images(train, val, source.folder, progress, source.bands, known)
         if pixel_scale.count > 3:
@@ -92,6 +92,7 @@ class Age(Task[Faces, float, AgeEstimator]):
             )
         ages = [item.age for item in train or val]
         summary = DataSummary(f"tables of ages, from {min(ages):g} to {max(ages):g}", len(train), len(val), described)
+        summary.val_is_chosen = val_is_chosen
         tables = tables_in(source.folder, source.choices.split)
         return Faces(train, val, aligner, dict(zip(paths, faces)), notes, pixel_scale, summary, tables)
 

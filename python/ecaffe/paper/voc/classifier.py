@@ -10,7 +10,7 @@ from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.runtime.caffemodel import Weights
 from ecaffe.caffe.runtime.weights import preprocessing_for
-from ecaffe.datasets.data_set import holding_out
+from ecaffe.datasets.data_set import sample_of
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.masks import Labels
 from ecaffe.paper.experiment import Experiment
@@ -31,7 +31,7 @@ def _samples(
     preprocessing = preprocessing_for(classifier, net.records.get("preprocessing"), net.source)[0]
     longest = given.options.get("longest") or 0
     sampling = Sampling("", ignore_label=VOID, longest=longest, preprocessing=preprocessing.record())
-    for pair in holding_out(data, min(count, len(data.train))).val:
+    for pair in sample_of(data.train, count):
         image, labels = Segment().sample(*data.load(pair), sampling, np.random.default_rng(0))
         yield image[None], labels[0].astype(np.int32)
 

@@ -12,7 +12,7 @@ from ecaffe import files
 from ecaffe.caffe.graph import graph, prototxt
 from ecaffe.caffe.inference.models import PixelModel
 from ecaffe.caffe.runtime import caffemodel
-from ecaffe.datasets.data_set import holding_out
+from ecaffe.datasets.data_set import sample_of
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.paper.voc.tables import Learning
 from ecaffe.training.run import Run
@@ -29,7 +29,7 @@ def _mean_loss(run: Run, weights_file: Path, data: Segmentations) -> float:
     model = PixelModel(net, weights)
     total = 0.0
     pixels = 0
-    for pair in holding_out(data, min(IMAGES, len(data.train))).val:
+    for pair in sample_of(data.train, IMAGES):
         image, labels = data.load(pair)
         labelled = labels != VOID
         log_probabilities = scipy.special.log_softmax(model.scores(image)[:, labelled], axis=0)

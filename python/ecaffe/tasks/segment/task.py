@@ -1,6 +1,6 @@
 """Semantic segmentation: a label for every pixel, and FCN's metrics."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
 
@@ -9,6 +9,7 @@ import numpy as np
 from ecaffe import files, images, ranks
 from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets import masks
+from ecaffe.datasets.data_set import Item
 from ecaffe.datasets.labelled_pixels import VOID, Segmentations
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.masks import Labels
@@ -37,7 +38,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     metric = "mean_iou"
     options = (
         "head", "classes", "void", "tile", "crf", "probabilities", "recipe", "class_weights", "loss", "longest",
-        "layout", "picture_folder", "mask_folder", "mask_ending",
+        "layout", "picture_folder", "mask_folder", "mask_ending", "by_number",
     )  # fmt: skip
     writes = (".png", ".overlay.jpg", ".probabilities.npy")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
@@ -56,6 +57,9 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
             choices=source.choices,
             model_void=predictor.void if predictor else None,
         )
+
+    def classes_in(self, data: Segmentations, item: Item) -> Collection[int]:
+        return data.values_in.get(item[0], ())
 
     def stored_labels(self, data: Segmentations) -> Record:
         return {

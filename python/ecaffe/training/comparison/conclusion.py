@@ -95,15 +95,37 @@ def _mean(each: Sequence[Scores], ratios: Sequence[Ratios], seconds: float) -> S
     )
 
 
-def _answers(model: TaskPredictor[object], shown: Sequence[ImageArray]) -> tuple[list[object], float]:
-    """What the model says of each image, and its median time once it is warm."""
-    answers = [model(image) for image in shown]
-    seconds = []
+def _times_in_turns(predictors: Mapping[int, TaskPredictor[object]], shown: Sequence[ImageArray]) -> dict[int, float]:
+    """Return each warm net's median seconds. They take turns, so that a busy spell slows all alike."""
+    seconds = defaultdict(list)
     for image in list(shown) * TIMED_ROUNDS:
-        start = time.perf_counter()
-        model(image)
-        seconds.append(time.perf_counter() - start)
-    return answers, statistics.median(seconds)
+        for key, predictor in predictors.items():
+            start = time.perf_counter()
+            predictor(image)
+            seconds[key].append(time.perf_counter() - start)
+    return {key: statistics.median(times) for key, times in seconds.items()}
+
+
+def _answers_and_times(
+    engine: Engine, judge: Judge, entries: Mapping[str, Contestant], shown: Sequence[ImageArray], notes: list[str]
+) -> tuple[dict[str, list[object]], dict[str, float]]:
+    """Predict the examples with each net, and time each architecture once: its weights do not change its time."""
+    answers = {}
+    strides = {}
+    timed: dict[int, TaskPredictor[object]] = {}
+    for name, entry in entries.items():
+        try:
+            predictor = judge.predictor(entry)
+            answers[name] = [predictor(image) for image in shown]
+        except EcaffeError as error:
+            if not entry.output_stride:
+                raise
+            notes.append(f"The {name} is left out: {error}")
+            continue
+        strides[name] = entry.output_stride or engine.stride(entry.run)
+        timed.setdefault(strides[name], predictor)
+    seconds = _times_in_turns(timed, shown)
+    return answers, {name: seconds[stride] for name, stride in strides.items()}
 
 
 def _pairs(field: _Field) -> list[tuple[str, str]]:
@@ -136,16 +158,8 @@ def conclude(
     fields = {seed: _field(engine, runs, every_density) for seed, runs in trained.items()}
     first = next(iter(fields.values()))
     entries = first.contestants
-    answers = {}
-    seconds = {}
     notes = list(data.notes)
-    for name, entry in entries.items():
-        try:
-            answers[name], seconds[name] = _answers(judge.predictor(entry), [image for image, _ in shown.values()])
-        except EcaffeError as error:
-            if not entry.output_stride:
-                raise
-            notes.append(f"The {name} is left out: {error}")
+    answers, seconds = _answers_and_times(engine, judge, entries, [image for image, _ in shown.values()], notes)
     scores: dict[str, list[Scores]] = defaultdict(list)
     ratios: dict[str, list[Ratios]] = defaultdict(list)
     for seed, field in fields.items():
@@ -161,7 +175,7 @@ def conclude(
         nets=nets,
         differences=[bootstrap.difference(*pair, ratios) for pair in _pairs(first) if means.keys() >= set(pair)],
         losses={stage.name: [x["loss"] for x in run.history()] for stage, run in next(iter(trained.values())).items()},
-        notes=notes,
+        notes=[files.without_folders(note, [job.folder, out]) for note in notes],
         densities=[Density(*key, means[name]) for key, name in first.densities.items() if name in means],
         seeds={str(seed): {name: scores[name][i].score for name in means} for i, seed in enumerate(trained)},
     )
@@ -169,14 +183,14 @@ def conclude(
     def write() -> None:
         examples = []
         for index, (name, (image, truth)) in enumerate(shown.items()):
-            said, parts = task.example(image, truth, {net: answers[net][index] for net in nets}, data)
-            examples.append((f"{name}  {said}", panels(parts)))
+            caption, parts = task.example(image, truth, {net: answers[net][index] for net in nets}, data)
+            examples.append((f"{name}  {caption}", panels(parts)))
         figures = {"Examples": examples}
         if drawn := [(net, charts.confusion(s.confusion, s.classes)) for net, s in nets.items() if s.confusion]:
             figures["Confusion, in percent of each true class"] = drawn
         for net, chart in drawn:
             images.write(out / f"confusion-{net}.png", chart)
-        counts = f"{len(data.train) - job.held_out} images to train on and {len(data.val)} to score."
+        counts = f"{len(data.train) - len(job.held_out)} images to train on and {len(data.val)} to score."
         dpoa = "dpoa is the dense net's weights in the baseline's net."
         intervals = ONE_SEED if len(trained) == 1 else MANY_SEEDS.format(len(trained))
         write_report(result, out, task.title, f"{counts} {summary} {dpoa} {intervals}", figures)

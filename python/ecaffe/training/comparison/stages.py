@@ -10,6 +10,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from ecaffe import files
 from ecaffe.tasks.sampling import stage_seed
 from ecaffe.training import loop
 from ecaffe.training.comparison.conclusion import BASELINE, CONTROL, DENSE, Stage, conclude
@@ -19,6 +20,7 @@ from ecaffe.training.hyperparameters import Hyperparameters
 from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
+FILES = ("report.*", "densities.png", "confusion-*.png", "scores", "dpoa*", "seed-*")  # beside its runs
 SAME_TIME = Stage("control", "same-time")
 
 
@@ -104,6 +106,8 @@ def compare(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[
         steps = ", ".join(str(runs[SAME_TIME].finished_steps) for runs in trained.values())
         summary += f" In the dense net's time, a second control takes {steps}."
     settings = asdict(first) | {
+        "backbone": Path(first.backbone).name,
+        "weights": first.weights and Path(first.weights).name,
         "engine": engine.name,
         "rate": trained[first.seed][BASELINE].settings()["rate"],
         "output_stride": design.output_stride,
@@ -111,4 +115,6 @@ def compare(engine: Engine, job: Job, out: Path, design: Design, say: Callable[[
         "recipe": recipe,
         "seeds": design.seeds,
     }
+    paths = [first.backbone, first.weights or out]
+    job.data.notes[:] = [files.without_folders(note, paths) for note in job.data.notes]
     return conclude(engine, job, trained, out, settings, summary)

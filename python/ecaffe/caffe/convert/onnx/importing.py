@@ -29,7 +29,7 @@ from ecaffe.images.preprocessing import IMAGENET_RGB, Preprocessing
 USUAL_SIZE = (224, 224)
 _MOST_CHANNELS_LAST = 4
 # `export` leaves these.
-_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "scale", "segment", "sizes", "view")
+_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "scale", "segment", "sizes", "split", "view")
 # What ONNX's Image.NominalPixelRange makes of a pixel: (pixel - mean) / std.
 _PIXEL_RANGES = {
     "nominalrange_0_255": (0.0, 1.0),
