@@ -46,7 +46,7 @@ def _data_to_score(config: EvaluateConfig, task: SomeTask, predictor: Any) -> Da
     source = unseen.source_to_score(source, predictor.model.records, run, stored)
     if config.by_number:
         names = predictor.model.class_names(task.name) or ()
-        void = predictor.void if source.void is None else source.void
+        void = getattr(predictor, "void", None) if source.void is None else source.void
         source = replace(source, void=void, choices=replace(source.choices, class_names=tuple(names)))
     return task.open(source, config.progress, predictor)  # type: ignore[no-any-return]
 

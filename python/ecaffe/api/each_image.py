@@ -16,6 +16,7 @@ from ecaffe.errors import EcaffeError, OutOfMemory
 from ecaffe.files import AnyPath
 from ecaffe.images import decoding
 from ecaffe.images.reading import PixelScale, as_array
+from ecaffe.images.sources import file_of
 
 Images = AnyPath | ImageArray | Image.Image | Sequence[AnyPath | ImageArray | Image.Image]
 Result = TypeVar("Result")
@@ -31,7 +32,7 @@ class NamedImage:
 
     @property
     def file(self) -> Path | None:
-        return None if isinstance(self.source, np.ndarray) else decoding.file_of(self.source)
+        return None if isinstance(self.source, np.ndarray) else file_of(self.source)
 
     def target(self, out: AnyPath) -> Path:
         """Return the name, with no suffix, that its results get in `out`."""

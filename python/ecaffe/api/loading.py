@@ -58,7 +58,7 @@ class TrainedModel:
         """
         pixels = images.given(image, self._model.pixel_scale)
         with self._turn:
-            return self._task.predict(self._predictors[bool(probabilities)], pixels)
+            return self._task.predict(self._predictors[bool(probabilities)], pixels, image)
 
 
 def _load_prototxt(config: LoadConfig) -> "Predictor":

@@ -5,9 +5,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
-
-import numpy as np
-import tifffile
+from typing import Any
 
 from ecaffe import files, outputs
 from ecaffe.api.each_image import Images, NamedImage, each_image, find_images
@@ -15,11 +13,8 @@ from ecaffe.arrays import ImageArray
 from ecaffe.datasets import tables
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
-from ecaffe.images import decoding
 from ecaffe.images.reading import PixelScale
 from ecaffe.tasks.task import Row
-
-_GEOTIFF = ".mask.tif"
 
 
 @dataclass
@@ -34,22 +29,12 @@ class Predictions:
         return tables.csv_text(list(self.rows[0]), (list(row.values()) for row in self.rows))
 
 
-def _write_geotiff(source: object, mask: str, target: Path) -> bool:
-    """Write the mask again as a GeoTIFF, if its image is one."""
-    tags = decoding.georeference(source)
-    if tags:
-        labels = np.asarray(decoding.open_image(mask))
-        with files.replacing(f"{target}{_GEOTIFF}") as partial_file:
-            tifffile.imwrite(partial_file, labels, compression="zlib", extratags=tags, metadata=None)
-    return bool(tags)
-
-
 def predict_each(
     given: Images,
     out: AnyPath | None,
     endings: Sequence[str],
     table: str,
-    describe: Callable[[ImageArray, Path | None], Row],
+    describe: Callable[[ImageArray, Any, Path | None], Row],
     pixel_scale: PixelScale,
     progress: Progress,
 ) -> Predictions:
@@ -57,23 +42,17 @@ def predict_each(
     notes: list[str] = []
     found = find_images(given, notes)
     if out:
-        written = (f"{named.target(out)}{ending}" for named in found for ending in (*endings, _GEOTIFF))
+        written = (f"{named.target(out)}{ending}" for named in found for ending in endings)
         table_files = [Path(out, f"{table}.csv"), Path(out, f"{table}.json")]
         outputs.require_free([*written, *table_files], [named.file for named in found])
-    georeferenced = []
 
     def predict(named: NamedImage, image: ImageArray) -> Row:
         target = named.target(out) if out else None
-        row = describe(image, target)
-        if target and "mask" in row and _write_geotiff(named.source, str(row["mask"]), target):
-            georeferenced.append(named)
-        return {"file": str(named), **row}
+        return {"file": str(named), **describe(image, named.source, target)}
 
     rows, failed = each_image(found, pixel_scale, predict, partial(progress, "predicting"))
     if not rows:
         raise EcaffeError(listing(failed, "\n"))
-    if georeferenced:
-        notes.append(f"The masks of {len(georeferenced):,} GeoTIFFs keep their place on the map, as NAME{_GEOTIFF}.")
     if failed:
         notes.append(f"{len(failed):,} of {len(found):,} images could not be read, and have no row.")
     result = Predictions(rows, notes, failed)

@@ -10,8 +10,8 @@ from ecaffe.api.configs.backbones import RefineConfig
 from ecaffe.api.each_image import each_image, find_images
 from ecaffe.api.verbs import verb
 from ecaffe.errors import EcaffeError, listing
-from ecaffe.images.decoding import Page
 from ecaffe.images.reading import PixelScale
+from ecaffe.images.sources import Page
 from ecaffe.training import loop
 from ecaffe.training.run import Run
 

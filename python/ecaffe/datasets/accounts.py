@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 
 from ecaffe.datasets import lists
-from ecaffe.images import decoding
+from ecaffe.images.sources import VIDEO_SUFFIXES
 
 _MOST_NOTES = 12
 UNUSED_SPLIT = "the set has another split for scoring"
@@ -35,7 +35,7 @@ def _identity(path: Path) -> tuple[int, int] | None:
 def _usual_reason(path: Path, other_reason: str) -> str:
     if lists.is_image_name(path.name):
         return "no image, mask or list of the set goes with them"
-    return "they are videos" if path.suffix.lower() in decoding.VIDEO_SUFFIXES else other_reason
+    return "they are videos" if path.suffix.lower() in VIDEO_SUFFIXES else other_reason
 
 
 def unused_files(

@@ -6,7 +6,7 @@ from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Hashable, Iterable, Sequence
 from typing import Any
 
-from ecaffe.images import decoding
+from ecaffe.images.sources import file_of
 
 Item = tuple[Any, ...]
 Ranges = list[list[int]]  # each is a start and a stop
@@ -21,7 +21,7 @@ def _natural(name: str) -> list[Any]:
 
 
 def _folder_and_name(item: Item) -> str:
-    return f"{decoding.file_of(item[0]).parent.name}/{item[0].name}"
+    return f"{file_of(item[0]).parent.name}/{item[0].name}"
 
 
 def in_order(items: Sequence[Item]) -> list[int]:

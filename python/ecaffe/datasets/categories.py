@@ -10,7 +10,7 @@ from ecaffe import images
 from ecaffe.arrays import ImageArray
 from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
 from ecaffe.datasets import classes as class_files
-from ecaffe.datasets.layouts import NoDataSet
+from ecaffe.datasets.layouts import NoDataSet, folder_pairs
 from ecaffe.datasets.layouts.layout import Choices
 from ecaffe.datasets.summary import DataSummary
 from ecaffe.errors import EcaffeError, listing
@@ -71,6 +71,7 @@ def _find(folder: Path, notes: list[str], split: str) -> tuple[str, Named, Named
         return "Indoor-67's lists", first, second, []
     lists.subfolders(folder)
     folder = lists.subfolder(folder, "images") or folder
+    folder_pairs.refuse_unnamed(folder, Choices())
     train, val = (lists.subfolder(folder, *names) for names in splits.names_for(split))
     return "a folder for each class", _by_folder(train if train or val else folder, notes), _by_folder(val, notes), []
 
@@ -115,7 +116,10 @@ def open_categories(
     label = {name: index for index, name in enumerate(names)}
     train = [] if val_only else train
     if strange := sorted({name for _, name in train + val} - label.keys()):
-        raise EcaffeError(f"{folder}: the model has no class {listing(strange)}. Its classes are {listing(names)}.")
+        raise EcaffeError(
+            f"{folder}: the model has no class {listing(strange)}. Its classes are {listing(names)}. If the set has "
+            "those in the same order, give --by-number."
+        )
     counts = Counter(name for _, name in train or val)
     if train and len(counts) < 2:
         raise EcaffeError(f"{folder}: only one class, '{train[0][1]}', has images to train on. Check the split.")

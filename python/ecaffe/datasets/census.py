@@ -4,15 +4,34 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
 
+import cv2
 import numpy as np
+import skimage.measure
 
-from ecaffe.datasets import masks
-from ecaffe.datasets.masks import Labels
+from ecaffe.datasets.classes import Colour
+from ecaffe.datasets.masks import UNLABELLED, Labels, Mask
 
 _NAMED = 100  # files for each value, for the errors
 _DARK = 32
 _LIGHT = 223
 _STRAY_PLATEAUS = 1e-3
+_MANY_OBJECTS = 8
+_SPLIT_OBJECTS = 1.2  # parts for each object, as some lie behind others
+
+
+def _plateaus(labels: Labels) -> Any:
+    """How many pixels of each grey lie in a flat patch. Blurred edges and JPEG's ripples have none."""
+    greys = labels.clip(0, 255).astype(np.uint8)
+    patch = np.ones((7, 7), np.uint8)
+    return np.bincount(greys[cv2.erode(greys, patch) == cv2.dilate(greys, patch)], minlength=256)
+
+
+def _may_number_objects(labels: Labels, values: list[int]) -> bool:
+    """Return whether its values are 1, 2, 3 and so on, each in about one place."""
+    count = max(values, default=0)
+    if values != list(range(count + 1)):
+        return False
+    return count < _MANY_OBJECTS or skimage.measure.label(labels.clip(0), return_num=True)[1] <= _SPLIT_OBJECTS * count
 
 
 @dataclass
@@ -20,32 +39,63 @@ class Count:
     """Of one mask."""
 
     pixels: dict[int, int]  # by stored value
+    unlabelled: int
+    colours: dict[int, Colour]  # of the palette's indices that it uses
+    no_data: int | None
     is_jpeg: bool
-    plateaus: Any = 0
+    may_number_objects: bool
+    plateaus: Any
 
     @classmethod
-    def of(cls, labels: Labels, is_jpeg: bool) -> "Count":
-        values, counts = np.unique(labels, return_counts=True)
-        may_be_soft = labels.dtype == np.uint8 and (is_jpeg or bool(np.any((values > _DARK) & (values < _LIGHT))))
-        return cls(dict(zip(values.tolist(), counts.tolist())), is_jpeg, masks.plateaus(labels) if may_be_soft else 0)
+    def of(cls, mask: Mask) -> "Count":
+        values, counts = np.unique(mask.labels, return_counts=True)
+        pixels = dict(zip(values.tolist(), counts.tolist()))
+        unlabelled = pixels.pop(UNLABELLED, 0)
+        may_be_soft = mask.is_jpeg or any(_DARK < value < _LIGHT for value in pixels)
+        return cls(
+            pixels=pixels,
+            unlabelled=unlabelled,
+            colours={} if mask.palette is None else {index: tuple(mask.palette[index].tolist()) for index in pixels},
+            no_data=mask.no_data,
+            is_jpeg=mask.is_jpeg,
+            may_number_objects=_may_number_objects(mask.labels, list(pixels)),
+            plateaus=_plateaus(mask.labels) if may_be_soft else 0,
+        )
 
 
 @dataclass
 class Census:
     train: Counter[int] = field(default_factory=Counter)  # pixels by stored value
     both: Counter[int] = field(default_factory=Counter)  # with the val masks'
+    unlabelled: Counter[bool] = field(default_factory=Counter)  # pixels, by whether their mask trains
     files: dict[int, list[str]] = field(default_factory=lambda: defaultdict(list))  # some that hold each value
     jpegs: list[str] = field(default_factory=list)
+    colours: set[tuple[int, Colour]] = field(default_factory=set)  # each index in use, with its colours
+    no_data: set[int] = field(default_factory=set)
+    value_counts: set[int] = field(default_factory=set)  # how many values beside 0 the masks have
+    all_may_number_objects: bool = True
     plateaus: Any = 0
 
     def add(self, name: str, count: Count, trains: bool) -> None:
         self.both.update(count.pixels)
         if trains:
             self.train.update(count.pixels)
+        self.unlabelled[trains] += count.unlabelled
+        self.colours.update(count.colours.items())
+        if count.no_data is not None:
+            self.no_data.add(count.no_data)
+        self.value_counts.add(len(count.pixels.keys() - {0}))
+        self.all_may_number_objects &= count.may_number_objects
         self.plateaus = self.plateaus + count.plateaus
         for named in [self.jpegs] if count.is_jpeg else (self.files[value] for value in count.pixels):
             if len(named) < _NAMED:
                 named.append(name)
+
+    def palettes_differ(self) -> bool:
+        return len({index for index, _ in self.colours}) < len(self.colours)
+
+    def seems_to_number_objects(self) -> bool:
+        return self.all_may_number_objects and max(self.value_counts, default=0) >= _MANY_OBJECTS
 
     def is_blurred_black_and_white(self) -> bool:
         """Dark and light, flat nowhere else, and with many greys between, as JPEG and soft brushes leave."""

@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -13,6 +14,8 @@ from ecaffe.errors import EcaffeError
 Colour = tuple[int, ...]
 
 MOST_CLASSES = 65535  # a mask has 16 bits at most
+ANY_COLOUR: Colour = ()  # among a set's colours, it stands for those that are not listed
+VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore__", "nodata", "no data"}
 FILE_NAMES = ("classes.txt", "class_names.txt", "_classes.csv", "labelmap.txt", "labels.txt", "class_dict.csv")
 _RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
 _COLOUR = re.compile(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$|:{_RGB}:[^:]*:[^:]*$")  # the last is CVAT's
@@ -23,6 +26,10 @@ _HEADING = r"(pixel[ _]?values?|(class|label)[ _]?(name|id|index)?s?|ids?|index|
 _HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*{_HEADING})+", re.IGNORECASE)
 _LONE_HEADING = re.compile(r"(class|label|category)[ _]?names?|names?|class(es)?|labels|categor(y|ies)", re.IGNORECASE)
 _COMMENT = re.compile(r"#+(\s.*)?|#label:color.*")
+_REST = r"""["']?(?:\*|everything else)["']?"""
+_NAMED_REST = re.compile(rf"{_REST}[\s,;:]+(.+)|(.+?)\s*[,;:\t]\s*{_REST}|(.+?)\s+\*", re.IGNORECASE)
+_HEX_COLOUR = re.compile(r"#([0-9a-f]{6})\b", re.IGNORECASE)
+_VOCS_VOID = {"border", "boundary", "ambiguous"}  # what people call its 255
 _ADE = "objectInfo150.txt"
 
 
@@ -33,6 +40,8 @@ class Classes:
     path: Path | None = None
     void: int | None = None
     is_numbered: bool = False  # the file gives each name's label
+    values: dict[int, str] = field(default_factory=dict)  # where the masks' values are not the classes' numbers
+    rest: str | None = None  # the name of every value that is not among those
     note: str = ""  # on what was guessed of the file
     other: "Classes | None" = None  # a reading of the file that may fit the masks better
 
@@ -42,7 +51,8 @@ class Classes:
 
     def fitted_to(self, count: int) -> "Classes":
         """The reading for masks that hold so many labels."""
-        return self.other if self.other and len(self.other.names) == count != len(self.names) else self
+        fits = len(self.names) == count and not self.values
+        return self.other if self.other and len(self.other.names) == count and not fits else self
 
 
 def plain(name: str) -> str:
@@ -60,7 +70,9 @@ def _numbered(names: list[str]) -> dict[int, str] | None:
         names = [_NUMBER_LAST.sub(r"\2,\1", name) for name in names]
     matches = [_NUMBERED.fullmatch(name) for name in names]
     found = {int(match[1]): lists.bare(match[2]) for match in matches if match}
-    return found if len(found) == len(names) and min(found) <= 1 and max(found) <= MOST_CLASSES else None
+    if len(found) < len(names) or max(found) > MOST_CLASSES:
+        return None
+    return found if min(found) <= 1 or all(re.match(r'[\d."]+\s*[,;:\t]', name) for name in names) else None
 
 
 def _colour_columns(header: list[str]) -> list[int]:
@@ -102,7 +114,17 @@ def _without_header(lines: list[str]) -> list[str]:
     return lines[1:] if lines[:1] == ["__ignore__"] else lines  # labelme gives it the label -1
 
 
+def _are_class_numbers(by_label: dict[int, str]) -> bool:
+    """Return whether the labels count the classes, from 0 or 1 and with few gaps; 255 may be void."""
+    labels = {label for label, name in by_label.items() if label != 255 or name.lower() not in VOID_NAMES | _VOCS_VOID}
+    return bool(labels) and min(labels) <= 1 and max(labels) < 2 * len(labels) + 2
+
+
 def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Classes:
+    rests = [plain(lists.bare(match[match.lastindex or 0])) for match in map(_NAMED_REST.fullmatch, lines) if match]
+    if len(rests) > 1:
+        raise EcaffeError(f"{path}: it names everything else twice, as '{rests[0]}' and '{rests[1]}'. Keep one.")
+    lines = [line for line in lines if not _NAMED_REST.fullmatch(line)]
     if not lines:
         raise EcaffeError(f"{path}: it names no class. Write a class on each line.")
     lines = [re.sub(r'"([0-9]{1,3})"', r"\1", line) for line in lines]
@@ -111,8 +133,8 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
     numbered = _numbered(names) if may_be_numbered else None
     if not numbered and (row := next(filter(_TABLE_ROW.match, names), None)):
         raise EcaffeError(
-            f"{path}: {row!r} has a label before its name, but the rows do not all have one of their own, from 0 or 1 "
-            "on. Write 'LABEL, NAME' on every line, or the names alone."
+            f"{path}: {row!r} has a label before its name, but the rows do not all have one of their own. "
+            "Write 'LABEL, NAME' on every line, or the names alone."
         )
     by_label = numbered or dict(enumerate(names))
     for name in names:
@@ -121,7 +143,12 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
     colours = {tuple(int(n) for n in match.groups() if n): label for label, match in zip(by_label, matches) if match}
     if colours and (len(colours) != len(names) or max(map(max, colours)) > 255):
         raise EcaffeError(f"{path}: give every class a colour of its own, of three numbers from 0 to 255; or none.")
-    last = max(label for label in by_label if label != 255 or len(by_label) > 128 or len(by_label) == 1)  # 255 is void
+    if rests or not _are_class_numbers(by_label):
+        values = {label: plain(name) for label, name in sorted(by_label.items())}
+        colours |= {ANY_COLOUR: MOST_CLASSES} if colours and rests else {}
+        rest = next(iter(rests), None)
+        return Classes(list(values.values()), colours, path, is_numbered=bool(numbered), values=values, rest=rest)
+    last = max(label for label in by_label if label != 255 or len(by_label) > 128)
     named = [plain(by_label.get(label, f"class {label}" if label else "background")) for label in range(last + 1)]
     return Classes(named, colours, path, is_numbered=bool(numbered))
 
@@ -129,7 +156,7 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
 def _with_numbers_in_doubt(path: Path, lines: list[str]) -> Classes:
     """'1 lane' may be a label and its name, or just a name."""
     found = _parsed(path, lines)
-    if not found.is_numbered or not all(re.match(r"[0-9]+ [^\s,;:]", line) for line in lines):
+    if found.rest or not found.is_numbered or not all(re.match(r"[0-9]+ [^\s,;:]", line) for line in lines):
         return found
     whole = _parsed(path, lines, may_be_numbered=False)
     whole.note = f"The numbers in {path} are read as part of the names. If they are labels, write 'LABEL, NAME'."
@@ -155,6 +182,8 @@ def read(path: Path) -> Classes:
     if table := _colour_table(path):
         return _parsed(path, table)
     written = [line for _, line in lists.lines(path, comments=False) if not _COMMENT.fullmatch(line)]
+    if all(_HEX_COLOUR.search(line) or _NAMED_REST.fullmatch(line) for line in _without_header(written)):
+        written = [_HEX_COLOUR.sub(lambda match: " ".join(map(str, bytes.fromhex(match[1]))), x) for x in written]
     lines = _without_header([lists.bare(line) for line in written])
     if len(lines) > 2 and is_heading(written[0]) and len(lines) == len(written):
         note = f"The first line of {path}, '{lines[0]}', is read as a heading. If it is a class, put it in quotes."
@@ -170,6 +199,17 @@ def read(path: Path) -> Classes:
     if marked == written[: len(marked)] and not re.match("#[0-9]", marked[0]):  # lines at the top are likelier remarks
         readings.reverse()
     return replace(readings[0], other=next(iter(readings[1:]), None)) if readings else _parsed(path, lines)
+
+
+def named_after(colours: Iterable[Colour]) -> Classes:
+    """Return a class for each colour, with a name such as '#ff0000'."""
+    labels = {colour: label for label, colour in enumerate(colours)}
+    return Classes([f"#{bytes(colour).hex()}" for colour in labels], labels, is_numbered=True)
+
+
+def colours_named(names: Sequence[str]) -> list[Colour]:
+    """Undo `named_after`. It is empty for any other names."""
+    return [tuple(bytes.fromhex(name[1:])) for name in names] if all(map(_HEX_COLOUR.fullmatch, names)) else []
 
 
 def beside(*folders: Path) -> Classes:

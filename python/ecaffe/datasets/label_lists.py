@@ -17,7 +17,7 @@ def _folder_of(root: Path, split: str, first: str) -> Path:
 def find(root: Path, split: str = "val") -> tuple[Named, Named, list[str]] | None:
     """Train, val, and the classes in the order of their numbers."""
     train, val = (lists.child(root, *(f"{name}.txt" for name in names)) for names in splits.names_for(split))
-    if not train or not any(lists.bare(line)[-1:].isdigit() for _, line in lists.lines(train)[:2]):
+    if not train or not lists.is_labelled(train):
         return None
     listed = {path: lists.labelled(path) for path in (train, val) if path}
     numbers = {label for lines in listed.values() for _, label in lines}

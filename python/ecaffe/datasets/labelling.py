@@ -10,13 +10,12 @@ from ecaffe import files
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets import masks, matching
 from ecaffe.datasets.census import Census
-from ecaffe.datasets.classes import Classes
+from ecaffe.datasets.classes import VOID_NAMES, Classes
 from ecaffe.datasets.labelled_pixels import Segmentations
 from ecaffe.datasets.layouts.layout import AmbiguousLayout, Layout
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath
 
-_VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore__"}
 _CAMVID = ["sky", "building", "pole", "road"]  # the first of its 11 classes, which have the labels 0 to 10
 
 
@@ -43,6 +42,9 @@ def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, w
     if seen in ({0, 255}, {0, 65535}):
         data.white = max(seen)
         data.notes.append(f"The masks are black and white: {data.white} is read as class 1, not as void.")
+    elif seen == {0, 1, 255} and max(census.value_counts) == 1:
+        data.white = 1
+        data.notes.append("Some masks mark class 1 with 1, and the others with 255. If 255 is void, give --void 255.")
     elif census.is_blurred_black_and_white():
         data.white = 128
         cause = "saved as JPEG" if census.jpegs else "with soft edges"
@@ -57,7 +59,7 @@ def _names_label_zero(own: Classes) -> bool:
     """Return whether the file shows that its first name is that of label 0."""
     names = [name.lower() for name in own.names]
     is_camvid = len(names) == 11 and names[: len(_CAMVID)] == _CAMVID
-    return own.is_numbered or bool(own.colours) or names[0] in {"background", *_VOID_NAMES} or is_camvid
+    return own.is_numbered or bool(own.colours) or names[0] in {"background", *VOID_NAMES} or is_camvid
 
 
 def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: Wanted) -> Classes:
@@ -83,10 +85,21 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: W
     )
 
 
+def _tagged_void(census: Census, names: Sequence[str], wanted: Wanted) -> int | None:
+    """Return the value that the masks' tags call no data.
+
+    GDAL's tools also tag the background so. It stays a class if it has a name, or if only one other is left.
+    """
+    seen = set(census.both)
+    is_named = not matching.are_placeholders(names)
+    count = len(names) if is_named else len(wanted.names) if wanted.is_a_models else 0
+    return next((value for value in sorted(census.no_data & seen) if value >= count and len(seen) > 2), None)
+
+
 def _settle_void(data: Segmentations, names: Sequence[str], wanted: Wanted, seen: set[int]) -> None:
     count = len(names)
     predicted = wanted.predicted
-    named = [label for label, name in enumerate(names) if name.lower() in _VOID_NAMES and name not in predicted]
+    named = [label for label, name in enumerate(names) if name.lower() in VOID_NAMES and name not in predicted]
     usual = [value for value in (255, 65535) if value in seen and value >= count and (count or value - 1 not in seen)]
     is_surely_named = wanted.is_a_models or not matching.are_placeholders(names)  # --classes N may leave 0 out
     past_last = [count] if count and is_surely_named and {value for value in seen if value >= count} == {count} else []
@@ -128,7 +141,7 @@ def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, see
         data.classes = list(own) or _numbered_classes(seen - {data.void}, folder)
         data.void_class = data.void
         return len(data.classes)
-    if own and names[-1].lower() in _VOID_NAMES and len(names) > 2 and not wanted.is_a_models:
+    if own and names[-1].lower() in VOID_NAMES and len(names) > 2 and not wanted.is_a_models:
         names.pop()
     data.classes = names
     moved = matching.matched(own, names, data.void, data.notes, wanted.is_a_models)
@@ -137,16 +150,15 @@ def _settle_classes(data: Segmentations, own: Sequence[str], wanted: Wanted, see
     return len(own) if moved else len(names)
 
 
-def _label_faults(data: Segmentations, census: Census, count: int) -> list[str]:
+def _label_faults(data: Segmentations, census: Census, count: int, advice: str = "") -> list[str]:
+    advice = advice or f"are not among the {count} classes. Correct the mask, --classes or --void."
     strange: dict[str, list[str]] = {}
     for value in sorted(census.files):
         if value != data.void and value not in data.renumbered and not 0 <= value < count:
             for name in census.files[value]:
                 strange.setdefault(name, []).append(str(value))
     return [masks.jpeg_fault(name) for name in census.jpegs] + [
-        f"{name}: the labels {listing(values)} are not among the {count} classes. "
-        "Correct the mask, --classes or --void."
-        for name, values in strange.items()
+        f"{name}: the labels {listing(values)} {advice}" for name, values in strange.items()
     ]
 
 
@@ -159,21 +171,60 @@ def own_and_wanted(
     if isinstance(classes, int):
         return layout.classes, Wanted(_placeholders(classes), void=void)
     if isinstance(classes, list):
-        return layout.classes, Wanted(
-            list(map(class_files.plain, classes)), are_names=True, void=void, is_a_models=is_a_models
-        )
+        colours = [] if layout.classes.names else class_files.colours_named(classes)
+        own = class_files.named_after(colours) if colours else layout.classes
+        return own, Wanted(list(map(class_files.plain, classes)), are_names=True, void=void, is_a_models=is_a_models)
     given = class_files.read(Path(classes))
     is_the_sets_own = layout.classes.path and files.real(layout.classes.path) == files.real(classes)
-    if given.colours or not layout.classes.names or (is_the_sets_own and given.names == layout.classes.names):
+    if (
+        given.colours
+        or given.values
+        or not layout.classes.names
+        or (is_the_sets_own and given.names == layout.classes.names)
+    ):
         return given, Wanted([])
     return layout.classes, Wanted(given.names, are_names=True)
 
 
-def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted, seen: set[int]) -> list[str]:
-    own = own.fitted_to(max(seen - {data.void, 255, 65535}, default=-1) + 1)
-    if own.note:
-        data.notes.append(own.note)
+def by_colour(own: Classes, census: Census, folder: AnyPath) -> Classes:
+    """Return the classes for masks whose palettes differ, where an index means nothing."""
+    colours = sorted({colour for _, colour in census.colours})
+    note = "The masks' palettes differ, so they are read by their colours."
+    if not own.names:
+        return replace(class_files.named_after(colours), note=f"{note} classes.txt can name them, as 'NAME R G B'.")
+    if not masks.VOC_COLOURS.keys() >= set(colours):
+        raise EcaffeError(
+            f"{folder}: the masks' palettes differ, so only a colour tells a class. List each class as 'NAME R G B' "
+            f"in classes.txt. The colours are {listing([' '.join(map(str, colour)) for colour in colours])}."
+        )
+    return replace(own, colours=masks.VOC_COLOURS, note=note)
+
+
+def _settle_named_values(data: Segmentations, census: Census, own: Classes, wanted: Wanted) -> list[str]:
+    """For a file that says which value is which class. Returns the faults of masks that have other values."""
+    named: dict[int, str | None] = {**dict.fromkeys(census.both, own.rest), **own.values}
+    if own.rest is None:
+        named |= {value: "void" for value in (255, 65535, *census.no_data) if value not in own.values}
+        named[0] = named.get(0) or ("background" if 0 in census.both else None)
+    if data.void is not None:
+        named[data.void] = "void"
+    listed = [named.get(0), *own.values.values(), own.rest]
+    names = [name for name in dict.fromkeys(listed) if name and name in {*named.values(), own.rest}]
+    names = sorted((name for name in names if name.lower() not in VOID_NAMES), key=lambda name: name != "background")
+
+    data.classes = wanted.names if wanted.are_names or len(wanted.names) > len(names) else names
+    moved = matching.matched(names, data.classes, None, data.notes, wanted.is_a_models)
+    labels = {name: moved.get(label, label) for label, name in enumerate(names)}
+    data.renumbered = {value: labels.get(name, matching.NO_CLASS) for value, name in named.items() if name}
+    return _label_faults(data, census, count=0, advice=f"have no name in {own.source}. Add them, or '*, NAME'.")
+
+
+def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted, census: Census) -> list[str]:
+    seen = set(census.files)
     data.void = own.void if data.void is None else data.void
+    if data.void is None and (tagged := _tagged_void(census, own.names, wanted)) is not None:
+        data.void = tagged
+        data.notes.append(f"Label {tagged} is void, as the masks' tags call it no data. Use --void for another.")
     if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1:
         data.void = 0
     names = _named_from_one(own, seen, data, wanted).names
@@ -182,10 +233,17 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
     alike = Counter(name.casefold() for name in set(names))
     if twins := sorted(name for name in set(names) if alike[name.casefold()] > 1):
         data.notes.append(f"These classes differ in their case alone, and are kept apart: {listing(twins)}.")
-    if not names and layout.likely_classes and (not wanted.names or set(wanted.names) == set(layout.likely_classes)):
+    is_likely = set(wanted.names) == set(layout.likely_classes) if wanted.names else 255 in seen
+    if not names and layout.likely_classes and is_likely:
         if not wanted.names:
             data.notes.append("No file names the classes, so they are taken for PASCAL VOC's. --classes gives others.")
         return list(layout.likely_classes)
+    if not names and not wanted.names and census.seems_to_number_objects():
+        raise AmbiguousLayout(
+            f"{census.files[max(seen)][0]}: each of its values lies in one place, so they may number objects, or be "
+            "classes. For objects of one class, write the lines '0, background' and '*, NAME' into classes.txt. "
+            f"For classes, give --classes {max(seen) + 1}."
+        )
     return names
 
 
@@ -197,12 +255,18 @@ def settle(
     if known:
         own = Classes(known)
         wanted = Wanted([])
+    seen = set(census.files)
+    is_soft = bool(census.jpegs) or census.is_blurred_black_and_white()
+    own = own.fitted_to(max(seen - {data.void, 255, 65535}, default=-1) + 1)
+    if own.note:
+        data.notes.append(own.note)
+    if own.values and not (is_soft and list(own.values) == [0, 255]):
+        return _settle_named_values(data, census, own, wanted)
     if _settle_black_and_white(data, census, own, wanted):
         return []
     if known:
         data.classes = known
         data.void_class = data.void
         return _label_faults(data, census, len(known))
-    seen = set(census.files)
-    count = _settle_classes(data, _own_names(data, own, layout, wanted, seen), wanted, seen, folder)
+    count = _settle_classes(data, _own_names(data, own, layout, wanted, census), wanted, seen, folder)
     return _label_faults(data, census, count)

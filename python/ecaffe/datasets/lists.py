@@ -80,15 +80,20 @@ def locate(written: str, root: Path) -> Path:
     return next((found for found in in_other_case if found and os.path.isfile(found)), root / path)
 
 
-def pairs(path: Path) -> list[tuple[Path, Path]]:
+def pairs(path: Path, root: Path) -> list[tuple[Path, Path]]:
     """An image and its mask on each line, apart by white space, a comma or a semicolon."""
     found = []
     for index, (number, line) in enumerate(lines(path)):
         if match := _PAIR.fullmatch(line):
-            found.append((locate(match[1], path.parent), locate(match[2], path.parent)))
+            found.append((locate(match[1], root), locate(match[2], root)))
         elif index > 0 or re.search(r"\.\w{3}\b", line):  # else a header
             raise EcaffeError(f"{path}:{number}: {line[:60]!r} is not an image and its mask. Write both paths.")
     return found
+
+
+def is_labelled(path: Path) -> bool:
+    """Return whether it starts as Caffe's lists do."""
+    return any(_LABELLED.fullmatch(line) and IMAGE_NAME.search(line) for _, line in lines(path)[:2])
 
 
 def labelled(path: Path) -> list[tuple[str, int]]:

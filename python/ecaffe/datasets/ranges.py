@@ -11,8 +11,8 @@ from ecaffe.datasets import masks, splits
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath, Progress
 from ecaffe.images import decoding
-from ecaffe.images.decoding import Samples, Stored
-from ecaffe.images.reading import PixelScale
+from ecaffe.images.reading import PixelScale, has_alpha, without_hot_pixels
+from ecaffe.images.sources import Samples, Stored, require_size
 
 
 @dataclass
@@ -24,7 +24,7 @@ class Range:
 
 
 def checked_samples(stored: Stored, upright: bool = True) -> Samples:
-    decoding.require_size(decoding.size_of(stored), stored, masks.MOST_PIXELS)
+    require_size(decoding.size_of(stored), stored, masks.MOST_PIXELS)
     return decoding.samples(stored, upright)
 
 
@@ -32,19 +32,17 @@ def range_of(values: Samples, stored: Stored, pixel_scale: PixelScale, is_a_mode
     """A model's reading is tried too, so that an image that it cannot take is named before any is used."""
     if is_a_models:
         pixel_scale(values if values.dtype.kind == "f" else values[:1, :1], stored)
-    has_alpha = (
-        values.shape[2] == 4 and values.dtype == np.uint8 and not pixel_scale.bands and decoding.has_alpha(stored)
-    )
+    is_rgba = values.shape[2] == 4 and values.dtype == np.uint8 and not pixel_scale.bands and has_alpha(stored)
     values = pixel_scale.picked(values, stored)
     if values.dtype.kind not in "uif":
         raise EcaffeError(f"{stored}: its samples are {values.dtype.name}. Save whole or real numbers.")
-    values = np.ma.masked_invalid(values) if values.dtype.kind == "f" else values
-    bands = [values[..., band] for band in range(values.shape[2])]
-    low, high = (
-        [float(np.ma.filled(np.ma.masked_array(end(band), dtype=float), np.nan)) for band in bands]
-        for end in (np.min, np.max)
-    )
-    return Range("float32" if values.dtype.kind == "f" else values.dtype.name, low, high, has_alpha)
+    if values.dtype == np.uint8:  # it is never scaled
+        bands = np.ma.getdata(values).transpose(2, 0, 1)
+        ends = [(float(band.min()), float(band.max())) for band in bands]
+    else:
+        ends = [without_hot_pixels(values[..., band]) for band in range(values.shape[2])]
+    low, high = map(list, zip(*ends))
+    return Range("float32" if values.dtype.kind == "f" else values.dtype.name, low, high, is_rgba)
 
 
 @dataclass

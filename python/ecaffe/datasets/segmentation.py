@@ -1,6 +1,7 @@
 """A segmentation set with its classes, checked file by file before anything is trained on it."""
 
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +23,7 @@ def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyP
     present = [name for name, share in zip(data.classes, summary.shares) if share]
     if len(present) > 1:
         return
-    if summary.void_share:
+    if summary.void_share and data.void is not None:
         cause = f"Label {data.void} is taken as void; if it is a class, give another --void, or --classes 2."
     else:
         cause = "Were the masks exported empty, or scaled to 0 and 1 and then rounded down?"
@@ -31,10 +32,10 @@ def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyP
 
 
 def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -> DataSummary:
-    counts = census.train or census.both
+    counts = {masks.UNLABELLED: census.unlabelled[bool(census.train)], **(census.train or census.both)}
     pixels = np.bincount(data.labelled(np.array(list(counts))) + 1, list(counts.values()), len(data.classes) + 1)
     void_share, *shares = (100 * pixels / pixels.sum()).tolist()
-    if void_share > _MOSTLY_VOID:
+    if void_share > _MOSTLY_VOID and data.void is not None:
         data.notes.append(
             f"{void_share:.0f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
         )
@@ -58,9 +59,8 @@ def _survey(
     """Read every pair. With `may_move`, a val image that has a label that no training image has goes to train."""
 
     def read(pair: Pair) -> tuple[ranges.Range, Count, str]:
-        values, labels, turn = read_pair(pair, data.colours)
-        count = Count.of(labels, isinstance(pair[1], Path) and masks.is_jpeg(pair[1]))
-        return ranges.range_of(values, pair[0], asked, is_a_models), count, turn
+        values, mask, turn = read_pair(pair, data.colours)
+        return ranges.range_of(values, pair[0], asked, is_a_models), Count.of(mask), turn
 
     census = Census()
     images = ranges.Ranges()
@@ -79,7 +79,8 @@ def _survey(
                 data.values_in[image] = tuple(count.pixels)
             if turn:
                 turns.setdefault(turn, []).append(image)
-    data.notes += [f"{len(some):,} images that EXIF turns, such as {some[0]}, {how}." for how, some in turns.items()]
+    notes = [f"{len(some):,} images that EXIF turns, such as {some[0]}, {how}." for how, some in turns.items()]
+    data.notes += [note for note in notes if note not in data.notes]
     return census, images
 
 
@@ -113,9 +114,12 @@ def open_segmentations(
     )
     faults: list[str] = []
     may_move = layout.val_is_chosen and not val_only and choices.rule.choose_val is splits.in_blocks
-    census, images = _survey(
-        data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), may_move, progress, faults
-    )
+    survey = partial(_survey, data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), may_move, progress)
+    census, images = survey(faults)
+    if census.palettes_differ() and not faults and not choices.class_names:
+        own = labelling.by_colour(own, census, folder)
+        data.colours = own.colours
+        census, images = survey(faults)
     if census.both or not faults:
         faults += labelling.settle(data, census, layout, own, wanted, folder)
     splits.refuse(faults, folder)

@@ -4,14 +4,18 @@ import hashlib
 import itertools
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, TypeVar
+
+import numpy as np
 
 from ecaffe import background, files
 from ecaffe.datasets import blocks
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath, Progress
+from ecaffe.images import decoding
+from ecaffe.images.sources import Page
 
 Item = TypeVar("Item", bound=tuple[Any, ...])  # an image's path, and what is known of it
 Result = TypeVar("Result")
@@ -124,6 +128,9 @@ def settled(
         return train or val, train or val
 
     is_trained = _trained_on(train, val, rule)
+    if all(is_trained) and rule.finds_copies and not rule.trained_on:  # as in a set made to try things out
+        notes.append(f"Every {split} image is a copy of a training image, so its score says nothing of new images.")
+        is_trained = _trained_on(train, val, replace(rule, finds_copies=False))
     both = list(itertools.compress(val, is_trained))
     val = [item for item, trained in zip(val, is_trained) if not trained]
     if both:
@@ -168,6 +175,8 @@ def refuse(faults: list[str], folder: AnyPath) -> None:
 def _content(part: Any) -> bytes:
     if isinstance(part, Path):
         return files.content_digest(part)
+    if isinstance(part, Page):
+        return np.asarray(decoding.samples(part)).tobytes()
     return bytes(part.content()) if hasattr(part, "content") else repr(part).encode(errors="replace")
 
 

@@ -21,7 +21,7 @@ from ecaffe.datasets.layouts.layout import Drawn
 from ecaffe.datasets.masks import Labels
 from ecaffe.files import Progress
 from ecaffe.geometry import Size
-from ecaffe.images.decoding import Embedded, Page
+from ecaffe.images.sources import Embedded, Page
 
 Row = list[Any]
 
@@ -108,7 +108,7 @@ def write_masks(path: Path, data: DataSet, progress: Progress) -> None:
     ]
 
     def draw(named: tuple[str, Any]) -> Labels:
-        labels = read_pair(named[1], {})[1]
+        labels = read_pair(named[1], {})[1].labels
         return labels.astype(np.result_type(np.min_scalar_type(labels.min()), np.min_scalar_type(labels.max())))
 
     faults: list[str] = []

@@ -26,10 +26,11 @@ class DataSummary:
         if self.classes:
             lines.append(f"classes: {len(self.classes)}, with their shares of the training set")
         width = min(max(map(len, self.classes), default=0), 40)
-        for label, (name, share) in enumerate(zip(self.classes, self.shares)):
-            lines.append(f"  {label:3} {name:{width}} {share:6.2f}%")
+        for index, (name, share) in enumerate(zip(self.classes, self.shares)):
+            lines.append(f"  {index:3} {name:{width}} {share:6.2f}%")
         if self.shares:
-            lines.append("void: " + (f"label {self.void}, {self.void_share:.2f}%" if self.void is not None else "none"))
+            label = "" if self.void is None else f"label {self.void}, "
+            lines.append(f"void: {label}{self.void_share:.2f}%" if label or self.void_share else "void: none")
         if self.contact_sheet:
             lines.append(f"contact sheet: {self.contact_sheet}")
         return "\n".join(map(files.printable, lines))

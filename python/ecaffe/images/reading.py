@@ -1,6 +1,7 @@
 """From a file's samples to an image."""
 
 import json
+import math
 import os
 import warnings
 from contextlib import suppress
@@ -13,8 +14,45 @@ from PIL import Image, ImageOps
 
 from ecaffe.arrays import ImageArray
 from ecaffe.errors import EcaffeError
-from ecaffe.images.decoding import Embedded, Page, Samples, Stored, has_alpha, pages, samples
+from ecaffe.images import tiffs
+from ecaffe.images.decoding import is_tiff, pages, samples
+from ecaffe.images.sources import Embedded, Page, Samples, Stored
 from ecaffe.records import Described
+
+_USUAL_DEPTHS = (8, 10, 12, 14, 16)
+_HOT_SHARE = 1e-4  # of the pixels
+
+
+def has_alpha(stored: Any) -> bool:
+    """Return whether it is a TIFF whose last band is tagged as transparency."""
+    if not is_tiff(stored):
+        return False
+    with tiffs.opened(stored) as tiff:
+        return tiff.has_alpha
+
+
+def without_hot_pixels(values: Samples) -> tuple[float, float]:
+    """Return the least and the most of the valid values, less the few that lie far outside all the others."""
+    valid = np.ma.compressed(np.ma.masked_invalid(values) if values.dtype.kind == "f" else values)
+    if not valid.size:
+        return np.nan, np.nan
+    few = min(math.ceil(_HOT_SHARE * valid.size), (valid.size - 1) // 2)
+    low, high = np.partition(valid, [few, -1 - few])[[few, -1 - few]].astype(float)
+    if low < high:
+        valid = valid[(valid >= 1.5 * low - 0.5 * high) & (valid <= 1.5 * high - 0.5 * low)]
+    return float(valid.min()), float(valid.max())
+
+
+def _as_8_bits(values: Samples, stored: Any) -> ImageArray:
+    """Cameras keep 10, 12 or 14 bits in 16. If no tag says how many, it is the fewest that hold the image."""
+    bits = 16
+    if is_tiff(stored):
+        with tiffs.opened(stored) as tiff:
+            bits = max(tiff.bits, 8)
+    if bits == 16:
+        most = without_hot_pixels(values)[1]
+        bits = next((depth for depth in _USUAL_DEPTHS if most < 2**depth), 16)
+    return np.asarray(np.minimum(np.ma.filled(values, 0) >> (bits - 8), 255), np.uint8)
 
 
 @dataclass(frozen=True)
@@ -58,7 +96,7 @@ class PixelScale:
 
     def _scaled(self, values: Samples, name: object) -> ImageArray:
         if not self.low and values.dtype == np.uint16:
-            return np.asarray(values >> 8, np.uint8)  # the full range, for a net that knows no other
+            return _as_8_bits(values, name)
         if self.type == "uint8" and values.dtype.kind == "f" and values.min() >= 0 and 1 < values.max() <= 255:
             return np.asarray(np.ma.filled(values, 0), np.uint8)  # the usual range, kept as floats
         if values.dtype.name != self.type and not (values.dtype.kind == "f" and self.type.startswith("float")):

@@ -32,13 +32,13 @@ class Classify(Task[Categories, int, Classifier]):
     name = "classify"
     title = "Classification"
     metric = "accuracy"
-    options = ("class_weights",)
+    options = ("class_weights", "by_number")
 
     def open(self, source: Source, progress: Progress, predictor: Classifier | None = None) -> Categories:
         model = predictor.model if predictor else None
-        classes, pixel_scale = (
-            (model.class_names(self.name), model.pixel_scale) if model else (None, source.pixel_scale)
-        )
+        by_number = bool(source.choices.class_names)  # the set's classes are then the model's, in their order
+        classes = model.class_names(self.name) if model and not by_number else None
+        pixel_scale = model.pixel_scale if model else source.pixel_scale
         data = open_categories(source.folder, classes, progress, bool(model), source.bands, pixel_scale, source.choices)
         if model and model.outputs != len(data.classes):
             raise EcaffeError(
@@ -102,11 +102,11 @@ class Classify(Task[Categories, int, Classifier]):
         said = (f"{name}: {data.classes[label]}" for name, label in ({"truth": truth, **answers}).items())
         return "; ".join(said), {"": image}
 
-    def predict(self, predictor: Classifier, image: ImageArray) -> Prediction:
+    def predict(self, predictor: Classifier, image: ImageArray, source: object) -> Prediction:
         probabilities = predictor.model.scores(image)
         return Prediction(int(probabilities.argmax()), probabilities)
 
-    def describe(self, predictor: Classifier, image: ImageArray, target: Path | None) -> Row:
+    def describe(self, predictor: Classifier, image: ImageArray, source: object, target: Path | None) -> Row:
         probabilities = predictor.model.scores(image)
         classes = predictor.model.class_names(self.name)
         best = int(probabilities.argmax())

@@ -14,7 +14,7 @@ Answer = TypeVar("Answer")
 
 
 class Model(ABC):
-    is_multi_label = False  # each class has a sigmoid of its own, in place of one softmax
+    is_multi_label = False  # each class has a sigmoid of its own, in place of one softmax; a last class is for none
 
     def __init__(self, source: str, records: Records, outputs: int, notes: list[str]) -> None:
         self.source = source
@@ -36,7 +36,10 @@ class Model(ABC):
             self.notes.append(text)
 
     def class_names(self, task: str) -> list[str] | None:
-        named = self.records.get(task, {}).get("classes")
+        """Those that it was trained on here, or else those of the config that it was imported with."""
+        named = self.records.get(task, {}).get("classes") or self.records.get("labels", {}).get("names")
+        if self.is_multi_label and isinstance(named, list):
+            named = [*named, "no class" if "background" in named else "background"]
         return list(map(str, named)) if isinstance(named, list) and len(named) == self.outputs else None
 
 

@@ -153,10 +153,11 @@ class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):
         """A caption and panels that show each net's answer."""
 
     @abstractmethod
-    def predict(self, predictor: SomePredictor, image: ImageArray) -> Prediction: ...
+    def predict(self, predictor: SomePredictor, image: ImageArray, source: Any) -> Prediction:
+        """`source` is the file or array that the image came from."""
 
     @abstractmethod
-    def describe(self, predictor: SomePredictor, image: ImageArray, target: Path | None) -> Row:
+    def describe(self, predictor: SomePredictor, image: ImageArray, source: Any, target: Path | None) -> Row:
         """Predict, and return a row of the table. Any files get the name `target`, and one of the `writes`."""
 
     def require_own(self, net: Described) -> None:

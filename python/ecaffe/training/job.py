@@ -57,7 +57,7 @@ class Job:
             return cls(task, data, source.folder, progress, stored)
         if first.is_started:
             record = first.record()
-            then = migrations.source_to_train(source, record.settings, record.first_format)
+            then = migrations.source_to_train(source, first.folder, record.settings, record.first_format)
             data = migrations.recover_data(task, then, record.settings, record.contents, bool(stored), progress)
         else:
             data = task.open(source, progress)

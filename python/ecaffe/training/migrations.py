@@ -11,6 +11,7 @@ import json
 import re
 import zlib
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
@@ -22,6 +23,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.images import decoding
 from ecaffe.images.reading import PixelScale
+from ecaffe.images.sources import Page
 from ecaffe.records import Record
 from ecaffe.tasks.task import SomeTask, Source
 
@@ -73,7 +75,8 @@ def _to_format_4(stored: Record) -> Record:
     if contents:
         contents["training images or labels"] = contents.pop("training pictures or labels")
         contents.setdefault("bands or their range", files.digest("{}"))  # it was left out for 8-bit images
-    if stored["first_format"] < 3 and not stored["settings"].get("weights"):
+    contents.pop("normalisation", None)  # the library is now asked for it; the run goes on with that of its net.json
+    if not stored["settings"].get("weights"):
         contents.pop("net", None)  # an import now writes more records than it did then
     settings = stored["settings"]
     held_out = blocks.evenly_spread(settings.get("pictures", 0), settings["held_out"])
@@ -91,7 +94,7 @@ def upgraded_record(stored: Record, folder: Path) -> Record:
 
 
 def upgrade_refine_folder(
-    folder: Path, sources: Sequence[Path | decoding.Page], read_losses: Callable[[Path], list[float]]
+    folder: Path, sources: Sequence[Path | Page], read_losses: Callable[[Path], list[float]]
 ) -> None:
     """Turn the folder of a 0.3.0 `refine` into a run folder. `read_losses` takes them from its snapshot."""
     old_record = folder / "refine.json"
@@ -186,14 +189,33 @@ def _val_of_format_3(items: list[Item]) -> list[Item]:
 
 
 def _with_rule(source: Source, choose_val: Callable[[list[Item]], list[Item]]) -> Source:
-    """Before format 4, copies of training images stayed in val."""
-    return replace(source, choices=replace(source.choices, rule=splits.SplitRule(choose_val, finds_copies=False)))
+    """Before format 4, copies of training images stayed in val, and a stack with one mask gave its first page."""
+    rule = splits.SplitRule(choose_val, finds_copies=False)
+    return replace(source, choices=replace(source.choices, rule=rule, first_pages=True))
 
 
-def source_to_train(source: Source, settings: Record, first_format: int) -> Source:
+def _stored_pixel_scale(folder: Path) -> PixelScale:
+    """Formats 2 and 3 have it in the net alone."""
+    stated = {}
+    if (folder / "net.json").exists():
+        stated = (
+            json_files.read(folder / "net.json", dict, "a net", "Restore it.").get("records", {}).get("pictures", {})
+        )
+    elif (folder / "deploy.prototxt").exists():
+        text = files.read_text(folder / "deploy.prototxt", "a prototxt", 2**28)
+        with suppress(IndexError, ValueError):  # Caffe's reader names the fault
+            stated = json.loads(re.findall(r"(?m)^# ecaffe pictures: (.*)", text)[0])
+    return PixelScale.parse(stated, str(folder))
+
+
+def source_to_train(source: Source, folder: Path, settings: Record, first_format: int) -> Source:
     """Return the source that gives a run the splits and the pixels that it began with."""
     if first_format == 1:  # it scaled no image, and took any set in VOC's folders for VOC
         source = replace(source, pixel_scale=PixelScale(), classes=source.classes or settings.get("classes"))
+    elif first_format < 4 and not source.pixel_scale:  # a hot pixel could set the range
+        stored = _stored_pixel_scale(folder)
+        if stored.low and stored.bands == tuple(source.bands):
+            source = replace(source, pixel_scale=stored)
     return _with_rule(source, _val_of_format_3) if first_format < 4 else source
 
 

@@ -72,7 +72,7 @@ def test_a_set_reads_back_with_the_same_pixels_for_each_name_however_it_was_save
         d = Described(
             root=Path(folder, one_of("", "unpacked/My set")),
             names=names,
-            picture_folder=one_of("images", "img_dir", "IMG", "photos", "Frames 2"),
+            picture_folder=one_of("images", "img_dir", "IMG", "photos", "Frames 2", "RawData"),
             mask_folder=one_of("masks", "ann_dir", "Labels", "truth", "test_tubes", "stuff"),
             ending=one_of("", "_mask", "_lab", "-GT", ".seg", "_labelIds"),
             void=one_of(None, 255, 0, len(names) + 1, 200) if writer in WITH_VOID else None,
@@ -176,7 +176,9 @@ def test_a_run_that_began_before_two_readings_were_an_error_resumes(here, tiny_b
 
 def test_folders_of_images_and_masks_are_not_taken_for_two_classes_nor_two_classes_for_them(here):
     data_sets.folders(Described(Path("set"), picture_folder="left", mask_folder="right"))
-    assert ecaffe.inspect_data("set").classes == ["background", "crate", "plank"]
+    for task in (None, "segment", "classify"):
+        with pytest.raises(ecaffe.EcaffeError, match="give --picture-folder left --mask-folder right"):
+            ecaffe.inspect_data("set", task=task)
     d = Described(Path("kinds"))
     for number in range(10):
         d.image(f"{('cat', 'dog')[number % 2]}/{number // 2}.png", number)

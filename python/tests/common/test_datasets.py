@@ -186,7 +186,9 @@ def test_a_turned_image_meets_its_mask(here, mask_is_upright):
 def test_a_list_in_any_form_gives_its_pairs(here, line, encoding):
     make_set(LABELS, names := ("straße 1", "b, c"))
     Path("set/list").write_bytes("".join(map(line.format, names)).encode(encoding))
-    assert lists.pairs(Path("set/list")) == [(Path(f"set/images/{n}.png"), Path(f"set/masks/{n}.png")) for n in names]
+    assert lists.pairs(Path("set/list"), Path("set")) == [
+        (Path(f"set/images/{n}.png"), Path(f"set/masks/{n}.png")) for n in names
+    ]
 
 
 def test_lists_that_overlap_are_reported_and_val_is_kept_clean(here):
@@ -194,7 +196,7 @@ def test_lists_that_overlap_are_reported_and_val_is_kept_clean(here):
     for split, names in (("train", "ab"), ("val", "bc")):
         Path(f"set/{split}.txt").write_text("".join(f"images/{name}.png masks/{name}.png\n" for name in names))
     data = open_segmentations("set")
-    assert "both train and val, such as b.png" in data.notes[0] and [pair[0].name for pair in data.val] == ["c.png"]
+    assert "both train and val, such as b.png" in data.notes[-1] and [pair[0].name for pair in data.val] == ["c.png"]
 
 
 def test_lists_of_names_split_two_folders(here):

@@ -278,7 +278,7 @@ WHITE = np.uint8(255 * (LABELS > 0))
 @pytest.mark.parametrize("mask, suffix", [(WHITE, "jpg"), (Image.fromarray(WHITE).filter(ImageFilter.SMOOTH), "png")])
 def test_blurred_black_and_white_is_thresholded_with_a_note(here, mask, suffix):
     data = open_segmentations(two_folders(mask, suffix))
-    assert (data.load(data.val[0])[1] == (LABELS > 0)).all() and "threshold" in data.notes[0]
+    assert (data.load(data.val[0])[1] == (LABELS > 0)).all() and "threshold" in data.notes[-1]
 
 
 @pytest.mark.parametrize("greys", [(0, 128, 255), (0, 1, 255), (0, 1, 2)])
@@ -303,7 +303,7 @@ def test_a_set_of_one_class_is_refused_and_one_that_is_nearly_void_gets_a_note(h
         open_segmentations(two_folders(0 * WHITE), classes=3)
     mostly_void = np.full_like(LABELS, 255)
     mostly_void[0, :3] = 0, 1, 2
-    assert "100% of the pixels are void" in open_segmentations(two_folders(mostly_void)).notes[0]
+    assert "100% of the pixels are void" in open_segmentations(two_folders(mostly_void)).notes[-1]
 
 
 def test_inspect_and_train_say_what_was_read(cli, here, tiny_backbone):
@@ -323,7 +323,7 @@ def test_inspect_and_train_say_what_was_read(cli, here, tiny_backbone):
 def test_a_huge_mask_is_refused_before_it_is_decoded(here, monkeypatch):
     two_folders(LABELS)
     put("masks/val/d.png", Image.new("1", (12000, 12000)))
-    monkeypatch.setattr(masks.decoding, "turned", lambda image: image if image.width < 100 else pytest.fail("decoded"))
+    monkeypatch.setattr(masks.decoding, "turned", lambda x, _: x if len(x) < 100 else pytest.fail("decoded"))
     with pytest.raises(ecaffe.EcaffeError, match="d.png: it is 12000x12000, past the limit of 100 megapixels"):
         open_segmentations("set")
 

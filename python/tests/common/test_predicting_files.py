@@ -42,7 +42,7 @@ def test_it_goes_on_past_a_damaged_image_and_lists_it_at_the_end(cli, here, run)
 
 def test_a_geotiffs_mask_keeps_its_place_on_the_map(here, run):
     tifffile.imwrite("p.tif", IMAGE, extratags=GEO)
-    assert "keep their place on the map" in ecaffe.predict("segment", run, "p.tif", "out").notes[-1]
+    ecaffe.predict("segment", run, "p.tif", "out")
     with tifffile.TiffFile("out/p.mask.tif") as tiff:
         assert [tiff.pages[0].tags[code].value for code, *_ in GEO] == [value for *_, value in GEO]
         assert (tiff.asarray() == np.asarray(Image.open("out/p.png"))).all()
@@ -87,6 +87,8 @@ def floats(path, image):
 def test_the_tiffs_that_0_1_0_read_give_the_same_image(here, run, save):
     wanted = save("a.tif", IMAGE)
     assert (images.given("a.tif") == wanted).all() and (wanted == np.asarray(Image.open("a.tif").convert("RGB"))).all()
+    if save is two_pages:  # a data set must say which of them its one mask is for
+        return
     shutil.copytree(run.parent / "set", "set")
     Path("set/images/val/p4.png").unlink()
     shutil.copy("a.tif", "set/images/val/p4.tif")

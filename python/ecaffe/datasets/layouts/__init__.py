@@ -10,9 +10,12 @@ from ecaffe.datasets.layouts import (
     cityscapes,
     coco,
     cvat,
+    folder_pairs,
     folders,
     labelme,
     listed,
+    mvtec,
+    nnunet,
     per_class,
     pets,
     roboflow,
@@ -21,9 +24,10 @@ from ecaffe.datasets.layouts import (
     voc,
     yolo,
 )
-from ecaffe.datasets.layouts.layout import AmbiguousLayout, Choices, Layout, Pair, counted
+from ecaffe.datasets.layouts.layout import AmbiguousLayout, Choices, Layout, Pair
 from ecaffe.errors import EcaffeError, did_you_mean
 from ecaffe.images import decoding
+from ecaffe.images.sources import file_of
 
 Finder = Callable[[Path, Choices], Layout | None]
 
@@ -36,6 +40,8 @@ LAYOUTS: dict[str, Finder] = {
     "voc": voc.find,
     "sbd": sbd.find,
     "cityscapes": cityscapes.find,
+    "nnunet": nnunet.find,
+    "mvtec": mvtec.find,
     "supervisely": supervisely.find,
     "roboflow": roboflow.find,
     "per-class": per_class.find,
@@ -43,32 +49,26 @@ LAYOUTS: dict[str, Finder] = {
     "coco": coco.find,
     "labelme": labelme.find,
 }
-_TAKE_FOLDERS = ("lists", "per-class", "folders")
+_TAKE_FOLDERS = ("lists", "mvtec", "per-class", "folders")
 
 
 class NoDataSet(EcaffeError):
     """The folder is of no known layout."""
 
 
-def _by_page(pairs: list[Pair], notes: list[str]) -> list[Pair]:
+def _by_page(pairs: list[Pair], choices: Choices) -> list[Pair]:
     found: list[Pair] = []
-    stacks = []
     for image, mask in pairs:
         images = decoding.pages(image) if isinstance(image, Path) else [image]
         labels = decoding.pages(mask) if isinstance(mask, Path) else [mask]
-        if len(labels) == 1 < len(images):
-            stacks.append(image)
+        if len(labels) == 1 and choices.first_pages:
             images = [image]
-        elif len(images) != len(labels):
+        if len(images) != len(labels):
             raise EcaffeError(
-                f"{image}: it has {len(images)} pages, and its mask {len(labels)}. Give a mask page for each."
+                f"{image}: it has {len(images)} pages, and its mask {len(labels)}. If the pages are slices, give a "
+                "mask page for each. If they are bands, save them as channels, as tifffile does with axes 'CYX'."
             )
         found += zip(images, labels)
-    if stacks:
-        notes.append(
-            f"Only the first page is used of {counted(len(stacks), 'image')} with several pages and one mask, "
-            f"such as {stacks[0]}. If the pages are bands, save them as samples of one page."
-        )
     return found
 
 
@@ -92,7 +92,8 @@ def _fitting(root: Path, choices: Choices) -> Iterator[tuple[str, Layout]]:
             layout = LAYOUTS[name](root, choices)
         except EcaffeError as error:
             faults.append(error)
-            if is_first and name != "yolo":  # many sets have YOLO's boxes beside their masks
+            # Many sets have YOLO's boxes beside their masks, or other images beside COCO's JSON.
+            if is_first and name != "yolo" and not isinstance(error, folders.Unpaired):
                 break
             continue
         if layout and (layout.train or layout.val or (is_first and layout.read)):
@@ -140,20 +141,16 @@ def _nearest(folder: Path, choices: Choices) -> Layout | None:
     return None
 
 
-def _by_content(folder: Path, choices: Choices) -> Layout | None:
-    if choices.layout not in (None, "folders"):
-        return None
-    found = (folders.find_by_content(root, choices) for root in lists.folders_from(folder, 2))
-    return next(filter(None, found), None)
-
-
 def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  it is frozen
     with lists.reading_folders():
         lists.subfolders(folder)
-        choices = folders.relative_to(folder, choices)
-        layout = _nearest(folder, choices) or _by_content(folder, choices)
+        choices = folder_pairs.relative_to(folder, choices)
+        layout = _nearest(folder, choices)
         if layout:
             layout.notes += [f"{path} lists no image." for path in layout.read if lists.is_blank(path)]
+        elif choices.layout in (None, "folders"):
+            for root in lists.folders_from(folder, 2):
+                folder_pairs.refuse_unnamed(root, choices)
         if not layout and choices.split == "test":
             find(folder, replace(choices, split="val"))
             raise splits.no_test_split(folder)
@@ -164,12 +161,12 @@ def find(folder: Path, choices: Choices = Choices()) -> Layout:  # noqa: B008  i
                 f"{folder}: no data set found{' with ' if given else ''}{given}. {remarks}"
                 "It should hold images/ beside masks/ (or give --picture-folder and --mask-folder), or train.txt and "
                 "val.txt with an image and its mask on each line, or be laid out by VOC, SBD, COCO, YOLO, Cityscapes, "
-                "Oxford Pets, Roboflow, Supervisely, labelme or CVAT."
+                "nnU-Net, MVTec, Oxford Pets, Roboflow, Supervisely, labelme or CVAT."
             )
-        images = [decoding.file_of(image) for image, _ in layout.train + layout.val]
+        images = [file_of(image) for image, _ in layout.train + layout.val]
         used = [*images, *layout.annotations(), *layout.read, *filter(None, [layout.classes.path])]
         layout.account = accounts.unused_files(folder, used, layout.left_out)
-    train, val = _by_page(layout.train, layout.notes), _by_page(layout.val, layout.notes)
+    train, val = _by_page(layout.train, choices), _by_page(layout.val, choices)
     layout.val_is_chosen = not val
     layout.train, layout.val = splits.settled(train, val, folder, layout.notes, choices.split, choices.rule)
     return layout

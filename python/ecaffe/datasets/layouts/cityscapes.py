@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from ecaffe import files
-from ecaffe.datasets import lists, masks, splits
+from ecaffe.datasets import classes, lists, masks, matching, splits
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair
 from ecaffe.datasets.masks import Labels
@@ -47,14 +47,17 @@ def _part(root: Path, name: str) -> Path | None:
     return lists.subfolder(root, name, f"{name}_trainvaltest/{name}")
 
 
-def _pairs(images: Path | None, truth: Path) -> list[Pair]:
+def _pairs(images: Path | None, truth: Path, has_own_classes: bool) -> list[Pair]:
     found: list[Pair] = []
     for image in lists.images_in(images) if images else ():
         stem = re.sub("(?i)_leftImg8bit$", "", image.stem)
         name = f"{image.parent.parent.name}/{image.parent.name}/{stem}_{truth.name}_label"
         ids = lists.child(truth, f"{name}Ids.png")
         own = lists.child(truth, f"{name}TrainIds.png")
-        found.append((image, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
+        if has_own_classes:
+            found.append((image, own or ids or truth / f"{name}TrainIds.png"))
+        else:
+            found.append((image, own if own and not ids else _LabelIds(ids or truth / f"{name}Ids.png")))
     return found
 
 
@@ -65,9 +68,14 @@ def find(root: Path, choices: Choices) -> Layout | None:
         return None
     if choices.split == "test":
         raise splits.no_test_split(root)
-    train, val = (_pairs(lists.subfolder(images, split), truth) for split in ("train", "val"))  # test has no labels
+    benchmark = Classes(list(_CLASSES.values()))
+    own = Classes(list(choices.class_names)) if choices.class_names else classes.beside(root)
+    has_own_classes = bool(own.names) and matching.order_in(benchmark.names, own.names) is None
+    train, val = (_pairs(lists.subfolder(images, split), truth, has_own_classes) for split in ("train", "val"))
     left_out = {
         truth: "they repeat the masks of ids, or are of the test split",
         images / "test": "they have no labels",
     }
-    return Layout("Cityscapes", train, val, Classes(list(_CLASSES.values())), void=_VOID, left_out=left_out)
+    if has_own_classes:
+        return Layout("Cityscapes' folders", train, val, own, left_out=left_out)
+    return Layout("Cityscapes", train, val, benchmark, void=_VOID, left_out=left_out)

@@ -4,11 +4,11 @@ import json
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ecaffe.datasets import accounts, lists, splits
+from ecaffe.datasets import accounts, lists, naming, splits
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts import labelme, outlines
 from ecaffe.datasets.layouts.layout import (
@@ -27,6 +27,7 @@ from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size
 
 _OTHER_TASKS = re.compile("(captions|person_keypoints|panoptic|image_info|stuff)_", re.IGNORECASE)  # as COCO names them
+_NO_OUTLINE = "they have no outline"
 _SPLIT_WORD = re.compile(rf"(?<![a-z])({'|'.join(sorted(splits.EVERY_NAME, key=len, reverse=True))})(?![a-z])")
 
 
@@ -35,7 +36,8 @@ class _Objects(Drawn):
     path: Path
     image: str
     size: Size
-    outlines: list[tuple[int, Any]]  # each with its label
+    outlines: list[tuple[int, Any]] = field(default_factory=list)  # each with its label
+    boxes: list[Any] = field(default_factory=list)  # of the objects that have no outline
 
     def __str__(self) -> str:
         return f"{self.path} ({self.image})"
@@ -43,7 +45,7 @@ class _Objects(Drawn):
     def labels(self, sizes: Sequence[Size]) -> Labels:
         size = fitting_size(self.size, sizes, self)
         try:
-            return outlines.drawn(self.outlines, size)
+            return outlines.drawn(self.outlines, self.boxes, size)
         except outlines.MALFORMED:
             raise EcaffeError(
                 f"{self}: a segmentation is malformed, or not of the image's size. Export it again."
@@ -72,8 +74,21 @@ def _picture_folder(root: Path, path: Path, first: str) -> Path:
     tail = path.stem.rpartition("_")[2]  # train2017, of instances_train2017
     names = [name for split in (tail, _split_of(path, root)) for name in (split, f"images/{split}", f"{split}/images")]
     places = [lists.subfolder(root, name) for name in (*names, "images", "JPEGImages", "data")]
-    places = [path.parent, lists.subfolder(path.parent, "images", "data"), *places, root, *lists.subfolders(root)]
-    return next((place for place in places if place and lists.locate(first, place).is_file()), path.parent)
+    places = [path.parent, lists.subfolder(path.parent, "images", "data"), *places, root]
+
+    def has_it(place: Path | None) -> bool:
+        return place is not None and lists.locate(first, place).is_file()
+
+    if usual := next(filter(has_it, places), None):
+        return usual
+    others = list(filter(has_it, lists.subfolders(root)))
+    split = _split_of(path, root)
+    others = [place for place in others if naming.split_in(place.name)[0] == split] or others
+    if len(others) > 1:
+        raise AmbiguousLayout(
+            f"{path}: both {others[0]} and {others[1]} have its image {first}. Move the file beside its own images."
+        )
+    return next(iter(others), path.parent)
 
 
 def _category_names(content: Any) -> dict[Any, str]:
@@ -90,10 +105,13 @@ def _category_names(content: Any) -> dict[Any, str]:
     return {entry["id"]: label_key(str(entry["name"])) for entry in sorted(kept, key=lambda entry: entry["id"])}
 
 
-def _objects_by_image(path: Path, content: Any, names: list[str], notes: list[str]) -> dict[Any, list[Any]]:
+def _objects_by_image(path: Path, content: Any, names: list[str], notes: list[str]) -> dict[Any, _Objects]:
     numbers = {name: label for label, name in enumerate(names)}
     labels = {key: numbers[name] for key, name in _category_names(content).items()}
-    found: dict[Any, list[Any]] = {image["id"]: [] for image in content["images"]}
+    found = {
+        image["id"]: _Objects(path, image["file_name"], (int(image.get("height") or 0), int(image.get("width") or 0)))
+        for image in content["images"]
+    }
     if len(found) < len(content["images"]):
         raise ValueError("two images have one id")
     skipped: Counter[str] = Counter()
@@ -104,17 +122,20 @@ def _objects_by_image(path: Path, content: Any, names: list[str], notes: list[st
             skipped["they belong to no listed image"] += 1
             continue
         if outline:
-            found[entry["image_id"]].append((labels[entry["category_id"]], outline))
+            found[entry["image_id"]].outlines.append((labels[entry["category_id"]], outline))
         if outline and outlines.parts_of(outline):
             has_outlines = True
         else:
-            skipped["they have no outline"] += 1
-    if skipped["they have no outline"] and not has_outlines:
+            found[entry["image_id"]].boxes.extend(filter(None, [entry.get("bbox")]))
+            skipped[_NO_OUTLINE] += 1
+    if skipped[_NO_OUTLINE] and not has_outlines:
         raise EcaffeError(f"{path}: every annotation has a box and no outline. Export the set with its masks.")
     if skipped and not has_outlines:
         raise ValueError("no annotation's image_id is an image's id")
     notes += [f"Not used, as {why}: {counted(count, 'annotation')} in {path}." for why, count in (+skipped).items()]
-    if bare := sum(not own for own in found.values()):
+    if any(own.boxes for own in found.values()):
+        notes.append(outlines.BOXES_NOTE)
+    if bare := sum(not (own.outlines or own.boxes) for own in found.values()):
         notes.append(f"All background, as they have no annotation: {counted(bare, 'image')} of {path}.")
     return found
 
@@ -122,12 +143,7 @@ def _objects_by_image(path: Path, content: Any, names: list[str], notes: list[st
 def _pairs(root: Path, path: Path, content: Any, names: list[str], notes: list[str]) -> list[Pair]:
     objects = _objects_by_image(path, content, names, notes)
     folder = _picture_folder(root, path, content["images"][0]["file_name"]) if objects else root
-    found: list[Pair] = []
-    for image in content["images"]:
-        name = image["file_name"]
-        size = (int(image.get("height") or 0), int(image.get("width") or 0))
-        found.append((lists.locate(name, folder), _Objects(path, name, size, objects[image["id"]])))
-    return found
+    return [(lists.locate(own.image, folder), own) for own in objects.values()]
 
 
 def _is_of_another_task(content: Any) -> bool:

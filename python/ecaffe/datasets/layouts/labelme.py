@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageDraw
 
-from ecaffe.datasets import classes, lists, splits
+from ecaffe.datasets import classes, lists, naming, splits
 from ecaffe.datasets.classes import Classes
 from ecaffe.datasets.layouts.layout import (
     Choices,
@@ -30,7 +30,7 @@ from ecaffe.datasets.layouts.layout import (
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import Size
-from ecaffe.images import decoding
+from ecaffe.images.sources import Embedded
 
 _IGNORED = "__ignore__"
 _VOID = 65535
@@ -63,7 +63,7 @@ def _draw(pen: ImageDraw.ImageDraw, shape: dict[str, Any], label: int, size: Siz
             raise ValueError
         patch = stored.convert("L").point(lambda value: 255 * bool(value)).convert("1")
         pen.bitmap((int(points[0][0]), int(points[0][1])), patch, label)
-    elif kind in ("polygon", "oriented_rectangle"):
+    elif kind in ("polygon", "oriented_rectangle", "rotation", "quadrilateral"):
         pen.polygon(points, label, label)
     else:
         raise ValueError
@@ -148,20 +148,31 @@ def _exported_folders(root: Path, folders: list[Path], choices: Choices) -> Layo
     return layout
 
 
+def _image_of(path: Path, written: str, image_folders: list[Path]) -> Path:
+    """It is where the file says, or beside the file; or in the folder of images, if the files were moved apart."""
+    beside = file_of(path.parent, path.stem)
+    places = [lists.locate(written, path.parent), beside]
+    for folder in image_folders:
+        if path.is_relative_to(folder.parent):
+            below = folder.joinpath(*path.relative_to(folder.parent).parts[1:-1])
+            places += [lists.locate(written, below), file_of(below, path.stem)]
+    return next(filter(os.path.isfile, places), beside)
+
+
 def _json_files(root: Path, paths: list[Path], choices: Choices) -> Layout | None:
     images: dict[Path, Any] = {}
     used: dict[str, None] = {}
     bare = []
+    image_folders = [folder for folder in lists.folders_from(root, 2) if naming.is_of_images(folder.name)]
     for path in paths:
         content = lists.read_json(path)
         if not isinstance(content, dict) or not isinstance(content.get("shapes"), list):
             continue
         if content["shapes"] and "imagePath" not in content and not isinstance(content["shapes"][0], dict):
             continue  # another tool's file, with a class called 'shapes'
-        named = lists.locate(str(content.get("imagePath")), path.parent)
-        images[path] = named if os.path.isfile(named) else file_of(path.parent, path.stem)
+        images[path] = _image_of(path, str(content.get("imagePath")), image_folders)
         if not images[path].is_file() and content.get("imageData"):
-            images[path] = decoding.Embedded(path)
+            images[path] = Embedded(path)
         used |= {str(shape.get("label")): None for shape in content["shapes"] if isinstance(shape, dict)}
         bare += [] if content["shapes"] else [path]
     if not images:

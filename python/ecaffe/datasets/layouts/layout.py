@@ -15,7 +15,7 @@ from ecaffe.datasets.masks import Labels
 from ecaffe.datasets.splits import SplitRule
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import Size, size_text
-from ecaffe.images import decoding
+from ecaffe.images import sources
 
 Pair = tuple[Any, Any]  # an image's path or `Page`, and its mask's, or a `Drawn` one
 
@@ -39,6 +39,7 @@ class Choices:
     class_names: tuple[str, ...] = ()  # of the labels from 0, whatever the set's own files say
     split: str = "val"  # the one that is scored
     rule: SplitRule = SplitRule()
+    first_pages: bool = False  # of a TIFF with several pages and one mask, as some stored runs were trained
 
     @property
     def name_files(self) -> bool:
@@ -118,7 +119,7 @@ class Layout:
     def annotations(self) -> set[Path]:
         every = (mask for _, mask in self.train + self.val)
         return {
-            path for mask in every for path in (mask.files() if isinstance(mask, Drawn) else [decoding.file_of(mask)])
+            path for mask in every for path in (mask.files() if isinstance(mask, Drawn) else [sources.file_of(mask)])
         }
 
 

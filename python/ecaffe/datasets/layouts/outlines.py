@@ -1,15 +1,18 @@
 """Draws polygons and run lengths as pycocotools does. Where objects overlap, the smaller wins."""
 
-from collections.abc import Iterable
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pycocotools.mask
 
+from ecaffe.datasets import masks
 from ecaffe.datasets.masks import Labels
 from ecaffe.geometry import Size
 
 MALFORMED = (KeyError, TypeError, ValueError, AttributeError, IndexError, OverflowError)
+BOXES_NOTE = "In the box of an object that has no outline, the background counts for nothing."
 _LONGEST_OUTLINE = 10**7  # pixels; pycocotools keeps five points for each
 
 
@@ -32,6 +35,8 @@ def parts_of(outline: Any) -> list[Any]:
     """Its polygons and run lengths. Four numbers are a box to pycocotools, if they come first."""
     if isinstance(outline, dict):
         return [outline]
+    if isinstance(outline, list) and outline and all(isinstance(number, int | float) for number in outline):
+        outline = [outline]  # one polygon, as some converters write it
     if not isinstance(outline, list) or not all(isinstance(part, dict | list) for part in outline):
         raise TypeError("a segmentation is neither polygons nor run lengths")
     if all(isinstance(part, list) and len(part) == 4 for part in outline):
@@ -54,8 +59,11 @@ def _encoded(part: Any, size: Size) -> Any:
     return pycocotools.mask.frPyObjects([numbers.tolist()], *size)[0]
 
 
-def drawn(outlines: Iterable[tuple[int, Any]], size: Size) -> Labels:
-    """Each outline comes with its label. Raises one of MALFORMED."""
+def drawn(outlines: Iterable[tuple[int, Any]], boxes: Iterable[Sequence[float]], size: Size) -> Labels:
+    """Each outline comes with its label. Raises one of MALFORMED.
+
+    `boxes` are the left, top, width and height of objects with no outline. What is in one may be anything.
+    """
     shapes = []
     for label, outline in outlines:
         if parts := parts_of(outline):
@@ -63,4 +71,9 @@ def drawn(outlines: Iterable[tuple[int, Any]], size: Size) -> Labels:
     labels = np.zeros(size, np.uint16)
     for label, encoded in sorted(shapes, key=lambda shape: -int(pycocotools.mask.area(shape[1]))):
         labels[pycocotools.mask.decode(encoded) > 0] = label
-    return labels
+    is_boxed = np.zeros(size, bool)
+    for left, top, width, height in boxes:
+        rows = slice(max(math.floor(top), 0), max(math.ceil(top + height), 0))
+        cols = slice(max(math.floor(left), 0), max(math.ceil(left + width), 0))
+        is_boxed[rows, cols] = True
+    return masks.without(labels, is_boxed & (labels == 0))

@@ -11,10 +11,10 @@ from pathlib import Path
 import numpy as np
 
 from ecaffe import files
-from ecaffe.datasets import classes, masks
+from ecaffe.datasets import classes, masks, pairing
 from ecaffe.datasets.census import Census, Count
 from ecaffe.datasets.classes import Classes
-from ecaffe.datasets.layouts import folders
+from ecaffe.datasets.layouts import folder_pairs, folders
 from ecaffe.datasets.layouts.layout import (
     Choices,
     Drawn,
@@ -30,11 +30,11 @@ from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import Size
 
 Found = dict[Path, list[tuple[str, Path]]]  # each image's masks, with their classes
-_STROKE = re.compile(r"(?!class-|label-)(.+)-(\d{1,4})")
+_STROKE = re.compile(r"(?!class[-_]|label[-_])(.+)[-_](\d{1,4})")
 
 
 @dataclass(frozen=True)
-class _Overlaid(Drawn):
+class Overlaid(Drawn):
     parts: tuple[tuple[int, Path], ...]  # labels and their masks
 
     def __str__(self) -> str:
@@ -43,9 +43,10 @@ class _Overlaid(Drawn):
     def labels(self, sizes: Sequence[Size]) -> Labels:
         shapes = []
         for label, path in self.parts:
-            values = masks.read(path, {}, sizes)
+            mask = masks.open_mask(path, {}, sizes)
+            values = mask.labels
             sizes = [fitting_size((values.shape[0], values.shape[1]), sizes, path)]
-            shapes.append((label, values >= 128 if values.max() >= 128 or masks.is_jpeg(path) else values > 0))
+            shapes.append((label, values >= 128 if values.max() >= 128 or mask.is_jpeg else values > 0))
         labels = np.zeros(sizes[0], np.uint16)
         for label, inside in sorted(shapes, key=lambda shape: -np.count_nonzero(shape[1])):
             labels[inside] = label
@@ -66,8 +67,8 @@ def _owner(parts: tuple[str, ...], by_name: dict[str, Path]) -> tuple[Path, str]
     return next(((by_name[name.lower()], kind) for name, kind in readings if name.lower() in by_name), None)
 
 
-def _gathered(side: folders.Beside) -> Found:
-    by_name = {folders.stem_of(name).lower(): path for name, path in side.images.items()}
+def _gathered(side: pairing.Files) -> Found:
+    by_name = {name.lower(): path for path, name in side.images.items()}
     found: Found = {path: [] for path in by_name.values()}
     for name, path in side.masks.items():
         if owner := _owner(Path(name).parts, by_name):
@@ -75,23 +76,32 @@ def _gathered(side: folders.Beside) -> Found:
     return found
 
 
+def _count_up(numbers: dict[object, list[int]]) -> bool:
+    return all(sorted(own) == list(range(len(own))) for own in numbers.values())
+
+
 def _join_strokes(found: Found, listed: Sequence[str], notes: list[str]) -> None:
-    """Label Studio saves the strokes of one class as CLASS-0, CLASS-1 and so on, in each image from 0."""
-    runs: dict[tuple[Path, str], list[int]] = {}
-    for image, own in found.items():
-        for kind, _ in own:
-            if not (stroke := _STROKE.fullmatch(kind)) or kind in listed:
-                return
-            runs.setdefault((image, stroke[1]), []).append(int(stroke[2]))
-    if any(sorted(numbers) != list(range(len(numbers))) for numbers in runs.values()):
+    """Tools save the strokes or objects of one class as CLASS-0, CLASS-1 and so on, in each image from 0."""
+    by_class: dict[object, list[int]] = {}
+    by_image: dict[object, list[int]] = {}
+    kinds = [(image, kind) for image, own in found.items() for kind, _ in own]
+    for image, kind in kinds:
+        stroke = _STROKE.fullmatch(kind)
+        if not stroke or kind in listed:
+            return
+        by_class.setdefault((image, stroke[1]), []).append(int(stroke[2]))
+        by_image.setdefault(image, []).append(int(stroke[2]))
+    never_repeat = len(by_image) > 2 and len({kind for _, kind in kinds}) == len(kinds)
+    if not (_count_up(by_class) or _count_up(by_image) or never_repeat):
         return
-    example = next(iter(runs))[1]
+    example = kinds[0][1]
+    joined = _STROKE.sub(r"\1", example)
     notes.append(
-        f"Masks such as {example}-0 and {example}-1 are read as strokes of one class, '{example}'. If they are "
+        f"Masks with a number, such as {example}, are read as objects or strokes of one class, '{joined}'. If they are "
         "classes, name them in classes.txt."
     )
     for own in found.values():
-        own[:] = [(kind.rpartition("-")[0], path) for kind, path in own]
+        own[:] = [(_STROKE.sub(r"\1", kind), path) for kind, path in own]
 
 
 def _mask_with_several_values(paths: Sequence[Path]) -> Path | None:
@@ -99,7 +109,7 @@ def _mask_with_several_values(paths: Sequence[Path]) -> Path | None:
     whites: set[int] = set()
     for path in paths:
         try:
-            count = Count.of(masks.read(path, {}), masks.is_jpeg(path))
+            count = Count.of(masks.open_mask(path, {}))
         except EcaffeError as error:
             if isinstance(error, masks.UnknownColour):
                 return path
@@ -128,10 +138,13 @@ def _are_stencils(found: Found, root: Path, choices: Choices) -> bool:
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
-    sides = folders.sides(root, choices) if choices.mask_ending is None else []
-    if any(side and folders.has_usual_endings(side) for side in sides):  # one mask has all classes
+    groups = folder_pairs.find(root, choices) if choices.mask_ending is None else []
+    if any(folders.is_of_all_classes(pattern) for each in pairing.pair(groups) for pattern in each.patterns):
         return None
-    parts = [_gathered(side) if side else {} for side in sides]
+    parts = [
+        {image: own for files in groups if files.split == split for image, own in _gathered(files).items()}
+        for split in ("train", "val")
+    ]
     found: Found = {image: own for part in parts for image, own in part.items()}
     if not any(found.values()):
         return None
@@ -155,7 +168,7 @@ def find(root: Path, choices: Choices) -> Layout | None:
 
     def pair(image: Path) -> Pair:
         own = [(names.index(label_key(spelled[kind.lower()])), path) for kind, path in found[image]]
-        return image, _Overlaid(tuple(own))
+        return image, Overlaid(tuple(own))
 
     train, val = ([pair(image) for image in part] for part in parts)
     own = Classes(names, path=listed.path)

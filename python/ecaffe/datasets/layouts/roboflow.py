@@ -4,16 +4,9 @@ import os
 from pathlib import Path
 
 from ecaffe.datasets import classes, lists, splits
-from ecaffe.datasets.layouts import folders
-from ecaffe.datasets.layouts.layout import Choices, Layout, Pair
+from ecaffe.datasets.layouts import folder_pairs, folders
+from ecaffe.datasets.layouts.layout import Choices, Layout
 from ecaffe.errors import EcaffeError
-
-
-def _pairs(folder: Path) -> list[Pair]:
-    found = lists.images_in(folder)
-    labels = {path.stem.lower(): path for path in found if path.stem.lower().endswith("_mask")}
-    images = [path for path in found if path.stem.lower() not in labels]
-    return [(path, labels.get(f"{path.stem.lower()}_mask", path.with_name(f"{path.stem}_mask.png"))) for path in images]
 
 
 def find(root: Path, choices: Choices) -> Layout | None:
@@ -28,10 +21,12 @@ def find(root: Path, choices: Choices) -> Layout | None:
     others = classes.beside(*filter(None, [val]))
     if others.names and own.names and others.names != own.names:
         raise EcaffeError(f"{others.path}: it has other classes than {own.path}. Export both splits at once.")
+    groups = [folder_pairs.in_one_folder(x, split, "_mask") for split, x in (("train", train), ("val", val)) if x]
+    first, second, _ = folders.paired(root, [files for files in groups if files.masks], "_mask")
     return Layout(
         name="Roboflow's masks",
-        train=_pairs(train),
-        val=_pairs(val) if val else [],
+        train=first,
+        val=second,
         classes=own,
         read=list(filter(None, [others.path])),
         left_out=folders.unused_splits(root),

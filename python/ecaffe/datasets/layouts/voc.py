@@ -36,20 +36,26 @@ def left_out(root: Path) -> dict[Path, str]:
     }
 
 
+def _are_vocs(names: list[str]) -> bool:
+    """Many other sets are laid out so. VOC's names have a year; or, in 2007, a number, of which few have a mask."""
+    numbers = [int(name) for name in names if re.fullmatch(r"00\d{4}", name)]
+    if numbers and len(numbers) == len(names):
+        return max(numbers) - min(numbers) > 2 * len(numbers)
+    return all(re.fullmatch(r"20(0[7-9]|1[0-2])_\d{6}", name) for name in names)
+
+
 def find(root: Path, choices: Choices) -> Layout | None:
     if not all(lists.child(root, name) for name in ("ImageSets/Segmentation", "JPEGImages", "SegmentationClass")):
         return None
     names = [f"ImageSets/Segmentation/{split}.txt" for split in ("train", choices.scored)]
     listed = [lists.child(root, names[0]) or root / names[0], lists.child(root, names[1])]
     train, val = (pairs(root, lists.listed_names(path)) if path else [] for path in listed)
-    # Many sets of other classes are laid out so; VOC's own images have its kind of names.
-    is_voc = all(re.fullmatch(r"\d{4}_\d{6}|\d{6}", image.stem) for image, _ in train + val)
     return Layout(
         name="PASCAL VOC",
         train=train,
         val=val,
         classes=classes.beside(root),
-        likely_classes=CLASSES if is_voc else (),
+        likely_classes=CLASSES if _are_vocs([image.stem for image, _ in train + val]) else (),
         read=list(filter(None, listed)),
         left_out=left_out(root),
     )

@@ -51,10 +51,12 @@ class _Polygons(Drawn):
 
     def labels(self, sizes: Sequence[Size]) -> Labels:
         """YOLO's own loader turns an image as its EXIF says."""
-        polygons = [(kind, points) for kind, points in _objects(self.path, len(self.numbers)) if len(points) > 2]
-        scaled = [(self.numbers[kind], [(points * sizes[0][::-1]).ravel().tolist()]) for kind, points in polygons]
+        scaled = [(kind, points * sizes[0][::-1]) for kind, points in _objects(self.path, len(self.numbers))]
+        polygons = [(self.numbers[kind], [points.ravel().tolist()]) for kind, points in scaled if len(points) > 2]
+        # A box is its centre and its size.
+        boxes = [[*(points[0] - points[1] / 2), *points[1]] for _, points in scaled if len(points) == 2]
         try:
-            return outlines.drawn(scaled, sizes[0])
+            return outlines.drawn(polygons, boxes, sizes[0])
         except outlines.MALFORMED:
             raise EcaffeError(f"{self}: an outline is far longer than any object's. Export it again.") from None
 
@@ -97,17 +99,23 @@ def _place(written: str, root: Path) -> Path | None:
     return next(filter(None, found), None)
 
 
-def _listed_images(path: Path, key: str, given: Any, read: list[Path]) -> list[Path]:
+def _listed_images(path: Path, content: dict[str, Any], key: str, layout: Layout) -> list[Path]:
+    """The splits' paths start from the folder that 'path' names, or else from the file's own."""
+    given = content.get(key)
+    stated = _place(content["path"], path.parent) if isinstance(content.get("path"), str) else None
+    roots = [*filter(None, [stated]), path.parent]
     found = []
     for written in filter(None, given if isinstance(given, list) else [given]):
-        place = _place(written, path.parent) if isinstance(written, str) else None
-        if place is None:
+        place = next(filter(None, (_place(str(written), root) for root in roots)), None)
+        if place is None and key == "train":
             raise EcaffeError(f"{path}: its {key} is not in {path.parent}. Give the images' folder, or a list of them.")
-        if place.is_dir():
+        if place is None:
+            layout.notes.append(f"{path} gives {written} as its {key}, and that is not there.")
+        elif place.is_dir():
             found += lists.images_in(place)
         else:
-            read.append(place)
-            found += [lists.locate(name, path.parent) for name in lists.listed_names(place)]
+            layout.read.append(place)
+            found += [lists.locate(name, place.parent if stated else path.parent) for name in lists.listed_names(place)]
     return found
 
 
@@ -142,6 +150,7 @@ def _note_gaps(pairs: list[Pair], count: int, root: Path, notes: list[str]) -> N
         raise EcaffeError(f"{root}: its labels are boxes, and have no outlines. Export the set for segmentation.")
     if boxes:
         notes.append(f"Not used, as they are boxes with no outline: {counted(boxes, 'object')}.")
+        notes.append(outlines.BOXES_NOTE)
     if bare:
         notes.append(f"All background, as they have no labels: {counted(bare, 'image')}.")
 
@@ -151,7 +160,9 @@ def find(root: Path, choices: Choices) -> Layout | None:
     described = _description(root)
     if described and any(described[1].get(key) for key in ("train", "val")):
         path, content = described
-        parts = [_listed_images(path, key, content.get(key), layout.read) for key in ("train", choices.scored)]
+        parts = [_listed_images(path, content, key, layout) for key in ("train", choices.scored)]
+        if parts[0] == parts[1]:  # as YOLO's small examples have it
+            parts[1] = []
     else:
         parts = _found_images(root, choices.split)
     label_files = {image: _label_file(image) for part in parts for image in part}
@@ -159,7 +170,10 @@ def find(root: Path, choices: Choices) -> Layout | None:
         return None
     if described and "kpt_shape" in described[1]:
         raise EcaffeError(f"{described[0]}: this set has key points, and no outlines. Export it for segmentation.")
-    own = Classes(_names(described[0], described[1]["names"]), path=described[0]) if described else classes.beside(root)
+    if described:
+        own = Classes(_names(described[0], described[1]["names"]), path=described[0])
+    else:
+        own = classes.beside(root, *sorted({path.parent for path in label_files.values()}), root / "labels")
     if not own.names:
         return None
     names = with_background(own.names)

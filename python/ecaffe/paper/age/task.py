@@ -155,11 +155,11 @@ class Age(Task[Faces, float, AgeEstimator]):
     ) -> tuple[str, dict[str, ImageArray]]:
         return "; ".join(f"{name}: {age:.1f}" for name, age in {"truth": truth, **answers}.items()), {"": image}
 
-    def predict(self, predictor: AgeEstimator, image: ImageArray) -> Prediction:
+    def predict(self, predictor: AgeEstimator, image: ImageArray, source: object) -> Prediction:
         image = images.shown(image)
         return Prediction(age=predictor(predictor.aligner(image).cut(image)))
 
-    def describe(self, predictor: AgeEstimator, image: ImageArray, target: Path | None) -> Row:
+    def describe(self, predictor: AgeEstimator, image: ImageArray, source: object, target: Path | None) -> Row:
         image = images.shown(image)
         face = predictor.aligner(image)
         row: Row = {"age": round(predictor(face.cut(image)), 1)}

@@ -76,7 +76,7 @@ class Localizer:
         ]
         return object_mask(evidence, placements, own, self.largest)
 
-    def describe(self, image: ImageArray, target: Path | None) -> dict[str, object]:
+    def describe(self, image: ImageArray, source: object, target: Path | None) -> dict[str, object]:
         mask = self(image)
         if target:
             images.write(f"{target}.overlay.jpg", overlay(image, mask))

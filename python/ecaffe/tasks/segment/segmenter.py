@@ -1,5 +1,7 @@
 """Labels every pixel of an image with a trained model."""
 
+from typing import Any
+
 import numpy as np
 import scipy.special
 from PIL import Image
@@ -51,11 +53,15 @@ class Segmenter(TaskPredictor[Labels]):
 
     def _probabilities(self, logits: Array) -> Array:
         if self.model.is_multi_label:
-            return np.asarray(scipy.special.expit(logits))
+            own = scipy.special.expit(logits[:-1])
+            return np.concatenate([own, 1 - own.max(0, keepdims=True)])
         return np.asarray(scipy.special.softmax(logits, 0))
 
-    def labelled(self, image: ImageArray, probabilities: Array | None = None) -> Labels:
-        """`probabilities`, classes x height x width, is filled in if it is given."""
+    def labelled(self, image: ImageArray, probabilities: Array | None = None, missing: Any = None) -> Labels:
+        """`probabilities`, classes x height x width, is filled in if it is given.
+
+        The `missing` pixels, where the image has no data, get the label 255, or 65535 past that many classes.
+        """
         labels = np.empty(image.shape[:2], np.min_scalar_type(self.model.outputs))
         for place, logits in self._parts(image):
             if np.isnan(logits.max()):
@@ -63,6 +69,8 @@ class Segmenter(TaskPredictor[Labels]):
             labels[place] = best_classes(logits)
             if probabilities is not None:
                 probabilities[(slice(None), *place)] = self._probabilities(logits)
+        if missing is not None:
+            labels[missing] = np.iinfo(labels.dtype).max
         return labels
 
     def __call__(self, image: ImageArray) -> Labels:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +18,7 @@ from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.geometry import Size, shrunk_size
+from ecaffe.images import decoding, tiffs
 from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.model import Model
@@ -24,6 +26,17 @@ from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
 from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
 from ecaffe.tasks.task import Prediction, Restored, Row, Source, Task, Use
+
+_GEOTIFF = ".mask.tif"
+
+
+def _write_geotiff(path: str, labels: Labels, source: Any) -> None:
+    """If the image has a place on the map, write its mask for the same place."""
+    if decoding.is_tiff(source):
+        with tiffs.opened(source) as tiff:
+            tags = tiff.place_tags()
+        if tags:
+            tiffs.write_labels(path, labels, tags, no_data=np.iinfo(labels.dtype).max)
 
 
 def _resized_labels(labels: Labels, size: Size) -> Labels:
@@ -40,7 +53,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         "head", "classes", "void", "tile", "crf", "probabilities", "recipe", "class_weights", "loss", "longest",
         "layout", "picture_folder", "mask_folder", "mask_ending", "by_number",
     )  # fmt: skip
-    writes = (".png", ".overlay.jpg", ".probabilities.npy")
+    writes = (".png", ".overlay.jpg", ".probabilities.npy", _GEOTIFF)
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
     most_held_out = 50
 
@@ -175,24 +188,26 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     ) -> tuple[str, dict[str, ImageArray]]:
         return "", {"image": image} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
 
-    def predict(self, predictor: Segmenter, image: ImageArray) -> Prediction:
-        if not predictor.gives_probabilities:
-            return Prediction(predictor(image))
-        probabilities = np.empty((predictor.model.outputs, *image.shape[:2]), np.float32)
-        return Prediction(predictor.labelled(image, probabilities), probabilities)
+    def predict(self, predictor: Segmenter, image: ImageArray, source: Any) -> Prediction:
+        shape = (predictor.model.outputs, *image.shape[:2])
+        probabilities = np.empty(shape, np.float32) if predictor.gives_probabilities else None
+        return Prediction(predictor.labelled(image, probabilities, decoding.missing_pixels(source)), probabilities)
 
-    def describe(self, predictor: Segmenter, image: ImageArray, target: Path | None) -> Row:
+    def describe(self, predictor: Segmenter, image: ImageArray, source: Any, target: Path | None) -> Row:
         if not target:
-            return {name: value for name, value in vars(self.predict(predictor, image)).items() if value is not None}
+            prediction = self.predict(predictor, image, source)
+            return {name: value for name, value in vars(prediction).items() if value is not None}
+        missing = decoding.missing_pixels(source)
         shape = (predictor.model.outputs, *image.shape[:2])
         written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "probabilities"), self.writes)}
         if predictor.gives_probabilities:
             with files.replacing(written["probabilities"]) as partial:
                 files.require_room(partial, 4 * int(np.prod(shape)))  # a mapped file that cannot grow kills the process
-                labels = predictor.labelled(image, np.lib.format.open_memmap(partial, "w+", np.float32, shape))
+                labels = predictor.labelled(image, np.lib.format.open_memmap(partial, "w+", np.float32, shape), missing)
         else:
-            labels = predictor(image)
+            labels = predictor.labelled(image, None, missing)
             del written["probabilities"]
         images.write(written["mask"], masks.to_image(labels))
         images.write(written["overlay"], overlay(image, labels))
+        _write_geotiff(f"{target}{_GEOTIFF}", labels, source)
         return dict(written)

@@ -14,7 +14,7 @@ from ecaffe import images
 from ecaffe.datasets import splits
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
-from ecaffe.images.decoding import Page
+from ecaffe.images.sources import Page
 from ecaffe.records import Record
 from ecaffe.tasks.sampling import Batch
 from ecaffe.torch import backbones
