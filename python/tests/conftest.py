@@ -68,7 +68,7 @@ def build_folder(pytestconfig):
 
 @pytest.fixture(scope="session")
 def resnet18(tmp_path_factory):
-    from ecaffe.caffe.convert.state_dicts import HubError
+    from ecaffe.hub import HubError
 
     try:
         return ecaffe.import_model("timm/resnet18.a1_in1k", tmp_path_factory.mktemp("resnet18"))

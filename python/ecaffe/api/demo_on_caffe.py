@@ -10,13 +10,12 @@ import skimage.data
 from ecaffe import files, images
 from ecaffe.api import exchange, nets, training
 from ecaffe.api.demo_result import Demo
-from ecaffe.caffe.convert.state_dicts import HubError
 from ecaffe.caffe.graph import graph, prototxt
 from ecaffe.caffe.nets import backbones, resnet
 from ecaffe.caffe.runtime import caffemodel, network, seeding
 from ecaffe.caffe.runtime.weights import fit
 from ecaffe.files import Progress
-from ecaffe.hub import HUB_NAMES
+from ecaffe.hub import HUB_NAMES, HubError
 from ecaffe.images import panels as drawing
 
 OUTPUT_STRIDE = 4

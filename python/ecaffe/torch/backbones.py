@@ -3,10 +3,10 @@
 import hashlib
 import json
 import os
-import re
 import shutil
 import tempfile
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -15,30 +15,46 @@ import safetensors
 import torch
 from numpy.typing import NDArray
 
-from ecaffe import files, json_files
+from ecaffe import files, hub, json_files
 from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
+from ecaffe.images.preprocessing import IMAGENET_RGB, Preprocessing
+from ecaffe.torch import processors
 
-_IMAGENET = (0.485, 0.456, 0.406), (0.229, 0.224, 0.225)
-_HUB_NAME = r"[\w-][\w.-]*/[\w.-]+"
-_PREPROCESSOR = "preprocessor_config.json"
 _BOOKKEEPING = ("_name_or_path", "dtype", "torch_dtype", "transformers_version")
 
 
 @dataclass
 class Pretrained:
+    name: str
     module: torch.nn.Module
     framework: str
-    mean: tuple[float, ...]  # of pixels from 0 to 1
-    std: tuple[float, ...]
-    preprocessor: Path | None
-    notes: list[str]
+    processor_files: list[Path]
     config: dict[str, Any]  # as in config.json
+
+    @cached_property
+    def preprocessing(self) -> Preprocessing:
+        """As the library says. A run puts in its place the one that it was trained with."""
+        if self.framework == "timm":
+            stated: Any = self.module.pretrained_cfg
+            mean, std = (tuple(round(255 * x, 6) for x in stated[key]) for key in ("mean", "std"))
+            return Preprocessing("RGB", mean, std)
+        if self.processor_files:
+            return processors.preprocessing_of(self.processor_files[0].parent, self.name)
+        return IMAGENET_RGB
+
+    @property
+    def notes(self) -> list[str]:
+        if self.framework == "timm" or self.processor_files:
+            return []
+        return [f"{self.name} has no {hub.PROCESSOR_FILES[0]}, so images are normalised as for ImageNet."]
 
     def normalised(self, images: NDArray[Any]) -> torch.Tensor:
         """batch x height x width x RGB from 0 to 255, as the module takes it."""
         device = next(self.module.parameters()).device
-        values = torch.tensor(np.asarray(images), device=device).permute(0, 3, 1, 2).float() / 255
-        mean, std = (values.new_tensor(numbers)[:, None, None] for numbers in (self.mean, self.std))
+        stated = self.preprocessing
+        values = torch.tensor(np.asarray(images), device=device).permute(0, 3, 1, 2).float()
+        values = values.flip(1) if stated.order == "BGR" else values
+        mean, std = (values.new_tensor(numbers)[:, None, None] for numbers in (stated.mean, stated.std))
         return ((values - mean) / std).contiguous()
 
     def digest(self) -> str:
@@ -68,32 +84,13 @@ class Pretrained:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder, prefix=".partial-") as partial:
             self._save_as_library_does(partial)
-            if self.preprocessor:
-                shutil.copyfile(self.preprocessor, Path(partial, _PREPROCESSOR))
+            for path in self.processor_files:
+                shutil.copyfile(path, Path(partial, path.name))
             names = sorted(os.listdir(partial), key=lambda name: name == "config.json")
             for name in names:
                 shutil.copymode(Path(partial, "config.json"), Path(partial, name))  # safetensors ignores the umask
                 Path(partial, name).replace(folder / name)
         return [folder / name for name in names]
-
-
-def _file_of(name: str, file: str) -> Path | None:
-    """None if the model has no such file."""
-    import huggingface_hub
-
-    if os.path.isdir(name):
-        return path if (path := Path(name, file)).exists() else None
-    cached = huggingface_hub.try_to_load_from_cache(name, file)
-    try:
-        return Path(cached if isinstance(cached, str) else huggingface_hub.hf_hub_download(name, file))
-    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
-        errors = huggingface_hub.errors
-        if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
-            return None
-        raise EcaffeError(
-            f"{name}: it is no folder, and its {file} cannot be fetched from Hugging Face ({type(error).__name__}). "
-            "Check the name and the connection."
-        ) from None
 
 
 def _json(path: Path) -> dict[str, Any]:
@@ -104,8 +101,7 @@ def _from_timm(name: str, config: dict[str, Any]) -> Pretrained:
     import timm
 
     module = timm.create_model(f"{'local-dir' if os.path.isdir(name) else 'hf-hub'}:{name}", pretrained=True)
-    stated = module.pretrained_cfg
-    return Pretrained(module, "timm", tuple(stated["mean"]), tuple(stated["std"]), None, [], config)
+    return Pretrained(name, module, "timm", [], config)
 
 
 def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
@@ -113,27 +109,35 @@ def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
         import transformers
 
     transformers.logging.disable_progress_bar()
+    if config["model_type"] not in transformers.CONFIG_MAPPING:
+        raise EcaffeError(
+            f"{name}: transformers {transformers.__version__} has no '{config['model_type']}', and a model's own "
+            "code is never run. Upgrade transformers; or load the model yourself, for ecaffe.torch.features."
+        )
     # Its own class keeps the head, so that a refined model is saved whole.
     kind = getattr(transformers, next(iter(config.get("architectures") or []), ""), transformers.AutoModel)
-    module, found = kind.from_pretrained(name, dtype=torch.float32, output_loading_info=True)
-    if missing := sorted(found["missing_keys"]):
+    verbosity = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()  # its table of missing weights says what the lines below do
+    try:
+        module, found = kind.from_pretrained(
+            name, dtype=torch.float32, output_loading_info=True, trust_remote_code=False
+        )
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+    missing = sorted(found["missing_keys"])
+    if missing and all(key.startswith("pooler.") for key in missing):  # it was saved with add_pooling_layer=False
+        module.pooler = None
+    elif missing:
         raise EcaffeError(f"{name}: it has no weights for {missing[0]}, and {len(missing) - 1} more. Save it whole.")
-    preprocessor = _file_of(name, _PREPROCESSOR)
-    notes = []
-    stated = _json(preprocessor) if preprocessor else {}
-    mean, std = stated.get("image_mean", _IMAGENET[0]), stated.get("image_std", _IMAGENET[1])
-    if stated.get("do_normalize") is False:
-        mean, std = (0,) * 3, (1,) * 3
-    elif "image_mean" not in stated:
-        notes.append(f"{name} has no {_PREPROCESSOR} with a mean, so images are normalised as for ImageNet.")
-    mean, std = (tuple(np.broadcast_to(numbers, 3).tolist()) for numbers in (mean, std))
-    return Pretrained(module, "transformers", mean, std, preprocessor, notes, config)
+    first = hub.file_of(name, *hub.PROCESSOR_FILES)
+    beside = [first.with_name(file) for file in hub.PROCESSOR_FILES] if first else []
+    return Pretrained(name, module, "transformers", [path for path in beside if path.exists()], config)
 
 
 def is_loadable(name: str) -> bool:
     """Whether a config.json of timm or transformers goes with the name."""
     try:
-        path = _file_of(name, "config.json") if os.path.isdir(name) or re.fullmatch(_HUB_NAME, name) else None
+        path = hub.file_of(name, "config.json") if os.path.isdir(name) or hub.is_a_name(name) else None
         return bool(path and _json(path).keys() & {"architecture", "model_type"})
     except EcaffeError:
         return False
@@ -141,12 +145,12 @@ def is_loadable(name: str) -> bool:
 
 def load(name: str) -> Pretrained:
     """In eval mode. No code from the model's folder is run."""
-    if not os.path.isdir(name) and not re.fullmatch(_HUB_NAME, name):
+    if not os.path.isdir(name) and not hub.is_a_name(name):
         import timm
 
         advice = did_you_mean(f"timm/{name}", [f"timm/{known}" for known in timm.list_pretrained(f"{name[:4]}*")])
         raise EcaffeError(f"{name}: it is no folder, and no hub name such as facebook/dinov2-small.{advice}")
-    path = _file_of(name, "config.json")
+    path = hub.file_of(name, "config.json")
     config = _json(path) if path else {}
     if not config.keys() & {"architecture", "model_type"}:
         raise EcaffeError(f"{name}: it has no config.json of timm or transformers. Give a model as they save it.")

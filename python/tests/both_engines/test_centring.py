@@ -108,9 +108,7 @@ def blobs(tmp_path_factory):
     return folder
 
 
-@pytest.fixture(
-    scope="module", params=["caffe 0", "caffe 1", "resnet tuned", "vit tuned", "vit frozen"]
-)
+@pytest.fixture(scope="module", params=["caffe 0", "caffe 1", "resnet tuned", "vit tuned", "vit frozen"])
 def models(request, tmp_path_factory, blobs):
     """A segmenter in each form that a user can run it in. A head of 1 x 1 cannot learn to undo an offset."""
     kind, variant = request.param.split()

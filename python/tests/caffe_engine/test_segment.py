@@ -11,13 +11,13 @@ from sklearn import metrics
 import ecaffe
 from ecaffe import images
 from ecaffe.api import exchange
-from ecaffe.caffe.convert import state_dicts
 from ecaffe.caffe.graph import prototxt
 from ecaffe.caffe.inference.models import PixelModel
 from ecaffe.caffe.runtime import caffemodel, devices
 from ecaffe.datasets import shapes
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.datasets.segmentation import open_segmentations
+from ecaffe.hub import HubError
 from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.training.comparison import bootstrap
@@ -154,7 +154,7 @@ def test_an_upsampler_left_at_zero_is_refused(compared):
 @pytest.mark.parametrize("hub", [True, False])
 def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request, hub):
     def unreachable(source):
-        raise state_dicts.HubError(source)
+        raise HubError(source)
 
     if hub:
         request.getfixturevalue("resnet18")

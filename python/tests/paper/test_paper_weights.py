@@ -19,11 +19,11 @@ import vgg_checkpoints
 from basics import assert_close, save
 from ecaffe import files, images
 from ecaffe.caffe.convert import pretrained
-from ecaffe.caffe.convert.state_dicts import HubError
 from ecaffe.caffe.graph import prototxt
 from ecaffe.caffe.graph.schema import SolverState
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.geometry import Placement
+from ecaffe.hub import HubError
 from ecaffe.images.preprocessing import IMAGENET_RGB, Preprocessing
 from ecaffe.paper.localization.scda import box_of, object_mask
 from nets import run

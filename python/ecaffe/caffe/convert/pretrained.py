@@ -44,14 +44,14 @@ def _checkpoint(
 ) -> tuple[NetFile, Weights, list[str]]:
     path = state_dicts.locate(source)
     state = state_dicts.read(path)
-    config = state_dicts.config_of(source, path)
-    stated = config.get("pretrained_cfg", config)
+    configs = state_dicts.configs_of(source, path)
+    config = hub_settings.json_of(configs, "config.json")
     notes = state.notes
     processor = {}
     if "model_type" in config and "architecture" not in config:
         _require_plain_resnet(config, source)
-        processor = state_dicts.config_of(source, path, "preprocessor_config.json")
-    settings = hub_settings.read(stated, processor, source)
+        processor = hub_settings.processor_of(configs)
+    settings = hub_settings.read(config, processor, source)
     # The paper's form of VGG-16 has InnerProducts, so one size; timm's own graph takes any, and can be cut.
     through_timm |= bool(outputs) or size not in (None, (224, 224))
     if _is_known_by_its_tensors(config) and not (through_timm and config.get("architecture") == "vgg16"):
@@ -75,7 +75,7 @@ def _checkpoint(
         net = imported.net
         weights = imported.weights
         notes = notes + imported.notes
-        settings = hub_settings.read(timm_models.usual_preprocessing(config) | stated, {}, source)
+        settings = hub_settings.read(config, {}, source, timm_models.usual_preprocessing(config))
     net.records |= settings.records
     weights.preprocessing = net.records.get("preprocessing")
     weights.carries_preprocessing = True

@@ -3,7 +3,6 @@
 import argparse
 import io
 import os
-import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -13,7 +12,7 @@ from typing import Any
 import numpy as np
 import safetensors
 
-from ecaffe import files, json_files
+from ecaffe import files, hub
 from ecaffe.arrays import Array
 from ecaffe.caffe.runtime.caffemodel import MAX_BYTES
 from ecaffe.errors import EcaffeError, needing_extra
@@ -23,10 +22,6 @@ SUFFIXES = (".safetensors", *PICKLES)
 _USUAL_NAMES = ("model.safetensors", "pytorch_model.bin")
 _WRAPPERS = ("state_dict_ema", "model_ema", "state_dict", "model_state_dict", "model")  # in the order that timm tries
 _FLOATS = {"F16": "<f2", "F32": "<f4", "F64": "<f8"}
-
-
-class HubError(EcaffeError):
-    """The model could not be fetched."""
 
 
 @dataclass
@@ -40,39 +35,17 @@ class StateDict:
 def is_on_hub(source: str) -> bool:
     path = Path(source)
     names_a_file = os.path.exists(path) or path.suffix in (*SUFFIXES, ".caffemodel")
-    return not names_a_file and bool(re.fullmatch(r"[\w-][\w.-]*/[\w.-]+", source))
-
-
-def _from_hub(source: str, *names: str) -> Path:
-    """The first of these files that the model has."""
-    import huggingface_hub
-
-    for cached in (huggingface_hub.try_to_load_from_cache(source, name) for name in names):
-        if isinstance(cached, str):
-            return Path(cached)
-    try:
-        return Path(huggingface_hub.hf_hub_download(source, names[0]))
-    except huggingface_hub.errors.EntryNotFoundError:
-        if len(names) == 1:
-            raise
-        return _from_hub(source, *names[1:])
-
-
-def _fetched(source: str, *names: str) -> Path:
-    try:
-        return _from_hub(source, *names)
-    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
-        raise HubError(
-            f"{source}: cannot fetch it from Hugging Face ({type(error).__name__}). Check the name and the "
-            "connection, or give a local .safetensors file."
-        ) from None
+    return not names_a_file and hub.is_a_name(source)
 
 
 def locate(source: str) -> Path:
     """A local file, the one in a folder, or the cached download of a Hugging Face model."""
     path = Path(source)
     if is_on_hub(source):
-        return _fetched(source, *_USUAL_NAMES)
+        fetched = hub.file_of(source, *_USUAL_NAMES)
+        if fetched is None:
+            raise hub.HubError(f"{source}: it has no {' and no '.join(_USUAL_NAMES)}. Give one of its files.")
+        return fetched
     if not path.is_dir():
         return path
     found = [path / name for name in _USUAL_NAMES if (path / name).exists()] or _checkpoints_in(path)[:2]
@@ -83,33 +56,12 @@ def _checkpoints_in(folder: Path) -> list[Path]:
     return sorted(path for path in folder.iterdir() if path.suffix.lower() in SUFFIXES)
 
 
-def _fetched_if_any(source: str, name: str) -> Path | None:
-    """None only if the hub says, or has said, that the model has no such file."""
-    import huggingface_hub
-
-    if huggingface_hub.try_to_load_from_cache(source, name) is huggingface_hub._CACHED_NO_EXIST:
-        return None
-    try:
-        return _from_hub(source, name)
-    except Exception as error:  # the hub's client raises its HTTP library's errors as well as its own
-        errors = huggingface_hub.errors
-        if isinstance(error, errors.EntryNotFoundError) and not isinstance(error, errors.LocalEntryNotFoundError):
-            return None
-        raise HubError(
-            f"{source}: its {name} cannot be fetched from Hugging Face ({type(error).__name__}), and without it the "
-            "model would have to be guessed. Connect once, or give a folder that holds it beside the weights."
-        ) from None
-
-
-def config_of(source: str, checkpoint: Path, name: str = "config.json") -> dict[str, Any]:
-    """The file of this name that belongs to the checkpoint; empty if there is none."""
-    path: Path | None = checkpoint.with_name(name)
-    if is_on_hub(source) and not checkpoint.with_name(name).exists():
-        path = _fetched_if_any(source, name)
+def configs_of(source: str, checkpoint: Path) -> str | None:
+    """Return the hub name or the folder whose config.json describes the checkpoint, if one may."""
+    if is_on_hub(source):
+        return source
     belongs = checkpoint.name in _USUAL_NAMES or len({x.stem for x in _checkpoints_in(checkpoint.parent)}) == 1
-    if path is None or not os.path.lexists(path) or not belongs:
-        return {}
-    return json_files.read(path, dict, "valid JSON", "Repair it, or download it again.")
+    return str(checkpoint.parent) if belongs else None
 
 
 def _safetensors(path: Path) -> dict[str, Any]:

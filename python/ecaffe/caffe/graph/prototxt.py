@@ -22,8 +22,8 @@ MAX_LAYERS = 50_000
 # What Caffe has no field for travels in comments, which every other reader skips.
 _RECORD = re.compile(r"^[^\S\n]*#[^\S\n]*e[ -]?caf+e[^\S\n]+(\w+)[^\S\n]*(:|(?=\{))(.*)$", re.MULTILINE | re.IGNORECASE)
 _RECORD_NAMES = (
-    "age", "checkpoint", "classify", "densified", "features", "input", "pictures", "preprocessing", "published",
-    "scale", "second_head", "segment", "sizes", "split", "view",
+    "age", "checkpoint", "classify", "densified", "features", "input", "labels", "pictures", "preprocessing",
+    "published", "scale", "second_head", "segment", "sizes", "split", "view",
 )  # fmt: skip
 _LAYER_START = re.compile(r"^[^\S\n]*(layers?)\b", re.MULTILINE)
 

@@ -1,5 +1,6 @@
 """What a segmenter's output means: scores, probabilities or labels; for each class, or for the foreground alone."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -31,6 +32,8 @@ class Ending:
         if self.gives == "probabilities":
             against = np.log(np.maximum(1 - output, _TINY)) if len(output) == 1 or self.is_multi_label else 0
             output = np.asarray(np.log(np.maximum(output, _TINY)) - against, np.float32)
+        if self.is_multi_label:  # the last class is for where every sigmoid says no
+            return np.concatenate([output, np.zeros_like(output[:1])])
         return np.concatenate([np.zeros_like(output), output]) if len(output) == 1 else output
 
 
@@ -60,7 +63,21 @@ def ending_of(whole: list[Node]) -> Ending:
         return Ending(nodes, "labels", last.input.channels)
     has_sigmoid = any(node.type == "Sigmoid" for node in (last, *whole[len(nodes) :]))
     gives: Literal["scores", "probabilities"] = "probabilities" if _gives_probabilities(last) else "scores"
-    return Ending(nodes, gives, max(channels, 2), is_multi_label=has_sigmoid and channels > 1)
+    is_multi_label = has_sigmoid and channels > 1
+    return Ending(nodes, gives, channels + 1 if is_multi_label else max(channels, 2), is_multi_label)
+
+
+def with_one_output(net: NetFile, is_a_map: bool) -> NetFile:
+    """Of several outputs, keep the last that is a map, or the last that is not."""
+    placed = graph.resolve(net)
+    nodes = network.predicting(placed.nodes)
+    outputs = list(network.outputs_of(nodes))
+    fitting = [blob for blob in outputs if (math.prod(blob.dims[2:]) > 1) == is_a_map]
+    if len(outputs) < 2 or not fitting:
+        return net
+    others = set(nodes) - set(network.leading_to(nodes, fitting[-1]))
+    dropped = [layer for layer, node in zip(placed.variant.layers, placed.nodes) if node in others]
+    return replace(net, layers=[layer for layer in net.layers if layer not in dropped])
 
 
 def without_ending(net: NetFile) -> NetFile:

@@ -7,7 +7,7 @@ from ecaffe.arrays import Array, ImageArray
 from ecaffe.caffe.graph import framing, graph
 from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.inference import tiling
-from ecaffe.caffe.inference.endings import ending_of
+from ecaffe.caffe.inference.endings import ending_of, with_one_output
 from ecaffe.caffe.inference.predictor import Runner
 from ecaffe.caffe.runtime import network
 from ecaffe.caffe.runtime.caffemodel import Weights
@@ -24,6 +24,7 @@ class ImageModel(Model):
     """Runs a net on the image at the net's own size."""
 
     def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
+        net = with_one_output(net, is_a_map=False)
         self.runner = Runner(net, network.predicting(graph.resolve(net).nodes), weights, precision)
         nodes = self.runner.nodes
         inputs = self.runner.inputs
@@ -53,6 +54,7 @@ def _longest_side(net: NetFile) -> int:
 
 class PixelModel(Model):
     def __init__(self, net: NetFile, weights: Weights, precision: str = "float32") -> None:
+        net = with_one_output(net, is_a_map=True)
         self._net = net
         self._longest = _longest_side(net)
         self.framings = framing.framings(net)
@@ -66,6 +68,8 @@ class PixelModel(Model):
         super().__init__(net.source, net.records, self._ending.classes, self.runner.notes)
         if self._output.channels == 1 and self._ending.gives != "labels":
             self.note("The net has one channel, which is read as class 1 where its probability is over a half.")
+        if self.is_multi_label:
+            self.note(f"Each class has a sigmoid. Where none is over a half, the label is {self.outputs - 1}.")
         for node in self._ending.nodes:
             if node.type == "Deconvolution" and not fit([node], weights).layers[node.name][0].any():
                 raise node.layer.error(

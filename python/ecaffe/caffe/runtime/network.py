@@ -40,6 +40,17 @@ def predicting(nodes: Iterable[Node]) -> list[Node]:
     return kept
 
 
+def leading_to(nodes: list[Node], blob: Blob) -> list[Node]:
+    """The layers that a blob depends on."""
+    needed = {blob}
+    kept = []
+    for node in reversed(nodes):
+        if not needed.isdisjoint(node.tops):
+            kept.append(node)
+            needed.update(node.bottoms)
+    return kept[::-1]
+
+
 def inputs_of(nodes: list[Node]) -> list[Blob]:
     made = {top for node in nodes for top in node.tops}
     return list(dict.fromkeys(blob for node in nodes for blob in node.bottoms if blob not in made))

@@ -25,7 +25,7 @@ from ecaffe.training.job import Job
 from ecaffe.training.method import Method, Schedule, Trainer
 from ecaffe.training.run import Run
 
-_OF_ONE_TRAINING = ("densified", "pictures", "scale", "split")  # records
+_OF_ONE_TRAINING = ("densified", "labels", "pictures", "scale", "split")  # records
 
 
 def training_precision(wanted: str | None) -> str:

@@ -23,6 +23,7 @@ class Description:
     longest: PositiveInt | None  # larger images are shrunk to this
     records: Records
     trained_scale: Scale | None = None
+    asks_library: bool = False  # for the backbone's feature map; else it is the last one that a trial finds
 
     @property
     def scale(self) -> Scale:

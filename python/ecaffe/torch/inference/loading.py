@@ -4,6 +4,7 @@ import torch
 
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
+from ecaffe.images.preprocessing import Preprocessing
 from ecaffe.torch import backbones
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.net import Net, examined, read_tensors
@@ -25,7 +26,8 @@ def net_at_start(run: Run, description: Description, device: torch.device) -> Ne
         )
     pretrained = backbones.load(str(folder))
     pretrained.module.to(device)
-    return Net(pretrained, examined(pretrained, folder), description)
+    pretrained.preprocessing = Preprocessing.parse(description.records.get("preprocessing", {}), str(run.net))
+    return Net(pretrained, examined(pretrained, folder, description.asks_library), description)
 
 
 def trained_net(run: Run, description: Description, device: torch.device, weights: AnyPath | None = None) -> Net:

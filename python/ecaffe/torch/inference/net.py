@@ -43,19 +43,15 @@ def require_finite(tensors: Tensors, source: object) -> None:
         )
 
 
-def examined(pretrained: Pretrained, name: object) -> Backbone:
+def examined(pretrained: Pretrained, name: object, asks_library: bool = True) -> Backbone:
     if (channels := blank_image(pretrained.module, (1, 1)).shape[1]) != 3:
         raise EcaffeError(
             f"{name}: it takes {channels} channels, and the PyTorch engine gives RGB. Use another backbone."
         )
-    backbone = backbone_of(pretrained.module, None, None)
+    backbone = backbone_of(pretrained.module, None, None, asks_library)
     if backbone.stride[0] != backbone.stride[1]:
         raise EcaffeError(f"{name}: its stride, {pair_text(backbone.stride)}, is not square. Use another backbone.")
     return backbone
-
-
-def _original_features(backbone: Backbone) -> Features:
-    return Features(backbone, FEATURE_STRIDE, 1, guide=False, head=None, dense=aligned_phases(backbone, 1))
 
 
 class LinearHead(torch.nn.Module):
@@ -102,10 +98,7 @@ class Net(torch.nn.Module):
             dense = densify(backbone.last_map, step, align=True, maps=True)
         self.features = Features(backbone, FEATURE_STRIDE, stride // step, guide=True, head=None, dense=dense)
         self.features.first = (description.centre, description.centre)
-        blank = blank_image(pretrained.module, backbone.size or (2 * stride, 2 * stride))
-        with torch.no_grad():
-            channels = _original_features(backbone).cells(blank).shape[1]
-        self.head = LinearHead(channels, description.outputs).to(blank.device)
+        self.head = LinearHead(backbone.channels, description.outputs).to(next(pretrained.module.parameters()).device)
         pretrained.module.requires_grad_(not description.frozen)
         self.eval()
 

@@ -10,7 +10,6 @@ from ecaffe.errors import EcaffeError
 from ecaffe.geometry import size_text
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.devices import reporting_memory
-from ecaffe.torch.pixel_features.last_map import blank_image
 from ecaffe.torch.pixel_features.module import features
 
 
@@ -22,9 +21,7 @@ class Extractor:
         self._dtype = getattr(torch, dtype)
         self._pixels = features(model.module, stride, density=density, guide=guide, output=output)
         self._original = features(model.module, density=1, output=output)
-        with torch.no_grad():
-            blank = blank_image(model.module, self._pixels.size or (64, 64))
-            self.channels: int = self._original.cells(blank).shape[1]
+        self.channels = self._pixels.channels
         self.notes = list(model.notes)
         if self._pixels.size:
             self.notes.append(

@@ -71,6 +71,7 @@ class Features(torch.nn.Module):
         self.guide = guide
         self.backbone_stride = backbone.stride
         self.size = backbone.size
+        self.channels = backbone.channels
         self._least = backbone.least
         self.first = backbone.first_as_trained
         self.training = backbone.last_map.training

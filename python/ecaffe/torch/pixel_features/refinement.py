@@ -33,6 +33,8 @@ class Refinement:
         self.learned = [parameter for parameter in module.parameters() if parameter.requires_grad]
         if not self.learned:
             raise EcaffeError(f"{type(module).__name__} has no parameter to train. Call requires_grad_(True) on it.")
+        if any(parameter.dtype in (torch.float16, torch.bfloat16) for parameter in self.learned):
+            module.float()  # the steps are below these types' rounding
         with in_eval_mode(module):
             backbone = backbone_of(module, output, None)
         self.density = checked_density(backbone, None)
@@ -105,7 +107,8 @@ def refine(
     """Train a backbone, in place and with no labels, to give the mean of its own aligned phases.
 
     Args:
-        module: the backbone, as `features` takes it. It keeps its shape and its speed.
+        module: the backbone, as `features` takes it. It keeps its shape and its speed. One in half precision
+            becomes float32.
         batches: normalised images, batch x 3 x height x width; or tuples or dicts that hold them, as a DataLoader
             gives. They are read again until the steps are done. Random crops serve best.
         steps: of AdamW.

@@ -12,7 +12,6 @@ from ecaffe import files
 from ecaffe.errors import EcaffeError
 from ecaffe.geometry import size_text
 from ecaffe.hub import HUB_NAMES
-from ecaffe.images.preprocessing import Preprocessing
 from ecaffe.records import Record
 from ecaffe.tasks.segment.scale import Scale
 from ecaffe.torch import backbones
@@ -98,7 +97,7 @@ class TorchMethod(Method):
         head = hashlib.sha256(b"".join(x.cpu().numpy().tobytes() for x in self.start.head.values()))
         return {
             "start weights": pretrained.digest() + head.hexdigest()[:4],
-            "normalisation": files.digest(f"{pretrained.mean} {pretrained.std}"),
+            "normalisation": files.digest(pretrained.preprocessing.text()),
             "backbone's config": pretrained.config_digest(),
         }
 
@@ -114,7 +113,6 @@ class TorchMethod(Method):
         job = self.inputs
         pretrained = self.start.pretrained
         stride = backbone.stride[0]
-        mean, std = (tuple(round(255 * x, 6) for x in numbers) for numbers in (pretrained.mean, pretrained.std))
         return Description(
             task=job.task.name,
             outputs=job.task.outputs(job.data),
@@ -124,8 +122,9 @@ class TorchMethod(Method):
             frozen=self.params.freeze,
             centre=round(sum(first) / 2, 1),
             longest=self.params.longest,
-            records=job.records() | {"preprocessing": Preprocessing("RGB", mean, std).record()},
+            records=job.records() | {"preprocessing": pretrained.preprocessing.record()},
             trained_scale=scale,
+            asks_library=True,
         )
 
     @cached_property

@@ -74,6 +74,11 @@ class CrossCheck:
         self._wanted = dict(probes) | dict(outputs)
         self._reference = self._running(self._wanted)
         self._rng = np.random.default_rng(0)
+        self._is_positive = False  # its noise
+
+    def _noise(self, shape: Sequence[int]) -> Array:
+        draw = self._rng.random if self._is_positive else self._rng.standard_normal
+        return draw(shape, np.float32)
 
     def _cannot_run(self, error: Exception) -> EcaffeError:
         return EcaffeError(
@@ -114,8 +119,13 @@ class CrossCheck:
     def at_own_size(self) -> str:
         """Returns a note. A deep net may magnify rounding, so if its outputs differ, each layer is judged alone."""
         require_finite(self._reader.weights, self._reader.source)
-        inputs = {name: self._rng.standard_normal(x.shape, np.float32) for name, x in self._ports.items()}
-        gap = self._gap(self._wanted, self._reference, inputs)
+        # A net for pixels from 0 up may take their root or their logarithm.
+        for is_positive in (False, True):
+            self._is_positive = is_positive
+            inputs = {name: self._noise(x.shape) for name, x in self._ports.items()}
+            gap = self._gap(self._wanted, self._reference, inputs)
+            if math.isfinite(gap.error):
+                break
         if gap.error <= TOLERANCE:
             return f"The net gives ONNX Runtime's outputs, to {gap.error:.1e} of their range."
         self._wanted = dict(self._named.values()) | dict(self._outputs)
@@ -138,7 +148,7 @@ class CrossCheck:
         inputs = {}
         for name, x in self._ports.items():
             dims = (*x.blob.dims[1:2], *size) if x.blob.axes and x.blob.size == own else x.blob.dims[1:]
-            fed[x.blob.name] = values = self._rng.standard_normal((batch, *dims), np.float32)
+            fed[x.blob.name] = values = self._noise((batch, *dims))
             inputs[name] = np.ascontiguousarray(values.transpose(0, 2, 3, 1)) if x.map_axes() == (1, 2) else values
         wanted = self._outputs if other else self._wanted
         try:

@@ -13,30 +13,26 @@ import numpy as np
 import onnx
 
 from ecaffe.caffe.convert import checkpoints
-from ecaffe.caffe.convert.onnx import files, patterns, tidying
+from ecaffe.caffe.convert.hub_settings import HubSettings
+from ecaffe.caffe.convert.onnx import files, patterns, preparing, tidying
 from ecaffe.caffe.convert.onnx.cross_check import CrossCheck, Reference, needed
 from ecaffe.caffe.convert.onnx.reader import OF_SHAPES, Operator, Reader, Unsupported, as_text
 from ecaffe.caffe.convert.onnx.values import Value
 from ecaffe.caffe.convert.state_dicts import StateDict
 from ecaffe.caffe.graph import graph
+from ecaffe.caffe.graph.node import Node
 from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.graph.schema import NetParameter
+from ecaffe.caffe.runtime import network
 from ecaffe.caffe.runtime.caffemodel import Weights
 from ecaffe.errors import EcaffeError, did_you_mean, listing
 from ecaffe.geometry import Size, size_text
-from ecaffe.images.preprocessing import IMAGENET_RGB, Preprocessing
+from ecaffe.images.preprocessing import Preprocessing
 
 USUAL_SIZE = (224, 224)
 _MOST_CHANNELS_LAST = 4
 # `export` leaves these.
-_OWN_RECORDS = ("age", "classify", "pictures", "preprocessing", "scale", "segment", "sizes", "split", "view")
-# What ONNX's Image.NominalPixelRange makes of a pixel: (pixel - mean) / std.
-_PIXEL_RANGES = {
-    "nominalrange_0_255": (0.0, 1.0),
-    "normalized_0_1": (0.0, 255.0),
-    "normalized_1_1": (127.5, 127.5),
-    "nominalrange_16_235": (-16 * 255 / 219, 255 / 219),
-}
+_OWN_RECORDS = ("age", "classify", "labels", "pictures", "preprocessing", "scale", "segment", "sizes", "split", "view")
 _NAME_OF_PYTORCHS = re.compile(r"([\w.]+)\.(weight|bias|running_mean|running_var|gamma|beta)")
 
 
@@ -58,7 +54,7 @@ def _chosen_outputs(model: onnx.ModelProto, names: Sequence[str], source: str) -
     return list(dict.fromkeys([known[name] for name in names] or [port.name for port in model.graph.output]))
 
 
-def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, notes: list[str]) -> None:
+def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, usual: Size, notes: list[str]) -> None:
     tensor = port.type.tensor_type
     name = as_text(port.name)
     dims = [max(dim.dim_value, 0) for dim in tensor.shape.dim]  # 0 for one that is left open
@@ -76,10 +72,8 @@ def _add_input(reader: Reader, port: onnx.ValueInfoProto, size: Size | None, not
     if len(dims) == 4:
         reader.has_free_size |= not all(dims[2:])
         if not size and not all(dims[2:]):
-            notes.append(
-                f"The model states no input size; this is for {size_text(USUAL_SIZE)}. Use --size for another."
-            )
-        dims[1:] = dims[1] or 3, *(size or [stated or usual for stated, usual in zip(dims[2:], USUAL_SIZE)])
+            notes.append(f"The model states no input size; this is for {size_text(usual)}. Use --size for another.")
+        dims[1:] = dims[1] or 3, *(size or [stated or side for stated, side in zip(dims[2:], usual)])
     if not all(dims) or np.prod(dims, dtype=float) >= 2**29:
         raise EcaffeError(f"{reader.source}: its input '{name}' is {size_text(dims)}. Give a smaller --size.")
     x = reader.add_input(name, dims)
@@ -122,19 +116,6 @@ def _read_graph(reader: Reader, outputs: Sequence[str]) -> list[Value]:
     return values
 
 
-def _stated_preprocessing(model: onnx.ModelProto, notes: list[str]) -> Preprocessing | None:
-    """By the keys that ONNX defines for images."""
-    stated = {str(entry.key).lower(): str(entry.value).lower() for entry in model.metadata_props}
-    pixels = stated.get("image.bitmappixelformat")
-    values = stated.get("image.nominalpixelrange")
-    if pixels is None and values not in _PIXEL_RANGES:
-        return None
-    mean, std = _PIXEL_RANGES.get(values or "", (0.0, 1.0))
-    order = "BGR" if (pixels or "").startswith("bgr") else "RGB"
-    notes.append(f"As its metadata says, images are given as {order}, as (pixel - {mean:g}) / {std:g}.")
-    return Preprocessing(order, (mean,) * 3, (std,) * 3)
-
-
 def _checkpoint_record(reader: Reader, initializers: Mapping[str, Any]) -> dict[str, Any]:
     """The weights that still have PyTorch's names. Where a BatchNorm was folded into a convolution, the exporter has
     named the new bias in another way, and may have left the old name on filters that are no longer those."""
@@ -146,23 +127,23 @@ def _checkpoint_record(reader: Reader, initializers: Mapping[str, Any]) -> dict[
     return checkpoints.listed_record(reader.weight_names, reader.weights, StateDict(kept)) | {"from": "onnx"}
 
 
-def _records(model: onnx.ModelProto, source: str, notes: list[str]) -> dict[str, dict[str, Any]]:
+def _own_records(model: onnx.ModelProto) -> dict[str, dict[str, Any]]:
     records = {}
     for entry in model.metadata_props:
         with suppress(ValueError, RecursionError):
             record = json.loads(entry.value) if entry.key in _OWN_RECORDS else None
             if isinstance(record, dict):
                 records[entry.key] = record
-    if "preprocessing" not in records and (stated := _stated_preprocessing(model, notes)):
-        records["preprocessing"] = stated.record()
-    if "preprocessing" not in records:
-        records["preprocessing"] = IMAGENET_RGB.record()
-        notes.append(
-            "ONNX does not say how images are prepared. RGB with ImageNet's means and deviations is assumed; "
-            "the comment '# ecaffe preprocessing' in the prototxt says so, and can be edited."
-        )
-    Preprocessing.parse(records["preprocessing"], source)
     return records
+
+
+def _main_output_last(nodes: list[Node], outputs: dict[str, Value]) -> list[Node]:
+    """ONNX lists a model's main output first, and in Caffe it is the last layer's. An auxiliary head is never it."""
+    ordered: dict[Node, None] = {}
+    for name in sorted(outputs, key=lambda name: "aux" in as_text(name).lower())[::-1]:
+        ordered |= dict.fromkeys(network.leading_to(nodes, outputs[name].blob))
+    inputs = [node for node in nodes if not node.bottoms or node not in ordered]
+    return list(dict.fromkeys([*inputs, *ordered]))
 
 
 @dataclass(frozen=True)
@@ -179,18 +160,23 @@ def load(path: Path, size: Size | None = None, outputs: Sequence[str] = (), orig
     reader = Reader(model, constants, origin.name if origin else str(path))
     reader.pads_like_tensorflow = bool(origin and origin.pads_like_tensorflow)
     notes: list[str] = []
+    records = _own_records(model)
+    beside = HubSettings() if origin or "preprocessing" in records else preparing.settings_beside(path)
     wanted = _chosen_outputs(model, outputs, reader.source)
     used = {name for node in needed(model.graph.node, wanted) for name in node.input}
     for port in model.graph.input:
         if port.name in used and port.name not in constants and port.name not in reader.values:
-            _add_input(reader, port, size, notes)
+            _add_input(reader, port, size, beside.size or USUAL_SIZE, notes)
     ports = dict(reader.values)
     made = dict(zip(wanted, _read_graph(reader, wanted)))
     if turned := [as_text(name) for name, x in made.items() if not x.is_in_blob_order]:
         notes.append(
             f"These outputs are batch x channels x rows x columns here, unlike in the file: {listing(turned)}."
         )
-    records = _records(model, reader.source, notes)
+    if "preprocessing" not in records:
+        records["preprocessing"] = preparing.preprocessing(model, reader.constants, next(iter(ports)), beside, notes)
+    records = beside.records | records
+    Preprocessing.parse(records["preprocessing"], reader.source)
     check = CrossCheck(reader, ports, made)
     notes.append(check.at_own_size())
     if sizes := check.at_other_sizes(notes, origin.run if origin and not outputs else None):
@@ -199,6 +185,7 @@ def load(path: Path, size: Size | None = None, outputs: Sequence[str] = (), orig
     taken = {top.name for node in reader.nodes for top in node.tops}
     names = {x.blob.name: x.blob.name if as_text(name) in taken else as_text(name) for name, x in made.items()}
     header = NetParameter(name=as_text(Path(reader.source).stem))
-    net = NetFile(tidying.tidied(reader.nodes, names), header, reader.source, records)
+    nodes = _main_output_last(reader.nodes, made) if len(made) > 1 and not outputs else reader.nodes
+    net = NetFile(tidying.tidied(nodes, names), header, reader.source, records)
     graph.resolve(net)
     return Imported(net, Weights(reader.weights, reader.source), notes, reader.weight_names)
