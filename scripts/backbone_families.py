@@ -6,6 +6,7 @@ import tempfile
 import warnings
 from collections import defaultdict
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -87,16 +88,17 @@ def _own_features(model: Any, batch: torch.Tensor) -> torch.Tensor:
 
 
 def _transformers_model(family: str) -> Any:
-    for narrow in (True, False):
+    for narrow in (True, False, None):
         try:
             config = transformers.AutoConfig.for_model(family)
-            _shrink(config, narrow)
+            if narrow is not None:
+                _shrink(config, narrow)
             kind = transformers.AutoModel if family in modeling_auto.MODEL_MAPPING_NAMES else transformers.AutoBackbone
             with torch.device("meta"):
                 if kind.from_config(config).num_parameters() > _MOST_WEIGHTS:
                     continue
             model = kind.from_config(config).eval()
-            _own_features(model, torch.zeros(1, 3, _side(config), _side(config)))
+            _own_features(model, torch.zeros(1, 3, _side(config), _side(config)))[0]
         except Exception:  # each family has its own rules for a config
             continue
         return model
@@ -125,11 +127,11 @@ def _input_differs(family: str, model: Any) -> bool:
     processor = getattr(transformers, next(filter(None, classes.values())))()
     image = np.full((96, 96, 3), (200, 90, 30), np.uint8)
     with tempfile.TemporaryDirectory() as folder:
-        model.save_pretrained(folder)
         processor.save_pretrained(folder)
-        ours = backbones.load(folder).normalised(image[None])[0, :, 0, 0]
-    theirs = processor(images=image, return_tensors="pt")["pixel_values"][0, :, 20, 20]
-    return not torch.allclose(ours, theirs.float(), atol=1e-3)
+        ours = backbones.Pretrained(family, model, "transformers", list(Path(folder).iterdir()), {})
+        fed = ours.normalised(image[None])[0, :, 0, 0]
+    theirs = processor(images=image, return_tensors="pt")["pixel_values"][0]
+    return not torch.allclose(fed, theirs[:, theirs.shape[1] // 2, theirs.shape[2] // 2].float(), atol=1e-3)
 
 
 @torch.no_grad()
@@ -154,7 +156,7 @@ def verdict(family: str) -> str:
         return "not built"
     except EcaffeError:
         return "refused"
-    last = theirs if torch.is_tensor(theirs) else theirs[-1]
+    last = theirs if torch.is_tensor(theirs) else [each for each in theirs if torch.is_tensor(each)][-1]
     return "equal" if _holds(ours[0], last[0]) else "WRONG features"
 
 

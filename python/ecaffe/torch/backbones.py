@@ -120,10 +120,13 @@ def _from_transformers(name: str, config: dict[str, Any]) -> Pretrained:
     transformers.logging.set_verbosity_error()  # its table of missing weights says what the lines below do
     try:
         module, found = kind.from_pretrained(
-            name, dtype=torch.float32, output_loading_info=True, trust_remote_code=False
+            name, dtype=torch.float32, output_loading_info=True, ignore_mismatched_sizes=True, trust_remote_code=False
         )
     finally:
         transformers.logging.set_verbosity(verbosity)
+    if found["mismatched_keys"]:
+        key = min(found["mismatched_keys"])[0]
+        raise EcaffeError(f"{name}: the weights of {key} have another shape than config.json gives. Save it again.")
     missing = sorted(found["missing_keys"])
     if missing and all(key.startswith("pooler.") for key in missing):  # it was saved with add_pooling_layer=False
         module.pooler = None

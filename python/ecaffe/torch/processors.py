@@ -14,12 +14,12 @@ _COLOURS = np.array([(0, 0, 0), (255, 0, 0), (0, 255, 0), (0, 0, 255), (40, 130,
 
 
 def _response(processor: Any, colour: Any) -> Any:
-    """An image of one colour stays so however it is resized, cropped or padded around its first quarter."""
+    """The middle of a square of one colour stays so, however it is resized, cropped or padded."""
     image = Image.fromarray(np.full((_SIDE, _SIDE, 3), colour))
     values = np.asarray(processor(images=image, return_tensors="pt")["pixel_values"], np.float64)
     if values.ndim != 4 or values.shape[:2] != (1, 3):
         raise ValueError(f"it gives {values.shape}, and not one image of three channels")
-    return values[0, :, values.shape[2] // 4, values.shape[3] // 4]
+    return values[0, :, values.shape[2] // 2, values.shape[3] // 2]
 
 
 def _fitted(processor: Any) -> Preprocessing:

@@ -69,7 +69,7 @@ def read(path: Path) -> RunRecord:
     """Read a record of any format, as today's."""
     try:
         stored = json.loads(files.read_text(path, "a run's record", 2**24))
-        if stored["format"] > FORMAT:
+        if int(stored["format"]) > FORMAT:
             raise EcaffeError(f"{path}: format {stored['format']} is from a later ecaffe. Upgrade to open it.")
         record = json_files.checked(RunRecord, migrations.upgraded_record(stored, path.parent))
         if _is_sound(record):

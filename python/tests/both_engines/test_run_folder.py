@@ -92,7 +92,7 @@ def test_more_steps_train_on_and_keep_the_finished_weights(train):
 
 
 def test_the_best_weights_are_those_of_the_best_validation(train, shapes_data):
-    train(steps=12, validate_every=2, hold_out=0.2, rate=0.003)
+    train(steps=12, validate_every=2, hold_out=0.2, rate=0.003, batch=8)
     run = Run("run")
     scores = {entry["step"]: entry["held_out"] for entry in run.history() if "held_out" in entry}
     (best,) = run.written("best").values()
@@ -184,7 +184,7 @@ def command(request, here, tiny_backbone, torch_backbones):
         solver.write_text(solver.read_text().replace("snapshot: 100", "snapshot: 2"))
     return {
         "caffe": f"{train} --engine caffe --backbone {tiny_backbone} --batch 2 --crop 32",
-        "solver": f"{train} --engine caffe --solver own/solver.prototxt --weights own/start.caffemodel",
+        "solver": f"{train} --engine caffe --solver own/solver.prototxt --weights own/weights.caffemodel",
         "torch": f"{train} --backbone {torch_backbones}/vit --batch 2 --crop 32",
         "frozen": f"{train} --backbone {torch_backbones}/vit --batch 64 --freeze",
         "refine": f"refine {torch_backbones}/vit --pictures set/images --steps 6 --batch 2 --crop 32 --rate 0.01",

@@ -77,7 +77,7 @@ def test_a_conversion_that_fails_leaves_no_database(listed):
     assert (
         done.returncode == 2
         and "p 2.png" in done.stderr
-        and sorted(map(str, Path().iterdir())) == ["list.txt", "pictures"]
+        and sorted(map(str, Path().iterdir())) == ["images", "list.txt"]
     )
 
 

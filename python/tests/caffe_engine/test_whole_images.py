@@ -43,7 +43,7 @@ def test_every_net_learns_the_classes_and_the_dense_one_is_equivalent(rooms):
 
 def test_accuracy_and_confusion_equal_scikit_learns(here, rooms, labelled):
     data = shutil.copytree(labelled / "rooms", "rooms")
-    shutil.copy("rooms/Images/green/1.jpg", "rooms/Images/red/0.jpg")
+    images.write("rooms/Images/red/0.jpg", images.read("rooms/Images/green/1.jpg")[1:])
     names = Path("rooms/TestImages.txt").read_text().split()
     rows = ecaffe.predict("classify", rooms[1] / "dense", [f"rooms/Images/{name}" for name in names]).rows
     truth, said = [name.split("/")[0] for name in names], [row["class"] for row in rows]

@@ -1,5 +1,6 @@
 """Whole segmenters, from an ONNX file to masks."""
 
+import json
 import pickle
 
 import numpy as np
@@ -14,7 +15,7 @@ from basics import assert_close, save
 from ecaffe import background, images
 from ecaffe.tasks.segment.overlapping import blended_tiles
 from nets import SMALL, noise, seed
-from onnx_nets import FREE, exported, segmenter
+from onnx_nets import FREE, exported, model, node, segmenter
 from torch_nets import Calling
 
 CAT = skimage.data.chelsea()
@@ -121,3 +122,46 @@ def test_a_predictor_works_again_after_a_image_that_it_cannot_take(predictor):
     with pytest.raises(ecaffe.EcaffeError, match="smaller image"):
         predictor.run(np.broadcast_to(np.float32(0), (1, 3, 200_000, 200_000)))
     assert (predictor(CAT)["pool2"] == wanted).all()
+
+
+STRIPES = np.uint8([[250, 0, 0], [0, 250, 0], [0, 0, 250]]).repeat(4, 0)[None].repeat(8, 0)
+IN_ORDER = np.arange(12) // 4
+EYE = np.eye(3)[..., None, None]
+
+
+@pytest.mark.parametrize("outputs", ["out aux", "aux out", "label out", "out label", "best out"])
+def test_the_mask_is_made_from_the_main_output(here, outputs):
+    nodes = [node("Conv", "x right", "out"), node("Conv", "x wrong", "aux"), node("GlobalAveragePool", "aux", "mean")]
+    nodes += [
+        node("Flatten", "mean", "label"),
+        node("ArgMax", "out", "index", axis=1),
+        node("Cast", "index", "best", to=6),
+    ]
+    path = model(nodes, (1, 3, 8, 12), outputs=outputs, right=EYE, wrong=EYE[::-1])
+    assert (predicted(path, STRIPES)[0] == IN_ORDER).all()
+
+
+def test_a_pixel_for_which_every_sigmoid_says_no_has_a_label_of_its_own(here):
+    path = model([node("Conv", "x w", "s"), node("Sigmoid", "s", "y")], (1, 3, 8, 12), w=5 * EYE[:2])
+    labels, probabilities, _ = predicted(path, STRIPES)
+    assert (labels == IN_ORDER).all() and (probabilities.argmax(0) == labels).all()
+
+
+@pytest.mark.parametrize(
+    "first, constants, beside, scale",
+    [
+        ([node("Sub", "x m", "a"), node("Div", "a s", "p")], {"m": 0.5, "s": 0.5}, None, lambda x: x / 127.5 - 1),
+        ([node("Sub", "x m", "a"), node("Div", "a s", "p")], {"m": 110.0, "s": 60.0}, None, lambda x: (x - 110) / 60),
+        ([node("Div", "x s", "p")], {"s": 255.0}, None, lambda x: x / 255),
+        ([node("Identity", "x", "p")], {}, {"image_mean": 0.5, "image_std": 0.25}, lambda x: x / 63.75 - 2),
+        ([node("Sqrt", "x", "p")], {}, {"do_normalize": False}, lambda x: np.sqrt(x / 255)),
+    ],
+)
+def test_images_are_prepared_as_the_graph_or_the_config_beside_it_says(here, first, constants, beside, scale):
+    path = model([*first, node("Conv", "p w", "y")], (1, 3, 8, 12), w=EYE, **constants)
+    if beside:
+        save(json.dumps(beside), "preprocessor_config.json")
+    save(json.dumps({"id2label": {"0": "red", "1": "green", "2": "blue"}}), "config.json")
+    wanted = torch.tensor(scale(STRIPES.astype(float))).permute(2, 0, 1).softmax(0)
+    assert_close(predicted(path, STRIPES)[1], wanted.float())
+    assert ecaffe.load(path).classes == ["red", "green", "blue"]

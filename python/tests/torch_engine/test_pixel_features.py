@@ -72,7 +72,7 @@ def test_unguided_features_are_the_originals_last_map_on_the_shifted_image_and_a
     model, stride, last_map = BACKBONES[name]()
     model.double().eval()
     x, step = noise(2, 3, 3 * stride, 4 * stride), stride // 2
-    got = features(model, step, guide=False)(x)
+    got = features(model, step, guide=False).cells(x)
     for row, col in itertools.product(range(2), repeat=2):
         shift = (number * step - step // 2 for number in (row, col))
         assert_same(got[..., row::2, col::2], last_map(reflected(x, *shift)))
@@ -84,7 +84,7 @@ def test_unguided_features_are_the_originals_last_map_on_the_shifted_image_and_a
 
 
 def test_without_a_guide_the_upsampling_is_bilinear():
-    net, x = small(), noise(1, 3, 40, 56)
+    net, x = nn.Conv2d(3, 4, 8, 8).double(), noise(1, 3, 40, 56)
     wanted = functional.interpolate(features(net, 4, guide=False)(x), scale_factor=4, mode="bilinear")
     assert_same(features(net, 1, guide=False)(x), wanted)
     assert_same(
@@ -92,8 +92,8 @@ def test_without_a_guide_the_upsampling_is_bilinear():
     )
 
 
-def naive_guided(positions, image, stride, step, density):
-    """channels x rows x columns, one point and one position at a time."""
+def naive_guided(positions, image, stride, step, density, leads):
+    """channels x rows x columns, one point and one position at a time. The positions lie `leads` past their middles."""
 
     def means(values, size):
         rows, cols = (range(0, length, size) for length in values.shape[1:])
@@ -117,13 +117,17 @@ def naive_guided(positions, image, stride, step, density):
     beyond = [(0, 0), *((0, count * step - length) for count, length in zip(positions.shape[1:], image.shape[1:]))]
     pixels = means(image, stride)
     low, high = pixels.min((0, 1)), pixels.max((0, 1))
-    own, theirs = colours(pixels), colours(means(np.pad(image, beyond, "reflect"), step))
+    seen = np.pad(image, beyond, "reflect")
+    top, left = (8 + math.floor(lead) for lead in leads)
+    under = np.pad(seen, [(0, 0), (8, 8), (8, 8)], "reflect")[:, top : top + seen.shape[1], left : left + seen.shape[2]]
+    own, theirs = colours(pixels), colours(means(under, step))
     on_positions = [range(count) for count in positions.shape[1:]]
     diffusion = weights(on_positions, theirs, density / 2, density + 1, guidance.DIFFUSION_COLOUR, 0)
     for _ in range(guidance.ROUNDS):
         positions = np.einsum("ijkm,ckm->cij", diffusion, positions)
     places = [
-        np.clip((np.arange(n) + 0.5) * stride / step - 0.5, 0, m - 1) for n, m in zip(own.shape, positions.shape[1:])
+        np.clip(((np.arange(n) + 0.5) * stride - lead) / step - 0.5, 0, m - 1)
+        for n, m, lead in zip(own.shape, positions.shape[1:], leads)
     ]
     unit = max(density // 2, 1)
     upsampling = weights(places, own, 0.75 * unit, 2 * unit, guidance.UPSAMPLING_COLOUR, guidance.UPSAMPLING_FLOOR)
@@ -141,7 +145,7 @@ def test_the_guided_step_is_that_of_naive_loops(height, width, stride, density, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blending, "_MOST_VALUES", 1 if in_bands else blending._MOST_VALUES)
         got = pixels(x)
-    wanted = naive_guided(pixels.cells(x)[1].numpy(), x[1].numpy(), stride, 8 // density, density)
+    wanted = naive_guided(pixels.cells(x)[1].numpy(), x[1].numpy(), stride, 8 // density, density, np.subtract(pixels.first, 3.5))
     assert_same(got[1], torch.tensor(wanted))
 
 
@@ -179,7 +183,7 @@ def test_another_output_is_named_by_its_submodule_its_key_or_its_index():
         features(model, 16, density=1, guide=False, output="layer3"),
         features(pyramid, 16, density=1, guide=False, output=3),
     ):
-        assert_same(pixels(x), pyramid(x)[3], 1e-5)
+        assert_same(pixels.cells(x), pyramid(x)[3], 1e-5)
     with pytest.raises(ecaffe.EcaffeError, match="Did you mean 'layer3'"):
         features(model, output="layer33")
 

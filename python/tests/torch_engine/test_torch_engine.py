@@ -90,7 +90,7 @@ def test_mixed_precision_takes_nearly_the_same_steps(here, shapes_data, torch_ba
         ({"freeze": True, "rotate": 10}, "--rotate has no use"),
         ({"freeze": True, "engine": "caffe"}, "--freeze runs on PyTorch"),
         ({"longest": 100}, "--longest is for --freeze"),
-        ({"engine": "jax"}, "no engine 'jax'"),
+        ({"engine": "jax"}, "there is no 'jax'"),
     ],
 )
 def test_what_cannot_be_done_is_refused(here, shapes_data, torch_backbones, options, complaint):

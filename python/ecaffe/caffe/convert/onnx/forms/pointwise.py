@@ -20,7 +20,9 @@ def read_identity(op: Operator) -> Value:
 @reads("Cast CastLike")
 def read_cast(op: Operator) -> Value:
     wanted = op.get("to") or (onnx.helper.np_dtype_to_tensor_dtype(op.constant(1).dtype) if op.is_constant(1) else 1)
-    if wanted not in (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE):
+    makers = (node.type for node in op.reader.nodes if op.value(0).blob in node.tops)
+    holds_labels = next(makers, None) == "ArgMax" and wanted in (onnx.TensorProto.INT32, onnx.TensorProto.INT64)
+    if wanted not in (onnx.TensorProto.FLOAT, onnx.TensorProto.DOUBLE) and not holds_labels:
         raise Unsupported("it casts a map to another type than float")
     return op.value(0)
 
