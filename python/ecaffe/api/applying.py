@@ -10,7 +10,7 @@ from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
 from ecaffe.api.configs.applying import EvaluateConfig, PredictConfig
 from ecaffe.api.predictions import Predictions, predict_each
-from ecaffe.api.stored_models import ModelRequest, open_model
+from ecaffe.api.stored_models import ModelRequest, fingerprint, open_model
 from ecaffe.api.verbs import verb
 from ecaffe.datasets.data_set import DataSet
 from ecaffe.files import AnyPath
@@ -78,8 +78,9 @@ def evaluate(config: EvaluateConfig) -> Scores:
 def predict(config: PredictConfig) -> Predictions:
     """Predict for image files, folders of them, PIL images, or height x width x RGB arrays.
 
-    The folder `out` gets predictions.csv and .json and, for segment, NAME.png and NAME.overlay.jpg; with
-    `probabilities` also NAME.probabilities.npy, classes x height x width. Without `out`, segment's rows hold the
+    The folder `out` gets predictions.csv and .json and, for segment, NAME.png, NAME.mask.tif and NAME.overlay.jpg;
+    with `probabilities` also NAME.probabilities.npy, classes x height x width. What it holds already is not done again.
+    Segment's rows have the `uncertainty`, and each class's area and number of objects; without `out`, also the
     `labels` and `probabilities` themselves. An image that cannot be read is listed in `failed`.
 
     Example:
@@ -91,7 +92,8 @@ def predict(config: PredictConfig) -> Predictions:
     task, predictor = open_model(request)
     model = predictor.model
     describe = partial(task.describe, predictor)
+    recipe = fingerprint(request, model) if config.out else None
     result = predict_each(
-        config.images, config.out, task.writes, "predictions", describe, model.pixel_scale, config.progress
+        config.images, config.out, task.writes, "predictions", describe, model.pixel_scale, config.progress, recipe
     )
     return replace(result, notes=model.notes + result.notes)

@@ -22,6 +22,9 @@ def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | Non
     trained = engine.TorchEngine("cpu").model(task, run, weights=weights).net
     if Path(out).suffix.lower() == ".onnx":
         return Written(Path(out), None, onnx_export.write(trained, out, size))
+    if trained.description.frozen:
+        net.write_tensors(Path(out), trained.tensors())
+        return Written(None, Path(out), ["The file holds the head, as the backbone was frozen. ONNX holds both."])
     net.write_tensors(Path(out), trained.pretrained.module.state_dict())
     return Written(None, Path(out), [f"The file holds the backbone alone. The head's tensors are in {weights}."])
 

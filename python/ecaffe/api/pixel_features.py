@@ -1,5 +1,6 @@
 """`ecaffe features`: a backbone's pixel features for image files. It needs no Caffe."""
 
+import math
 import os
 import shutil
 from contextlib import suppress
@@ -17,7 +18,7 @@ from ecaffe.api.each_image import NamedImage, each_image, find_images
 from ecaffe.api.verbs import verb
 from ecaffe.arrays import ImageArray
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import shrunk_size, size_text
+from ecaffe.geometry import Size, shrunk_size, size_text
 from ecaffe.images import decoding
 from ecaffe.images.feature_previews import preview
 from ecaffe.images.reading import PixelScale
@@ -50,13 +51,19 @@ def _images_of(config: FeaturesConfig, notes: list[str]) -> list[NamedImage]:
     return found
 
 
-def _foreseen_bytes(config: FeaturesConfig, found: list[NamedImage], channels: int) -> int:
-    total = 0
+def _seen_sizes(config: FeaturesConfig, found: list[NamedImage]) -> list[Size]:
+    sizes = []
     for named in found:
         with suppress(EcaffeError):  # the image is listed when its turn comes
-            rows, cols = shrunk_size(decoding.size_of(named.source), config.longest or 0)
-            positions = -(-rows // config.stride) * -(-cols // config.stride)
-            total += positions * channels * np.dtype(config.dtype).itemsize + min(rows * cols, _BYTES_OF_A_PREVIEW)
+            sizes.append(shrunk_size(decoding.size_of(named.source), config.longest or 0))
+    return sizes
+
+
+def _foreseen_bytes(config: FeaturesConfig, sizes: list[Size], channels: int) -> int:
+    total = 0
+    for rows, cols in sizes:
+        positions = -(-rows // config.stride) * -(-cols // config.stride)
+        total += positions * channels * np.dtype(config.dtype).itemsize + min(rows * cols, _BYTES_OF_A_PREVIEW)
     return total
 
 
@@ -87,7 +94,10 @@ def write_features(config: FeaturesConfig) -> WrittenFeatures:
     notes += extractor.notes
 
     channels = extractor.channels
-    needed = _foreseen_bytes(config, found, channels)
+    sizes = _seen_sizes(config, found)
+    if slowness := extractor.slowness(max(sizes, key=math.prod, default=(0, 0))):
+        config.say(slowness)
+    needed = _foreseen_bytes(config, sizes, channels)
     config.say(
         f"{len(found)} images, {channels} channels at stride {config.stride}: about {amount(needed)} in {config.out}"
     )

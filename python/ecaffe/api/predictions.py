@@ -9,6 +9,7 @@ from typing import Any
 
 from ecaffe import files, outputs
 from ecaffe.api.each_image import Images, NamedImage, each_image, find_images
+from ecaffe.api.journal import Journal
 from ecaffe.arrays import ImageArray
 from ecaffe.datasets import tables
 from ecaffe.errors import EcaffeError, listing
@@ -37,8 +38,12 @@ def predict_each(
     describe: Callable[[ImageArray, Any, Path | None], Row],
     pixel_scale: PixelScale,
     progress: Progress,
+    recipe: str | None = None,
 ) -> Predictions:
-    """An image's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json."""
+    """An image's own files in `out` have its name with the `endings`; the rows go to `table`.csv and .json.
+
+    With a `recipe`, which stands for the model and its options, images that `out` has already are not done again.
+    """
     notes: list[str] = []
     found = find_images(given, notes)
     if out:
@@ -46,13 +51,26 @@ def predict_each(
         table_files = [Path(out, f"{table}.csv"), Path(out, f"{table}.json")]
         outputs.require_free([*written, *table_files], [named.file for named in found])
 
+    journal = Journal(Path(out), recipe, endings) if out and recipe else None
+    done = []
+
     def predict(named: NamedImage, image: ImageArray) -> Row:
         target = named.target(out) if out else None
-        return {"file": str(named), **describe(image, named.source, target)}
+        if not (journal and target):
+            return {"file": str(named), **describe(image, named.source, target)}
+        row = journal.row_of(image, named.file, target)
+        if row:
+            done.append(named)
+        else:
+            row = describe(image, named.source, target)
+            journal.add(image, named.file, target, row)
+        return {"file": str(named), **row}
 
     rows, failed = each_image(found, pixel_scale, predict, partial(progress, "predicting"))
     if not rows:
         raise EcaffeError(listing(failed, "\n"))
+    if done:
+        notes.append(f"{len(done):,} of {len(found):,} images were done already, with this model and these options.")
     if failed:
         notes.append(f"{len(failed):,} of {len(found):,} images could not be read, and have no row.")
     result = Predictions(rows, notes, failed)

@@ -2,9 +2,11 @@
 
 import os
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from ecaffe import files
 from ecaffe.api.arguments import bands_of
 from ecaffe.api.choosing import engine_named, requested_threads, task_named, use_caffe
 from ecaffe.api.configs.applying import RunningOptions
@@ -97,6 +99,19 @@ def _of_file(request: ModelRequest) -> tuple[SomeTask, Model]:
     model = engine.model_of_net(task, net, weights, request.options.output_stride)
     model.notes[:0] = notes
     return task, model
+
+
+def fingerprint(request: ModelRequest, model: Model) -> str | None:
+    """Return a digest of all that a prediction depends on but its image; None if the weights are in no one file."""
+    paths = [request.path, request.weights]
+    if os.path.isdir(request.path):
+        run = Run(request.path)
+        paths = [run.net, weights_of(run, request.weights)[0]]
+    given = [Path(path) for path in paths if path]
+    if not all(map(os.path.isfile, given)):
+        return None
+    options = request.use, request.options.output_stride, request.precision, model.records, model.pixel_scale
+    return files.digest(f"{version('ecaffe')} {options} {[files.content_digest(path).hex() for path in given]}")
 
 
 def open_model(request: ModelRequest) -> tuple[SomeTask, TaskPredictor[Any]]:

@@ -11,6 +11,7 @@ from ecaffe.api.choosing import engine_named, engine_to_train, task_named
 from ecaffe.api.configs.training import CompareConfig, LearningOptions, NetOptions, SupervisedConfig, TrainConfig
 from ecaffe.api.data_inspection import draw_contact_sheet
 from ecaffe.api.verbs import verb
+from ecaffe.datasets import splits
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.records import Record
 from ecaffe.tasks.task import SomeTask, Source
@@ -46,7 +47,7 @@ def _defaults(task: SomeTask, config: SupervisedConfig, given: Record) -> Record
     if "freeze" in given:
         with needing_extra("torch", "--freeze"):
             from ecaffe.torch.training import frozen_head
-        defaults |= frozen_head.defaults(task, [*given, "epochs"] if config.epochs else given)
+        defaults |= frozen_head.defaults(task, Run(config.out), [*given, "epochs"] if config.epochs else given)
     elif "longest" in given:
         raise EcaffeError("--longest is for --freeze. Fine-tuning works on crops: leave it out.")
     if "recipe" in given and "output_stride" not in given:
@@ -173,7 +174,10 @@ def train(config: TrainConfig) -> Written:
         return _train_with_solver(task, config)
 
     params = _hyperparameters(task, config)
-    job = _open_job(task, source_of(config.data, config), config, Run(config.out), usual_share=None)
+    source = source_of(config.data, config)
+    if params.freeze and task.name == "segment":
+        source = replace(source, choices=replace(source.choices, rule=splits.SplitRule(splits.unless_few)))
+    job = _open_job(task, source, config, Run(config.out), usual_share=None)
     params = _fitted_to_data(params, config, job, Run(config.out))
     engine = engine_to_train(config.engine, job, params, Run(config.out), config.precision)
     _require_recipes(engine, task, [config.recipe] if config.recipe else [])

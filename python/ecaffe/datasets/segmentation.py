@@ -113,7 +113,9 @@ def open_segmentations(
         lists=[*layout.read, *filter(None, [layout.classes.path])],
     )
     faults: list[str] = []
-    may_move = layout.val_is_chosen and not val_only and choices.rule.choose_val is splits.in_blocks
+    may_move = (
+        layout.val_is_chosen and not val_only and choices.rule.choose_val in (splits.in_blocks, splits.unless_few)
+    )
     survey = partial(_survey, data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), may_move, progress)
     census, images = survey(faults)
     if census.palettes_differ() and not faults and not choices.class_names:

@@ -40,6 +40,11 @@ def in_blocks(items: list[Any]) -> list[Any]:
     return [items[index] for index in blocks.choose(items, count, _class_of)]
 
 
+def unless_few(items: list[Any]) -> list[Any]:
+    """For a run that cross-validates. One image would be a fifth of its labels, and give no better score."""
+    return in_blocks(items) if len(items) > _VAL_SHARE else []
+
+
 @dataclass(frozen=True)
 class SplitRule:
     """How the val split is settled."""
@@ -107,9 +112,9 @@ def _chosen(items: list[Item], notes: list[str], rule: SplitRule) -> tuple[list[
     held_out = set(map(id, rule.choose_val(items)))
     train = [item for item in items if id(item) not in held_out]
     val = [item for item in items if id(item) in held_out]
-    if train:
+    if train and val:
         notes.append("The set has no val split, so a part of it is held out to score.")
-    else:
+    elif val:
         notes.append(
             "The set has no val split, and the model is not known to be trained on it, so all of it is scored."
         )
@@ -124,6 +129,8 @@ def settled(
         raise no_test_split(folder)
     if not val:
         train, val = _chosen(train, notes, rule)
+        if not val and rule.choose_val is unless_few:
+            return train, val
     if split == "train":
         return train or val, train or val
 

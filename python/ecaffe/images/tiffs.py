@@ -7,12 +7,13 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from xml.etree import ElementTree
 
 import numpy as np
 import tifffile
 from numpy.typing import NDArray
 from PIL import Image
-from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC
+from tifffile import EXTRASAMPLE, FILETYPE, PHOTOMETRIC, RESUNIT
 
 from ecaffe import files
 from ecaffe.errors import EcaffeError
@@ -20,7 +21,9 @@ from ecaffe.geometry import Size
 from ecaffe.images.sources import MOST_BYTES, Samples, Stored, decoding_errors, file_of, page_of, require_size
 
 Tag = tuple[int, Any, int, Any, bool]  # as tifffile writes one
+PixelSize = tuple[float, float, str]  # width, height and their unit
 
+_UNITS = {RESUNIT.INCH: "inch", RESUNIT.CENTIMETER: "cm"}
 _MOST_BANDS_LAST = 32
 _NO_DATA = 42113
 _PLACE_TAGS = (33550, 33922, 34264, 34735, 34736, 34737, 50844)  # GeoTIFF's scale, tie points, keys and RPCs
@@ -127,6 +130,24 @@ class TiffImage:
             (x.code, x.dtype, x.count, x.value.encode() if isinstance(x.value, str) else x.value, True) for x in tags
         ]
 
+    def pixel_size(self) -> PixelSize | None:
+        """As OME, ImageJ or TIFF's own tags state it."""
+        pixels = (
+            ElementTree.fromstring(self._tiff.ome_metadata).find(".//{*}Pixels") if self._tiff.ome_metadata else None
+        )
+        unit: str | None
+        if pixels is not None and "PhysicalSizeX" in pixels.attrib:
+            width = float(pixels.attrib["PhysicalSizeX"])
+            height = float(pixels.get("PhysicalSizeY", width))
+            unit = pixels.get("PhysicalSizeXUnit", "um").replace("\N{MICRO SIGN}", "u")
+        else:
+            unit = (self._tiff.imagej_metadata or {}).get("unit") or _UNITS.get(self._page.resolutionunit)
+            if not unit or "XResolution" not in self._page.tags or not all(self._page.resolution):
+                return None
+            width, height = (1 / count for count in self._page.resolution)
+        unit = str(unit).encode("ascii", "backslashreplace").decode().replace("\\x", "\\u00")
+        return (height, width, unit) if self.orientation >= 5 else (width, height, unit)
+
     def _masks(self) -> list[Any]:
         """GDAL's mask of the valid pixels is the page after the image."""
         after = self._tiff.pages[1:2] if self._stack.count == 1 else []
@@ -183,7 +204,14 @@ def opened(stored: Stored) -> Iterator[TiffImage]:
         yield TiffImage(tiff, stored)
 
 
-def write_labels(path: files.AnyPath, labels: NDArray[Any], place_tags: list[Tag], no_data: int) -> None:
+def write_labels(
+    path: files.AnyPath, labels: NDArray[Any], place_tags: list[Tag], pixel_size: PixelSize | None, no_data: int
+) -> None:
+    """A pixel size is written as ImageJ reads it."""
+    options: dict[str, Any] = {"metadata": None}
+    if pixel_size:
+        width, height, unit = pixel_size
+        options = {"imagej": True, "resolution": (1 / width, 1 / height), "metadata": {"unit": unit}}
     tags = [*place_tags, (_NO_DATA, "s", 0, str(no_data), True)]
     with files.replacing(path) as partial:
-        tifffile.imwrite(partial, labels, compression="zlib", extratags=tags, metadata=None)
+        tifffile.imwrite(partial, labels, compression="zlib", extratags=tags, **options)

@@ -23,12 +23,12 @@ class OnnxModel(ScaledModel):
         super().__init__(source, records, len(records[self.task]["classes"]), [])
         self._preprocess = images.Preprocessing.of(self)
         self.scale = json_files.checked(Scale, records["net"]["scale"])
-        height, width = self._session.get_inputs()[0].shape[2:]
+        _, self._bands, height, width = self._session.get_inputs()[0].shape
         if isinstance(height, int):
             self.scale = replace(self.scale, fixed=(height, width))
 
     def logits(self, seen: ImageArray) -> Array:
-        (logits,) = self._session.run(None, {"data": self._preprocess(seen)})
+        (logits,) = self._session.run(None, {"data": self._preprocess(seen, self._bands)})
         return np.asarray(logits[0])
 
     def scores(self, image: ImageArray) -> Array:

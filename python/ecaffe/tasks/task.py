@@ -83,11 +83,13 @@ class Prediction:
 
     For segmentation, `labels` is height x width and `probabilities` is classes x height x width. For classification,
     they are one number and a vector. A label is an index into the model's `classes`. A model for age gives `age`.
+    A segmenter's `uncertainty` says by how many percent its labels' probabilities fall short of 1, on average.
     """
 
     labels: Any = None
     probabilities: Array | None = None
     age: float | None = None
+    uncertainty: float | None = None
 
 
 class Task(ABC, Generic[SomeSet, Truth, SomePredictor]):

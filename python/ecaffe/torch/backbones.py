@@ -53,8 +53,9 @@ class Pretrained:
         device = next(self.module.parameters()).device
         stated = self.preprocessing
         values = torch.tensor(np.asarray(images), device=device).permute(0, 3, 1, 2).float()
-        values = values.flip(1) if stated.order == "BGR" else values
-        mean, std = (values.new_tensor(numbers)[:, None, None] for numbers in (stated.mean, stated.std))
+        bands = values.shape[1]
+        values = values[:, [2, 1, 0, *range(3, bands)]] if stated.order == "BGR" else values
+        mean, std = (values.new_tensor(numbers)[:, None, None] for numbers in stated.for_channels(bands))
         return ((values - mean) / std).contiguous()
 
     def digest(self) -> str:

@@ -136,6 +136,7 @@ def train(method: Method, run: Run) -> int:
         if not method.keeps_snapshots:
             ranks.by_first(run.remove_snapshots)
         validation.report()
+        method.report(run)
     return done
 
 

@@ -94,6 +94,7 @@ class Method(ABC):
 
     engine: ClassVar[str]
     keeps_snapshots: ClassVar[bool] = True  # once it has finished, so that it can train on
+    cache: ClassVar[str | None] = None  # a folder of the run that makes it cheap to start again when the data changes
 
     inputs: Inputs
     settings: Record  # for run.json; a run resumes only under the same
@@ -109,6 +110,9 @@ class Method(ABC):
     def write_start(self, run: Run) -> list[Path]:
         """Write the weights of step 0, and return their files."""
         return []
+
+    def report(self, run: Run) -> None:  # noqa: B027  it is optional
+        """Tell the user what a finished run has found."""
 
     def free_start(self) -> None:  # noqa: B027  it is optional
         """Release the weights of step 0, which the run folder now has."""

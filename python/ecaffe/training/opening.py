@@ -1,11 +1,15 @@
 """Takes hold of a run folder: fills a new one, or makes sure that an old one is this run's, and whole."""
 
 import fcntl
+import itertools
 import json
 import os
 import re
+import shutil
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from pathlib import Path
 
 from ecaffe import outputs, ranks
 from ecaffe.errors import EcaffeError
@@ -60,6 +64,35 @@ def _take_up(method: Method, run: Run, wanted: RunRecord) -> None:
         run.record_checksums(method.write_start(run), "start", 0)
 
 
+def _only_the_data_changed(method: Method, record: RunRecord, wanted: RunRecord) -> bool:
+    data_contents = method.inputs.contents()
+    follow_the_data = {*method.inputs.settings(), "class_weights", "flip", "steps"}
+    settings = {name: value for name, value in record.settings.items() if name not in follow_the_data}
+    contents = {name: digest for name, digest in record.contents.items() if name not in data_contents}
+    has_changed = not data_contents.items() <= record.contents.items()
+    has_changed |= record.settings.get("classes") != wanted.settings.get("classes")
+    return has_changed and not replace(record, settings=settings, contents=contents).differences(wanted, True)
+
+
+def _start_again(method: Method, run: Run, wanted: RunRecord) -> None:
+    """Keep what the run has made as a run folder inside it. Nothing is removed before that copy is whole."""
+    earlier = [path.name for path in run.folder.glob("earlier-*")]
+    names = (f"earlier-{number}" for number in itertools.count(1))
+    kept = run.folder / next(name for name in names if name not in earlier)
+    own = {run.folder / Path(name).parts[0] for name in run.record().written}
+    partial = run.folder / ".partial-earlier"
+    left_out = shutil.ignore_patterns(str(method.cache), run.snapshots.name, "earlier-*", ".partial-*")
+    shutil.copytree(run.folder, partial, ignore=left_out)
+    partial.rename(kept)
+    run.store(wanted)
+    for path in filter(Path.exists, (*own, run.log, run.contact_sheet, run.curves)):
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+    method.inputs.note(f"The images or labels have changed, so the run starts again. What it had is in {kept}.")
+
+
 def _begin(method: Method, run: Run, wanted: RunRecord, held: ExitStack) -> None:
     lock(run, held)
     outputs.own(run.folder)  # or else it is refused here, before anything is written
@@ -69,6 +102,8 @@ def _begin(method: Method, run: Run, wanted: RunRecord, held: ExitStack) -> None
     elif any(not path.name.startswith(".") for path in run.folder.iterdir()):
         raise EcaffeError(f"{run.folder}: it holds files but is no run folder. Give a new or empty folder.")
     run.remove_leftovers()
+    if run.is_started and method.cache and _only_the_data_changed(method, run.record(), wanted):
+        _start_again(method, run, wanted)
     if run.is_started:
         _take_up(method, run, wanted)
     else:

@@ -128,7 +128,7 @@ def restore(run: Run, stored: StoredData, task: SomeTask, source: Source, predic
     items: dict[str, list[Any]] = {"train": []}
     for role, name in names.items():
         split = stored.splits[name]
-        if _checksum(folder, split, stored.lists, run) != split.checksum:
+        if _checksum(folder, split, stored.lists, run) != split.checksum or (predictor and not split.rows):
             return None
         items[role] = stored_items.decode(split.rows, folder, run.masks)
     restored = Restored(

@@ -50,8 +50,9 @@ def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, s
     image = next(shapes_data.glob("JPEGImages/*"))
     labels = ecaffe.predict("segment", "whole", image).rows[0]["labels"]
     paths = [path.relative_to("whole") for path in Path("whole").rglob("*") if path.is_file()]
+    first_features = min((path for path in paths if path.parent.name == "features"), default=None)
     refused = set()
-    for path in (path for path in paths if path.parent.name != "features" or path.stem == "0"):
+    for path in (path for path in paths if path.parent.name != "features" or path == first_features):
         for kind, damage in DAMAGES.items():
             shutil.rmtree("run", ignore_errors=True)
             damage(Path(shutil.copytree("whole", "run"), path))

@@ -112,7 +112,7 @@ def test_every_faulty_file_is_listed_before_training(cli, here):
     make_set(LABELS, "abcdef")
     images.write("set/masks/a.png", LABELS[:5])
     images.write("set/masks/b.png", LABELS // 2)
-    Path("set/masks/c.png").unlink()
+    Path("set/masks/c.png").rename("set/masks/misspelt.png")
     Path("set/images/d.png").write_bytes(Path("set/images/e.png").read_bytes()[:50])
     Image.fromarray(LABELS).save("set/masks/e.png", "JPEG")
     code, printed = cli("train", "segment", "--data", "set", "--out", "run", "--classes", 3)

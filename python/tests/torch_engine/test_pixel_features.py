@@ -145,7 +145,9 @@ def test_the_guided_step_is_that_of_naive_loops(height, width, stride, density, 
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(blending, "_MOST_VALUES", 1 if in_bands else blending._MOST_VALUES)
         got = pixels(x)
-    wanted = naive_guided(pixels.cells(x)[1].numpy(), x[1].numpy(), stride, 8 // density, density, np.subtract(pixels.first, 3.5))
+    wanted = naive_guided(
+        pixels.cells(x)[1].numpy(), x[1].numpy(), stride, 8 // density, density, np.subtract(pixels.first, 3.5)
+    )
     assert_same(got[1], torch.tensor(wanted))
 
 

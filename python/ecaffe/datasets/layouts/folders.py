@@ -54,7 +54,12 @@ def paired(root: Path, groups: Sequence[Files], ending: str | None = None) -> tu
     usual = Counter(pattern for patterns in chosen for pattern in patterns).most_common(1)[0][0]
     found: dict[str, list[Pair]] = {"train": [], "val": []}
     for each, patterns in zip(pairings, chosen):
-        found[each.files.split] += each.pairs(patterns or [usual])
+        pairs = each.pairs(patterns or [usual])
+        present = set(each.files.masks.values())
+        labelled = [pair for pair in pairs if pair[1] in present]
+        # Images may be unlabelled. But where masks are left over too, the names are at fault.
+        has_spare_masks = len(each.files.masks) > sum(each.patterns.values())
+        found[each.files.split] += pairs if has_spare_masks else labelled
     parts = [f"{verb} {part}" for verb, part in zip(("begin with", "end in"), usual) if part]
     return found["train"], found["val"], f" that {' and '.join(parts)}" if parts else ""
 
@@ -70,4 +75,5 @@ def find(root: Path, choices: Choices) -> Layout | None:
         return None
     train, val, named = paired(root, groups, choices.mask_ending)
     name = f"a folder of images and one of masks{named}"
-    return Layout(name, train, val, classes.beside(root), left_out=unused_splits(root))
+    unlabelled = {image: "they have no mask" for files in groups for image in files.images}
+    return Layout(name, train, val, classes.beside(root), left_out=unlabelled | unused_splits(root))

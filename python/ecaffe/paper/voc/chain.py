@@ -25,7 +25,8 @@ from ecaffe.paper.voc import baselines, losses, stages, submissions
 from ecaffe.paper.voc import classifier as voc_classifier
 from ecaffe.paper.voc.stages import FcnStage
 from ecaffe.paper.voc.tables import MAIN_NETS, Results
-from ecaffe.tasks.segment.segmenter import Segmenter, coloured
+from ecaffe.tasks.segment.results import coloured
+from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.segment.task import Segment
 from ecaffe.tasks.task import Source
 from ecaffe.training import loop

@@ -4,17 +4,16 @@ from typing import Any
 
 import numpy as np
 import scipy.special
-from PIL import Image
 
 from ecaffe.arrays import Array, ImageArray
-from ecaffe.datasets.masks import PALETTE, Labels
+from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.images import shown
 from ecaffe.tasks.model import Model, TaskPredictor, Tiles
 from ecaffe.tasks.segment.overlapping import APPROXIMATE_TILES, blended_tiles
 from ecaffe.tasks.segment.scale import ScaledModel
 
-_ROWS_AT_ONCE = 256
+_SAMPLED_EVERY = 4  # rows and columns, for the uncertainty
 
 
 def best_classes(logits: Array) -> Labels:
@@ -57,24 +56,30 @@ class Segmenter(TaskPredictor[Labels]):
             return np.concatenate([own, 1 - own.max(0, keepdims=True)])
         return np.asarray(scipy.special.softmax(logits, 0))
 
-    def labelled(self, image: ImageArray, probabilities: Array | None = None, missing: Any = None) -> Labels:
-        """`probabilities`, classes x height x width, is filled in if it is given.
+    def labelled(
+        self, image: ImageArray, probabilities: Array | None = None, missing: Any = None
+    ) -> tuple[Labels, float]:
+        """Return the labels, and by how many percent their probabilities fall short of 1, on average.
+
+        `probabilities`, classes x height x width, is filled in if it is given.
 
         The `missing` pixels, where the image has no data, get the label 255, or 65535 past that many classes.
         """
         labels = np.empty(image.shape[:2], np.min_scalar_type(self.model.outputs))
+        doubts = []
         for place, logits in self._parts(image):
             if np.isnan(logits.max()):
                 raise EcaffeError(f"{self.model.source}: its scores are NaN. Check its weights and the image's range.")
             labels[place] = best_classes(logits)
+            doubts.append(1 - self._probabilities(logits[:, ::_SAMPLED_EVERY, ::_SAMPLED_EVERY]).max(0).ravel())
             if probabilities is not None:
                 probabilities[(slice(None), *place)] = self._probabilities(logits)
         if missing is not None:
             labels[missing] = np.iinfo(labels.dtype).max
-        return labels
+        return labels, round(100 * float(np.concatenate(doubts).mean()), 2)
 
     def __call__(self, image: ImageArray) -> Labels:
-        return self.labelled(image)
+        return self.labelled(image)[0]
 
     def _with_crf(self, image: ImageArray, logits: Array) -> Array:
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
@@ -86,17 +91,3 @@ class Segmenter(TaskPredictor[Labels]):
         crf.addPairwiseGaussian(sxy=3, compat=3)
         crf.addPairwiseBilateral(sxy=50, srgb=5, rgbim=shown(image).copy(), compat=4)
         return np.log(np.array(crf.inference(10), np.float32).clip(1e-30)).reshape(logits.shape)
-
-
-def coloured(labels: Labels) -> ImageArray:
-    """In VOC's colours; void is its cream."""
-    return PALETTE[labels.astype(np.int32) % 256]
-
-
-def overlay(image: ImageArray, labels: Labels) -> Image.Image:
-    """Band by band, so that a large image is not copied."""
-    canvas = Image.new("RGB", (labels.shape[1], labels.shape[0]))
-    for first in range(0, len(labels), _ROWS_AT_ONCE):
-        rows = slice(first, first + _ROWS_AT_ONCE)
-        canvas.paste(Image.fromarray(shown(image[rows]) // 2 + coloured(labels[rows]) // 2), (0, first))
-    return canvas

@@ -18,25 +18,15 @@ from ecaffe.datasets.segmentation import open_segmentations
 from ecaffe.errors import EcaffeError
 from ecaffe.files import Progress
 from ecaffe.geometry import Size, shrunk_size
-from ecaffe.images import decoding, tiffs
+from ecaffe.images import decoding
 from ecaffe.records import Record
 from ecaffe.tasks import scores as scoring
 from ecaffe.tasks.model import Model
 from ecaffe.tasks.sampling import Sampling
 from ecaffe.tasks.scores import Ratios, Scores
-from ecaffe.tasks.segment.segmenter import Segmenter, coloured, overlay
+from ecaffe.tasks.segment import results
+from ecaffe.tasks.segment.segmenter import Segmenter
 from ecaffe.tasks.task import Prediction, Restored, Row, Source, Task, Use
-
-_GEOTIFF = ".mask.tif"
-
-
-def _write_geotiff(path: str, labels: Labels, source: Any) -> None:
-    """If the image has a place on the map, write its mask for the same place."""
-    if decoding.is_tiff(source):
-        with tiffs.opened(source) as tiff:
-            tags = tiff.place_tags()
-        if tags:
-            tiffs.write_labels(path, labels, tags, no_data=np.iinfo(labels.dtype).max)
 
 
 def _resized_labels(labels: Labels, size: Size) -> Labels:
@@ -53,7 +43,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         "head", "classes", "void", "tile", "crf", "probabilities", "recipe", "class_weights", "loss", "longest",
         "layout", "picture_folder", "mask_folder", "mask_ending", "by_number",
     )  # fmt: skip
-    writes = (".png", ".overlay.jpg", ".probabilities.npy", _GEOTIFF)
+    writes = (".png", ".overlay.jpg", ".mask.tif", ".probabilities.npy")
     schedule = {"steps": 1000, "batch": 4, "crop": 256}
     most_held_out = 50
 
@@ -186,28 +176,41 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
     def example(
         self, image: ImageArray, truth: Labels, answers: Mapping[str, Labels], data: Segmentations
     ) -> tuple[str, dict[str, ImageArray]]:
-        return "", {"image": image} | {name: coloured(x) for name, x in {"truth": truth, **answers}.items()}
+        return "", {"image": image} | {name: results.coloured(x) for name, x in {"truth": truth, **answers}.items()}
 
     def predict(self, predictor: Segmenter, image: ImageArray, source: Any) -> Prediction:
         shape = (predictor.model.outputs, *image.shape[:2])
         probabilities = np.empty(shape, np.float32) if predictor.gives_probabilities else None
-        return Prediction(predictor.labelled(image, probabilities, decoding.missing_pixels(source)), probabilities)
+        labels, uncertainty = predictor.labelled(image, probabilities, decoding.missing_pixels(source))
+        return Prediction(labels, probabilities, uncertainty=uncertainty)
+
+    def _predict_into(self, path: str, predictor: Segmenter, image: ImageArray, source: Any) -> Prediction:
+        """The probabilities go straight into a file."""
+        shape = (predictor.model.outputs, *image.shape[:2])
+        with files.replacing(path) as partial:
+            files.require_room(partial, 4 * int(np.prod(shape)))  # a mapped file that cannot grow kills the process
+            mapped = np.lib.format.open_memmap(partial, "w+", np.float32, shape)
+            labels, uncertainty = predictor.labelled(image, mapped, decoding.missing_pixels(source))
+        return Prediction(labels, uncertainty=uncertainty)
 
     def describe(self, predictor: Segmenter, image: ImageArray, source: Any, target: Path | None) -> Row:
-        if not target:
-            prediction = self.predict(predictor, image, source)
-            return {name: value for name, value in vars(prediction).items() if value is not None}
-        missing = decoding.missing_pixels(source)
-        shape = (predictor.model.outputs, *image.shape[:2])
-        written = {name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "probabilities"), self.writes)}
-        if predictor.gives_probabilities:
-            with files.replacing(written["probabilities"]) as partial:
-                files.require_room(partial, 4 * int(np.prod(shape)))  # a mapped file that cannot grow kills the process
-                labels = predictor.labelled(image, np.lib.format.open_memmap(partial, "w+", np.float32, shape), missing)
+        paths = {
+            name: f"{target}{ending}" for name, ending in zip(("mask", "overlay", "tiff", "probabilities"), self.writes)
+        }
+        if target and predictor.gives_probabilities:
+            found = self._predict_into(paths["probabilities"], predictor, image, source)
         else:
-            labels = predictor.labelled(image, None, missing)
-            del written["probabilities"]
-        images.write(written["mask"], masks.to_image(labels))
-        images.write(written["overlay"], overlay(image, labels))
-        _write_geotiff(f"{target}{_GEOTIFF}", labels, source)
-        return dict(written)
+            found = self.predict(predictor, image, source)
+            del paths["probabilities"]
+        model = predictor.model
+        names = model.class_names(self.name) or [f"class {label}" for label in range(model.outputs)]
+        areas = results.areas_of(found.labels, len(names))
+        measured = results.measured(found.labels, names, areas)
+        if not target:
+            return {name: value for name, value in vars(found).items() if value is not None} | measured
+
+        present = {label: name for label, name in enumerate(names) if areas[label]}
+        images.write(paths["mask"], masks.to_image(found.labels))
+        images.write(paths["overlay"], results.overlay(image, found.labels, present))
+        results.write_tiff(paths["tiff"], found.labels, source)
+        return {**paths, "uncertainty": found.uncertainty, **measured}

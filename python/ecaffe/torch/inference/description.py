@@ -4,9 +4,10 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Annotated
 
-from pydantic import Field, PositiveInt
+from pydantic import Field, NonNegativeInt, PositiveInt
 
 from ecaffe import json_files
+from ecaffe.geometry import Size
 from ecaffe.records import Records
 from ecaffe.tasks.segment.scale import Scale
 
@@ -23,6 +24,10 @@ class Description:
     longest: PositiveInt | None  # larger images are shrunk to this
     records: Records
     trained_scale: Scale | None = None
+    hidden: NonNegativeInt = 0  # the width of a pixel classifier's first layer; 0 for a linear head
+    bands: PositiveInt = 3
+    guide: bool = True  # whether the image guides the upsampling of a frozen backbone's features
+    image_size: Size | None = None  # of the largest training image, as a pixel classifier saw it
     asks_library: bool = False  # for the backbone's feature map; else it is the last one that a trial finds
 
     @property

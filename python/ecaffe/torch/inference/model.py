@@ -52,8 +52,9 @@ class TorchModel(ScaledModel):
     @torch.no_grad()
     def logits(self, seen: ImageArray) -> Array:
         net = self.net.eval() if self.net.training else self.net
-        if seen.shape[2] != 3:
-            raise EcaffeError(f"The image has {seen.shape[2]} bands, and the net takes 3. Choose with --bands.")
+        bands = net.description.bands
+        if seen.shape[2] != bands:
+            raise EcaffeError(f"The image has {seen.shape[2]} bands, and the net takes {bands}. Choose with --bands.")
         batch = net.pretrained.normalised(seen[None])
         with computing(batch.device, self._precision, f"An image of {size_text(seen.shape[:2])}", "Add --tile 512."):
             logits = net.logits(self._feature_map_of(seen, batch), batch).float()

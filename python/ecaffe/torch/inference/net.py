@@ -1,7 +1,8 @@
-"""A backbone under a linear head, original or dense."""
+"""A backbone under a head, original or dense."""
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 import safetensors
 import safetensors.torch
@@ -14,7 +15,9 @@ from ecaffe.geometry import Placement, pair_text
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.dense import densify
 from ecaffe.torch.inference.description import Description
+from ecaffe.torch.inference.heads import LinearHead, PixelHead
 from ecaffe.torch.phases.shifts import axis_shifts
+from ecaffe.torch.pixel_features.blending import leading
 from ecaffe.torch.pixel_features.last_map import Backbone, backbone_of, blank_image
 from ecaffe.torch.pixel_features.module import Features, aligned_phases
 from ecaffe.torch.placing import place_on_image
@@ -54,28 +57,10 @@ def examined(pretrained: Pretrained, name: object, asks_library: bool = True) ->
     return backbone
 
 
-class LinearHead(torch.nn.Module):
-    """Scores from standardised features. A backbone that learns needs no standardising, and keeps 0 and 1."""
-
-    def __init__(self, channels: int, outputs: int) -> None:
-        super().__init__()
-        self.register_buffer("mean", torch.zeros(channels, 1, 1))
-        self.register_buffer("spread", torch.ones(channels, 1, 1))
-        self.weight = torch.nn.Parameter(torch.zeros(outputs, channels, 1, 1))
-        self.bias = torch.nn.Parameter(torch.zeros(outputs))
-
-    @torch.no_grad()
-    def reorder(self, order: list[int]) -> None:
-        """Make output i what output order[i] was."""
-        self.weight.copy_(self.weight[order])
-        self.bias.copy_(self.bias[order])
-
-    def standardise(self, mean: torch.Tensor, std: torch.Tensor) -> None:
-        self.mean[:, 0, 0] = mean
-        self.spread[:, 0, 0] = std  # stored weights have it under this name
-
-    def forward(self, feature_map: torch.Tensor) -> torch.Tensor:
-        return functional.conv2d((feature_map - self.mean) / self.spread, self.weight, self.bias)
+def head_of(description: Description, channels: int) -> Any:
+    if description.hidden:
+        return PixelHead(channels, description.bands, description.hidden, description.outputs)
+    return LinearHead(channels, description.outputs)
 
 
 class Net(torch.nn.Module):
@@ -96,9 +81,10 @@ class Net(torch.nn.Module):
             dense = aligned_phases(backbone, stride // step)
         else:  # its convolutions are shared between the phases
             dense = densify(backbone.last_map, step, align=True, maps=True)
-        self.features = Features(backbone, FEATURE_STRIDE, stride // step, guide=True, head=None, dense=dense)
+        self.features = Features(backbone, FEATURE_STRIDE, stride // step, description.guide, head=None, dense=dense)
         self.features.first = (description.centre, description.centre)
-        self.head = LinearHead(backbone.channels, description.outputs).to(next(pretrained.module.parameters()).device)
+        self.channels = backbone.channels
+        self.head = head_of(description, self.channels).to(next(pretrained.module.parameters()).device)
         pretrained.module.requires_grad_(not description.frozen)
         self.eval()
 
@@ -111,6 +97,7 @@ class Net(torch.nn.Module):
         return self
 
     def feature_map(self, images: torch.Tensor) -> torch.Tensor:
+        images = images[:, :3]  # further bands reach the filter bank alone
         if not self.features.size:
             return self.features.cells(images)
         with warnings.catch_warnings():
@@ -120,7 +107,7 @@ class Net(torch.nn.Module):
     def guided(self, feature_map: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The backbone takes")
-            return self.features.upsampled(feature_map, images)
+            return self.features.upsampled(feature_map, images[:, :3])
 
     def _at_pixels(self, logits: torch.Tensor, size: torch.Size, shift: tuple[int, int], step: int) -> torch.Tensor:
         placements = []
@@ -143,15 +130,20 @@ class Net(torch.nn.Module):
             for col, across in enumerate(shifts)
         ]
 
+    def _guided_to_pixels(self, feature_map: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        fine = functional.interpolate(self.guided(feature_map, images), scale_factor=FEATURE_STRIDE, mode="bilinear")
+        return leading(leading(fine, 2, images.shape[2]), 3, images.shape[3])
+
     def logits(self, feature_map: torch.Tensor, images: torch.Tensor) -> torch.Tensor:
+        if self.description.hidden:
+            return self.head.finish(self._guided_to_pixels(self.head.project(feature_map).float(), images), images)
         logits = self.head(feature_map).float()
         if self.description.task != "segment":
             return logits.mean((2, 3))
         if not self.description.frozen:
             first = self._shifts()[0]
             return self._at_pixels(logits, images.shape[2:], (first, first), self.description.output_stride)
-        fine = functional.interpolate(self.guided(logits, images), scale_factor=FEATURE_STRIDE, mode="bilinear")
-        return fine[..., : images.shape[2], : images.shape[3]]
+        return self._guided_to_pixels(logits, images)
 
     def forward(self, images: torch.Tensor) -> torch.Tensor:
         return self.logits(self.feature_map(images), images)

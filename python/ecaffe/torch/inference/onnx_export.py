@@ -33,9 +33,9 @@ def _quietly() -> Iterator[None]:
         logging.disable(quiet_from)
 
 
-def _example(count: int, size: Size) -> torch.Tensor:
+def _example(net: Net, count: int, size: Size) -> torch.Tensor:
     """A smooth image with some noise, so that a guide has something to follow."""
-    noise = torch.randn(count, 3, *size, generator=torch.Generator().manual_seed(0))
+    noise = torch.randn(count, net.description.bands, *size, generator=torch.Generator().manual_seed(0))
     return torch.linspace(-1, 1, size[1]) + 0.05 * noise
 
 
@@ -64,7 +64,7 @@ def _exported(net: Net, size: Size, any_size: bool) -> bytes:
     names = {"input_names": ["data"], "output_names": ["scores"]}
     with _quietly():
         program = torch.onnx.export(
-            net, (_example(2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
+            net, (_example(net, 2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
         )
     model = program.model_proto
     _remove_stack_traces(model.graph)
@@ -80,7 +80,7 @@ def _error(net: Net, model: bytes, sizes: list[Size]) -> float:
     session = onnx_runtime.session(model, torch.get_num_threads())
     errors = []
     for size in sizes:
-        image = _example(1, size)
+        image = _example(net, 1, size)
         expected = net(image).numpy()
         (actual,) = session.run(None, {"data": image.numpy()})
         if actual.shape != expected.shape:
@@ -93,10 +93,10 @@ def write(net: Net, out: files.AnyPath, size: Size | None) -> list[str]:
     """Export for any image size if that works, and else for one. Returns notes that say what was checked."""
     description = net.cpu().description
     side = description.crop if description.task == "segment" else full_side(description.crop)
-    size = size or description.scale.fixed or net.features.size or (side, side)
+    size = size or description.scale.fixed or description.image_size or net.features.size or (side, side)
     sizes = [size, (size[0] + 37 | 1, size[1] + 50)]
     error = np.inf
-    if description.task == "segment" and not description.frozen and not net.features.size:
+    if description.task == "segment" and not net.features.size:
         with suppress(Exception):  # the exporter has many kinds; one size may still work
             model = _exported(net, size, any_size=True)
             error = _error(net, model, sizes)

@@ -1,5 +1,6 @@
 """Pixel features from images as arrays, for the command."""
 
+import math
 import warnings
 from typing import Any
 
@@ -7,10 +8,12 @@ import torch
 from numpy.typing import NDArray
 
 from ecaffe.errors import EcaffeError
-from ecaffe.geometry import size_text
+from ecaffe.geometry import Size, size_text
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.devices import reporting_memory
 from ecaffe.torch.pixel_features.module import features
+
+_MANY_TOKENS = 8000
 
 
 class Extractor:
@@ -27,6 +30,17 @@ class Extractor:
             self.notes.append(
                 f"The model takes {size_text(self._pixels.size)} only, so it sees each image at that size."
             )
+
+    def slowness(self, size: Size) -> str | None:
+        """Return a warning if attention over an image of this size takes long."""
+        tokens = math.prod(side // step for side, step in zip(self._pixels.size or size, self._pixels.backbone_stride))
+        attends = any("Attention" in type(part).__name__ for part in self._model.module.modules())
+        if not attends or tokens < _MANY_TOKENS:
+            return None
+        return (
+            f"An image of {size_text(size)} is {tokens:,} tokens, and attention's time grows with their square: this "
+            "will be slow. --longest 1024 shrinks it first."
+        )
 
     @torch.no_grad()
     def __call__(self, image: NDArray[Any], name: str) -> tuple[NDArray[Any], NDArray[Any]]:

@@ -1,4 +1,4 @@
-"""What a head on a frozen backbone learns from: the features of a sample of the labelled pixels.
+"""What a linear head on a frozen backbone learns from: each image's mean feature, or those of some of its pixels.
 
 Each image goes through the backbone once. Its sample is kept in the run's features/, so a stopped run goes on.
 """
@@ -25,6 +25,7 @@ from ecaffe.torch.inference.net import FEATURE_STRIDE, Net
 from ecaffe.training.job import Job
 from ecaffe.training.run import Run
 
+FOLDER = "features"
 MOST_BYTES = 2**29  # of the sample, in memory and on disk
 MOST_PIXELS = 300_000
 _UPSAMPLED_AT_ONCE = 2**25  # values
@@ -42,12 +43,29 @@ def _chosen_pixels(
     return places, on_grid[places].astype(np.int32)
 
 
+def as_half(values: torch.Tensor, what: str) -> NDArray[np.float16]:
+    if not values.isfinite().all():
+        raise EcaffeError(f"{what}: its features hold NaN or infinity. Check the image's range and the backbone.")
+    largest = torch.finfo(torch.float16).max
+    return np.asarray(values.float().clamp(-largest, largest).half().contiguous().cpu())
+
+
+def statistics(values: NDArray[np.float16]) -> tuple[torch.Tensor, torch.Tensor]:
+    """Return each channel's mean and standard deviation."""
+    sums = torch.zeros(2, values.shape[1], dtype=torch.float64)
+    for part in torch.from_numpy(values).split(4096):
+        sums += torch.stack([part.double().sum(0), part.double().square().sum(0)])
+    mean, squares = sums / len(values)
+    std = (squares - mean.square()).clamp(min=0).sqrt()
+    return mean.float(), std.clamp(min=1e-3 * float(std.mean()) or 1).float()  # a dead channel stays small
+
+
 class FeatureStore:
     def __init__(self, job: Job, run: Run, net: Net, precision: str) -> None:
         self._job = job
         self._net = net
         self._precision = precision
-        self._folder = run.folder / "features"
+        self._folder = run.folder / FOLDER
         self._data = holding_out(job.data, job.held_out)
         self._seed = run.settings()["seed"]
         self._batch = run.settings()["batch"]
@@ -108,19 +126,7 @@ class FeatureStore:
         what = f"{item[0]} ({size_text(image.shape[:2])})"
         with computing(self._net.head.mean.device, self._precision, what, "Give a smaller --longest."):
             values, labels = self._features(image, truth, np.random.default_rng([self._seed, 2, index]))
-        if not values.isfinite().all():
-            raise EcaffeError(f"{what}: its features hold NaN or infinity. Check the image's range and the backbone.")
-        largest = torch.finfo(torch.float16).max
-        return values.float().clamp(-largest, largest).half().contiguous().cpu().numpy(), labels
-
-    def statistics(self) -> tuple[torch.Tensor, torch.Tensor]:
-        """Return each channel's mean and standard deviation."""
-        sums = torch.zeros(2, self.values.shape[1], dtype=torch.float64)
-        for part in torch.from_numpy(self.values).split(4096):
-            sums += torch.stack([part.double().sum(0), part.double().square().sum(0)])
-        mean, squares = sums / len(self.values)
-        std = (squares - mean.square()).clamp(min=0).sqrt()
-        return mean.float(), std.clamp(min=1e-3 * float(std.mean()) or 1).float()  # a dead channel stays small
+        return as_half(values, what), labels
 
     def batch(self, number: int) -> Batch:
         """Return random pixels as one feature map, with a row for each."""

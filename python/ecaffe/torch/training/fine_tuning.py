@@ -5,12 +5,13 @@ from pathlib import Path
 
 import torch
 
+from ecaffe.records import Record
 from ecaffe.tasks.sampling import Batch, Sampler
 from ecaffe.tasks.segment.scale import Scale
 from ecaffe.tasks.task import SomeTask
-from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.loading import RESULT_FOLDER
 from ecaffe.torch.inference.model import TorchModel
+from ecaffe.torch.inference.net import Net
 from ecaffe.torch.pixel_features.last_map import Backbone
 from ecaffe.torch.training.method import TorchMethod, load_start
 from ecaffe.torch.training.trainer import NetTrainer
@@ -55,11 +56,12 @@ class _Trainer(NetTrainer):
 
 
 class FineTuning(TorchMethod):
-    def describe(self, backbone: Backbone) -> Description:
+    def new_net(self, run: Run, backbone: Backbone) -> tuple[Net, Record]:
         crop = self.params.crop
         # A backbone of one size would squash a whole image to that of a crop.
         scale = Scale(fixed=(crop, crop)) if backbone.size and self.inputs.task.name == "segment" else None
-        return self.description(backbone, self.params.output_stride or backbone.stride[0], backbone.first, scale)
+        description = self.description(backbone, self.params.output_stride or backbone.stride[0], backbone.first, scale)
+        return Net(self.start.pretrained, backbone, description), {}
 
     def head_factor(self) -> float:
         return HEAD_RATE * _slowdown(self.start.pretrained.module)

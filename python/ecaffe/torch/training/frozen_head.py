@@ -6,17 +6,15 @@ from dataclasses import replace
 import torch
 
 from ecaffe.errors import EcaffeError
-from ecaffe.images import decoding
 from ecaffe.records import Record
 from ecaffe.tasks.sampling import Batch
-from ecaffe.tasks.segment.scale import Scale
 from ecaffe.tasks.task import SomeTask
-from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.model import TorchModel
+from ecaffe.torch.inference.net import Net
 from ecaffe.torch.pixel_features.last_map import Backbone
-from ecaffe.torch.pixel_features.module import checked_density
-from ecaffe.torch.training.feature_store import FeatureStore
+from ecaffe.torch.training.feature_store import FeatureStore, statistics
 from ecaffe.torch.training.method import Start, TorchMethod, load_start
+from ecaffe.torch.training.pixel_classifier import PixelClassifier
 from ecaffe.torch.training.trainer import NetTrainer
 from ecaffe.training.hyperparameters import Hyperparameters
 from ecaffe.training.job import Job
@@ -25,13 +23,18 @@ from ecaffe.training.run import Run
 
 _LEARNING_RATE = 1e-2
 # Without the weight decay, a head on few images scores several points less.
-_DEFAULTS = {
+_OF_PIXEL_CLASSIFIERS = {"steps": 600, "batch": 1024, "decay": 4e-3, "longest": 1024}
+_OF_LINEAR_HEADS = {
     "segment": {"steps": 1000, "batch": 4096, "decay": 4e-3, "longest": 1024},
     "classify": {"steps": 500, "batch": 256, "decay": 4e-3},
 }
 
 
-def defaults(task: SomeTask, given: Collection[str]) -> Record:
+def _is_linear(task: SomeTask, run: Run) -> bool:
+    return task.name != "segment" or (run.is_started and "hidden" not in run.settings())
+
+
+def defaults(task: SomeTask, run: Run, given: Collection[str]) -> Record:
     """Return this method's default hyperparameters, and refuse any `given` option that it has no use for."""
     if "epochs" in given:
         raise EcaffeError("--freeze computes each image's features once, and its head takes seconds. Give --steps.")
@@ -41,7 +44,7 @@ def defaults(task: SomeTask, given: Collection[str]) -> Record:
     refused = [name for name in useless if name in given]
     if refused:
         raise EcaffeError(f"--freeze computes each whole image's features once, so --{refused[0]} has no use with it.")
-    return _DEFAULTS.get(task.name, {})
+    return _OF_LINEAR_HEADS.get(task.name, {}) if _is_linear(task, run) else _OF_PIXEL_CLASSIFIERS
 
 
 class _Trainer(NetTrainer):
@@ -57,15 +60,12 @@ class _Trainer(NetTrainer):
 
 
 class FrozenHead(TorchMethod):
-    def describe(self, backbone: Backbone) -> Description:
-        density = 1
-        scale = None
-        if self.inputs.task.name == "segment":
-            density = checked_density(backbone, None)
-            sizes = [decoding.size_of(item[0]) for item in self.inputs.data.train]
-            scale = Scale.of_whole_images(sizes, self.params.longest or 0)
-        output_stride = self.params.output_stride or backbone.stride[0] // density
-        return self.description(backbone, output_stride, backbone.first_as_trained, scale)
+    """A linear head: a classifier's, or that of a segmenter that 0.3.0 began."""
+
+    def new_net(self, run: Run, backbone: Backbone) -> tuple[Net, Record]:
+        output_stride = self.params.output_stride or backbone.stride[0]
+        description = self.description(backbone, output_stride, backbone.first_as_trained, None)
+        return Net(self.start.pretrained, backbone, description), {}
 
     def head_factor(self) -> float:
         return 1
@@ -74,13 +74,13 @@ class FrozenHead(TorchMethod):
         net = self.net_of(run)
         store = FeatureStore(self.inputs, run, net, self.precision)
         store.fill()
-        net.head.standardise(*store.statistics())
+        net.head.standardise(*statistics(store.values))
         model = TorchModel(net, str(run.folder), self.precision, keeps_feature_maps=True)
         return _Trainer(self.inputs, run, schedule.steps, model, self.precision, store)
 
 
-def method(job: Job, run: Run, params: Hyperparameters, device: torch.device, precision: str) -> FrozenHead:
+def method(job: Job, run: Run, params: Hyperparameters, device: torch.device, precision: str) -> TorchMethod:
     """An earlier run gives only its backbone, as its head is for other features."""
     start = Start(load_start(job, run, params, device).pretrained, head={})
     params = replace(params, rate=params.rate or _LEARNING_RATE)
-    return FrozenHead(job, params, start, device, precision)
+    return (FrozenHead if _is_linear(job.task, run) else PixelClassifier)(job, params, start, device, precision)

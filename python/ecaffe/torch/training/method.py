@@ -18,7 +18,7 @@ from ecaffe.torch import backbones
 from ecaffe.torch.backbones import Pretrained
 from ecaffe.torch.inference import loading
 from ecaffe.torch.inference.description import Description
-from ecaffe.torch.inference.net import Net, Tensors, examined, read_tensors, require_finite, write_tensors
+from ecaffe.torch.inference.net import Net, Tensors, examined, head_of, read_tensors, require_finite, write_tensors
 from ecaffe.torch.phases.grids import Pixel
 from ecaffe.torch.pixel_features.last_map import Backbone
 from ecaffe.training import heads
@@ -41,7 +41,7 @@ def _require_supported(job: Job, params: Hyperparameters) -> None:
         raise EcaffeError("--head is for the Caffe engine. On PyTorch, --output-stride or --freeze gives finer masks.")
     if params.weights or params.new:
         raise EcaffeError("--weights and --new are for a prototxt. On PyTorch, give the model's folder as --backbone.")
-    if job.data.pixel_scale.count != 3:
+    if job.data.pixel_scale.count != 3 and not (params.freeze and job.task.name == "segment"):
         raise EcaffeError(
             f"{job.folder}: its images have {job.data.pixel_scale.count} bands, and the PyTorch engine takes three. "
             "Choose them with --bands; or use the Caffe engine, which widens the backbone."
@@ -53,6 +53,8 @@ def _start_from_run(job: Job, earlier: Run, device: torch.device, by_name: bool)
     job.task.require_own_records(description.records, str(earlier.net))
     net = loading.trained_net(earlier, description, device)
     net.pretrained.module.requires_grad_(True)
+    if description.hidden:  # its head reads the filter bank too
+        return Start(net.pretrained, {})
     order = heads.class_order(job, description.records, description.outputs, by_name)
     if not order:
         job.note(f"The net now scores {job.task.outputs(job.data)} classes of other names, so its head starts afresh.")
@@ -102,7 +104,8 @@ class TorchMethod(Method):
         }
 
     @abstractmethod
-    def describe(self, backbone: Backbone) -> Description: ...
+    def new_net(self, run: Run, backbone: Backbone) -> tuple[Net, Record]:
+        """Return the net of a new run, and the settings that were worked out for it."""
 
     @abstractmethod
     def head_factor(self) -> float:
@@ -128,16 +131,19 @@ class TorchMethod(Method):
         )
 
     @cached_property
-    def _new_net(self) -> Net:
-        backbone = examined(self.start.pretrained, self.params.backbone)
-        return Net(self.start.pretrained, backbone, self.describe(backbone))
+    def _backbone(self) -> Backbone:
+        return examined(self.start.pretrained, self.params.backbone)
 
     def write_nets(self, run: Run) -> Record:
-        self._new_net.description.write(run.net)
-        return {"head_rate": self.head_factor()}
+        net, settings = self.new_net(run, self._backbone)
+        net.description.write(run.net)
+        return {"head_rate": self.head_factor(), **settings}
 
     def write_start(self, run: Run) -> list[Path]:
-        write_tensors(run.start, self.start.head or self._new_net.head.state_dict(prefix="head."))
+        description = Description.read(run.net)
+        torch.manual_seed(self.params.seed)
+        head = self.start.head or head_of(description, self._backbone.channels).state_dict(prefix="head.")
+        write_tensors(run.start, head)
         return [*self.start.pretrained.save(run.folder / loading.START_FOLDER), run.start]
 
     def schedule(self, run: Run, steps: int | None) -> Schedule:

@@ -31,8 +31,12 @@ def _optimizer(net: Net, params: Hyperparameters, head_factor: float) -> torch.o
     groups = [
         {"params": [x for x in learned if x.dim() > 1], "share": 1, "weight_decay": params.decay},
         {"params": [x for x in learned if x.dim() <= 1], "share": 1, "weight_decay": 0},
-        {"params": [net.head.weight], "share": head_factor, "weight_decay": params.decay},
-        {"params": [net.head.bias], "share": 2 * head_factor, "weight_decay": 0},
+        {
+            "params": [x for x in net.head.parameters() if x.dim() > 1],
+            "share": head_factor,
+            "weight_decay": params.decay,
+        },
+        {"params": [x for x in net.head.parameters() if x.dim() == 1], "share": 2 * head_factor, "weight_decay": 0},
     ]
     return {"adam": torch.optim.Adam, "adamw": torch.optim.AdamW}[params.optimizer](groups, foreach=True)
 
@@ -47,7 +51,7 @@ class NetTrainer(SupervisedTrainer):
         self._steps = steps
         self._model = model
         self._precision = precision
-        self._device = self.net.head.weight.device
+        self._device = self.net.head.mean.device
         ignored = self.sampling.ignore_label if job.task.name == "segment" else -1
         self._criterion = Criterion(self.params.loss, list(self.params.class_weights), ignored, self._device)
         self._optimizer = _optimizer(self.net, self.params, self.settings["head_rate"])
