@@ -82,7 +82,7 @@ def _own_features(model: Any, batch: torch.Tensor) -> torch.Tensor:
     if hasattr(model, "get_image_features"):
         return model.get_image_features(batch).last_hidden_state
     if model.config.model_type == "vit_mae":  # in the patches' own order
-        return model(batch, noise=torch.arange(model.embeddings.num_patches)[None].float()).last_hidden_state
+        return model(batch, noise=torch.arange(model.embeddings.patch_embeddings.num_patches)[None].float()).last_hidden_state
     found = model(batch)
     return found.last_hidden_state if "last_hidden_state" in found else found.feature_maps[-1]
 

@@ -13,7 +13,7 @@ from ecaffe.api.arguments import label_flags, layout_flags, source_of
 from ecaffe.api.choosing import task_named
 from ecaffe.api.configs.applying import InspectDataConfig
 from ecaffe.api.verbs import verb
-from ecaffe.datasets import label_lists, layouts, lists
+from ecaffe.datasets import label_lists, layouts, lists, splits
 from ecaffe.datasets.data_set import DataSet
 from ecaffe.datasets.layouts import NoDataSet
 from ecaffe.datasets.splits import SPLIT_NAMES
@@ -71,7 +71,9 @@ def inspect_data(config: InspectDataConfig) -> DataSummary:
     named = config.task or ("segment" if layout_flags(config) else None)
     task = task_named(named or _task_of(config.data), **label_flags(config), **layout_flags(config))
     try:
-        data = task.open(replace(source_of(config.data, config), aligned=True), config.progress)
+        source = replace(source_of(config.data, config), aligned=True)
+        rule = splits.SplitRule(splits.unless_alone)
+        data = task.open(replace(source, choices=replace(source.choices, rule=rule)), config.progress)
     except NoDataSet:
         if not named:
             layouts.find(Path(config.data))  # its message names most layouts

@@ -99,6 +99,8 @@ def open_segmentations(
     if isinstance(classes, int) and not 2 <= classes <= MOST_CLASSES:
         raise EcaffeError(f"--classes is {classes}. Give a number from 2 to {MOST_CLASSES}, or a file of names.")
     layout = layouts.find(Path(folder), choices)
+    if not val_only and not layout.train and layout.val_is_chosen:
+        raise EcaffeError(f"{folder}: it has one labelled image, and one must be held out. Add more, or use --freeze.")
     if not val_only and not layout.train:
         raise EcaffeError(f"{folder}: it has no image to train on. {' '.join(layout.notes) or 'Add a train split.'}")
     own, wanted = labelling.own_and_wanted(layout, classes, model_void, is_a_models=val_only)
@@ -113,9 +115,7 @@ def open_segmentations(
         lists=[*layout.read, *filter(None, [layout.classes.path])],
     )
     faults: list[str] = []
-    may_move = (
-        layout.val_is_chosen and not val_only and choices.rule.choose_val in (splits.in_blocks, splits.unless_few)
-    )
+    may_move = layout.val_is_chosen and not val_only and choices.rule.choose_val in splits.IN_BLOCKS
     survey = partial(_survey, data, pixel_scale or PixelScale(tuple(bands)), bool(pixel_scale), may_move, progress)
     census, images = survey(faults)
     if census.palettes_differ() and not faults and not choices.class_names:

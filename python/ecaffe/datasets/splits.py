@@ -40,9 +40,17 @@ def in_blocks(items: list[Any]) -> list[Any]:
     return [items[index] for index in blocks.choose(items, count, _class_of)]
 
 
+def unless_alone(items: list[Any]) -> list[Any]:
+    """For a look at a set, which may be one scribbled image."""
+    return in_blocks(items) if len(items) > 1 else []
+
+
 def unless_few(items: list[Any]) -> list[Any]:
     """For a run that cross-validates. One image would be a fifth of its labels, and give no better score."""
     return in_blocks(items) if len(items) > _VAL_SHARE else []
+
+
+IN_BLOCKS = (in_blocks, unless_alone, unless_few)
 
 
 @dataclass(frozen=True)
@@ -129,7 +137,7 @@ def settled(
         raise no_test_split(folder)
     if not val:
         train, val = _chosen(train, notes, rule)
-        if not val and rule.choose_val is unless_few:
+        if not val and rule.choose_val in (unless_alone, unless_few):
             return train, val
     if split == "train":
         return train or val, train or val

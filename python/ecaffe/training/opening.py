@@ -66,8 +66,9 @@ def _take_up(method: Method, run: Run, wanted: RunRecord) -> None:
 
 def _only_the_data_changed(method: Method, record: RunRecord, wanted: RunRecord) -> bool:
     data_contents = method.inputs.contents()
-    follow_the_data = {*method.inputs.settings(), "class_weights", "flip", "steps"}
+    follow_the_data = {*method.inputs.settings(), "class_weights", "flip"}
     settings = {name: value for name, value in record.settings.items() if name not in follow_the_data}
+    settings["steps"] = 0
     contents = {name: digest for name, digest in record.contents.items() if name not in data_contents}
     has_changed = not data_contents.items() <= record.contents.items()
     has_changed |= record.settings.get("classes") != wanted.settings.get("classes")

@@ -17,6 +17,7 @@ PAGES = {path.name: path for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"
 PRINTS = {
     "README.md": ["wrote run/net.json", "street"],
     "commands.md": ["equivalent at 300x451", r"\(1000, 14, 33\) 28[1-5]"],
+    "few-labels.md": ["the mean IoU is", "disc area"],
     "gpu-and-docker.md": ["All these layers agree"],
     "onnx-segmenters.md": ["mean IoU", "the OUTPUT differs", "wrote dense.onnx"],
     "training.md": ["held out of the training split", "wrote backbone.safetensors"],

@@ -87,7 +87,10 @@ def test_a_masks_no_data_value_is_void(here, kind, value):
     mask = LABELS.astype(kind)
     mask[:6] = value
     data = write_set(mask=mask, mask_options={"nodata": value})
-    assert len(data.classes) == 3 and (data.load(data.val[0])[1] == np.where(mask == LABELS, mask, VOID)).all()
+    assert (
+        len(data.classes) == 3
+        and (data.load(data.val[0])[1] == np.where(mask == LABELS, LABELS.astype(int), VOID)).all()
+    )
 
 
 def test_the_background_of_burnt_in_shapes_stays_a_class_though_gdal_tags_it(here):

@@ -33,12 +33,12 @@ def test_every_family_gives_its_own_features_or_is_refused():
 
 
 def test_swin_keeps_shifting_its_windows_after_a_small_image():
-    config = transformers.SwinConfig(embed_dim=8, depths=[2], num_heads=[1], initializer_range=0.3)
-    model, image = transformers.SwinModel(config).eval(), torch.randn(1, 3, 56, 56)
+    config = transformers.SwinConfig(patch_size=32, embed_dim=8, depths=[2], num_heads=[1], initializer_range=0.3)
+    model, image = transformers.SwinModel(config).eval(), torch.randn(1, 3, 448, 448)
     pixels = ecaffe.torch.features(model, density=1)
     with torch.no_grad():
         wanted = model(image).last_hidden_state
-        pixels(torch.randn(1, 3, 28, 28))
+        pixels(torch.randn(1, 3, 224, 224))
         assert torch.allclose(pixels.cells(image).flatten(2).mT, wanted, atol=1e-4)
 
 

@@ -193,7 +193,7 @@ def refuse_unnamed(root: Path, choices: Choices) -> None:
     kinds = _kinds(root)
     pairs = itertools.permutations(kinds, 2) if len(kinds) <= _MOST_KINDS else ()
     for first, second in pairs:
-        groups = _groups(kinds[first], kinds[second], choices)
+        groups = [] if naming.is_a_by_product(first) else _groups(kinds[first], kinds[second], choices)
         if groups and _hold_masks(groups) and not masks.looks_like_one(next(iter(groups[0].images))):
             raise AmbiguousLayout(
                 f"{root}: {second}/ seems to hold the masks of {first}/. If so, give {_flags(first, second)}, "

@@ -1,7 +1,7 @@
 """Which phases a dense output is made of, and how they are put together."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
@@ -55,6 +55,10 @@ class OutputLayout:
         """The shifts in the output's own positions."""
         down, across = self.form.grid.step
         return [(int(rows / down), int(cols / across)) for rows, cols in self.shifts]
+
+    def following(self, image: torch.Tensor) -> "OutputLayout":
+        form = self.form.following(image)
+        return self if form is self.form else replace(self, form=form)
 
     def is_held_by(self, tensor: Phases) -> bool:
         return set(self.shifts) <= set(tensor.held)

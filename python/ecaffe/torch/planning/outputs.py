@@ -7,6 +7,7 @@ import torch
 
 from ecaffe.torch.phases.grids import Atlas, Grid, Pair, Steps
 from ecaffe.torch.phases.shifts import APART
+from ecaffe.torch.phases.symbols import example, has_symbols
 from ecaffe.torch.phases.tensor import MAP_AXES, Phases
 
 _CHANNELS_LAST = (1, 2)
@@ -39,10 +40,19 @@ class Form:
         size = self.grid.size[0] * density[0], self.grid.size[1] * density[1]
         return replace(self, grid=replace(self.grid, size=size))
 
+    def following(self, image: torch.Tensor) -> "Form":
+        """Tokens do not show their rows and columns. In a graph for any size, these follow from the image's."""
+        if self.kind != "tokens" or not has_symbols(image.shape[2:]):
+            return self
+        axes = zip(self.grid.size, image.shape[2:], self.grid.stride)
+        rows, cols = (length // step + (count - example(length) // step) for count, length, step in axes)
+        return replace(self, grid=replace(self.grid, size=(rows, cols)))
+
     def as_map(self, values: torch.Tensor) -> torch.Tensor:
         """With the rows and columns last. Scores are one position."""
         if self.kind == "tokens":
-            return values[:, self.leading : self.leading + self.grid.positions].mT.unflatten(2, self.grid.size)
+            trailing = example(values.shape[1]) - self.leading - example(self.grid.positions)
+            return values[:, self.leading : -trailing or None].mT.unflatten(2, self.grid.size)
         if self.kind == "scores":
             return values if values.dim() == 4 and values.shape[2:] == (1, 1) else values[..., None, None]
         is_last = self.axes == (values.dim() - 2, values.dim() - 1)

@@ -95,7 +95,9 @@ class PhaseRunner:
             return None, found
 
         def dense(name: str, tensor: torch.Tensor) -> torch.Tensor:
-            return found.layouts[name].assembled_from(phases[name], self.request.maps) if name in phases else tensor
+            if name not in phases:
+                return tensor
+            return found.layouts[name].following(image_in(arguments)).assembled_from(phases[name], self.request.maps)
 
         return mapped(outcome.result, dense), found
 
@@ -132,7 +134,9 @@ class PhaseRunner:
             return None, found
 
         def dense(name: str, tensor: torch.Tensor) -> torch.Tensor:
-            return found.layouts[name].assembled(phases[name], self.request.maps) if name in phases else tensor
+            if name not in phases:
+                return tensor
+            return found.layouts[name].following(image_in(arguments)).assembled(phases[name], self.request.maps)
 
         return mapped(done[0].result, dense), found
 
