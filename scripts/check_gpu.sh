@@ -63,6 +63,7 @@ pack() {
     pip wheel -q --no-build-isolation --no-deps --wheel-dir "$out/wheel" .
   [[ ${2:-} == --lean ]] || wanted=(pytest hypothesis torch "$(echo "$out"/wheel/*.whl)[export]")
   pip install -q --upgrade --target "$out/site" "${wanted[@]}"
+  pip install -q --upgrade --target "$out/site" pydantic
   pip install -q --upgrade --target "$out/site" --no-deps "$out"/wheel/*.whl
   rm -r "$out/wheel"
   [[ ${2:-} == --lean ]] || pack_sanitizer "$out/sanitizer"

@@ -6,7 +6,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-import imagecodecs
 import numpy as np
 from numpy.typing import NDArray
 from PIL import ExifTags, Image
@@ -113,6 +112,8 @@ def open_image(stored: Stored) -> Image.Image:
 def _from_pillow(stored: Stored) -> Samples:
     described: Any = header(stored)
     if described.format == "PNG" and described.tile[0].args in ("LA;16B", "RGB;16B", "RGBA;16B"):
+        import imagecodecs
+
         require_size((described.height, described.width), stored, pixel_bytes=8)
         values = imagecodecs.png_decode(file_of(stored).read_bytes())  # Pillow drops the lower 8 bits of each colour
         return values[..., : 3 if values.shape[2] > 2 else 1]

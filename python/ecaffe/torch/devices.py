@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 
@@ -36,15 +37,22 @@ def reporting_memory(what: object, advice: str) -> Iterator[None]:
 
 
 @contextmanager
-def computing(device: torch.device, precision: str, what: object, advice: str) -> Iterator[None]:
-    """Compute in mixed precision, if that is bfloat16. Only a GPU has TF32."""
-    backends = (torch.backends.cuda.matmul, torch.backends.cudnn)
-    before = [backend.allow_tf32 for backend in backends]
+def float32_as(precision: str) -> Iterator[None]:
+    """By default a GPU rounds the factors of a convolution to TF32. 'float32' turns that off."""
+    backends: list[Any] = [torch.backends.cuda.matmul, torch.backends.cudnn.conv]
+    before = [backend.fp32_precision for backend in backends]
     try:
         for backend in backends:
-            backend.allow_tf32 = precision != "float32"
-        with reporting_memory(what, advice), torch.autocast(device.type, torch.bfloat16, precision == "bfloat16"):
-            yield
+            backend.fp32_precision = "ieee" if precision == "float32" else "tf32"
+        yield
     finally:
-        for backend, allowed in zip(backends, before):
-            backend.allow_tf32 = allowed
+        for backend, value in zip(backends, before):
+            backend.fp32_precision = value
+
+
+@contextmanager
+def computing(device: torch.device, precision: str, what: object, advice: str) -> Iterator[None]:
+    """Compute in mixed precision, if that is bfloat16."""
+    is_mixed = precision == "bfloat16"
+    with float32_as(precision), reporting_memory(what, advice), torch.autocast(device.type, torch.bfloat16, is_mixed):
+        yield

@@ -114,3 +114,19 @@ def test_a_wrong_mean_of_a_segmenter_fails():
     assert verify(net, dense, x)
     dense.register_forward_hook(lambda _, inputs, __: net(*inputs))
     assert "from the mean over the shifted images" in verify(net, dense, x).summary()
+
+
+def test_it_compares_without_tf32_and_leaves_the_callers_setting(monkeypatch):
+    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+    seen = set()
+
+    class Watched(torch.nn.Conv2d):
+        def forward(self, x):
+            seen.update(each.fp32_precision for each in (torch.backends.cudnn.conv, torch.backends.cuda.matmul))
+            return super().forward(x)
+
+    net = Watched(3, 2, 3, 2)
+    dense = densify(net, 1)
+    seen.clear()
+    assert verify(net, dense, torch.randn(1, 3, 12, 12)).ok
+    assert seen == {"ieee"} and torch.backends.cuda.matmul.fp32_precision == "tf32"

@@ -11,6 +11,7 @@ from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
 from ecaffe.errors import EcaffeError, listing
 from ecaffe.geometry import size_text
 from ecaffe.torch.dense import Dense
+from ecaffe.torch.devices import float32_as
 from ecaffe.torch.phases.grids import Pair
 from ecaffe.torch.phases.shifts import APART, common_period
 from ecaffe.torch.phases.trees import Arguments, found_in, named_tensors, substituted
@@ -370,7 +371,7 @@ def verify(module: torch.nn.Module, dense: Dense, example: Any) -> Verification:
     height, width = image_in(arguments).shape[2:]
     verifier = _Verifier(module, dense, (height, width))
     try:
-        with in_eval_mode(module), in_eval_mode(dense), torch.no_grad():
+        with in_eval_mode(module), in_eval_mode(dense), torch.no_grad(), float32_as("float32"):
             verifier.check(_with_a_telling_image(arguments, verifier.report.notes))
     finally:
         torch.clear_autocast_cache()  # it would hand the next pass weights that have no gradient
