@@ -82,7 +82,9 @@ def _own_features(model: Any, batch: torch.Tensor) -> torch.Tensor:
     if hasattr(model, "get_image_features"):
         return model.get_image_features(batch).last_hidden_state
     if model.config.model_type == "vit_mae":  # in the patches' own order
-        return model(batch, noise=torch.arange(model.embeddings.patch_embeddings.num_patches)[None].float()).last_hidden_state
+        return model(
+            batch, noise=torch.arange(model.embeddings.patch_embeddings.num_patches)[None].float()
+        ).last_hidden_state
     found = model(batch)
     return found.last_hidden_state if "last_hidden_state" in found else found.feature_maps[-1]
 
@@ -107,14 +109,15 @@ def _transformers_model(family: str) -> Any:
 
 def _timm_model(family: str) -> Any:
     names = timm.list_models(module=family)
-    ranked = sorted(names, key=lambda name: [word not in name for word in _SMALL_NAMES])
+    ranked = sorted(names, key=lambda name: [word not in name for word in (*_SMALL_NAMES, "224")])
     return timm.create_model(ranked[0]).eval()
 
 
 def _holds(ours: torch.Tensor, theirs: torch.Tensor) -> bool:
     """`theirs` is a map with its channels first or last, or tokens with those of no patch before or after."""
     tokens = ours.flatten(1).T
-    readings = [theirs.flatten(1).T, theirs.flatten(0, -2)[-len(tokens) :], theirs.flatten(0, -2)[: len(tokens)]]
+    rows = theirs.flatten(0, -2)
+    readings = [theirs.flatten(1).T, rows[-len(tokens) :], rows[: len(tokens)], rows[1 : len(tokens) + 1]]
     slack = 1e-3 * float(theirs.abs().max())
     return any(each.shape == tokens.shape and torch.allclose(each, tokens, atol=slack) for each in readings)
 

@@ -10,6 +10,7 @@ from ecaffe.caffe.convert import pretrained
 from ecaffe.caffe.graph import graph
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.runtime.weights import fit
+from ecaffe.errors import EcaffeError
 
 
 @verb(ImportConfig)
@@ -22,6 +23,8 @@ def import_model(config: ImportConfig) -> Written:
     net_file = Path(config.out, "deploy.prototxt")
     weights_file = Path(config.out, "weights.caffemodel")
     outputs.require_free([net_file, weights_file], [config.source])
+    if Path(config.out, "run.json").exists():
+        raise EcaffeError(f"{config.out}: it is a run's folder. Import into another.")
 
     cuts = [config.output] if isinstance(config.output, str) and config.output else list(config.output)
     net, weights, notes = pretrained.convert(str(config.source), config.size, cuts)

@@ -8,7 +8,7 @@ from typing import Any
 
 from ecaffe import images
 from ecaffe.arrays import ImageArray
-from ecaffe.datasets import accounts, label_lists, lists, ranges, splits
+from ecaffe.datasets import accounts, label_lists, lists, masks, naming, ranges, splits
 from ecaffe.datasets import classes as class_files
 from ecaffe.datasets.layouts import NoDataSet, folder_pairs
 from ecaffe.datasets.layouts.layout import Choices
@@ -60,6 +60,17 @@ def _by_folder(folder: Path | None, notes: list[str]) -> Named:
     return [(path, path.relative_to(folder).parts[0]) for path in found if path.parent != folder]
 
 
+def _refuse_masks(folder: Path, paths: list[Path]) -> None:
+    """Stop at files that are called masks and look so, among others that do not."""
+    called = [path for path in paths if naming.is_of_masks(str(path.relative_to(folder)))]
+    others = sorted(set(paths) - set(called))
+    if called and others and all(map(masks.looks_like_one, called[:3])) and not masks.looks_like_one(others[0]):
+        raise EcaffeError(
+            f"{called[0]}: it seems to be a mask, and no image of a class. For segmentation, write each image and its "
+            "mask on a line of train.txt. For classification, move the masks out of the set."
+        )
+
+
 def _find(folder: Path, notes: list[str], split: str) -> tuple[str, Named, Named, list[str]]:
     """The layout's name, train and val, and the classes if it gives them an order."""
     if listed := label_lists.find(folder, split):
@@ -72,6 +83,7 @@ def _find(folder: Path, notes: list[str], split: str) -> tuple[str, Named, Named
     lists.subfolders(folder)
     folder = lists.subfolder(folder, "images") or folder
     folder_pairs.refuse_unnamed(folder, Choices())
+    _refuse_masks(folder, lists.images_in(folder))
     train, val = (lists.subfolder(folder, *names) for names in splits.names_for(split))
     return "a folder for each class", _by_folder(train if train or val else folder, notes), _by_folder(val, notes), []
 

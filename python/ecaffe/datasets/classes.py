@@ -19,11 +19,13 @@ VOID_NAMES = {"void", "unlabelled", "unlabeled", "ignore", "ignored", "__ignore_
 FILE_NAMES = ("classes.txt", "class_names.txt", "_classes.csv", "labelmap.txt", "labels.txt", "class_dict.csv")
 _RGB = r"(\d{1,3})[\s,;]+(\d{1,3})[\s,;]+(\d{1,3})"
 _COLOUR = re.compile(rf"^{_RGB}[\s,;]+|[\s,;]+{_RGB}$|:{_RGB}:[^:]*:[^:]*$")  # the last is CVAT's
-_NUMBERED = re.compile(r'"?([0-9]{1,5})(?:\.0+)?"?[\s,;:]+(.+)')
-_NUMBER_LAST = re.compile(r"(.+?)\s*[,;\t]\s*(\d{1,5})$")
+_NUMBERED = re.compile(r'"?([0-9]{1,5})(?:\.0+)?"?(?:\s*=\s*|[\s,;:]+)(.+)')
+_NUMBER_LAST = re.compile(r"(.+?)\s*[,;=\t]\s*(\d{1,5})$")
+_SPACE_AND_NUMBER = re.compile(r"(.+?):? +(\d{1,5})")
 _TABLE_ROW = re.compile(r"\d[\d.E+]*\s*[,;\t]")
 _HEADING = r"(pixel[ _]?values?|(class|label)[ _]?(name|id|index)?s?|ids?|index|names?|values?|[rgb]|red|green|blue)"
-_HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*{_HEADING})+", re.IGNORECASE)
+_HEADER = re.compile(rf"{_HEADING}(\s*[,;\t]\s*({_HEADING}|colou?r|hex|rgb))+", re.IGNORECASE)
+_BRACKETED_COLOUR = re.compile(rf"\s*[:=]?\s*[(\[]\s*{_RGB}\s*[)\]]")
 _LONE_HEADING = re.compile(r"(class|label|category)[ _]?names?|names?|class(es)?|labels|categor(y|ies)", re.IGNORECASE)
 _COMMENT = re.compile(r"#+(\s.*)?|#label:color.*")
 _REST = r"""["']?(?:\*|everything else)["']?"""
@@ -65,14 +67,23 @@ def is_heading(line: str) -> bool:
     return bool(_LONE_HEADING.fullmatch(line.strip(",;\t ")))
 
 
+def _end_in_labels(names: list[str]) -> bool:
+    """'cat 0' and 'dog 1' do. 'lane 0' and 'lane 1' are names, as they differ in their numbers alone."""
+    matches = list(filter(None, map(_SPACE_AND_NUMBER.fullmatch, names)))
+    labels = [int(match[2]) for match in matches]
+    return len({match[1] for match in matches}) == len(names) > 1 and (0 in labels or labels != sorted(labels))
+
+
 def _numbered(names: list[str]) -> dict[int, str] | None:
+    if _end_in_labels(names) and not any(map(_NUMBER_LAST.fullmatch, names)):
+        names = [_SPACE_AND_NUMBER.sub(r"\1,\2", name) for name in names]
     if all(map(_NUMBER_LAST.fullmatch, names)) and not any(map(_NUMBERED.fullmatch, names)):
         names = [_NUMBER_LAST.sub(r"\2,\1", name) for name in names]
     matches = [_NUMBERED.fullmatch(name) for name in names]
     found = {int(match[1]): lists.bare(match[2]) for match in matches if match}
     if len(found) < len(names) or max(found) > MOST_CLASSES:
         return None
-    return found if min(found) <= 1 or all(re.match(r'[\d."]+\s*[,;:\t]', name) for name in names) else None
+    return found if min(found) <= 1 or all(re.match(r'[\d."]+\s*[,;:=\t]', name) for name in names) else None
 
 
 def _colour_columns(header: list[str]) -> list[int]:
@@ -156,7 +167,7 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
 def _with_numbers_in_doubt(path: Path, lines: list[str]) -> Classes:
     """'1 lane' may be a label and its name, or just a name."""
     found = _parsed(path, lines)
-    if found.rest or not found.is_numbered or not all(re.match(r"[0-9]+ [^\s,;:]", line) for line in lines):
+    if found.rest or not found.is_numbered or not all(re.match(r"[0-9]+ [^\s,;:=]", line) for line in lines):
         return found
     whole = _parsed(path, lines, may_be_numbered=False)
     whole.note = f"The numbers in {path} are read as part of the names. If they are labels, write 'LABEL, NAME'."
@@ -182,6 +193,9 @@ def read(path: Path) -> Classes:
     if table := _colour_table(path):
         return _parsed(path, table)
     written = [line for _, line in lists.lines(path, comments=False) if not _COMMENT.fullmatch(line)]
+    if len(written) == 1 and not re.search(r'[\d"]', written[0]):  # all on one line
+        written = re.split(r"\s*[,;\t]\s*", lists.bare(written[0]))
+    written = [_BRACKETED_COLOUR.sub(r" \1 \2 \3", line) for line in written]
     if all(_HEX_COLOUR.search(line) or _NAMED_REST.fullmatch(line) for line in _without_header(written)):
         written = [_HEX_COLOUR.sub(lambda match: " ".join(map(str, bytes.fromhex(match[1]))), x) for x in written]
     lines = _without_header([lists.bare(line) for line in written])

@@ -225,8 +225,15 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
     if data.void is None and (tagged := _tagged_void(census, own.names, wanted)) is not None:
         data.void = tagged
         data.notes.append(f"Label {tagged} is void, as the masks' tags call it no data. Use --void for another.")
-    if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1:
-        data.void = 0
+    if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1 and not own.is_numbered:
+        # The model's labels start at 1. The set's do too if its masks go up as far, and else they may not.
+        if len(own.names) in seen:
+            data.void = 0
+        elif wanted.names[0] == "void":
+            raise AmbiguousLayout(
+                f"{own.path}: its first name may be that of label 0 or, as in the model's training, of label 1. "
+                "Give --void 0 if 0 is unlabelled, or else --void 255."
+            )
     names = _named_from_one(own, seen, data, wanted).names
     if escaped := [name for name in names if re.search(r"\\x[89a-f][0-9a-f]", name)]:
         data.notes.append(f"The name '{escaped[0]}' is not UTF-8, so its bytes are spelled out. Save the set as UTF-8.")

@@ -101,6 +101,9 @@ def _pairings(files: Files, elsewhere: Pattern) -> Iterator[Pairing]:
     tried = [Pattern()]
     for shared in (elsewhere, shared_by(names)):
         tried += [Pattern(ending=shared.ending), Pattern(beginning=shared.beginning), shared]
+    if len(names) == 1 == len(files.masks):  # it shares nothing with another image, so any ending may go
+        stem = Path(min(names)).name
+        tried += [Pattern(ending=stem[gap:]) for gap in reversed(_gaps(stem)[1:])]
     for removed in dict.fromkeys(tried):
         keys = {image: removed.key(name) for image, name in files.images.items()}
         known = set(keys.values())

@@ -85,6 +85,25 @@ def test_numbers_that_meet_by_chance_pair_nothing(here):
         open_segmentations("set")
 
 
+def test_a_split_of_one_image_may_have_an_ending_of_its_own(here):
+    write("training/images/{}_training.png", "training/manual/{}_manual1.png", range(4))
+    write("test/images/{}_test.png", "test/manual/{}_manual1.png", [9])
+    assert_paired(open_segmentations("set"), (4, 1))
+
+
+@pytest.mark.parametrize("images, masks", [("{}/image.png", "{}/mask.png"), ("01/t{}.png", "01_GT/SEG/man{}.png")])
+def test_masks_in_an_unknown_layout_are_no_classes(here, images, masks):
+    write(images, masks)
+    with pytest.raises(ecaffe.EcaffeError, match="seems to be a mask"):
+        ecaffe.inspect_data("set")
+
+
+def test_a_model_that_learnt_from_scribbles_is_scored_on_full_masks_by_name(here):
+    data_sets.folders(D)
+    data = open_segmentations("set", ["unlabelled", "background", *D.names], val_only=True, model_void=0)
+    assert (data.load(data.val[0])[1] == D.labels(4) + 1).all()
+
+
 def test_a_second_folder_of_masks_is_named_whatever_it_is_called(here):
     write("images/{}.png", "mask/{}.png")
     write("images/{}.png", "vessels/{}.png")
@@ -109,6 +128,11 @@ COLOURS = np.uint8([[0, 0, 0], [250, 50, 83], [51, 221, 255]])
         ([255, 128, 0], ["0, cup", "128, disc", "255, rim"], ["rim", "disc", "cup"]),
         ([10, 20, 30], ["Name;Value", "a;10", "b;20", "a;30"], ["a", "b", "a"]),
         ([0, 100, 255], ["100, road"], ["background", "road", "(void)"]),
+        ([0, 1, 2], ["o 0", "mi 2", "me 1"], ["o", "me", "mi"]),
+        ([0, 128, 9], ["0 = o", "128=me", "9 = mi"], ["o", "me", "mi"]),
+        ([0, 1, 2], ["o, me, mi"], ["o", "me", "mi"]),
+        (COLOURS, ["Name;Colour", "a;#000000", "b;#fa3253", "c;#33ddff"], ["a", "b", "c"]),
+        (COLOURS, ["a (0, 0, 0)", "b: [250, 50, 83]", "c (51,221,255)"], ["a", "b", "c"]),
         ([0, 7, 90], ["0, background", "*, cell"], ["background", "cell", "cell"]),
         ([3, 7, 90], ["7, crack", "everything else, ground"], ["ground", "crack", "ground"]),
         (COLOURS, ["roof #fa3253", "*, other"], ["other", "roof", "other"]),

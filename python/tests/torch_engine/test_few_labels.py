@@ -101,7 +101,7 @@ def test_it_learns_from_all_of_a_few_images_and_after_a_correction_computes_that
         train(seed=1)
 
 
-def test_thin_strokes_on_one_transparent_layer_are_enough_and_the_export_takes_any_size(train):
+def test_thin_strokes_on_one_transparent_layer_are_enough(train):
     layer = np.zeros((40, 56, 4), np.uint8)
     layer[8, 4:14], layer[22, 8:40] = (255, 0, 0, 255), (0, 255, 0, 255)
     layer[[2, 15, 21, 23, 34], 4:50] = 0, 0, 255, 255
@@ -109,6 +109,11 @@ def test_thin_strokes_on_one_transparent_layer_are_enough_and_the_export_takes_a
     Path("set/classes.txt").write_text("ground #0000ff\nbox #ff0000\nline #00ff00\n")
     assert "Label a second image" in " ".join(train().notes)
     assert_labels_a_new_image()
+
+
+def test_the_export_takes_any_size(train):
+    label(0)
+    train(output_stride=16)
     assert "takes this one size" not in " ".join(ecaffe.export("run", None, "run.onnx").notes)
     assert_labels_a_new_image("run.onnx")
 

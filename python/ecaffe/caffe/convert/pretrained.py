@@ -91,7 +91,7 @@ def convert(
             from ecaffe.caffe.convert.onnx import importing
         imported = importing.load(Path(source), size, outputs)
         return imported.net, imported.weights, imported.notes
-    return _checkpoint(source, size, outputs, through_timm)
+    return _checkpoint(source if os.path.exists(source) else HUB_NAMES.get(source, source), size, outputs, through_timm)
 
 
 def with_features(net: NetFile) -> NetFile:

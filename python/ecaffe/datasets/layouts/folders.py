@@ -45,16 +45,16 @@ def _chosen_patterns(root: Path, found: Pairing, ending: str | None) -> list[Pat
 def paired(root: Path, groups: Sequence[Files], ending: str | None = None) -> tuple[list[Pair], list[Pair], str]:
     """Return train, val, and how the masks are named, in words."""
     pairings = pairing.pair(groups)
-    if not any(each.patterns for each in pairings):
+    if unpaired := [each.files for each in pairings if not each.patterns]:
         raise Unpaired(
-            f"{root}: no mask is named after an image; a mask is {next(iter(groups[0].masks.values()))}, and an image "
-            f"{next(iter(groups[0].images))}. Rename the masks, or list each image with its mask in train.txt."
+            f"{root}: no mask is named after an image; a mask is {next(iter(unpaired[0].masks.values()))}, and an image "
+            f"{next(iter(unpaired[0].images))}. Rename the masks, or list each image with its mask in train.txt."
         )
     chosen = [_chosen_patterns(root, each, ending) for each in pairings]
     usual = Counter(pattern for patterns in chosen for pattern in patterns).most_common(1)[0][0]
     found: dict[str, list[Pair]] = {"train": [], "val": []}
     for each, patterns in zip(pairings, chosen):
-        pairs = each.pairs(patterns or [usual])
+        pairs = each.pairs(patterns)
         present = set(each.files.masks.values())
         labelled = [pair for pair in pairs if pair[1] in present]
         # Images may be unlabelled. But where masks are left over too, the names are at fault.

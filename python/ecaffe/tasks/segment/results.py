@@ -28,10 +28,12 @@ def _object_count(inside: Any) -> int:
     return int((nesting[0, :, 3] < 0).sum())
 
 
-def measured(labels: Labels, names: Sequence[str], areas: Sequence[int]) -> Row:
+def measured(labels: Labels, names: Sequence[str], areas: Sequence[int], void: int | None) -> Row:
     """Return each class's area in pixels, and its number of objects."""
     row: Row = {}
     for label, (name, area) in enumerate(zip(names, areas)):
+        if label == void:
+            continue
         own = name if names.count(name) == 1 else f"{name} ({label})"
         row[f"{own} area"] = area
         row[f"{own} objects"] = _object_count(labels == label) if area else 0

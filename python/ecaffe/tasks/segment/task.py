@@ -205,7 +205,7 @@ class Segment(Task[Segmentations, Labels, Segmenter]):
         model = predictor.model
         names = model.class_names(self.name) or [f"class {label}" for label in range(model.outputs)]
         areas = results.areas_of(found.labels, len(names))
-        measured = results.measured(found.labels, names, areas)
+        measured = results.measured(found.labels, names, areas, predictor.void)
         if not target:
             return {name: value for name, value in vars(found).items() if value is not None} | measured
 

@@ -30,8 +30,8 @@ from ecaffe.torch.training.feature_store import MOST_BYTES, MOST_PIXELS, as_half
 
 _MOST_OF_AN_IMAGE = 20_000
 _UPSAMPLED_AT_ONCE = 2**24  # values
-# These were chosen on spare images of four fields.
-_NATURAL_SHARES = 0.75  # 1 draws each class by its area, and 0 by its share of the sample
+# These were chosen on spare images of four fields, and on images held out of VOC 2007's training split.
+_NATURAL_SHARES = 0.5  # 1 draws each class by its area, and 0 by its share of the sample
 _GAIN = 0.2  # the deviation of the logarithm of a random contrast
 _OFFSET = 0.3  # the deviation of a random brightness, in deviations of the backbone's input
 
