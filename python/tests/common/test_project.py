@@ -13,7 +13,7 @@ import ecaffe
 ROOT = Path(__file__).parents[3]
 PACKAGE = Path(ecaffe.__file__).parent
 LEVELS = [
-    "arrays background errors hub records", "geometry", "equivalence files ranks",
+    "arrays background errors records", "geometry hub", "equivalence files ranks",
     "devices json_files onnx_runtime outputs", "images", "datasets", "tasks", "training", "caffe torch",
     "benchmark paper", "api", "__init__", "cli", "__main__",
 ]  # fmt: skip

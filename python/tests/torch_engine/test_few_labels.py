@@ -111,9 +111,10 @@ def test_thin_strokes_on_one_transparent_layer_are_enough(train):
     assert_labels_a_new_image()
 
 
+@pytest.mark.slow
 def test_the_export_takes_any_size(train):
     label(0)
-    train(output_stride=16)
+    train()
     assert "takes this one size" not in " ".join(ecaffe.export("run", None, "run.onnx").notes)
     assert_labels_a_new_image("run.onnx")
 

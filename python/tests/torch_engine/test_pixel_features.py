@@ -209,6 +209,14 @@ def test_a_image_that_is_too_small_for_the_backbone_is_continued_by_reflection()
     assert pixels(torch.randn(1, 3, 9, 14)).shape == (1, 2, 5, 7)
 
 
+def test_a_transformers_export_follows_the_images_size():
+    pixels = features(transformers.Dinov2Model(transformers.Dinov2Config(**TINY)).eval(), density=1, guide=False)
+    free = torch.export.Dim.DYNAMIC
+    program = torch.export.export(pixels, (torch.randn(1, 3, 60, 76),), dynamic_shapes=({2: free, 3: free},))
+    x = torch.randn(1, 3, 97, 126)
+    assert_same(program.module()(x), pixels(x), 1e-4)
+
+
 def test_it_compiles_to_one_graph_and_exports_to_onnx(tmp_path):
     model = transformers.Dinov2Model(transformers.Dinov2Config(**TINY, image_size=42)).eval()
     pixels, x = (

@@ -18,7 +18,7 @@ from ecaffe import images
 from ecaffe.datasets import shapes
 from ecaffe.torch.inference.net import Net
 from ecaffe.torch.pixel_features.last_map import backbone_of
-from ecaffe.torch.training import feature_store
+from ecaffe.torch.training import pixel_samples
 from ecaffe.training.run import Run
 
 
@@ -26,7 +26,7 @@ def test_a_head_on_a_real_frozen_backbone_learns_and_sees_each_image_once(here, 
     shapes.generate(shapes_data := here / "shapes", train=24, val=4, side=192)
     calls, feature_map = [], Net.feature_map
     monkeypatch.setattr(Net, "feature_map", lambda net, batch: calls.append(batch) or feature_map(net, batch))
-    monkeypatch.setattr(feature_store, "MOST_BYTES", 2**22)
+    monkeypatch.setattr(pixel_samples, "MOST_BYTES", 2**22)
     ecaffe.train("segment", shapes_data, "run", backbone="resnet18", freeze=True, steps=100, batch=512)
     assert len(calls) == 24
     assert 2**21 < sum(path.stat().st_size for path in Path("run/features").iterdir()) < 1.01 * 2**22

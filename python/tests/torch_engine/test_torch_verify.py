@@ -8,6 +8,7 @@ from torch import nn
 from torch.nn import functional
 
 from ecaffe.torch import densify, verify
+from ecaffe.torch.devices import float32_as
 from torch_nets import Calling, conv, noise, small
 
 
@@ -116,8 +117,7 @@ def test_a_wrong_mean_of_a_segmenter_fails():
     assert "from the mean over the shifted images" in verify(net, dense, x).summary()
 
 
-def test_it_compares_without_tf32_and_leaves_the_callers_setting(monkeypatch):
-    monkeypatch.setattr(torch.backends.cuda.matmul, "fp32_precision", "tf32")
+def test_it_compares_without_tf32_and_leaves_the_callers_setting():
     seen = set()
 
     class Watched(torch.nn.Conv2d):
@@ -128,5 +128,6 @@ def test_it_compares_without_tf32_and_leaves_the_callers_setting(monkeypatch):
     net = Watched(3, 2, 3, 2)
     dense = densify(net, 1)
     seen.clear()
-    assert verify(net, dense, torch.randn(1, 3, 12, 12)).ok
-    assert seen == {"ieee"} and torch.backends.cuda.matmul.fp32_precision == "tf32"
+    with float32_as("tf32"):
+        assert verify(net, dense, torch.randn(1, 3, 12, 12)).ok
+        assert seen == {"ieee"} and torch.backends.cuda.matmul.fp32_precision == "tf32"

@@ -47,8 +47,8 @@ def paired(root: Path, groups: Sequence[Files], ending: str | None = None) -> tu
     pairings = pairing.pair(groups)
     if unpaired := [each.files for each in pairings if not each.patterns]:
         raise Unpaired(
-            f"{root}: no mask is named after an image; a mask is {next(iter(unpaired[0].masks.values()))}, and an image "
-            f"{next(iter(unpaired[0].images))}. Rename the masks, or list each image with its mask in train.txt."
+            f"{root}: no mask is named after an image; a mask is {next(iter(unpaired[0].masks.values()))}, and an "
+            f"image {next(iter(unpaired[0].images))}. Rename the masks, or list each image with its mask in train.txt."
         )
     chosen = [_chosen_patterns(root, each, ending) for each in pairings]
     usual = Counter(pattern for patterns in chosen for pattern in patterns).most_common(1)[0][0]
