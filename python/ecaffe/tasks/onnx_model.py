@@ -23,6 +23,7 @@ class OnnxModel(ScaledModel):
         super().__init__(source, records, len(records[self.task]["classes"]), [])
         self._preprocess = images.Preprocessing.of(self)
         self.scale = json_files.checked(Scale, records["net"]["scale"])
+        self.stride = int(records["net"].get("stride", 1))
         _, self._bands, height, width = self._session.get_inputs()[0].shape
         if isinstance(height, int):
             self.scale = replace(self.scale, fixed=(height, width))

@@ -165,3 +165,9 @@ def test_images_are_prepared_as_the_graph_or_the_config_beside_it_says(here, fir
     wanted = torch.tensor(scale(STRIPES.astype(float))).permute(2, 0, 1).softmax(0)
     assert_close(predicted(path, STRIPES)[1], wanted.float())
     assert ecaffe.load(path).classes == ["red", "green", "blue"]
+
+
+def test_blended_tiles_start_on_the_nets_stride():
+    image = np.zeros((40, 1000, 3), np.uint8)
+    tiles = blended_tiles(lambda part: np.indices(part.shape[:2], np.float32)[1:] % 14, image, 224, stride=14)
+    assert_close(np.concatenate([scores[0, 0] for _, scores in tiles]), np.arange(1000) % 14)

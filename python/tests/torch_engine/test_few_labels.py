@@ -75,7 +75,9 @@ def test_every_class_is_among_the_first_pixels_and_no_void_one_is_chosen(areas, 
     assert len(set(chosen)) == len(chosen) == min(sum(areas), 20000)
 
 
-@pytest.mark.parametrize("scores, chosen", [((80, 80, 70), "a"), ((70, 80, 70), "b"), ((71, 71, 70), "c")])
+@pytest.mark.parametrize(
+    "scores, chosen", [((80, 80, 70), "a"), ((70, 80, 70), "b"), ((71, 71, 70), "c"), ((100, 100, 100), "a")]
+)
 def test_the_cheapest_of_the_best_is_taken(scores, chosen):
     assert pixel_classifier.cheapest_of_the_best(dict(zip("abc", scores))) == chosen
 

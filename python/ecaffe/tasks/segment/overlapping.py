@@ -45,10 +45,12 @@ class _Span:
         return self.stop - self.start - self.after
 
 
-def _spans(length: int, tile: int) -> list[_Span]:
+def _spans(length: int, tile: int, stride: int) -> list[_Span]:
     count = math.ceil(length / tile)
     margin = int(tile * _MARGIN)
-    edges = [index * length // count for index in range(count + 1)]
+    stride = stride if stride <= margin else 1
+    margin -= margin % stride
+    edges = [*(index * length // count // stride * stride for index in range(count)), length]
     spans = []
     for start, stop in itertools.pairwise(edges):
         before, after = margin * (start > 0), margin * (stop < length)
@@ -56,11 +58,14 @@ def _spans(length: int, tile: int) -> list[_Span]:
     return spans
 
 
-def blended_tiles(score: Callable[[ImageArray], Array], image: ImageArray, tile: int) -> Tiles:
-    """Only the overlaps wait in memory: a strip beside the tile, and one across the image."""
-    columns = _spans(image.shape[1], tile)
+def blended_tiles(score: Callable[[ImageArray], Array], image: ImageArray, tile: int, stride: int = 1) -> Tiles:
+    """Only the overlaps wait in memory: a strip beside the tile, and one across the image.
+
+    Tiles start on multiples of the net's `stride`, so that it meets each pixel as it would in the whole image.
+    """
+    columns = _spans(image.shape[1], tile, stride)
     from_above: dict[_Span, Array] = {}
-    for rows in _spans(image.shape[0], tile):
+    for rows in _spans(image.shape[0], tile, stride):
         from_left: Array | float = 0
         for cols in columns:
             weights = np.outer(rows.weights, cols.weights)

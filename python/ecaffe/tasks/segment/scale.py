@@ -67,6 +67,7 @@ class ScaledModel(Model):
     """A model that has no exact tiles, as each of its logits depends on the whole input."""
 
     scale: Scale
+    stride = 1
 
     @abstractmethod
     def logits(self, seen: ImageArray) -> Array:
@@ -95,7 +96,8 @@ class ScaledModel(Model):
         if side and side == tile:
             self.note(APPROXIMATE_TILES)
         whole = (slice(0, size[0]), slice(0, size[1]))
-        parts = blended_tiles(self._padded_logits, seen, side) if side else [(whole, self._padded_logits(seen))]
+        stride = 1 if self.scale.fixed else self.stride  # rounding could make a tile too large
+        parts = blended_tiles(self._padded_logits, seen, side, stride) if side else [(whole, self._padded_logits(seen))]
         for place, logits in parts:
             if size == own:
                 yield place, logits

@@ -33,6 +33,7 @@ class TorchModel(ScaledModel):
         super().__init__(source, net.description.records, net.description.outputs, [])
         self.net = net
         self.scale = net.description.scale
+        self.stride = net.description.stride
         self._precision = precision
         self._feature_maps: dict[bytes, torch.Tensor] = {}
         self._room = _CACHE_BYTES if keeps_feature_maps else 0

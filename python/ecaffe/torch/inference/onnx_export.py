@@ -42,7 +42,8 @@ def _example(net: Net, count: int, size: Size) -> torch.Tensor:
 def _metadata(net: Net) -> dict[str, str]:
     """Each record has its own key, as in Caffe's exports. 'ecaffe' has them all, for `OnnxModel`."""
     description = net.description
-    every = description.records | {"net": {"task": description.task, "scale": asdict(description.scale)}}
+    own = {"task": description.task, "scale": asdict(description.scale), "stride": description.stride}
+    every = description.records | {"net": own}
     return {name: json.dumps(record) for name, record in (description.records | {"ecaffe": every}).items()}
 
 

@@ -59,7 +59,7 @@ def _name_of(description: Description) -> str:
 
 def cheapest_of_the_best(scores: dict[str, float]) -> str:
     """The scores are in the order of CANDIDATES."""
-    expected = scores | {list(scores)[-1]: list(scores.values())[-1] + _USUAL_LEAD}
+    expected = scores | {list(scores)[-1]: min(list(scores.values())[-1] + _USUAL_LEAD, 100)}
     return next(name for name, score in expected.items() if score >= max(expected.values()) - _AS_GOOD)
 
 
