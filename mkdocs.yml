@@ -24,6 +24,7 @@ nav:
   - docs/onnx-segmenters.md
   - docs/your-own-data.md
   - docs/training.md
+  - docs/few-labels.md
   - docs/results.md
   - docs/performance.md
   - docs/paper.md

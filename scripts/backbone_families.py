@@ -159,8 +159,8 @@ def verdict(family: str) -> str:
         return "not built"
     except EcaffeError:
         return "refused"
-    last = theirs if torch.is_tensor(theirs) else [each for each in theirs if torch.is_tensor(each)][-1]
-    return "equal" if _holds(ours[0], last[0]) else "WRONG features"
+    branches = [theirs] if torch.is_tensor(theirs) else filter(torch.is_tensor, theirs)  # CrossViT has two
+    return "equal" if any(_holds(ours[0], branch[0]) for branch in branches) else "WRONG features"
 
 
 def main(names: list[str]) -> int:

@@ -92,8 +92,10 @@ def test_more_steps_train_on_and_keep_the_finished_weights(train):
         train(steps=7)
 
 
-def test_the_best_weights_are_those_of_the_best_validation(train, shapes_data):
-    train(steps=12, validate_every=2, hold_out=0.2, rate=0.003, batch=8)
+def test_the_best_weights_are_those_of_the_best_validation(train, shapes_data, request):
+    # Else the tiny Caffe net calls everything background throughout.
+    own = {"head": 8, "crop": 64, "class_weights": "0.1,1,1,1"} if "caffe" in request.node.callspec.id else {}
+    train(steps=12, validate_every=2, hold_out=0.2, rate=0.003, **own)
     run = Run("run")
     scores = {entry["step"]: entry["held_out"] for entry in run.history() if "held_out" in entry}
     (best,) = run.written("best").values()
