@@ -222,7 +222,8 @@ def _settle_named_values(data: Segmentations, census: Census, own: Classes, want
 def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted, census: Census) -> list[str]:
     seen = set(census.files)
     data.void = own.void if data.void is None else data.void
-    if data.void is None and (tagged := _tagged_void(census, own.names, wanted)) is not None:
+    tagged = _tagged_void(census, own.names, wanted)
+    if data.void is None and tagged is not None:
         data.void = tagged
         data.notes.append(f"Label {tagged} is void, as the masks' tags call it no data. Use --void for another.")
     if data.void is None and wanted.void == 0 and len(wanted.names) == len(own.names) + 1 and not own.is_numbered:
