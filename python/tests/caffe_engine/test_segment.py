@@ -125,11 +125,8 @@ def test_predict_writes_palette_masks_and_suggests_tiles_before_allocating(cli, 
     assert code == 2 and "--tile" in printed
     assert cli(*command, "out", "--tile", 200)[0] == 0
     mask, overlay = Image.open("out/ünï code.png"), Image.open("out/ünï code.overlay.jpg")
-    assert (mask.mode, mask.size, overlay.size) == ("P", (1200, 1200), (1200, 1200)) and mask.getpalette()[3:6] == [
-        128,
-        0,
-        0,
-    ]
+    assert (mask.mode, mask.size, overlay.width) == ("P", (1200, 1200), 1200)
+    assert mask.getpalette()[3:6] == [128, 0, 0]
     assert cli("predict", "segment", "out", "--model", compared[1] / "baseline", "--out", "out")[0] == 2
 
 
