@@ -78,7 +78,8 @@ def _has_a_role(name: str) -> bool:
 
 def _given(root: Path, name: str, kinds: dict[str, Kind]) -> Kind:
     """A flag names a kind, or a folder by its path from the set's or from each split's."""
-    in_splits = {(x.name.lower(), ""): inner for x in _split_folders(root) if (inner := lists.subfolder(x, name))}
+    looked_for = {(split.name.lower(), ""): lists.subfolder(split, name) for split in _split_folders(root)}
+    in_splits = {place: inner for place, inner in looked_for.items() if inner}
     named = next((kind for own, kind in kinds.items() if own.lower() == name.lower().rstrip("/")), in_splits)
     folder = lists.subfolder(root, name)
     return named or (_places_of(folder) if folder else {})

@@ -42,7 +42,10 @@ def _by_metadata(model: onnx.ModelProto) -> Preprocessing | None:
 def _first_arithmetic(model: onnx.ModelProto, constants: Mapping[str, Any], name: str) -> Any:
     """Return what the graph's first steps with constants make of 0 and of 1, in each channel."""
     values = np.array([[0.0] * 3, [1.0] * 3])
-    while len(readers := [node for node in model.graph.node if name in node.input]) == 1:
+    while True:
+        readers = [node for node in model.graph.node if name in node.input]
+        if len(readers) != 1:
+            break
         node = readers[0]
         if node.op_type in _ARITHMETIC:
             operands = [values if x == name else np.ravel(constants.get(x, ())) for x in node.input]
