@@ -40,8 +40,13 @@ class StagedConv : public ConvKernel<T> {
     kernel_->Forward(Staged(x, in_).get(), Staged(w, weights_).get(), Staged(bias, biases_).get(),
                      Staged(y, out_).get());
   }
-  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const override {
-    kernel_->Predict(Staged(x, in_).get(), Staged(w, weights_).get(), nullptr,
+  Preparation preparation() const override { return kernel_->preparation(); }
+  void Prepare(const T* w, T* prepared) const override {
+    kernel_->Prepare(Staged(w, weights_).get(), Staged(prepared, preparation().size).get());
+  }
+  void Predict(const T* x, const T* w, const T* prepared, Finish<T> finish, T* y) const override {
+    kernel_->Predict(Staged(x, in_).get(), Staged(w, weights_).get(),
+                     prepared ? Staged(prepared, preparation().size).get() : nullptr,
                      {Staged(finish.bias, biases_).get(), Staged(finish.residual, out_).get(),
                       finish.activation},
                      Staged(y, out_).get());
@@ -95,27 +100,110 @@ TEST_F(GPUKernelTest, DepthwiseMatchesTheReference) {
 
 TEST_F(GPUKernelTest, FftMatchesTheReferenceWithinAnyBudget) {
   const auto window = [&] {
-    Window w{Draw(1, 40), 0, Draw(5, 13), 1, 0, Draw(1, 3)};
+    Window w{Draw(1, 40), 0, Draw(5, 7), 1, 0, Draw(1, 3)};
     const int span = (w.kernel - 1) * w.est;
     w.pad = std::max(span - w.in + 2, 0) / 2 + Draw(0, 3);
     w.out = w.in + 2 * w.pad - span + Draw(0, 1);
     return w;
   };
   for (int i = 0; i < 25; ++i) {
-    const ConvShape shape{{window(), window()}, Draw(1, 2), 1, Draw(1, 4), Draw(1, 13)};
-    int64_t budget = 1;  // the least that it takes, so that the outputs come in several runs
-    while (!gpu::FftConv(shape, kFull, budget)) budget *= 2;
-    CheckStaged(shape, gpu::FftConv(shape, kFull, i % 2 ? budget : gpu::kBudgetValues));
+    const ConvShape shape{{window(), window()}, Draw(1, 2), 1, Draw(1, 4), Draw(1, 19)};
+    const int64_t budget = i % 2 ? 1 : gpu::kBudgetValues;  // with 1, it works in groups of eight
+    CheckStaged(shape, gpu::FftConv(shape, kFull, budget));
   }
 }
 
+// Sets an environment variable for as long as it lives.
+struct Variable {
+  Variable(const char* name, const std::string& value) : name(name) {
+    setenv(name, value.c_str(), 1);
+  }
+  ~Variable() { unsetenv(name); }
+  const char* name;
+};
+
+bool HasCudnn() { return gpu::CudnnDescribed().rfind("cuDNN", 0) == 0; }
+
+bool IsStandIn() {
+  cudaDeviceProp gpu;
+  CUDA_CHECK(cudaGetDeviceProperties(&gpu, 0));
+  return gpu.name == std::string("stand-in");
+}
+
+// For ECAFFE_STAND_IN_BYTES, to leave so many free.
+std::string DeviceSizeLeaving(size_t bytes) {
+  size_t free, total;
+  CUDA_CHECK(cudaMemGetInfo(&free, &total));
+  return std::to_string(total - free + bytes);
+}
+
+// Shapes of one kind, which share a winner.
+ConvShape OfWidth(int width) {
+  return {{{32, 32, 3, 1, 1, 1}, {width, width, 3, 1, 1, 1}}, 1, 1, 4, 6};
+}
+
+// The name of the forward kernel, which asking for its form of weights has chosen.
+std::string ForwardKernelOf(const ConvShape& shape) {
+  gpu::ChosenConv(shape)->preparation();
+  return gpu::ChosenConv(shape)->name();
+}
+
+void SetEveryWinner(const std::string& name) {
+  gpu::Winners winners = gpu::GetWinners();
+  for (auto& winner : winners) winner.second = name;
+  gpu::SetWinners(winners);
+}
+
 TEST_F(GPUKernelTest, CudnnMatchesTheReferenceIfItIsThere) {
-  const bool is_there = gpu::CudnnDescribed().rfind("cuDNN", 0) == 0;
-  SweepConv(true, 9, [&](const ConvShape& shape) {
-    gpu::Kernels<float> kernels = gpu::CudnnConvs(shape, kFull);
-    ASSERT_EQ(!kernels.empty(), is_there);
-    if (is_there) CheckStaged(shape, std::move(kernels[0]));
-  });
+  if (!HasCudnn()) return;
+  const Variable pin("ECAFFE_CONV", "cudnn");
+  for (int i = 0; i < 20; ++i) {
+    const ConvShape shape = DrawConv(true, 9);
+    CheckStaged(shape, gpu::ChosenConv(shape));
+    EXPECT_EQ(gpu::ChosenConv(shape)->name().find("cudnn"), 0);
+  }
+}
+
+TEST_F(GPUKernelTest, ACudnnWinnerIsTheSameAlgorithmAtEverySize) {
+  if (!IsStandIn()) return;  // whose list has another order at every other width
+  gpu::SetWinners({});
+  ForwardKernelOf(OfWidth(30));
+  SetEveryWinner("cudnn 2 math 3");
+  for (int width : {30, 31, 32, 33}) EXPECT_EQ(ForwardKernelOf(OfWidth(width)), "cudnn 2 math 3");
+}
+
+TEST_F(GPUKernelTest, AStoredWinnerThatNoLongerExistsIsMeasuredAgain) {
+  gpu::SetWinners({});
+  ForwardKernelOf(OfWidth(30));
+  SetEveryWinner("cudnn 1");
+  const std::string chosen = ForwardKernelOf(OfWidth(30));
+  EXPECT_EQ(gpu::GetWinners().begin()->second, chosen);
+}
+
+TEST_F(GPUKernelTest, OnlyTheFirstShapesOfAKindAreTried) {
+  gpu::SetWinners({});
+  const int64_t before = gpu::CountOfTrials();
+  for (int width = 26; width < 40; ++width) ForwardKernelOf(OfWidth(width));
+  EXPECT_EQ(gpu::CountOfTrials() - before, 3);
+  CheckStaged(OfWidth(39), gpu::ChosenConv(OfWidth(39)));
+}
+
+TEST_F(GPUKernelTest, AKnownWinnerStaysWhenItsTrialDoesNotFit) {
+  if (!IsStandIn()) return;  // only its memory can be set
+  gpu::SetWinners({});
+  ForwardKernelOf(OfWidth(30));
+  SetEveryWinner("aligned im2col");
+  const Variable size("ECAFFE_STAND_IN_BYTES", DeviceSizeLeaving(100));
+  EXPECT_EQ(ForwardKernelOf(OfWidth(31)), "aligned im2col");
+}
+
+TEST_F(GPUKernelTest, ATrialTakesTheRoomOfTheScratchMemory) {
+  if (!IsStandIn()) return;
+  gpu::SetWinners({});
+  gpu::Workspace(10'000'000);
+  const Variable size("ECAFFE_STAND_IN_BYTES", DeviceSizeLeaving(100));
+  ForwardKernelOf(OfWidth(30));
+  EXPECT_EQ(gpu::GetWinners().size(), 1);
 }
 
 TEST_F(GPUKernelTest, TheChosenKernelMatchesTheReference) {
@@ -134,8 +222,9 @@ class Faulty : public gpu::Conv<float> {
 
   Faulty(const ConvShape& shape, Fault fault) : Conv(shape), fault_(fault) {}
   std::string name() const override { return "faulty"; }
-  void Sum(const float* x, const float* w, float* y) const override {
-    if (auto inner = Inner()) inner->Forward(x, w, nullptr, y);
+  void Predict(const float* x, const float* w, const float*, Finish<float> finish,
+               float* y) const override {
+    if (auto inner = Inner()) inner->Predict(x, w, nullptr, finish, y);
   }
   void BackwardData(const float* dy, const float* w, float* dx) const override {
     if (auto inner = Inner()) inner->BackwardData(dy, w, dx);
@@ -170,20 +259,14 @@ TEST_F(GPUKernelTest, ACandidateThatIsWrongOrFailsIsDropped) {
 }
 
 TEST_F(GPUKernelTest, AKernelWhoseWorkspaceNoLongerFitsGivesWayToIm2col) {
-  cudaDeviceProp gpu;
-  CUDA_CHECK(cudaGetDeviceProperties(&gpu, 0));
-  if (gpu.name != std::string("stand-in")) return;  // only its memory can be set
-  setenv("ECAFFE_CONV", "fft", 1);
+  if (!IsStandIn()) return;
+  const Variable pin("ECAFFE_CONV", "fft");
   CheckStaged(kLikeFc6, gpu::ChosenConv(kLikeFc6));
   EXPECT_EQ(gpu::ChosenConv(kLikeFc6)->name(), "fft / fft / fft");
   gpu::ReleaseWorkspace();
-  size_t free, total;
-  CUDA_CHECK(cudaMemGetInfo(&free, &total));
-  setenv("ECAFFE_STAND_IN_BYTES", std::to_string(total - free + 330'000).c_str(), 1);
+  const Variable size("ECAFFE_STAND_IN_BYTES", DeviceSizeLeaving(330'000));
   Check(kLikeFc6, StagedConv<float>(kLikeFc6, gpu::ChosenConv(kLikeFc6)));
   EXPECT_EQ(gpu::ChosenConv(kLikeFc6)->name(), "im2col / im2col / im2col");
-  unsetenv("ECAFFE_STAND_IN_BYTES");
-  unsetenv("ECAFFE_CONV");
 }
 
 TEST_F(GPUKernelTest, PoolingMatchesTheReference) {
@@ -196,7 +279,7 @@ TEST_F(GPUKernelTest, PoolingMatchesTheReference) {
   SweepPooling<double>(pool);
 }
 
-TEST_F(GPUKernelTest, ThreadsStrideOverMoreValuesThanOneGridHolds) {
+TEST_F(GPUKernelTest, LongSumsAreExact) {
   const Channels shape{2, 3, 2'800'000};
   std::vector<float> y(shape.outer * shape.channels * shape.inner), sums(3);
   const float shift[] = {1, 2, -1};

@@ -23,6 +23,12 @@
 #define __syncthreads() \
   if (stand_in::StopsAtBarrier()) return
 
+inline float rsqrtf(float x) { return 1 / sqrtf(x); }
+inline void sincospif(float x, float* sine, float* cosine) {
+  *sine = sin(x * M_PI);
+  *cosine = cos(x * M_PI);
+}
+
 using std::abs;
 using std::signbit;
 template <typename A, typename B>

@@ -1,5 +1,6 @@
 // The calls of cuDNN that we make, on the CPU's kernels. They check sizes and pointers as cuDNN's
-// documentation says. The first algorithm of each list is not repeatable, and gives NaN.
+// documentation says. Algorithm 0 is not repeatable, and gives NaN. As in cuDNN, the order of the
+// others depends on the shape.
 #pragma once
 
 #include "caffe/kernels/conv.hpp"
@@ -10,7 +11,12 @@
 
 enum cudnnStatus_t { CUDNN_STATUS_SUCCESS, CUDNN_STATUS_BAD_PARAM };
 enum { CUDNN_TENSOR_NCHW, CUDNN_DATA_FLOAT, CUDNN_CROSS_CORRELATION };
-enum { CUDNN_FMA_MATH, CUDNN_DEFAULT_MATH };
+enum cudnnMathType_t {
+  CUDNN_DEFAULT_MATH,
+  CUDNN_TENSOR_OP_MATH,
+  CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION,
+  CUDNN_FMA_MATH,
+};
 enum { CUDNN_NON_DETERMINISTIC, CUDNN_DETERMINISTIC };
 
 using cudnnHandle_t = cudaStream_t*;
@@ -30,6 +36,7 @@ struct Algorithm {
   cudnnStatus_t status;
   size_t memory;
   int determinism;
+  cudnnMathType_t mathType;
 };
 
 template <typename T>
@@ -46,10 +53,17 @@ inline cudnnStatus_t SetTensor(Tensor* tensor, int, int, int n, int c, int h, in
   *tensor = {n, c, h, w};
   return CUDNN_STATUS_SUCCESS;
 }
-inline cudnnStatus_t List(cudnnHandle_t, Tensor*, Tensor*, Convolution*, Tensor*, int, int* count,
-                          Algorithm* found) {
-  *count = 2;
-  for (int i : {0, 1}) found[i] = {i, CUDNN_STATUS_SUCCESS, kCudnnWorkspace, i};
+inline cudnnStatus_t List(cudnnHandle_t, Tensor*, Tensor* second, Convolution*, Tensor* last, int,
+                          int* count, Algorithm* found) {
+  const auto add = [&](int algorithm, int determinism, cudnnMathType_t math) {
+    found[(*count)++] = {algorithm, CUDNN_STATUS_SUCCESS, kCudnnWorkspace, determinism, math};
+  };
+  const int parity = (second->w + last->w) % 2;
+  *count = 0;
+  add(0, CUDNN_NON_DETERMINISTIC, CUDNN_DEFAULT_MATH);
+  add(0, CUDNN_DETERMINISTIC, CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION);
+  add(1 + parity, CUDNN_DETERMINISTIC, CUDNN_TENSOR_OP_MATH);
+  add(2 - parity, CUDNN_DETERMINISTIC, CUDNN_TENSOR_OP_MATH);
   return CUDNN_STATUS_SUCCESS;
 }
 inline cudnnStatus_t Bytes(cudnnHandle_t, Tensor*, Tensor*, Convolution*, Tensor*, int,

@@ -139,7 +139,10 @@ cudaError_t cudaFree(void* pointer) {
   return cudaSuccess;
 }
 
-cudaError_t cudaMallocHost(void** pointer, size_t bytes) { return Give(pointer, malloc(bytes)); }
+// On a real device it costs as much as copying a megabyte, so a small one is a fault.
+cudaError_t cudaMallocHost(void** pointer, size_t bytes) {
+  return bytes < 1 << 16 ? Fail(cudaErrorInvalidValue) : Give(pointer, malloc(bytes));
+}
 
 cudaError_t cudaFreeHost(void* pointer) {
   free(pointer);

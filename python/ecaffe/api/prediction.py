@@ -15,7 +15,6 @@ from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.inference.predictor import Predictor, Runner
 from ecaffe.caffe.runtime import caffemodel
 from ecaffe.caffe.runtime.caffemodel import Weights
-from ecaffe.caffe.runtime.planned import WEIGHT_BUDGET
 from ecaffe.caffe.runtime.weights import image_channels
 from ecaffe.errors import EcaffeError
 from ecaffe.files import AnyPath
@@ -29,7 +28,7 @@ def _stamp(path: AnyPath) -> tuple[int, int] | None:
 
 
 def _made(
-    net: NetFile, stored: Weights, size: Size | None, precision: str, budget: int, content: Callable[[], bytes]
+    net: NetFile, stored: Weights, size: Size | None, precision: str, budget: int | None, content: Callable[[], bytes]
 ) -> Predictor:
     nodes = predicting_nodes(net, size, image_channels(graph.variants(net), stored))
     runner = Runner(net, nodes, stored, precision, budget)
@@ -39,7 +38,7 @@ def _made(
 
 
 def unpickled(
-    text: str, net_source: str, content: bytes, weights_source: str, precision: str, budget: int
+    text: str, net_source: str, content: bytes, weights_source: str, precision: str, budget: int | None
 ) -> Predictor:
     """Pickles name this function."""
     net = prototxt.parse(text, net_source)
@@ -48,7 +47,7 @@ def unpickled(
     return _made(net, stored, None, precision, budget, lambda: content)
 
 
-def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str, budget: int) -> Predictor:
+def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str, budget: int | None) -> Predictor:
     path = files.real(weights)
     stamp = _stamp(weights)
 
@@ -64,7 +63,7 @@ def _predictor(net: NetFile, weights: AnyPath, size: Size | None, precision: str
 
 
 def load_predictor(net: AnyPath, weights: AnyPath, precision: str, budget: int | None) -> Predictor:
-    return _predictor(prototxt.read(net), weights, None, precision, WEIGHT_BUDGET if budget is None else budget)
+    return _predictor(prototxt.read(net), weights, None, precision, budget)
 
 
 @verb(ForwardConfig)
@@ -76,4 +75,4 @@ def forward(config: ForwardConfig) -> dict[str, Array]:
     """
     described = prototxt.read(config.net)
     size = images.given(config.image, images.PixelScale.of(described)).shape
-    return _predictor(described, config.weights, (size[0], size[1]), "float32", WEIGHT_BUDGET)(config.image)
+    return _predictor(described, config.weights, (size[0], size[1]), "float32", None)(config.image)

@@ -29,7 +29,7 @@ from ecaffe.benchmark.workloads import RATE, WORKLOADS, Ours, Workload
 from ecaffe.caffe.graph.node import Node
 from ecaffe.caffe.inference.predictor import in_bfloat16
 from ecaffe.caffe.runtime import caffemodel, devices
-from ecaffe.errors import EcaffeError, did_you_mean, needing_extra
+from ecaffe.errors import CheckFailed, EcaffeError, did_you_mean, needing_extra
 from ecaffe.files import Progress, quietly
 from ecaffe.geometry import Size
 
@@ -191,6 +191,17 @@ def measure_reduced(workload: Workload, bench: Benchmark, plain: Row) -> Row:
     )  # fmt: skip
 
 
+def _rows(name: str, bench: Benchmark, reduces: bool, tenfold: bool) -> list[Row]:
+    if name in TORCH_WORKLOADS:
+        with needing_extra("bench", f"The row {name}"):
+            from ecaffe.benchmark import torch_engine
+        return [torch_engine.measure(TORCH_WORKLOADS[name], bench.quick, caffe.threads(), devices.current())]
+    workload = WORKLOADS[name]
+    with devices.rounding_to(bench.precision):
+        row = _measure(workload, bench, tenfold)
+    return [row, measure_reduced(workload, bench, row)] if reduces and workload.target("bfloat16") else [row]
+
+
 def bench(
     *, only: Sequence[str] = (), quick: bool = False, peers: bool = True, tenfold: bool = False,
     precision: str | None = None, progress: Progress = quietly,
@@ -243,14 +254,9 @@ def bench(
     chosen = list(only or ([*offline, *TORCH_WORKLOADS] if has_models and not quick else offline))
     for done, name in enumerate(chosen):
         progress("measuring", done, len(chosen))
-        if name in WORKLOADS:
-            with devices.rounding_to(result.precision):
-                result.rows.append(_measure(WORKLOADS[name], result, tenfold))
-            if reduces and WORKLOADS[name].target("bfloat16"):
-                result.rows.append(measure_reduced(WORKLOADS[name], result, result.rows[-1]))
-            continue
-        with needing_extra("bench", f"The row {name}"):
-            from ecaffe.benchmark import torch_engine
-        result.rows.append(torch_engine.measure(TORCH_WORKLOADS[name], quick, caffe.threads(), devices.current()))
+        try:
+            result.rows += _rows(name, result, reduces, tenfold)
+        except CheckFailed as error:
+            result.failures.append(str(error))
     progress("measuring", len(chosen), len(chosen))
     return result

@@ -54,3 +54,4 @@ class Benchmark:
     notes: list[str] = field(default_factory=list)
     memory_peak: float = 0  # GB/s, read and written
     precision: str = "float32"  # on a GPU
+    failures: list[str] = field(default_factory=list)  # for each row whose results differed, and that was not timed

@@ -14,6 +14,7 @@ from ecaffe.benchmark import timing
 from ecaffe.benchmark.results import Row
 from ecaffe.benchmark.torch_workloads import TorchWorkload
 from ecaffe.torch import densify
+from ecaffe.torch.devices import float32_as
 
 _RATE = 1e-12  # a real update, too small to change the arithmetic from one round to the next
 _LAST = " channels-last"
@@ -82,7 +83,11 @@ def measure(workload: TorchWorkload, quick: bool, threads: int, device: str) -> 
     if workload.model != "dinov2":
         names = ["ecaffe", f"ecaffe{_LAST}", "timm", f"timm{_LAST}"]
     runs = {name: _contender(workload, name, side, device) for name in names}
-    results, first = timing.first_runs(runs)
+    with float32_as("float32"):  # a GPU's TF32 would round the two sides apart
+        results, first = timing.first_runs(runs)
+    if device != "cpu":  # the first run has loaded other kernels than those that are timed
+        timing.first_runs(runs)
+        first = timing.first_runs(runs)[1]
     # BatchNorm on one image magnifies rounding, layer after layer.
     tolerance = timing.GRADIENT_TOLERANCE if workload.trains else timing.OUTPUT_TOLERANCE
     errors = [timing.compare(results["ecaffe"], results[name], f"{workload.name}, {name}", tolerance) for name in names]

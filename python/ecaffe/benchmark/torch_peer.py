@@ -9,6 +9,7 @@ from ecaffe.arrays import Array
 from ecaffe.caffe.graph.layers.joins import crop_offsets
 from ecaffe.caffe.graph.node import Node
 from ecaffe.caffe.runtime.weights import batch_norm_statistics
+from ecaffe.torch.devices import float32_as
 
 BFLOAT16 = torch.bfloat16
 
@@ -56,8 +57,7 @@ class TorchNet:
         self.layout = torch.channels_last if channels_last else torch.contiguous_format
         self.dtype = dtype
         self.device = device
-        self.is_mixed = precision == "bfloat16"
-        torch.backends.cudnn.allow_tf32 = precision != "float32"
+        self.precision = precision
         self.weights: dict[str, list[torch.Tensor]] = {}
         for node in (node for node in nodes if node.weights):
             arrays = batch_norm_statistics(weights[node.name]) if node.type == "BatchNorm" else weights[node.name]
@@ -122,7 +122,7 @@ class TorchNet:
     def __call__(self, image: torch.Tensor) -> torch.Tensor:
         last_reader = {blob: node for node in self.nodes for blob in node.bottoms}
         values = {self.nodes[0].input: image}
-        with torch.autocast(image.device.type, torch.bfloat16, enabled=self.is_mixed):
+        with torch.autocast(image.device.type, torch.bfloat16, enabled=self.precision == "bfloat16"):
             for index, node in enumerate(self.nodes):
                 inputs = [values.pop(blob) if last_reader[blob] is node else values[blob] for blob in node.bottoms]
                 values[node.tops[0]] = self._apply(index, *inputs)
@@ -148,7 +148,8 @@ def runner(net: TorchNet, image: Array, threads: int, backward: bool, rate: floa
         return [y.detach(), learned[0].grad]
 
     def run(fetches: bool = True) -> list[Array]:
-        found = results()
+        with float32_as(net.precision):
+            found = results()
         if x.is_cuda:
             torch.cuda.synchronize(x.device)
         return [tensor.float().cpu().numpy() for tensor in found if fetches]

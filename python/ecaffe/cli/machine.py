@@ -26,7 +26,7 @@ def _show_profile(row: "Row") -> None:
         sums = lines.setdefault((layer.name, layer.kernel) if layer.kernel else (f"all {layer.type}", ""), [0, 0, 0])
         sums[:] = [a + b for a, b in zip(sums, (layer.gflop, 1e3 * layer.forward, 1e3 * layer.backward))]
     print(f"\n{row.title}")
-    rows = [(*key, *(f"{value:.1f}" for value in sums)) for key, sums in lines.items()]
+    rows = [(*key, *(f"{value:.2f}" for value in sums)) for key, sums in lines.items()]
     show.table(("layer", "kernel", "GFLOP", "forward ms", "backward ms"), rows, text_columns=2)
 
 
@@ -48,6 +48,8 @@ def _show(result: "Benchmark") -> None:
         costs = f"{row.peak_bytes / 1e9:.2f}" if row.peak_bytes else "", f"{row.limit:.3g}" if row.limit else ""
         rows.append((row.title, size_text(row.size), _seconds(row.ours), *peer, target + missed, *costs))
     show.table(("work", "size", "seconds", "best peer", "its seconds", "speed", "target", "GB", "limit"), rows)
+    for failure in result.failures:
+        print(f"FAILED, and not timed: {failure}")
     seconds = {row.name: row.ours.seconds for row in result.rows}
     for name, paper in (("vgg16", f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})"), ("fcn8s", "")):
         if {name, f"{name}-dense"} <= seconds.keys():
@@ -64,14 +66,14 @@ def _show(result: "Benchmark") -> None:
             )
 
 
-def _bench(args: Arguments) -> None:
+def _bench(args: Arguments) -> int:
     result = call(ecaffe.bench, args)
-    if args.json:
-        return
-    _show(result)
-    if args.profile:
+    if not args.json:
+        _show(result)
+    if args.profile and not args.json:
         for row in result.rows:
             _show_profile(row)
+    return int(bool(result.failures))
 
 
 def _doctor(args: Arguments) -> int:

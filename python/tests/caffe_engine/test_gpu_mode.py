@@ -1,6 +1,5 @@
 """Whole jobs in GPU mode: on a card, or through scripts/gpu_stand_in.sh."""
 
-import gc
 from pathlib import Path
 
 import caffe
@@ -149,7 +148,6 @@ def test_the_memory_estimate_is_near_what_the_device_counts(here, stand_in, make
     last = graph.resolve(net).outputs[-1].name
     save(net.text() + layer("loss", "Reduction", last, "loss_weight: 1") * learns)
     Path("solver").write_text('net: "net.prototxt" type: "Adam" base_lr: 0 lr_policy: "fixed"')
-    gc.collect()
     free = caffe._caffe.free_gpu_bytes()
     held = caffe.AdamSolver("solver") if learns else caffe.Net("net.prototxt", caffe.TEST)
     held.step(1) if learns else held.forward()
@@ -158,7 +156,6 @@ def test_the_memory_estimate_is_near_what_the_device_counts(here, stand_in, make
 
 
 def test_the_memory_check_counts_what_others_hold(here, stand_in, monkeypatch):
-    gc.collect()
     used = devices.gpus()[0][0][1] - caffe._caffe.free_gpu_bytes()
     monkeypatch.setenv("ECAFFE_STAND_IN_BYTES", str(used + 10**8))
     nodes = graph.resolve(prototxt.read(save(data(1, 8, 1000, 1000) + layer("y", "TanH", "data")))).nodes

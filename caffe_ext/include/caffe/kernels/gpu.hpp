@@ -14,8 +14,10 @@ namespace caffe::kernels::gpu {
 
 // 256 MB of floats: some 2,700 columns of fc6, which is enough to keep cuBLAS busy.
 constexpr int64_t kTileValues = int64_t(1) << 26;
-// 512 MB for the FFT's transformed weights, and as much again for its tiles or for cuDNN.
+// 512 MB. The FFT and cuDNN may each take twice that of scratch memory.
 constexpr int64_t kBudgetValues = int64_t(1) << 27;
+
+enum class Pass { kForward, kData, kWeights };
 
 template <typename T>
 using Kernels = std::vector<std::unique_ptr<ConvKernel<T>>>;
@@ -25,14 +27,15 @@ template <typename T>
 std::unique_ptr<ConvKernel<T>> Im2colConv(const ConvShape& shape,
                                           Precision precision = Precision::kFull,
                                           int64_t tile_values = kTileValues);
-// The same on copies whose rows start on 32 bytes, as tensor cores like them.
+// The same on copies that are padded to multiples of 32 bytes, as tensor cores like them.
 std::unique_ptr<ConvKernel<float>> AlignedConv(const ConvShape& shape, Precision precision,
                                                int64_t tile_values = kTileValues);
 // These give null, or nothing, for a shape that they cannot do.
 std::unique_ptr<ConvKernel<float>> DirectConv(const ConvShape& shape);
 std::unique_ptr<ConvKernel<float>> FftConv(const ConvShape& shape, Precision precision,
                                            int64_t budget_values = kBudgetValues);
-Kernels<float> CudnnConvs(const ConvShape& shape, Precision precision);
+// Each does only that pass. Those that cuDNN expects to be fastest come first.
+Kernels<float> CudnnConvs(const ConvShape& shape, Precision precision, Pass pass);
 
 // "cuDNN 9.1.0"; or else why there is none, after "no cuDNN".
 std::string CudnnDescribed();
@@ -50,10 +53,22 @@ void FinishChannels(Channels shape, Finish<T> finish, T* y);
 template <typename T>
 void SumChannels(Channels shape, const T* x, T* sums);
 
-// A sum is taken in this many parts, each by one thread. AddUpLanes adds each sum's parts to it.
-constexpr int kLanes = 256;
+// Long sums are taken in parts, each by one thread, and the parts are then added in a fixed order.
+// They lie in the workspace, as sums x count().
 template <typename T>
-void AddUpLanes(int64_t count, const T* lanes, T* sums);
+class Lanes {
+ public:
+  Lanes(int64_t sums, int64_t terms);
+  int count() const { return count_; }
+  T* data() const { return data_; }
+  // totals[i] += the parts of sum `first` + i.
+  void AddTo(T* totals, int64_t first, int64_t count) const;
+
+ private:
+  int64_t sums_;
+  int count_;
+  T* data_;
+};
 
 // A BatchNorm with frozen statistics, its Scale and an activation. The arrays hold a value for each
 // channel, but for BatchNorm's one `count`.
@@ -68,21 +83,20 @@ void NormForward(Channels shape, FrozenNorm norm, float* x, float* kept);
 void NormBackward(Channels shape, FrozenNorm norm, const float* kept, float* dy, float* d_scale,
                   float* d_shift);
 
-// What all GPU kernels share: the finishing is a pass of its own.
+// What the GPU's convolution kernels share.
 template <typename T>
 class Conv : public ConvKernel<T> {
  public:
   explicit Conv(const ConvShape& shape) : s_(shape) {}
   void Forward(const T* x, const T* w, const T* bias, T* y) const final {
-    Predict(x, w, nullptr, {bias}, y);
-  }
-  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const final {
-    Sum(x, w, y);
-    FinishChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, finish, y);
+    this->Predict(x, w, nullptr, {bias}, y);
   }
 
  protected:
-  virtual void Sum(const T* x, const T* w, T* y) const = 0;
+  // For a kernel that cannot do so as it writes.
+  void FinishInOwnPass(Finish<T> finish, T* y) const {
+    FinishChannels<T>({s_.batch, s_.groups * s_.outputs, s_.out_area()}, finish, y);
+  }
 
   ConvShape s_;
 };

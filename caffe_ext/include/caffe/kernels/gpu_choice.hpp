@@ -1,5 +1,5 @@
 // Which convolution kernel runs on a GPU is measured there, for each pass and precision. A kernel
-// is first held against plain float32 im2col on the very shape, so a faulty one only costs time.
+// is first held against plain float32 im2col on real shapes, so a faulty one only costs time.
 #ifndef CAFFE_KERNELS_GPU_CHOICE_HPP_
 #define CAFFE_KERNELS_GPU_CHOICE_HPP_
 
@@ -8,8 +8,6 @@
 #include "caffe/kernels/gpu.hpp"
 
 namespace caffe::kernels::gpu {
-
-enum class Pass { kForward, kData, kWeights };
 
 // Of the calling thread's convolutions.
 Precision& CurrentPrecision();
@@ -26,6 +24,9 @@ std::unique_ptr<ConvKernel<float>> FastestRightOne(const ConvShape& shape, Preci
 using Winners = std::map<std::string, std::string>;
 Winners GetWinners();
 void SetWinners(const Winners& winners);
+
+// How many trials all threads have run.
+int64_t CountOfTrials();
 
 }  // namespace caffe::kernels::gpu
 

@@ -63,7 +63,7 @@ class PlannedConvLayer : public EConvLayer<float> {
 
  private:
   const kernels::ConvKernel<float>& KernelFor(const Blob<float>& input);
-  void ChooseKernel();
+  void PrepareWeightsFor(const kernels::ConvKernel<float>& kernel);
   const float* bias() const { return bias_term_ ? blobs_[1]->cpu_data() : nullptr; }
   const kernels::RowProduct* AsRowProduct();
   bool MayFuse() const;

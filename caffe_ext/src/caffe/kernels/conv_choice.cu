@@ -1,5 +1,5 @@
-// Keeps the choices. Pictures of many sizes would each pay for a race, so a winner stands for all
-// maps of about its area; it is checked on each real shape all the same.
+// Keeps the choices. Images of many sizes would each pay for a race, so a winner stands for all
+// feature maps of about its area, and only its first few shapes are checked.
 #include <cmath>
 #include <mutex>
 #include <sstream>
@@ -12,10 +12,15 @@ namespace {
 
 using SharedKernel = std::shared_ptr<const ConvKernel<float>>;
 
+constexpr int kCheckedShapes = 3;
+constexpr int kCudnnCandidates = 3;  // those after them can take seconds
+
 struct Choices {
   std::mutex busy;
   Winners winners;
-  std::map<std::pair<std::vector<int>, std::string>, SharedKernel> checked;  // by shape and pin
+  std::map<std::string, int> checks;  // that were passed, by kind and pin
+  std::map<std::pair<std::vector<int>, std::string>, SharedKernel> chosen;  // by shape and pin
+  int64_t trials = 0;
 };
 
 Choices& TheChoices() {
@@ -36,50 +41,70 @@ std::string KindOf(const ConvShape& s, Precision precision, Pass pass) {
   return kind.str();
 }
 
-Kernels<float> Candidates(const ConvShape& s, Precision precision) {
+bool StartsWith(const std::string& name, const std::string& start) {
+  return name.rfind(start, 0) == 0;
+}
+
+// Those whose names start so.
+Kernels<float> Candidates(const ConvShape& s, Precision precision, Pass pass,
+                          const std::string& start) {
   Kernels<float> all;
-  all.push_back(Im2colConv<float>(s, precision));
-  all.push_back(AlignedConv(s, precision));
-  if (auto kernel = DirectConv(s)) all.push_back(std::move(kernel));
-  if (auto kernel = FftConv(s, precision)) all.push_back(std::move(kernel));
+  const auto add = [&](std::unique_ptr<ConvKernel<float>> kernel) {
+    if (kernel && StartsWith(kernel->name(), start)) all.push_back(std::move(kernel));
+  };
+  add(Im2colConv<float>(s, precision));
+  add(AlignedConv(s, precision));
+  add(DirectConv(s));
+  add(FftConv(s, precision));
+  if (!start.empty() && !StartsWith(start, "cudnn")) return all;
+  const size_t most = all.size() + kCudnnCandidates;
   try {
-    for (auto& kernel : CudnnConvs(s, precision)) all.push_back(std::move(kernel));
+    for (auto& kernel : CudnnConvs(s, precision, pass)) {
+      if (all.size() < most) add(std::move(kernel));
+    }
   } catch (const Error& error) {
     LOG(WARNING) << "cuDNN is not tried: " << error.what();
   }
   return all;
 }
 
-// The fastest right one of those whose names start so; null if there is none.
-SharedKernel Race(const ConvShape& s, Precision precision, Pass pass, const std::string& prefix) {
-  if (prefix == "im2col" && precision == Precision::kFull) return Im2colConv<float>(s);
-  Kernels<float> named;
-  for (auto& kernel : Candidates(s, precision)) {
-    if (kernel->name().rfind(prefix, 0) == 0) named.push_back(std::move(kernel));
-  }
-  if (named.empty()) return nullptr;
-  SharedKernel fastest;
-  try {
-    fastest = FastestRightOne(s, precision, pass, std::move(named));
-  } catch (const Error& error) {
-    LOG(WARNING) << "No GPU kernel could be tried, so plain im2col runs: " << error.what();
-  }
-  ReleaseWorkspace();
+// The fastest right one; null if there is none. It throws if the trial does not fit in memory.
+SharedKernel Race(const ConvShape& s, Precision precision, Pass pass, Kernels<float> candidates) {
+  ReleaseWorkspace();  // to make room
+  ++TheChoices().trials;
+  SharedKernel fastest = FastestRightOne(s, precision, pass, std::move(candidates));
+  ReleaseWorkspace();  // a loser's may have been the largest
   return fastest;
 }
 
+// A stored run may name a kernel that this release does not have.
+bool IsKnown(const std::string& winner) {
+  return !winner.empty() && (!StartsWith(winner, "cudnn") || winner.find("math") != winner.npos);
+}
+
 SharedKernel Choose(const ConvShape& s, Precision precision, Pass pass, const std::string& pin) {
-  SharedKernel chosen;
-  if (!pin.empty()) {
-    chosen = Race(s, precision, pass, pin);
-    if (!chosen) chosen = Race(s, precision, pass, "im2col");
-  } else {
-    std::string& winner = TheChoices().winners[KindOf(s, precision, pass)];
-    chosen = Race(s, precision, pass, winner);
-    if (!chosen && !winner.empty()) chosen = Race(s, precision, pass, "im2col");
-    if (chosen && winner.empty()) winner = chosen->name();
+  const SharedKernel plain = Im2colConv<float>(s, precision);
+  if (pin == "im2col") return plain;
+  const std::string kind = KindOf(s, precision, pass);
+  const auto winner = TheChoices().winners.find(kind);
+  const bool has_winner =
+      pin.empty() && winner != TheChoices().winners.end() && IsKnown(winner->second);
+  const std::string start = has_winner ? winner->second : pin;
+  Kernels<float> candidates = Candidates(s, precision, pass, start);
+  if (candidates.empty()) return plain;
+  int& checks = TheChoices().checks[kind + pin];
+  if (checks >= kCheckedShapes && candidates.size() == 1) return std::move(candidates[0]);
+  try {
+    const SharedKernel fastest = Race(s, precision, pass, std::move(candidates));
+    if (!fastest) return plain;
+    ++checks;
+    if (pin.empty()) TheChoices().winners[kind] = fastest->name();
+    return fastest;
+  } catch (const Error& error) {
+    if (has_winner) return std::move(Candidates(s, precision, pass, start)[0]);
+    LOG(WARNING) << "No GPU kernel could be tried, so plain im2col runs: " << error.what();
+    return plain;
   }
-  return chosen ? chosen : Im2colConv<float>(s);
 }
 
 class Chosen : public ConvKernel<float> {
@@ -99,9 +124,13 @@ class Chosen : public ConvKernel<float> {
   void Forward(const float* x, const float* w, const float* bias, float* y) const override {
     Predict(x, w, nullptr, {bias}, y);
   }
-  void Predict(const float* x, const float* w, const float*, Finish<float> finish,
+  Preparation preparation() const override { return For(Pass::kForward)->preparation(); }
+  void Prepare(const float* w, float* prepared) const override {
+    For(Pass::kForward)->Prepare(w, prepared);
+  }
+  void Predict(const float* x, const float* w, const float* prepared, Finish<float> finish,
                float* y) const override {
-    With(Pass::kForward, [&](auto& kernel) { kernel.Predict(x, w, nullptr, finish, y); });
+    With(Pass::kForward, [&](auto& kernel) { kernel.Predict(x, w, prepared, finish, y); });
   }
   void BackwardData(const float* dy, const float* w, float* dx) const override {
     With(Pass::kData, [&](auto& kernel) { kernel.BackwardData(dy, w, dx); });
@@ -117,10 +146,11 @@ class Chosen : public ConvKernel<float> {
     for (const Window& w : {s_.rows, s_.cols}) {
       key.insert(key.end(), {w.in, w.out, w.kernel, w.stride, w.pad, w.est});
     }
-    return TheChoices().checked[{key, pin_}];
+    return TheChoices().chosen[{key, pin_}];
   }
 
   SharedKernel For(Pass pass) const {
+    if (s_.InPlane(s_.batch, 0) == 0 || s_.OutPlane(s_.batch, 0) == 0) return Im2colConv<float>(s_);
     const std::lock_guard<std::mutex> lock(TheChoices().busy);
     SharedKernel& kept = Kept(pass);
     if (!kept) kept = Choose(s_, precision_, pass, pin_);
@@ -131,17 +161,14 @@ class Chosen : public ConvKernel<float> {
   // A kernel asks for that before it writes anything.
   template <typename Run>
   void With(Pass pass, Run run) const {
-    if (s_.InPlane(s_.batch, 0) == 0 || s_.OutPlane(s_.batch, 0) == 0) {
-      return run(*Im2colConv<float>(s_));
-    }
     const SharedKernel kernel = For(pass);
     try {
       run(*kernel);
     } catch (const NoWorkspace&) {
-      run(*Im2colConv<float>(s_));
+      run(*Im2colConv<float>(s_, precision_));
       LOG(WARNING) << "The GPU kernel '" << kernel->name() << "' is dropped: memory is short.";
       const std::lock_guard<std::mutex> lock(TheChoices().busy);
-      Kept(pass) = Im2colConv<float>(s_);
+      Kept(pass) = Im2colConv<float>(s_, precision_);
     }
   }
 
@@ -169,7 +196,13 @@ Winners GetWinners() {
 void SetWinners(const Winners& winners) {
   const std::lock_guard<std::mutex> lock(TheChoices().busy);
   TheChoices().winners = winners;
-  TheChoices().checked.clear();
+  TheChoices().checks.clear();
+  TheChoices().chosen.clear();
+}
+
+int64_t CountOfTrials() {
+  const std::lock_guard<std::mutex> lock(TheChoices().busy);
+  return TheChoices().trials;
 }
 
 }  // namespace caffe::kernels::gpu

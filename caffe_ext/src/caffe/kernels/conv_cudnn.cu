@@ -3,6 +3,7 @@
 #include <dlfcn.h>
 
 #include <map>
+#include <mutex>
 
 #include "caffe/common.hpp"
 #include "caffe/kernels/gpu.hpp"
@@ -30,8 +31,6 @@
 
 namespace caffe::kernels::gpu {
 namespace {
-
-constexpr int kAlgorithmsTried = 3;  // of those that cuDNN expects to be fastest
 
 #ifdef CUDNN_IS_LOADED
 // From the system; or from NVIDIA's wheel, which the Python package has then loaded already.
@@ -76,9 +75,7 @@ struct Descriptors {
     if (conv) CUDNN_FUNCTION(cudnnDestroyConvolutionDescriptor)(conv);
   }
 
-  // On float arrays cuDNN offers TF32, or a conversion to half that overflows; so bfloat16 gets
-  // TF32.
-  void Describe(const ConvShape& s, Precision precision) {
+  void Describe(const ConvShape& s, cudnnMathType_t math) {
     CALL_CUDNN(cudnnCreateTensorDescriptor, &x);
     CALL_CUDNN(cudnnCreateTensorDescriptor, &y);
     CALL_CUDNN(cudnnCreateFilterDescriptor, &w);
@@ -92,8 +89,7 @@ struct Descriptors {
     CALL_CUDNN(cudnnSetConvolution2dDescriptor, conv, s.rows.pad, s.cols.pad, s.rows.stride,
                s.cols.stride, s.rows.est, s.cols.est, CUDNN_CROSS_CORRELATION, CUDNN_DATA_FLOAT);
     CALL_CUDNN(cudnnSetConvolutionGroupCount, conv, s.groups);
-    CALL_CUDNN(cudnnSetConvolutionMathType, conv,
-               precision == Precision::kFull ? CUDNN_FMA_MATH : CUDNN_DEFAULT_MATH);
+    CALL_CUDNN(cudnnSetConvolutionMathType, conv, math);
   }
 
   cudnnTensorDescriptor_t x = nullptr, y = nullptr;
@@ -101,92 +97,107 @@ struct Descriptors {
   cudnnConvolutionDescriptor_t conv = nullptr;
 };
 
-// The algorithm at this rank among those that repeat their results and fit the budget; or the last.
-// A list names each algorithm once for each math type.
+struct Algorithm {
+  int number;
+  cudnnMathType_t math;
+
+  bool operator==(const Algorithm& other) const {
+    return number == other.number && math == other.math;
+  }
+};
+
+constexpr int kMostAlgorithms = 32;  // a list names each once for each math type
+
+// Those that repeat their results and fit the budget. On float arrays cuDNN offers TF32, or a
+// conversion to half that overflows; so bfloat16 gets TF32.
 template <typename Found>
-auto Ranked(const Found* found, int count, int rank) {
-  std::vector<decltype(found->algo)> usable;
+std::vector<Algorithm> Usable(const Found* found, int count, Precision precision) {
+  std::vector<Algorithm> usable;
   for (const Found* one = found; one < found + count; ++one) {
     const bool is_usable = one->status == CUDNN_STATUS_SUCCESS &&
                            one->determinism == CUDNN_DETERMINISTIC &&
-                           one->memory <= kBudgetValues * sizeof(float);
-    const bool is_new = std::find(usable.begin(), usable.end(), one->algo) == usable.end();
-    if (is_usable && is_new) usable.push_back(one->algo);
+                           one->mathType != CUDNN_TENSOR_OP_MATH_ALLOW_CONVERSION &&
+                           one->memory <= 2 * kBudgetValues * sizeof(float);
+    const Algorithm algorithm{one->algo,
+                              precision == Precision::kFull ? CUDNN_FMA_MATH : one->mathType};
+    const bool is_new = std::find(usable.begin(), usable.end(), algorithm) == usable.end();
+    if (is_usable && is_new) usable.push_back(algorithm);
   }
-  CHECK(!usable.empty()) << "cuDNN has no repeatable algorithm for it";
-  return usable[std::min<size_t>(rank, usable.size() - 1)];
+  return usable;
 }
 
-// A pass looks for its algorithm when it first runs, which is in its trial.
+std::vector<Algorithm> AlgorithmsFor(const ConvShape& shape, Precision precision, Pass pass) {
+  Descriptors d;
+  d.Describe(shape, precision == Precision::kFull ? CUDNN_FMA_MATH : CUDNN_DEFAULT_MATH);
+  int count = 0;
+  if (pass == Pass::kForward) {
+    cudnnConvolutionFwdAlgoPerf_t found[kMostAlgorithms];
+    CALL_CUDNN(cudnnGetConvolutionForwardAlgorithm_v7, CudnnHandle(), d.x, d.w, d.conv, d.y,
+               kMostAlgorithms, &count, found);
+    return Usable(found, count, precision);
+  }
+  if (pass == Pass::kData) {
+    cudnnConvolutionBwdDataAlgoPerf_t found[kMostAlgorithms];
+    CALL_CUDNN(cudnnGetConvolutionBackwardDataAlgorithm_v7, CudnnHandle(), d.w, d.y, d.conv, d.x,
+               kMostAlgorithms, &count, found);
+    return Usable(found, count, precision);
+  }
+  cudnnConvolutionBwdFilterAlgoPerf_t found[kMostAlgorithms];
+  CALL_CUDNN(cudnnGetConvolutionBackwardFilterAlgorithm_v7, CudnnHandle(), d.x, d.y, d.conv, d.w,
+             kMostAlgorithms, &count, found);
+  return Usable(found, count, precision);
+}
+
+// One algorithm of one pass. Its name says which, so that a winner is the same at every size.
 class Cudnn : public Conv<float> {
  public:
-  Cudnn(const ConvShape& shape, std::shared_ptr<Descriptors> described, int rank)
-      : Conv(shape), d_(std::move(described)), rank_(rank) {}
-  std::string name() const override { return "cudnn " + std::to_string(rank_ + 1); }
+  Cudnn(const ConvShape& shape, Algorithm algorithm) : Conv(shape), algorithm_(algorithm) {
+    d_.Describe(shape, algorithm.math);
+  }
+  std::string name() const override {
+    return "cudnn " + std::to_string(algorithm_.number) + " math " +
+           std::to_string(algorithm_.math);
+  }
 
-  void Sum(const float* x, const float* w, float* y) const override {
-    if (!forward_.is_known) {
-      cudnnConvolutionFwdAlgoPerf_t found[kAsked];
-      int count = 0;
-      CALL_CUDNN(cudnnGetConvolutionForwardAlgorithm_v7, CudnnHandle(), d_->x, d_->w, d_->conv,
-                 d_->y, kAsked, &count, found);
-      forward_.algorithm = Ranked(found, count, rank_);
-      CALL_CUDNN(cudnnGetConvolutionForwardWorkspaceSize, CudnnHandle(), d_->x, d_->w, d_->conv,
-                 d_->y, forward_.algorithm, &forward_.bytes);
-      forward_.is_known = true;
-    }
-    const float one = 1, zero = 0;
-    CALL_CUDNN(cudnnConvolutionForward, CudnnHandle(), &one, d_->x, x, d_->w, w, d_->conv,
-               forward_.algorithm, Workspace(forward_.bytes), forward_.bytes, &zero, d_->y, y);
+  void Predict(const float* x, const float* w, const float*, Finish<float> finish,
+               float* y) const override {
+    const auto algorithm = cudnnConvolutionFwdAlgo_t(algorithm_.number);
+    std::call_once(sized_, [&] {
+      CALL_CUDNN(cudnnGetConvolutionForwardWorkspaceSize, CudnnHandle(), d_.x, d_.w, d_.conv, d_.y,
+                 algorithm, &bytes_);
+    });
+    CALL_CUDNN(cudnnConvolutionForward, CudnnHandle(), &kOne, d_.x, x, d_.w, w, d_.conv, algorithm,
+               Workspace(bytes_), bytes_, &kZero, d_.y, y);
+    FinishInOwnPass(finish, y);
   }
 
   void BackwardData(const float* dy, const float* w, float* dx) const override {
-    if (!data_.is_known) {
-      cudnnConvolutionBwdDataAlgoPerf_t found[kAsked];
-      int count = 0;
-      CALL_CUDNN(cudnnGetConvolutionBackwardDataAlgorithm_v7, CudnnHandle(), d_->w, d_->y, d_->conv,
-                 d_->x, kAsked, &count, found);
-      data_.algorithm = Ranked(found, count, rank_);
-      CALL_CUDNN(cudnnGetConvolutionBackwardDataWorkspaceSize, CudnnHandle(), d_->w, d_->y,
-                 d_->conv, d_->x, data_.algorithm, &data_.bytes);
-      data_.is_known = true;
-    }
-    const float one = 1, zero = 0;
-    CALL_CUDNN(cudnnConvolutionBackwardData, CudnnHandle(), &one, d_->w, w, d_->y, dy, d_->conv,
-               data_.algorithm, Workspace(data_.bytes), data_.bytes, &zero, d_->x, dx);
+    const auto algorithm = cudnnConvolutionBwdDataAlgo_t(algorithm_.number);
+    std::call_once(sized_, [&] {
+      CALL_CUDNN(cudnnGetConvolutionBackwardDataWorkspaceSize, CudnnHandle(), d_.w, d_.y, d_.conv,
+                 d_.x, algorithm, &bytes_);
+    });
+    CALL_CUDNN(cudnnConvolutionBackwardData, CudnnHandle(), &kOne, d_.w, w, d_.y, dy, d_.conv,
+               algorithm, Workspace(bytes_), bytes_, &kZero, d_.x, dx);
   }
 
   void BackwardWeights(const float* x, const float* dy, float* dw) const override {
-    if (!weights_.is_known) {
-      cudnnConvolutionBwdFilterAlgoPerf_t found[kAsked];
-      int count = 0;
-      CALL_CUDNN(cudnnGetConvolutionBackwardFilterAlgorithm_v7, CudnnHandle(), d_->x, d_->y,
-                 d_->conv, d_->w, kAsked, &count, found);
-      weights_.algorithm = Ranked(found, count, rank_);
-      CALL_CUDNN(cudnnGetConvolutionBackwardFilterWorkspaceSize, CudnnHandle(), d_->x, d_->y,
-                 d_->conv, d_->w, weights_.algorithm, &weights_.bytes);
-      weights_.is_known = true;
-    }
-    const float one = 1;
-    CALL_CUDNN(cudnnConvolutionBackwardFilter, CudnnHandle(), &one, d_->x, x, d_->y, dy, d_->conv,
-               weights_.algorithm, Workspace(weights_.bytes), weights_.bytes, &one, d_->w, dw);
+    const auto algorithm = cudnnConvolutionBwdFilterAlgo_t(algorithm_.number);
+    std::call_once(sized_, [&] {
+      CALL_CUDNN(cudnnGetConvolutionBackwardFilterWorkspaceSize, CudnnHandle(), d_.x, d_.y, d_.conv,
+                 d_.w, algorithm, &bytes_);
+    });
+    CALL_CUDNN(cudnnConvolutionBackwardFilter, CudnnHandle(), &kOne, d_.x, x, d_.y, dy, d_.conv,
+               algorithm, Workspace(bytes_), bytes_, &kOne, d_.w, dw);
   }
 
  private:
-  static constexpr int kAsked = 16;
+  static constexpr float kOne = 1, kZero = 0;
 
-  template <typename Algorithm>
-  struct Plan {
-    Algorithm algorithm;
-    size_t bytes = 0;
-    bool is_known = false;
-  };
-
-  std::shared_ptr<Descriptors> d_;
-  int rank_;
-  mutable Plan<cudnnConvolutionFwdAlgo_t> forward_;
-  mutable Plan<cudnnConvolutionBwdDataAlgo_t> data_;
-  mutable Plan<cudnnConvolutionBwdFilterAlgo_t> weights_;
+  Algorithm algorithm_;
+  Descriptors d_;
+  mutable std::once_flag sized_;
+  mutable size_t bytes_ = 0;  // of workspace
 };
 
 // cuDNN pads both ends alike, so it cannot do an overhang.
@@ -214,14 +225,12 @@ std::string CudnnDescribed() {
   return described;
 }
 
-Kernels<float> CudnnConvs(const ConvShape& shape, Precision precision) {
+Kernels<float> CudnnConvs(const ConvShape& shape, Precision precision, Pass pass) {
   Kernels<float> kernels;
   const bool is_there = CudnnDescribed().rfind("cuDNN", 0) == 0;
   if (!is_there || !IsPaddedEvenly(shape.rows) || !IsPaddedEvenly(shape.cols)) return kernels;
-  const auto described = std::make_shared<Descriptors>();
-  described->Describe(shape, precision);
-  for (int rank = 0; rank < kAlgorithmsTried; ++rank) {
-    kernels.push_back(std::make_unique<Cudnn>(shape, described, rank));
+  for (Algorithm algorithm : AlgorithmsFor(shape, precision, pass)) {
+    kernels.push_back(std::make_unique<Cudnn>(shape, algorithm));
   }
   return kernels;
 }
@@ -236,7 +245,7 @@ std::string CudnnDescribed() {
   return "no cuDNN: the build did not find its headers; scripts/build_cuda.sh fetches them";
 }
 
-Kernels<float> CudnnConvs(const ConvShape&, Precision) { return {}; }
+Kernels<float> CudnnConvs(const ConvShape&, Precision, Pass) { return {}; }
 
 }  // namespace caffe::kernels::gpu
 

@@ -1,266 +1,322 @@
-// Large kernels by a 2-D real DFT of tiles on each phase of the input. Every step but the copying
-// of tiles is a matrix product: a transform is one matrix over all the cells of a tile, and at each
-// frequency the channels are mixed by four real products. The gradients use the transposes.
-//
-// Tiles are laid out as cell x channel x tile, and spectra as part x frequency x channel x tile,
-// where the part is real or imaginary. The weights are transformed for a run of outputs at a time.
-#include <cmath>
-#include <map>
-#include <mutex>
-
+// Kernels of up to 7 x 7, such as fc6's, by the DFT of tiles. A tile of 14 x 14 inputs lies on one
+// phase of the feature map, and gives 8 x 8 outputs. With capitals for spectra, at each frequency
+//   Y = conj(W) X      dX = W^T dY      dW = conj(dY) X^T
+// Each of these is one real matrix product, with the real and imaginary parts side by side:
+//   W = [Wr Wi]        Y = [Yr Yi]      X = [Xr  Xi]
+//                                           [Xi -Xr]
+// Only X, the smallest, is stored twice. Its rows are channels and its columns are tiles, as Y's.
 #include "caffe/kernels/cublas.cuh"
+#include "caffe/kernels/finish.cuh"
 #include "caffe/kernels/gpu.hpp"
 #include "caffe/kernels/launch.cuh"
+#include "caffe/kernels/tile_dft.cuh"
 
 namespace caffe::kernels::gpu {
 namespace {
 
-constexpr int kSide = 16, kCells = kSide * kSide;
-constexpr int kAcross = kSide / 2 + 1;  // frequencies; the others are their conjugates
-constexpr int kFrequencies = kSide * kAcross, kPoints = 2 * kFrequencies;
-constexpr int kShortest = 5, kLongest = 13;  // kernels
+constexpr int kShortestKernel = 5, kLongestKernel = 7;
+constexpr int kOutputSide = kTileSide - kLongestKernel + 1;
+constexpr int kTileArea = kTileSide * kTileSide;
+constexpr int kDftThreads = 128;  // in a block; each needs many registers
 
-// The tiles along one axis. Number t lies on phase t % est.
+// The tiles along one axis. With eST 2, tiles 0, 1, 2 and 3 start at outputs 0, 1, 16 and 17.
 struct TiledAxis {
   constexpr explicit TiledAxis(const Window& window)
-      : w(window), outputs(kSide - w.kernel + 1), tiles(w.est * DivideUp(w.out, w.est * outputs)) {}
-
-  // The output cell at a place in a tile. Less the pad, it is the input cell there.
-  constexpr int Cell(int tile, int place) const {
-    return tile % w.est + (tile / w.est * outputs + place) * w.est;
+      : w(window), tiles(w.est * DivideUp(w.out, w.est * kOutputSide)) {}
+  constexpr int FirstOutput(int tile) const {
+    return tile % w.est + tile / w.est * kOutputSide * w.est;
   }
-  constexpr int TileOf(int cell) const { return cell / w.est / outputs * w.est + cell % w.est; }
-  constexpr int PlaceOf(int cell) const { return cell / w.est % outputs; }
 
   Window w;
-  int outputs, tiles;
+  int tiles;
 };
 
-struct Tiles {
+// One channel of one tile, in the input or in the output.
+struct TileView {
+  // The index in the blob, or -1 for a place outside the feature map.
+  constexpr int Index(int i, int j) const {
+    const int y = row + i * row_step, x = col + j * col_step;
+    return y >= 0 && y < height && x >= 0 && x < width ? (plane * height + y) * width + x : -1;
+  }
+
+  int plane, row, col, row_step, col_step, height, width;
+};
+
+// The tiles of a batch. They are worked on in groups, each from tile `first`.
+struct Tiling {
+  constexpr int64_t total() const { return int64_t(batch) * rows.tiles * cols.tiles; }
+
+  // A tile past the last one has no height.
+  constexpr TileView View(int tile, int channel, int channels, bool of_input) const {
+    const int across = (first + tile) % cols.tiles;
+    const int down = (first + tile) / cols.tiles % rows.tiles;
+    const int image = (first + tile) / cols.tiles / rows.tiles;
+    const Window &r = rows.w, &c = cols.w;
+    return {image * channels + channel,
+            rows.FirstOutput(down) - (of_input ? r.pad : 0),
+            cols.FirstOutput(across) - (of_input ? c.pad : 0),
+            r.est,
+            c.est,
+            image >= batch ? 0 : (of_input ? r.in : r.out),
+            of_input ? c.in : c.out};
+  }
+
   TiledAxis rows, cols;
-  int count;  // with the empty ones that align them
+  int batch, first = 0;
 };
 
-// Cuts tiles of x, of kSide cells a side; or else those of dy, which do not overlap.
-__global__ void CutTiles(int64_t count, Tiles t, int channels, bool of_input, const float* map,
-                         float* tiles) {
-  const int side = of_input ? kSide : t.cols.outputs;
-  const int height = of_input ? t.rows.w.in : t.rows.w.out;
-  const int width = of_input ? t.cols.w.in : t.cols.w.out;
+// For each frequency, a matrix of `height` x 2 `width`: the real parts, and then the imaginary.
+struct Spectra {
+  constexpr int64_t step() const { return int64_t(2) * height * width; }
+  constexpr int64_t size() const { return kFrequencies * step(); }
+  __device__ Complex Get(int frequency, int row, int col) const {
+    const float* real = data + frequency * step() + row * 2 * width + col;
+    return {real[0], real[width]};
+  }
+  __device__ void Set(int frequency, int row, int col, Complex value) const {
+    float* real = data + frequency * step() + row * 2 * width + col;
+    real[0] = value.real;
+    real[width] = value.imag;
+  }
+  Matrices<float> FromRow(int row = 0) const { return {data + row * 2 * width, 2 * width, step()}; }
+
+  float* data;
+  int height, width;
+};
+
+template <int kSide>
+__device__ Patch<kSide> ReadTile(TileView view, const float* blob) {
+  Patch<kSide> patch;
+  patch.ForEach([&](int i, int j, float& value) {
+    if (const int index = view.Index(i, j); index >= 0) value = blob[index];
+  });
+  return patch;
+}
+
+// Each of these six kernels has a thread for each row and column of its spectra.
+__global__ void TransformInputs(int64_t count, Tiling tiling, const float* x, Spectra spectra) {
   FOR_EACH_INDEX(index, count) {
-    const int tile = index % t.count, channel = index / t.count % channels;
-    const int place = index / t.count / channels, down = tile / t.cols.tiles;
-    const int row = t.rows.Cell(down, place / side) - of_input * t.rows.w.pad;
-    const int col = t.cols.Cell(tile % t.cols.tiles, place % side) - of_input * t.cols.w.pad;
-    const bool inside = down < t.rows.tiles && row >= 0 && row < height && col >= 0 && col < width;
-    tiles[index] = inside ? map[(int64_t(channel) * height + row) * width + col] : 0;
+    const int channels = spectra.height / 2;
+    const int channel = index / spectra.width, tile = index % spectra.width;
+    auto patch = ReadTile<kTileSide>(tiling.View(tile, channel, channels, true), x);
+    patch.Transform([&](int frequency, Complex value) {
+      spectra.Set(frequency, channel, tile, value);
+      spectra.Set(frequency, channels + channel, tile, {value.imag, -value.real});
+    });
   }
 }
 
-__global__ void JoinOutputs(int64_t count, Tiles t, int channels, const float* tiles, float* y) {
+// `tiles` is laid out as channel x place in the tile x tile.
+__global__ void RestoreInputs(int64_t count, Tiling tiling, Spectra spectra, float* tiles) {
   FOR_EACH_INDEX(index, count) {
-    const int col = index % t.cols.w.out, row = index / t.cols.w.out % t.rows.w.out;
-    const int channel = index / t.cols.w.out / t.rows.w.out;
-    const int64_t place = t.rows.PlaceOf(row) * t.cols.outputs + t.cols.PlaceOf(col);
-    const int tile = t.rows.TileOf(row) * t.cols.tiles + t.cols.TileOf(col);
-    y[index] = tiles[(place * channels + channel) * t.count + tile];
+    const int channel = index / spectra.width, tile = index % spectra.width;
+    if (tiling.first + tile >= tiling.total()) return;
+    Patch<kTileSide> patch;
+    patch.AddInverse([&](int frequency) {
+      const Complex of_real = spectra.Get(frequency, channel, tile);
+      const Complex of_imag = spectra.Get(frequency, spectra.height / 2 + channel, tile);
+      return Complex{of_real.real - of_imag.imag, of_real.imag + of_imag.real};
+    });
+    float* own = tiles + channel * kTileArea * tiling.total() + tiling.first + tile;
+    patch.ForEach([&](int i, int j, float v) { own[(i * kTileSide + j) * tiling.total()] = v; });
   }
 }
 
-// Each input cell adds up its places in the tiles that overlap there.
-__global__ void JoinInputs(int64_t count, Tiles t, int channels, const float* tiles, float* dx) {
+__global__ void TransformOutputs(int64_t count, Tiling tiling, int first, int channels,
+                                 const float* dy, Spectra spectra) {
   FOR_EACH_INDEX(index, count) {
-    const int col = index % t.cols.w.in + t.cols.w.pad;
-    const int row = index / t.cols.w.in % t.rows.w.in + t.rows.w.pad;
-    const int channel = index / t.cols.w.in / t.rows.w.in;
+    const int row = index / spectra.width, tile = index % spectra.width;
+    auto patch = ReadTile<kOutputSide>(tiling.View(tile, first + row, channels, false), dy);
+    patch.Transform([&](int frequency, Complex v) { spectra.Set(frequency, row, tile, v); });
+  }
+}
+
+__global__ void RestoreOutputs(int64_t count, Tiling tiling, int first, int channels,
+                               Spectra spectra, Finish<float> finish, float* y) {
+  FOR_EACH_INDEX(index, count) {
+    const int row = index / spectra.width, tile = index % spectra.width;
+    Patch<kOutputSide> patch;
+    patch.AddInverse([&](int frequency) { return spectra.Get(frequency, row, tile); });
+    const TileView view = tiling.View(tile, first + row, channels, false);
+    patch.ForEach([&](int i, int j, float sum) {
+      if (const int at = view.Index(i, j); at >= 0) y[at] = Finished(finish, sum, first + row, at);
+    });
+  }
+}
+
+__global__ void TransformFilters(int64_t count, int height, int width, const float* w,
+                                 Spectra spectra) {
+  FOR_EACH_INDEX(index, count) {
+    const int output = index / spectra.width, input = index % spectra.width;
+    auto patch = ReadTile<kLongestKernel>({index, 0, 0, 1, 1, height, width}, w);
+    patch.Transform([&](int frequency, Complex v) { spectra.Set(frequency, output, input, v); });
+  }
+}
+
+__global__ void RestoreFilters(int64_t count, int height, int width, Spectra spectra, float* dw) {
+  FOR_EACH_INDEX(index, count) {
+    const int output = index / spectra.width, input = index % spectra.width;
+    const TileView view{index, 0, 0, 1, 1, height, width};
+    auto patch = ReadTile<kLongestKernel>(view, dw);
+    patch.AddInverse([&](int frequency) { return spectra.Get(frequency, output, input); });
+    patch.ForEach([&](int i, int j, float sum) {
+      if (const int at = view.Index(i, j); at >= 0) dw[at] = sum;
+    });
+  }
+}
+
+// Calls visit(tile, place in it) for the one or two tiles that hold an input position.
+template <typename Visit>
+__device__ void ForEachTileAt(const TiledAxis& axis, int input, Visit visit) {
+  const int est = axis.w.est;
+  const int phase = (input + axis.w.pad) % est, along = (input + axis.w.pad) / est;
+  int tile = along / kOutputSide * est + phase;
+  for (int place = along % kOutputSide; tile >= 0 && place < kTileSide; place += kOutputSide) {
+    if (tile < axis.tiles) visit(tile, place);
+    tile -= est;
+  }
+}
+
+// A thread for each input position adds up the tiles that overlap there.
+__global__ void JoinInputTiles(int64_t count, Tiling tiling, Planes planes, Divisor channels,
+                               const float* tiles, float* dx) {
+  FOR_EACH_INDEX(index, count) {
+    const Planes::Position at = planes.Locate(index);
+    const auto [image, channel] = channels.Divide(at.plane);
+    const float* own = tiles + channel * kTileArea * tiling.total() +
+                       image * tiling.rows.tiles * tiling.cols.tiles;
     float sum = 0;
-    for (int down = t.rows.TileOf(row), u = t.rows.PlaceOf(row); down >= 0 && u < kSide;
-         down -= t.rows.w.est, u += t.rows.outputs) {
-      for (int across = t.cols.TileOf(col), v = t.cols.PlaceOf(col); across >= 0 && v < kSide;
-           across -= t.cols.w.est, v += t.cols.outputs) {
-        if (down >= t.rows.tiles || across >= t.cols.tiles) continue;
-        const int64_t place = u * kSide + v;
-        sum += tiles[(place * channels + channel) * t.count + down * t.cols.tiles + across];
-      }
-    }
+    ForEachTileAt(tiling.rows, at.row, [&](int down, int i) {
+      ForEachTileAt(tiling.cols, at.col, [&](int across, int j) {
+        sum += own[(i * kTileSide + j) * tiling.total() + down * tiling.cols.tiles + across];
+      });
+    });
     dx[index] = sum;
   }
 }
 
-// points x cells: the cosines, and then the sines times `sign`. The inverse is its transpose with
-// `is_inverse`, which counts the conjugates and divides by the size.
-std::vector<float> Dft(int height, int width, int sign, bool is_inverse) {
-  std::vector<float> matrix(kPoints * height * width);
-  for (int frequency = 0; frequency < kFrequencies; ++frequency) {
-    const int down = frequency / kAcross, across = frequency % kAcross;
-    const double scale = !is_inverse ? 1 : (across % (kSide / 2) ? 2.0 : 1.0) / kCells;
-    for (int cell = 0; cell < height * width; ++cell) {
-      const double angle = 2 * M_PI * (down * (cell / width) + across * (cell % width)) / kSide;
-      matrix[frequency * height * width + cell] = scale * std::cos(angle);
-      matrix[(kFrequencies + frequency) * height * width + cell] = scale * sign * std::sin(angle);
-    }
-  }
-  return matrix;
+// The size of the parts when `count` is split evenly into aligned parts of at most `most`.
+int EvenPart(int64_t count, int64_t most) {
+  const int64_t parts = DivideUp(count, std::max<int64_t>(most / kAligned, 1) * kAligned);
+  return RoundUp(DivideUp(count, parts), kAligned);
 }
-
-// Made once for each device, and kept.
-Matrices<const float> DftOnDevice(int height, int width, int sign, bool is_inverse) {
-  static std::mutex busy;
-  static auto& made = *new std::map<std::vector<int>, DeviceMemory>;
-  const std::lock_guard<std::mutex> lock(busy);
-  int device;
-  CUDA_CHECK(cudaGetDevice(&device));
-  DeviceMemory& kept = made[{device, height, width, sign, is_inverse}];
-  if (!kept) {
-    const std::vector<float> matrix = Dft(height, width, sign, is_inverse);
-    const size_t bytes = matrix.size() * sizeof(float);
-    DeviceMemory memory = Allocate(bytes);
-    CUDA_CHECK(cudaMemcpy(memory.get(), matrix.data(), bytes, cudaMemcpyHostToDevice));
-    kept = std::move(memory);
-  }
-  return {static_cast<const float*>(kept.get()), height * width};
-}
-
-// A complex matrix for each frequency.
-struct Spectra {
-  float* data;
-  int64_t rows, cols;
-
-  Matrices<float> Part(int part, bool transposed = false) const {
-    const Matrices<float> all{data + part * kFrequencies * rows * cols, cols, rows * cols};
-    return transposed ? all.Transposed() : all;
-  }
-  Matrices<float> Points() const { return {data, rows * cols}; }
-};
 
 class Fft : public Conv<float> {
  public:
-  Fft(const ConvShape& shape, Precision precision, Tiles tiles, int run)
-      : Conv(shape), one_{1, precision}, each_{kFrequencies, precision}, tiles_(tiles), run_(run) {}
+  // X gets one budget, and W and Y share another.
+  Fft(const ConvShape& shape, Precision precision, int64_t budget_values)
+      : Conv(shape),
+        gemms_{kFrequencies, precision},
+        tiling_{TiledAxis(shape.rows), TiledAxis(shape.cols), shape.batch},
+        tiles_at_once_(EvenPart(tiling_.total(), budget_values / (4 * kFrequencies) / s_.inputs)),
+        outputs_at_once_(EvenPart(
+            s_.outputs, budget_values / (2 * kFrequencies) / (s_.inputs + tiles_at_once_))) {}
   std::string name() const override { return "fft"; }
 
-  void Sum(const float* x, const float* w, float* y) const override {
-    const Buffers memory = Carve();
-    for (int n = 0; n < s_.batch; ++n) {
-      const Spectra inputs = InputSpectra(x, n, memory);
-      ForEachRun([&](int first, int count) {
-        const Spectra outputs{memory.outputs, count, tiles_.count};
-        Multiply(WeightSpectra(w, first, count, memory), false, inputs, false, 0, outputs);
-        const int cells = count * tiles_.count;
-        one_(tile_outputs(), cells, kPoints, 1, OutputDft().Transposed(), outputs.Points(), 0,
-             {memory.tiles, cells});
-        Launch(JoinOutputs, count * s_.out_area(), tiles_, count, memory.tiles,
-               y + s_.OutPlane(n, 0, first));
+  Preparation preparation() const override { return {"fft on a GPU", AllFilters(nullptr).size()}; }
+  void Prepare(const float* w, float* prepared) const override {
+    Transform(w, AllFilters(prepared));
+  }
+
+  void Predict(const float* x, const float* w, const float* prepared, Finish<float> finish,
+               float* y) const override {
+    const Buffers buffers = Reserve(0);
+    const Spectra kept = AllFilters(const_cast<float*>(prepared));
+    ForEachGroupOfTiles([&](Tiling tiling) {
+      Transform(tiling, x, buffers.inputs);
+      ForEachGroupOfOutputs(buffers, [&](int first, Spectra filters, Spectra outputs) {
+        if (!prepared) Transform(w + FilterOffset(first), filters);
+        gemms_(outputs.height, 2 * outputs.width, 2 * s_.inputs, 1,
+               prepared ? kept.FromRow(first) : filters.FromRow(), buffers.inputs.FromRow(), 0,
+               outputs.FromRow());
+        Launch<kDftThreads>(RestoreOutputs, outputs.height * outputs.width, tiling, first,
+                            s_.outputs, outputs, finish, y);
       });
-    }
+    });
   }
 
   void BackwardData(const float* dy, const float* w, float* dx) const override {
-    const Buffers memory = Carve();
-    const Spectra inputs{memory.inputs, s_.inputs, tiles_.count};
-    for (int n = 0; n < s_.batch; ++n) {
-      ForEachRun([&](int first, int count) {
-        Multiply(WeightSpectra(w, first, count, memory), true,
-                 GradientSpectra(dy, n, first, count, memory), false, first > 0, inputs);
+    const Buffers buffers = Reserve(s_.inputs * kTileArea * tiling_.total());
+    ForEachGroupOfTiles([&](Tiling tiling) {
+      ForEachGroupOfOutputs(buffers, [&](int first, Spectra filters, Spectra outputs) {
+        Transform(w + FilterOffset(first), filters);
+        Transform(tiling, first, dy, outputs);
+        const float beta = first == 0 ? 0 : 1;
+        gemms_(2 * s_.inputs, 2 * outputs.width, outputs.height, 1, filters.FromRow().Transposed(),
+               outputs.FromRow(), beta, buffers.inputs.FromRow());
       });
-      const int cells = s_.inputs * tiles_.count;
-      one_(kCells, cells, kPoints, 1, InputDft().Transposed(), inputs.Points(), 0,
-           {memory.tiles, cells});
-      Launch(JoinInputs, s_.InPlane(1, 0), tiles_, s_.inputs, memory.tiles, dx + s_.InPlane(n, 0));
-    }
+      Launch<kDftThreads>(RestoreInputs, s_.inputs * tiles_at_once_, tiling, buffers.inputs,
+                          buffers.rest);
+    });
+    Launch(JoinInputTiles, s_.InPlane(s_.batch, 0), tiling_, Planes(s_.rows.in, s_.cols.in),
+           Divisor(s_.inputs), buffers.rest, dx);
   }
 
   void BackwardWeights(const float* x, const float* dy, float* dw) const override {
-    const Buffers memory = Carve();
-    for (int n = 0; n < s_.batch; ++n) {
-      const Spectra inputs = InputSpectra(x, n, memory);
-      ForEachRun([&](int first, int count) {
-        const Spectra weights{memory.weights, count, s_.inputs};
-        Multiply(GradientSpectra(dy, n, first, count, memory), false, inputs, true, 0, weights);
-        one_(count * s_.inputs, s_.taps(), kPoints, 1, weights.Points().Transposed(), WeightDft(),
-             1, {dw + first * s_.inputs * s_.taps(), s_.taps()});
+    const Buffers buffers = Reserve(0);
+    ForEachGroupOfTiles([&](Tiling tiling) {
+      Transform(tiling, x, buffers.inputs);
+      ForEachGroupOfOutputs(buffers, [&](int first, Spectra filters, Spectra outputs) {
+        Transform(tiling, first, dy, outputs);
+        gemms_(outputs.height, 2 * s_.inputs, 2 * outputs.width, 1, outputs.FromRow(),
+               buffers.inputs.FromRow().Transposed(), 0, filters.FromRow());
+        Launch<kDftThreads>(RestoreFilters, filters.height * filters.width, s_.rows.kernel,
+                            s_.cols.kernel, filters, dw + FilterOffset(first));
       });
-    }
+    });
   }
 
  private:
   struct Buffers {
-    float *tiles, *inputs, *outputs, *weights;
+    Spectra inputs, filters, outputs;
+    float* rest;
   };
 
-  Buffers Carve() const {
-    const int64_t tiles = int64_t(kCells) * std::max(s_.inputs, run_) * tiles_.count;
-    const int64_t inputs = int64_t(kPoints) * s_.inputs * tiles_.count;
-    const int64_t outputs = int64_t(kPoints) * run_ * tiles_.count;
-    const int64_t weights = int64_t(kPoints) * run_ * s_.inputs;
-    float* all =
-        static_cast<float*>(Workspace((tiles + inputs + outputs + weights) * sizeof(float)));
-    return {all, all + tiles, all + tiles + inputs, all + tiles + inputs + outputs};
+  Buffers Reserve(int64_t further_values) const {
+    Spectra inputs{nullptr, 2 * s_.inputs, tiles_at_once_};
+    Spectra filters{nullptr, outputs_at_once_, s_.inputs};
+    Spectra outputs{nullptr, outputs_at_once_, tiles_at_once_};
+    const int64_t values = inputs.size() + filters.size() + outputs.size() + further_values;
+    inputs.data = static_cast<float*>(Workspace(values * sizeof(float)));
+    filters.data = inputs.data + inputs.size();
+    outputs.data = filters.data + filters.size();
+    return {inputs, filters, outputs, outputs.data + outputs.size()};
   }
 
+  Spectra AllFilters(float* data) const { return {data, s_.outputs, s_.inputs}; }
+  int64_t FilterOffset(int output) const { return output * s_.taps() * s_.inputs; }
+
   template <typename Visit>
-  void ForEachRun(Visit visit) const {
-    for (int first = 0; first < s_.outputs; first += run_) {
-      visit(first, std::min(run_, s_.outputs - first));
+  void ForEachGroupOfTiles(Visit visit) const {
+    for (Tiling group = tiling_; group.first < group.total(); group.first += tiles_at_once_) {
+      visit(group);
     }
   }
 
-  int tile_outputs() const { return tiles_.rows.outputs * tiles_.cols.outputs; }
-  Matrices<const float> InputDft() const { return DftOnDevice(kSide, kSide, -1, false); }
-  // Conjugated, as the layer correlates.
-  Matrices<const float> WeightDft() const {
-    return DftOnDevice(s_.rows.kernel, s_.cols.kernel, 1, false);
-  }
-  Matrices<const float> OutputDft() const {
-    return DftOnDevice(tiles_.rows.outputs, tiles_.cols.outputs, -1, true);
-  }
-
-  Spectra InputSpectra(const float* x, int n, const Buffers& memory) const {
-    const Spectra spectra{memory.inputs, s_.inputs, tiles_.count};
-    const int cells = s_.inputs * tiles_.count;
-    Launch(CutTiles, int64_t(kCells) * cells, tiles_, s_.inputs, true, x + s_.InPlane(n, 0),
-           memory.tiles);
-    one_(kPoints, cells, kCells, 1, InputDft(), {memory.tiles, cells}, 0, spectra.Points());
-    return spectra;
+  template <typename Visit>
+  void ForEachGroupOfOutputs(const Buffers& buffers, Visit visit) const {
+    for (int first = 0; first < s_.outputs; first += outputs_at_once_) {
+      const int count = std::min(outputs_at_once_, s_.outputs - first);
+      visit(first, Spectra{buffers.filters.data, count, s_.inputs},
+            Spectra{buffers.outputs.data, count, tiles_at_once_});
+    }
   }
 
-  Spectra GradientSpectra(const float* dy, int n, int first, int count,
-                          const Buffers& memory) const {
-    const Spectra spectra{memory.outputs, count, tiles_.count};
-    const int cells = count * tiles_.count;
-    Launch(CutTiles, int64_t(tile_outputs()) * cells, tiles_, count, false,
-           dy + s_.OutPlane(n, 0, first), memory.tiles);
-    one_(kPoints, cells, tile_outputs(), 1, OutputDft(), {memory.tiles, cells}, 0,
-         spectra.Points());
-    return spectra;
+  void Transform(const float* w, Spectra filters) const {
+    Launch<kDftThreads>(TransformFilters, filters.height * filters.width, s_.rows.kernel,
+                        s_.cols.kernel, w, filters);
+  }
+  void Transform(Tiling tiling, const float* x, Spectra inputs) const {
+    Launch<kDftThreads>(TransformInputs, s_.inputs * inputs.width, tiling, x, inputs);
+  }
+  void Transform(Tiling tiling, int first, const float* dy, Spectra outputs) const {
+    Launch<kDftThreads>(TransformOutputs, outputs.height * outputs.width, tiling, first, s_.outputs,
+                        dy, outputs);
   }
 
-  Spectra WeightSpectra(const float* w, int first, int count, const Buffers& memory) const {
-    const Spectra spectra{memory.weights, count, s_.inputs};
-    const Matrices<const float> filters{w + first * s_.inputs * s_.taps(), s_.taps()};
-    one_(kPoints, count * s_.inputs, s_.taps(), 1, WeightDft(), filters.Transposed(), 0,
-         spectra.Points());
-    return spectra;
-  }
-
-  // c = a * b + beta * c, where either factor may be its conjugate transpose.
-  void Multiply(Spectra a, bool a_is_adjoint, Spectra b, bool b_is_adjoint, float beta,
-                Spectra c) const {
-    const int depth = a_is_adjoint ? a.rows : a.cols;
-    const float a_sign = a_is_adjoint ? -1 : 1, b_sign = b_is_adjoint ? -1 : 1;
-    const auto add = [&](float sign, int of_a, int of_b, float kept, int of_c) {
-      each_(c.rows, c.cols, depth, sign, a.Part(of_a, a_is_adjoint), b.Part(of_b, b_is_adjoint),
-            kept, c.Part(of_c));
-    };
-    add(1, 0, 0, beta, 0);
-    add(-a_sign * b_sign, 1, 1, 1, 0);
-    add(b_sign, 0, 1, beta, 1);
-    add(a_sign, 1, 0, 1, 1);
-  }
-
-  Products<float> one_, each_;
-  Tiles tiles_;
-  int run_;  // of outputs
+  Products<float> gemms_;
+  Tiling tiling_;
+  int tiles_at_once_, outputs_at_once_;
 };
 
 }  // namespace
@@ -268,18 +324,10 @@ class Fft : public Conv<float> {
 std::unique_ptr<ConvKernel<float>> FftConv(const ConvShape& s, Precision precision,
                                            int64_t budget_values) {
   for (const Window& w : {s.rows, s.cols}) {
-    const bool fits = w.kernel >= kShortest && w.kernel <= kLongest && w.est <= 1 << 12;
+    const bool fits = w.kernel >= kShortestKernel && w.kernel <= kLongestKernel && w.est <= 1 << 12;
     if (!fits || w.stride > 1 || s.groups > 1) return nullptr;
   }
-  const TiledAxis rows(s.rows), cols(s.cols);
-  const int64_t tiles = RoundUp(int64_t(rows.tiles) * cols.tiles, kAligned);
-  // The inputs' spectra, the outputs' and the tiles each get a third of a budget.
-  const int64_t most_channels = budget_values / 3 / kPoints / tiles;
-  const int64_t most_outputs = std::min(most_channels, budget_values / kPoints / s.inputs);
-  if (s.inputs > most_channels || most_outputs < 1) return nullptr;
-  const int64_t even_share = DivideUp(s.outputs, DivideUp(s.outputs, most_outputs));
-  const int run = std::min({RoundUp(even_share, kAligned), most_outputs, int64_t(s.outputs)});
-  return std::make_unique<Fft>(s, precision, Tiles{rows, cols, int(tiles)}, run);
+  return std::make_unique<Fft>(s, precision, budget_values);
 }
 
 }  // namespace caffe::kernels::gpu

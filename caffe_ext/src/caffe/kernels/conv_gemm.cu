@@ -1,63 +1,95 @@
-// Convolution on cuBLAS: y = w * im2col(x), for one picture and a tile of its output cells at a
-// time. The columns are laid out as groups x inputs x taps x cells, and the groups are one batched
-// product. A 1x1 convolution needs no columns, unless they are to be aligned.
+// Convolution on cuBLAS: y = w * im2col(x), for one image and a tile of its output positions at a
+// time. The columns are laid out as groups x inputs x taps x positions, and the groups are one
+// batched product. A 1x1 convolution needs no columns, unless they are to be aligned.
 #include "caffe/kernels/cublas.cuh"
+#include "caffe/kernels/finish.cuh"
 #include "caffe/kernels/gpu.hpp"
 #include "caffe/kernels/launch.cuh"
+#include "caffe/kernels/taps.cuh"
 
 namespace caffe::kernels::gpu {
 namespace {
 
-// Some output cells, and the distance between the rows of their columns.
+// Some output positions. cuBLAS gets `padded` columns, of which those past the end are zero.
 struct Tile : Range {
-  int stride;
+  int padded;
 };
 
-// A thread for each channel and cell of the tile.
+// A thread for each channel and column.
 template <typename T>
-__global__ void Im2col(int64_t count, Windows s, Tile tile, const T* x, T* columns) {
+__global__ void Im2col(int64_t count, Windows s, Tile tile, Divisor padded, Divisor out_width,
+                       const T* __restrict__ x, T* __restrict__ columns) {
   FOR_EACH_INDEX(index, count) {
-    const int64_t channel = index / tile.size();
-    const int place = index % tile.size(), cell = tile.begin + place;
-    const int i = cell / s.cols.out, j = cell % s.cols.out;
+    const auto [channel, column] = padded.Divide(index);
+    const Divisor::Parts output = out_width.Divide(tile.begin + column);
+    const bool is_in_tile = column < tile.size();
     const T* plane = x + channel * s.in_area();
-    int64_t to = channel * s.taps() * tile.stride + place;
-    for (int u = 0; u < s.rows.kernel; ++u) {
-      for (int v = 0; v < s.cols.kernel; ++v, to += tile.stride) {
-        const int64_t row = s.rows.Input(i, u), col = s.cols.Input(j, v);
-        const bool inside = row >= 0 && row < s.rows.in && col >= 0 && col < s.cols.in;
-        columns[to] = inside ? plane[row * s.cols.in + col] : T(0);
+    T* taps = columns + channel * s.taps() * tile.padded + column;
+    WithCommonSizesUnrolled(s.rows.kernel, s.cols.kernel, [&](int height, int width) {
+      for (int u = 0; u < height; ++u) {
+        const int row = s.rows.Input(output.quotient, u);
+        for (int v = 0; v < width; ++v) {
+          const int col = s.cols.Input(output.remainder, v);
+          const bool inside = row >= 0 && row < s.rows.in && col >= 0 && col < s.cols.in;
+          const T value = is_in_tile && inside ? plane[row * s.cols.in + col] : T(0);
+          taps[int64_t(u * width + v) * tile.padded] = value;
+        }
       }
+    });
+  }
+}
+
+// A thread for each channel and input position from `first_row` on gathers what the tile owes it.
+template <typename T>
+__global__ void Col2im(int64_t count, Windows s, Tile tile, int first_row, Planes planes,
+                       Readers readers, const T* columns, T* dx) {
+  FOR_EACH_INDEX(index, count) {
+    const auto [channel, line, col] = planes.Locate(index);
+    const T* taps = columns + channel * s.taps() * tile.padded;
+    T& gradient = dx[(channel * s.rows.in + first_row + line) * s.cols.in + col];
+    T sum = gradient;
+    readers.ForEach(first_row + line, col, [&](int tap, int i, int j) {
+      const int column = i * s.cols.out + j - tile.begin;
+      if (column >= 0 && column < tile.size()) sum += taps[int64_t(tap) * tile.padded + column];
+    });
+    gradient = sum;
+  }
+}
+
+// These two have a thread for each column and each kRowsPerThread channels.
+constexpr int kRowsPerThread = 4;
+
+template <typename T>
+__global__ void PadRows(int64_t count, int channels, int area, Tile tile, Divisor padded,
+                        const T* __restrict__ maps, T* __restrict__ rows) {
+  FOR_EACH_INDEX(index, count) {
+    const auto [part, column] = padded.Divide(index);
+#pragma unroll
+    for (int k = 0; k < kRowsPerThread; ++k) {
+      const int channel = std::min(part * kRowsPerThread + k, channels - 1);
+      const T value = column < tile.size() ? maps[channel * area + tile.begin + column] : T(0);
+      rows[int64_t(channel) * tile.padded + column] = value;
     }
   }
 }
 
-// A thread for each channel and input cell in `rows` gathers what the tile's columns owe it.
 template <typename T>
-__global__ void Col2im(int64_t count, Windows s, Tile tile, Range rows, const T* columns, T* dx) {
+__global__ void FinishRows(int64_t count, int channels, int area, Tile tile, Divisor size,
+                           const T* rows, Finish<T> finish, T* y) {
   FOR_EACH_INDEX(index, count) {
-    const int64_t line = index / s.cols.in, channel = line / rows.size();
-    const int row = rows.begin + line % rows.size(), col = index % s.cols.in;
-    T sum = 0;
-    for (int u = 0; u < s.rows.kernel; ++u) {
-      const int i = s.rows.Reader(row, u);
-      for (int v = 0; i >= 0 && v < s.cols.kernel; ++v) {
-        const int j = s.cols.Reader(col, v), cell = i * s.cols.out + j;
-        if (j < 0 || cell < tile.begin || cell >= tile.end) continue;
-        const int64_t tap = channel * s.taps() + u * s.cols.kernel + v;
-        sum += columns[tap * tile.stride + cell - tile.begin];
-      }
+    const auto [part, column] = size.Divide(index);
+    T sums[kRowsPerThread];
+#pragma unroll
+    for (int k = 0; k < kRowsPerThread; ++k) {
+      const int channel = std::min(part * kRowsPerThread + k, channels - 1);
+      const T sum = rows[int64_t(channel) * tile.padded + column];
+      sums[k] = BeforeActivation(finish, sum, channel, channel * area + tile.begin + column);
     }
-    dx[(channel * s.rows.in + row) * s.cols.in + col] += sum;
-  }
-}
-
-template <typename T>
-__global__ void CopyRows(int64_t count, int length, const T* from, int64_t from_stride, T* to,
-                         int64_t to_stride) {
-  FOR_EACH_INDEX(index, count) {
-    const int64_t row = index / length, col = index % length;
-    to[row * to_stride + col] = from[row * from_stride + col];
+#pragma unroll
+    for (int k = 0; k < kRowsPerThread; ++k) {
+      const int channel = std::min(part * kRowsPerThread + k, channels - 1);
+      y[channel * area + tile.begin + column] = Activated(finish.activation, sums[k]);
+    }
   }
 }
 
@@ -66,44 +98,51 @@ class CublasConv : public Conv<T> {
  public:
   CublasConv(const ConvShape& shape, Precision precision, int64_t tile_values, bool aligns)
       : Conv<T>(shape),
-        products_{shape.groups, precision},
+        gemms_{shape.groups, precision},
         depth_(shape.inputs * shape.taps()),
         aligns_(aligns),
-        is_direct_(IsIdentity(shape.rows) && IsIdentity(shape.cols) && !aligns),
-        tile_cells_(is_direct_ ? shape.out_area()
-                               : std::clamp<int64_t>(tile_values / (shape.groups * depth_), 1,
-                                                     shape.out_area())) {}
+        is_pointwise_(IsIdentity(shape.rows) && IsIdentity(shape.cols)),
+        is_direct_(is_pointwise_ && !aligns),
+        most_columns_(is_direct_ ? shape.out_area() : tile_values / (shape.groups * depth_)) {}
   std::string name() const override { return aligns_ ? "aligned im2col" : "im2col"; }
 
-  void Sum(const T* x, const T* w, T* y) const override {
+  void Predict(const T* x, const T* w, const T*, Finish<T> finish, T* y) const override {
     ForEachTile([&](int n, Tile tile, T* scratch) {
-      const Matrices<T> result = InPlace(y, n, tile);
-      const Matrices<T> sums = aligns_ ? AlignedOutputs(tile, scratch) : result;
-      products_(s_.outputs, tile.size(), depth_, 1, Weights(w), Columns(x, n, tile, scratch), 0,
-                sums);
-      if (aligns_) CopyOutputs(tile, sums, result);
+      const Matrices<T> sums = aligns_ ? AlignedOutputs(tile, scratch) : InPlace(y, n, tile);
+      gemms_(s_.outputs, tile.padded, depth_, 1, Weights(w), Columns(x, n, tile, scratch), 0, sums);
+      if (!aligns_) return;
+      const int channels = s_.groups * s_.outputs;
+      Launch(FinishRows<T>, DivideUp(channels, kRowsPerThread) * tile.size(), channels,
+             s_.out_area(), tile, tile.size(), sums.data, finish.From(0, s_.OutPlane(n, 0)),
+             y + s_.OutPlane(n, 0));
     });
+    if (!aligns_) this->FinishInOwnPass(finish, y);
   }
 
   void BackwardData(const T* dy, const T* w, T* dx) const override {
-    if (!is_direct_)
+    if (!is_pointwise_) {
       CUDA_CHECK(cudaMemsetAsync(dx, 0, s_.InPlane(s_.batch, 0) * sizeof(T), Stream()));
+    }
     ForEachTile([&](int n, Tile tile, T* scratch) {
-      T* picture = dx + s_.InPlane(n, 0);
-      T* columns = is_direct_ ? picture : scratch;
-      products_(depth_, tile.size(), s_.outputs, 1, Weights(w).Transposed(),
-                Gradients(dy, n, tile, scratch), 0, {columns, tile.stride, depth_ * tile.stride});
+      T* image = dx + s_.InPlane(n, 0);
+      T* columns = is_direct_ ? image : scratch;
+      gemms_(depth_, tile.padded, s_.outputs, 1, Weights(w).Transposed(),
+             Gradients(dy, n, tile, scratch), 0, {columns, tile.padded, depth_ * tile.padded});
       if (is_direct_) return;
+      if (is_pointwise_) {
+        return Launch(FinishRows<T>, DivideUp(channels(), kRowsPerThread) * tile.size(), channels(),
+                      s_.in_area(), tile, tile.size(), columns, Finish<T>(), image);
+      }
       const Range rows = RowsRead(tile);
-      Launch(Col2im<T>, channels() * rows.size() * s_.cols.in, Windows(s_), tile, rows, columns,
-             picture);
+      Launch(Col2im<T>, channels() * rows.size() * s_.cols.in, Windows(s_), tile, rows.begin,
+             Planes(rows.size(), s_.cols.in), Readers(s_), columns, image);
     });
   }
 
   void BackwardWeights(const T* x, const T* dy, T* dw) const override {
     ForEachTile([&](int n, Tile tile, T* scratch) {
-      products_(s_.outputs, depth_, tile.size(), 1, Gradients(dy, n, tile, scratch),
-                Columns(x, n, tile, scratch).Transposed(), 1, Weights(dw));
+      gemms_(s_.outputs, depth_, tile.padded, 1, Gradients(dy, n, tile, scratch),
+             Columns(x, n, tile, scratch).Transposed(), 1, Weights(dw));
     });
   }
 
@@ -114,28 +153,30 @@ class CublasConv : public Conv<T> {
     return w.kernel == 1 && w.stride == 1 && w.pad == 0 && w.in == w.out;
   }
   int64_t channels() const { return int64_t(s_.groups) * s_.inputs; }
-  int StrideFor(int64_t cells) const { return RoundUp(cells, aligns_ ? kAligned : 1); }
+  int Padded(int64_t columns) const { return RoundUp(columns, aligns_ ? kAligned : 1); }
 
-  // For the columns and, behind them, the aligned outputs. It may lower `cells`.
-  T* ScratchFor(int64_t& cells) const {
-    const int64_t rows = s_.groups * (depth_ + aligns_ * s_.outputs);
-    for (;; cells /= 2) {
+  // For the columns and, behind them, the aligned outputs. It may lower `columns`.
+  T* ScratchFor(int64_t& columns) const {
+    const int64_t rows = s_.groups * (depth_ + (aligns_ ? s_.outputs : 0));
+    for (;; columns /= 2) {
       try {
-        return static_cast<T*>(Workspace(rows * StrideFor(cells) * sizeof(T)));
+        return static_cast<T*>(Workspace(rows * Padded(columns) * sizeof(T)));
       } catch (const NoWorkspace&) {
-        if (cells == 1) throw;
+        if (columns == 1) throw;
       }
     }
   }
 
   template <typename Visit>
   void ForEachTile(Visit visit) const {
-    int64_t cells = tile_cells_;
-    T* scratch = is_direct_ ? nullptr : ScratchFor(cells);
+    if (s_.out_area() == 0) return;
+    const int64_t tiles = DivideUp(s_.out_area(), std::max<int64_t>(most_columns_, 1));
+    int64_t columns = DivideUp(s_.out_area(), tiles);
+    T* scratch = is_direct_ ? nullptr : ScratchFor(columns);
     for (int n = 0; n < s_.batch; ++n) {
-      for (int64_t first = 0; first < s_.out_area(); first += cells) {
-        const Range range{int(first), int(std::min(first + cells, s_.out_area()))};
-        visit(n, Tile{range, StrideFor(range.size())}, scratch);
+      for (int64_t first = 0; first < s_.out_area(); first += columns) {
+        const Range range{int(first), int(std::min(first + columns, s_.out_area()))};
+        visit(n, Tile{range, Padded(range.size())}, scratch);
       }
     }
   }
@@ -155,30 +196,34 @@ class CublasConv : public Conv<T> {
     return {y + s_.OutPlane(n, 0) + tile.begin, s_.out_area(), s_.OutPlane(0, 1)};
   }
   Matrices<T> AlignedOutputs(Tile tile, T* scratch) const {
-    return {scratch + s_.groups * depth_ * tile.stride, tile.stride,
-            int64_t(s_.outputs) * tile.stride};
+    return {scratch + s_.groups * depth_ * tile.padded, tile.padded,
+            int64_t(s_.outputs) * tile.padded};
   }
-  void CopyOutputs(Tile tile, Matrices<const T> from, Matrices<T> to) const {
-    Launch(CopyRows<T>, int64_t(s_.groups) * s_.outputs * tile.size(), tile.size(), from.data,
-           from.row_stride, to.data, to.row_stride);
+  void Pad(int channels, Tile tile, const T* maps, T* rows) const {
+    Launch(PadRows<T>, DivideUp(channels, kRowsPerThread) * tile.padded, channels, s_.out_area(),
+           tile, tile.padded, maps, rows);
   }
   Matrices<const T> Gradients(const T* dy, int n, Tile tile, T* scratch) const {
     if (!aligns_) return InPlace(dy, n, tile);
-    CopyOutputs(tile, InPlace(dy, n, tile), AlignedOutputs(tile, scratch));
+    Pad(s_.groups * s_.outputs, tile, dy + s_.OutPlane(n, 0), AlignedOutputs(tile, scratch).data);
     return AlignedOutputs(tile, scratch);
   }
   Matrices<const T> Columns(const T* x, int n, Tile tile, T* scratch) const {
-    const T* picture = x + s_.InPlane(n, 0);
-    if (!is_direct_) {
-      Launch(Im2col<T>, channels() * tile.size(), Windows(s_), tile, picture, scratch);
+    const T* image = x + s_.InPlane(n, 0);
+    if (!is_pointwise_) {
+      Launch(Im2col<T>, channels() * tile.padded, Windows(s_), tile, tile.padded, s_.cols.out,
+             image, scratch);
+    } else if (aligns_) {
+      Pad(channels(), tile, image, scratch);
     }
-    return {is_direct_ ? picture : scratch, tile.stride, depth_ * tile.stride};
+    return {is_direct_ ? image : scratch, tile.padded, depth_ * tile.padded};
   }
 
-  Products<T> products_;
+  Products<T> gemms_;
   int64_t depth_;  // the rows of one group's columns
-  bool aligns_, is_direct_;
-  int64_t tile_cells_;
+  bool aligns_, is_pointwise_;
+  bool is_direct_;  // cuBLAS reads the input itself
+  int64_t most_columns_;
 };
 
 }  // namespace

@@ -11,12 +11,12 @@ namespace {
 
 constexpr int kMostTimings = 5;
 constexpr double kEnoughSeconds = 2e-3;
-constexpr int kComparers = 4096;  // threads
+constexpr int kComparers = 1 << 15;  // threads
 
 // From -1 to 1, by SplitMix64.
 __global__ void FillRandomly(int64_t count, uint64_t seed, float* values) {
   FOR_EACH_INDEX(index, count) {
-    uint64_t bits = (index + (seed << 40)) * 0x9e3779b97f4a7c15;
+    uint64_t bits = (uint64_t(index) + (seed << 40)) * 0x9e3779b97f4a7c15;
     bits = (bits ^ bits >> 30) * 0xbf58476d1ce4e5b9;
     bits = (bits ^ bits >> 27) * 0x94d049bb133111eb;
     values[index] = float(bits >> 40) / (1 << 23) - 1;
@@ -132,6 +132,10 @@ std::unique_ptr<ConvKernel<float>> FastestRightOne(const ConvShape& shape, Preci
       const double error = trial.ErrorOf(*candidate);
       CHECK(error <= Tolerance(precision)) << "it differs from plain im2col by " << error;
       const double seconds = candidates.size() > 1 ? trial.SecondsOf(*candidate) : 0;
+      VLOG(1) << "The GPU kernel '" << candidate->name() << "' takes " << seconds * 1e3
+              << " ms for pass " << int(pass) << " of " << shape.groups << " x " << shape.inputs
+              << " to " << shape.outputs << ", " << shape.taps() << " taps, " << shape.out_area()
+              << " positions.";
       if (seconds >= least) continue;
       least = seconds;
       fastest = std::move(candidate);

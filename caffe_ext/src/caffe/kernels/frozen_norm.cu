@@ -1,4 +1,5 @@
 // BatchNorm with frozen statistics, Scale and an activation, in one pass each way.
+#include "caffe/kernels/finish.cuh"
 #include "caffe/kernels/gpu.hpp"
 #include "caffe/kernels/launch.cuh"
 
@@ -10,7 +11,7 @@ struct ChannelNorm {
   __device__ ChannelNorm(const FrozenNorm& norm, int channel) {
     const float share = *norm.count == 0 ? 0 : 1 / *norm.count;
     mean = norm.mean[channel] * share;
-    factor = 1 / sqrtf(norm.variance[channel] * share + norm.epsilon);
+    factor = rsqrtf(norm.variance[channel] * share + norm.epsilon);
     scale = norm.scale[channel];
     shift = norm.shift ? norm.shift[channel] : 0;
   }
@@ -19,24 +20,26 @@ struct ChannelNorm {
   float mean, factor, scale, shift;
 };
 
-__global__ void Normalise(int64_t count, Channels s, FrozenNorm norm, float* x, float* kept) {
+__global__ void Normalise(int64_t count, Planes planes, FrozenNorm norm, float* x, float* kept) {
   FOR_EACH_INDEX(index, count) {
-    const ChannelNorm own(norm, index / s.inner % s.channels);
-    kept[index] = x[index];
-    const float scaled = own.Standard(x[index]) * own.scale + own.shift;
-    x[index] = norm.activation.Value(norm.activation.kind, scaled);
+    const float value = x[index];
+    const ChannelNorm own(norm, planes.Locate(index).row);
+    const float scaled = own.Standard(value) * own.scale + own.shift;
+    kept[index] = value;
+    x[index] = Activated(norm.activation, scaled);
   }
 }
 
-// kLanes threads for each channel.
-__global__ void Denormalise(int64_t count, Channels s, FrozenNorm norm, const float* kept,
-                            float* dy, float* lanes) {
+// A thread for each channel and lane.
+__global__ void Denormalise(int64_t count, Channels s, Divisor lanes, FrozenNorm norm,
+                            const float* kept, float* dy, float* sums) {
   FOR_EACH_INDEX(index, count) {
-    const ChannelNorm own(norm, index / kLanes);
+    const auto [channel, lane] = lanes.Divide(index);
+    const ChannelNorm own(norm, channel);
     float d_scale = 0, d_shift = 0;
     for (int64_t n = 0; n < s.outer; ++n) {
-      const int64_t plane = (n * s.channels + index / kLanes) * s.inner;
-      for (int64_t i = plane + index % kLanes; i < plane + s.inner; i += kLanes) {
+      const int64_t plane = (n * s.channels + channel) * s.inner;
+      for (int64_t i = plane + lane; i < plane + s.inner; i += lanes.value()) {
         const float standard = own.Standard(kept[i]), scaled = standard * own.scale + own.shift;
         const float gradient = dy[i] * norm.activation.Slope(norm.activation.kind, scaled);
         d_scale += gradient * standard;
@@ -44,24 +47,25 @@ __global__ void Denormalise(int64_t count, Channels s, FrozenNorm norm, const fl
         dy[i] = gradient * own.scale * own.factor;
       }
     }
-    lanes[index] = d_scale;
-    lanes[count + index] = d_shift;
+    sums[index] = d_scale;
+    sums[count + index] = d_shift;
   }
 }
 
 }  // namespace
 
 void NormForward(Channels shape, FrozenNorm norm, float* x, float* kept) {
-  Launch(Normalise, shape.outer * shape.channels * shape.inner, shape, norm, x, kept);
+  const int64_t size = shape.outer * shape.channels * shape.inner;
+  Launch(Normalise, size, Planes(shape.channels, shape.inner), norm, x, kept);
 }
 
 void NormBackward(Channels shape, FrozenNorm norm, const float* kept, float* dy, float* d_scale,
                   float* d_shift) {
-  const int64_t threads = shape.channels * kLanes;
-  float* lanes = static_cast<float*>(Workspace(2 * threads * sizeof(float)));
-  Launch(Denormalise, threads, shape, norm, kept, dy, lanes);
-  if (d_scale) AddUpLanes(shape.channels, lanes, d_scale);
-  if (d_shift) AddUpLanes(shape.channels, lanes + threads, d_shift);
+  const Lanes<float> lanes(2 * shape.channels, shape.inner);
+  Launch(Denormalise, shape.channels * lanes.count(), shape, lanes.count(), norm, kept, dy,
+         lanes.data());
+  if (d_scale) lanes.AddTo(d_scale, 0, shape.channels);
+  if (d_shift) lanes.AddTo(d_shift, shape.channels, shape.channels);
 }
 
 }  // namespace caffe::kernels::gpu

@@ -11,16 +11,19 @@ void PlannedConvLayer::Reshape(const Blobs& bottom, const Blobs& top) {
       << bottom[1]->shape_string() << ". Use a size that the net allows.";
 }
 
-void PlannedConvLayer::ChooseKernel() {
-  kernel_ = kernels::ChooseConvKernel<float>(PlanarShape(), precision_);
-  const kernels::Preparation wanted = kernel_->preparation();
+void PlannedConvLayer::PrepareWeightsFor(const kernels::ConvKernel<float>& kernel) {
+  const kernels::Preparation wanted = kernel.preparation();
   if (prepared_ && wanted.form == prepared_as_.form) return;
   if (prepared_) *budget_ += prepared_as_.size * sizeof(float);
   prepared_.reset();
   const int64_t bytes = wanted.size * sizeof(float);
   if (bytes == 0 || bytes > *budget_ || wanted.size > INT_MAX) return;
   auto prepared = std::make_unique<Blob<float>>(vector<int>{int(wanted.size)});
-  kernel_->Prepare(blobs_[0]->cpu_data(), prepared->mutable_cpu_data());
+  if (Caffe::mode() == Caffe::CPU) {
+    kernel.Prepare(blobs_[0]->cpu_data(), prepared->mutable_cpu_data());
+  } else {
+    kernel.Prepare(blobs_[0]->gpu_data(), prepared->mutable_gpu_data());
+  }
   prepared_ = std::move(prepared);
   prepared_as_ = wanted;
   *budget_ -= bytes;
@@ -29,7 +32,8 @@ void PlannedConvLayer::ChooseKernel() {
 const kernels::ConvKernel<float>& PlannedConvLayer::KernelFor(const Blob<float>& input) {
   if (input.shape() != planned_shape_) {
     planned_shape_.clear();  // in case this fails
-    ChooseKernel();
+    kernel_ = kernels::ChooseConvKernel<float>(PlanarShape(), precision_);
+    PrepareWeightsFor(*kernel_);
     planned_shape_ = input.shape();
   }
   return *kernel_;
@@ -118,9 +122,11 @@ void PlannedConvLayer::Forward_gpu(const Blobs& bottom, const Blobs& top) {
   const kernels::Finish<float> finish{bias_term_ ? blobs_[1]->gpu_data() : nullptr,
                                       bottom.size() > 1 ? bottom[1]->gpu_data() : nullptr,
                                       activation_};
-  kernels::gpu::ChosenConv(PlanarShape())
-      ->Predict(bottom[0]->gpu_data(), blobs_[0]->gpu_data(), nullptr, finish,
-                top[0]->mutable_gpu_data());
+  const auto kernel = kernels::gpu::ChosenConv(PlanarShape());
+  planned_shape_.clear();  // the CPU's kernel no longer has its weights
+  PrepareWeightsFor(*kernel);
+  kernel->Predict(bottom[0]->gpu_data(), blobs_[0]->gpu_data(),
+                  prepared_ ? prepared_->gpu_data() : nullptr, finish, top[0]->mutable_gpu_data());
 #endif
 }
 

@@ -66,12 +66,14 @@ void ResamplingLayer<Dtype>::Reshape(const vector<Blob<Dtype>*>& bottom,
   sizes.resize(4);
   for (int axis = 0; axis < 2 && sizes != sizes_; ++axis) {
     sizes_.clear();  // the tables are whole again only at the end
-    tables_[axis].clear();
-    for (AxisTaps& part : Taps(axis, sizes[axis], sizes[2 + axis])) {
-      tables_[axis].emplace_back(new Tables);
-      tables_[axis].back()->forward.Set(part.size, part.taps);
-      for (Tap& tap : part.taps) std::swap(tap.to, tap.from);
-      tables_[axis].back()->backward.Set(sizes[axis], part.taps);
+    vector<AxisTaps> parts = Taps(axis, sizes[axis], sizes[2 + axis]);
+    tables_[axis].resize(parts.size());
+    for (int i = 0; i < parts.size(); ++i) {
+      shared_ptr<Tables>& tables = tables_[axis][i];
+      if (!tables) tables.reset(new Tables);  // else its memory serves again, on a GPU too
+      tables->forward.Set(parts[i].size, parts[i].taps);
+      for (Tap& tap : parts[i].taps) std::swap(tap.to, tap.from);
+      tables->backward.Set(sizes[axis], parts[i].taps);
     }
   }
   sizes_ = sizes;

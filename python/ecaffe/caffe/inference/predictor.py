@@ -13,7 +13,7 @@ from ecaffe.caffe.graph.node import Node
 from ecaffe.caffe.graph.prototxt import NetFile
 from ecaffe.caffe.runtime import devices, memory, network
 from ecaffe.caffe.runtime.caffemodel import Weights
-from ecaffe.caffe.runtime.planned import WEIGHT_BUDGET, PlannedNet
+from ecaffe.caffe.runtime.planned import PlannedNet
 from ecaffe.caffe.runtime.weights import fit, preprocessing_for, require_finite
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.files import AnyPath
@@ -26,7 +26,7 @@ def in_bfloat16(
     nodes: list[Node],
     nodes_for: Callable[[Sequence[Array]], list[Node]],
     weights: Mapping[str, list[Array]],
-    budget: int = WEIGHT_BUDGET,
+    budget: int | None = None,
 ) -> Callable[[Sequence[Array]], list[Array]]:
     """AVX-512 BF16 only doubles a product's speed, which Winograd does too. AMX is far past both."""
     if not devices.has_amx():
@@ -40,7 +40,7 @@ class Runner:
     """Runs `nodes`, the first of the layers with which `net` predicts, at any size that they take."""
 
     def __init__(
-        self, net: NetFile, nodes: list[Node], weights: Weights, precision: str = "float32", budget: int = WEIGHT_BUDGET
+        self, net: NetFile, nodes: list[Node], weights: Weights, precision: str = "float32", budget: int | None = None
     ) -> None:
         if precision not in PRECISIONS:
             raise EcaffeError(f"The precision is {precision!r}. Give one of: {', '.join(PRECISIONS)}.")

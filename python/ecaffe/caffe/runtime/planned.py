@@ -9,10 +9,13 @@ import numpy as np
 from ecaffe.arrays import Array
 from ecaffe.caffe.graph.node import TYPES, Node, has_role
 from ecaffe.caffe.graph.schema import TEST, NetParameter, make_layer
-from ecaffe.caffe.runtime import folding, memory, network
+from ecaffe.caffe.runtime import devices, folding, memory, network
 from ecaffe.geometry import Blob
 
-WEIGHT_BUDGET = 640 * 2**20  # bytes, for packed copies; a layer that finds none left packs on every call
+
+def default_budget() -> int:
+    """Bytes for packed copies of the weights. A layer that finds none left packs them on every call."""
+    return 640 * 2**20 if devices.current() == "cpu" else devices.memory() // 4
 
 
 def _blob_names(inputs: list[Blob], steps: list[folding.Step]) -> dict[Blob, str]:
@@ -47,7 +50,7 @@ class PlannedNet:
         nodes: list[Node],
         weights: Mapping[str, list[Array]],
         outputs: Sequence[Blob],
-        budget: int = WEIGHT_BUDGET,
+        budget: int | None = None,
         bfloat16: bool = False,
     ) -> None:
         self.inputs = network.inputs_of(nodes)
@@ -72,7 +75,7 @@ class PlannedNet:
                 step.proto.type = "_PlannedConv"
             proto.layer.append(step.proto)
         self._proto = proto.SerializeToString()
-        self._budget = budget
+        self._budget = default_budget() if budget is None else budget
         self._bfloat16 = bfloat16
         self._has_failed = False
         self._build({step.proto.name: step.weights for step in self.steps})
