@@ -156,7 +156,8 @@ endif()
 set_target_properties(_caffe PROPERTIES INSTALL_RPATH "$ORIGIN/lib" UNITY_BUILD ON)
 if(WITH_CUDA)
   get_filename_component(cuda_libraries ${CUBLAS} DIRECTORY)
-  set_property(TARGET _caffe APPEND PROPERTY INSTALL_RPATH ${cuda_libraries} "$ORIGIN/../nvidia/cudnn/lib")
+  set_property(TARGET _caffe APPEND PROPERTY INSTALL_RPATH ${cuda_libraries} ${CUDNN_LIBRARIES}
+               "$ORIGIN/../nvidia/cudnn/lib")
 endif()
 
 install(TARGETS _caffe DESTINATION caffe)

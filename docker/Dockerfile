@@ -27,11 +27,12 @@ ARG ECAFFE_CUDA_ARCHITECTURES=""
 ARG CUDA=13
 RUN ECAFFE_CUDA_VERSION=$CUDA scripts/package.sh --cuda \
     && /opt/ecaffe/bin/pip install --no-cache-dir "$(echo dist/*.whl)[crf,export,mpi]" mpich && mkdir /opt/cuda \
-    && /opt/ecaffe/bin/pip install --no-cache-dir --no-deps "nvidia-cudnn-cu$CUDA==9.*" \
+    && cp build/cudnn-*/nvidia/cudnn/lib/libcudnn*.so.* /opt/cuda \
     && if [ -d build/cuda-toolkit ]; then cp build/cuda-toolkit/nvidia/cu13/lib/libcu[br]*.so.* /opt/cuda; fi
 
 FROM base AS runtime
-RUN useradd --create-home --uid 1000 ecaffe \
+# NVIDIA's base image has a driver library of its own in compat/, with which a GeForce fails with error 804.
+RUN rm -rf /usr/local/cuda*/compat && useradd --create-home --uid 1000 ecaffe \
     && install -d -o ecaffe -m 1777 /workspace /workspace/data /workspace/weights /workspace/runs
 ENV PATH=/opt/ecaffe/bin:$PATH XDG_CACHE_HOME=/workspace/weights/cache MPLCONFIGDIR=/tmp/matplotlib
 VOLUME ["/workspace/data", "/workspace/weights", "/workspace/runs"]

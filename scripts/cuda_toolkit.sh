@@ -10,6 +10,10 @@ wanted_cuda_version() {
   echo "${ECAFFE_CUDA_VERSION:-${too_old:+12}}"
 }
 
+cuda_major() {
+  "${CUDACXX:-nvcc}" --version 2>/dev/null | sed -n 's/.*release \([0-9]*\).*/\1/p' || true
+}
+
 # The Python packages of CUDA 12 have no nvcc; conda-forge's have.
 fetch_cuda_12() {
   if [[ ! -x $1/bin/nvcc ]]; then
@@ -24,18 +28,34 @@ fetch_cuda_12() {
   export CUDACXX=$1/bin/nvcc ECAFFE_CUDA_LIBRARIES
 }
 
-# Into the Python environment, where the build finds its headers and ecaffe its library. PyTorch brings the same wheel.
+# shellcheck disable=SC2120,SC2154 # setup.sh sets root
+# `fetch_cudnn [FOLDER]`. PyTorch brings the wheel for CUDA 13, so by default that one is shared with it in the Python
+# environment. The wheel for CUDA 12 has the same files, and would be overwritten there.
 fetch_cudnn() {
-  local major
-  major=$("${CUDACXX:-nvcc}" --version | sed -n 's/.*release \([0-9]*\).*/\1/p')
-  pip install -q --no-deps "nvidia-cudnn-cu$major>=9,<10" || echo "cuDNN could not be fetched; going on without." >&2
+  local folder=${1:-} wanted="nvidia-cudnn-cu13>=9,<10" install=(pip install -q --no-deps)
+  if [[ $(cuda_major) == 12 ]]; then
+    wanted="nvidia-cudnn-cu12>=9,<9.11" # the last for Pascal and Volta
+    folder=${folder:-$root/build/cudnn-12}
+  fi
+  if [[ -n $folder ]]; then
+    export CMAKE_PREFIX_PATH=$folder/nvidia/cudnn
+    [[ ! -d $CMAKE_PREFIX_PATH ]] || return 0
+    install+=(--target "$folder")
+  fi
+  "${install[@]}" "$wanted" || echo "cuDNN could not be fetched; going on without." >&2
+}
+
+# Of this machine's cards, such as 86;120. It is empty if there is none.
+card_architectures() {
+  { nvidia-smi --query-gpu=compute_cap --format=csv,noheader 2>/dev/null || true; } |
+    sed -n 's/^\([0-9]*\)\.\([0-9]\)$/\1\2/p' | sort -u | paste -sd ';'
 }
 
 complete_cuda_toolkit() {
   local folder=$1 kit=$1/nvidia/cu13 top wanted=("nvidia-cublas==13.0.*" "nvidia-curand==10.4.*") version present
   PATH=$PATH:/usr/local/cuda/bin
   version=$(wanted_cuda_version)
-  present=$(nvcc --version 2>/dev/null | sed -n 's/.*release \([0-9]*\).*/\1/p' || true)
+  present=$(CUDACXX=nvcc cuda_major)
   if [[ ! $version =~ ^(12|13|)$ ]]; then
     echo "error: ECAFFE_CUDA_VERSION is '$version'. Give 12 or 13." >&2
     exit 2

@@ -15,9 +15,7 @@ export ECAFFE_CUDA=off
 if [[ ${1:-} == --cuda ]]; then
   ECAFFE_CUDA=on
   complete_cuda_toolkit "$root/build/cuda-toolkit"
-  fetch_cudnn
-  CMAKE_PREFIX_PATH=$(python -c 'import sysconfig; print(sysconfig.get_path("purelib"))')/nvidia/cudnn
-  export CMAKE_PREFIX_PATH # the wheel is built in another environment
+  fetch_cudnn "$root/build/cudnn-$(cuda_major)" # the wheel is built in another environment
 fi
 cd "$scratch"
 python -m build --outdir built "$root"
