@@ -26,7 +26,7 @@ def test_a_reproduce_script_runs_on_every_gpu_as_the_user(here, script):
     assert words[words.index("--gpus") + 1] == "all" and f"{os.getuid()}:{os.getgid()}" in words
     assert words[words.index("--env") + 1] == "ECAFFE_DEVICE=cuda"
     assert f"{here}/runs:/workspace/runs" in words and (here / "runs").is_dir()
-    given = make_parser().parse_args(words[words.index("ecaffe:cuda") + 2 :])
+    given = make_parser().parse_args(words[words.index("reproduce") :])
     assert given.experiment in script.name
     assert given.data == "data/my set"
     assert (ROOT / given.prototxt).is_dir()
