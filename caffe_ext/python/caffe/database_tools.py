@@ -55,7 +55,7 @@ def _database(path: Path, writing: bool = False) -> Iterator[Any]:
 
 
 def _record(args: argparse.Namespace, path: Path, label: int) -> tuple[bytes, tuple[int, ...]]:
-    """With the picture's shape. A file that needs no change is encoded as it is."""
+    """With the image's shape. A file that needs no change is encoded as it is."""
     content = pictures.file_content(path)
     size = (max(args.resize_height, 0), max(args.resize_width, 0))
     pixels = pictures.decoded(content, path, not args.gray, size)
@@ -75,14 +75,14 @@ def _record(args: argparse.Namespace, path: Path, label: int) -> tuple[bytes, tu
 @reporting_paths
 def convert_imageset() -> None:
     args = _parse(
-        "Convert a list of pictures and labels to an LMDB.",
+        "Convert a list of images and labels to an LMDB.",
         {"root_folder": {}, "list_file": {}, "database": {"type": Path}},
         {
-            "gray": (False, "store the pictures in grey"),
+            "gray": (False, "store the images in grey"),
             "shuffle": (False, "store them in a random order"),
             "resize_width": (0, "the width to resize them to"),
             "resize_height": (0, "the height to resize them to"),
-            "check_size": (False, "refuse pictures of different sizes"),
+            "check_size": (False, "refuse images of different sizes"),
             "encoded": (False, "store them encoded, not as pixels"),
             "encode_type": ("", "such as png or jpg; default: each file's own"),
         },
@@ -104,7 +104,7 @@ def convert_imageset() -> None:
                     record, shape = _record(args, path, label)
                     shapes.add(shape)
                     if args.check_size and len(shapes) > 1:
-                        raise EcaffeError(f"{path}: its size differs from the first picture's. Resize them.")
+                        raise EcaffeError(f"{path}: its size differs from the first image's. Resize them.")
                     records.append((os.fsencode(f"{number:08}_{name}")[:500], record))
                 database.write(records)
                 print(f"Processed {first + len(records)} files.", file=sys.stderr)
@@ -115,7 +115,7 @@ def convert_imageset() -> None:
 
 @reporting_paths
 def compute_image_mean() -> None:
-    args = _parse("Compute the mean picture of an LMDB.", {"database": {"type": Path}, "output": {"nargs": "?"}}, {})
+    args = _parse("Compute the mean image of an LMDB.", {"database": {"type": Path}, "output": {"nargs": "?"}}, {})
     total = None
     count = 0
     with _database(args.database) as database:
@@ -124,11 +124,11 @@ def compute_image_mean() -> None:
             pixels = pictures.stored_pixels(stored, name)[0]
             if total is not None and pixels.shape != total.shape:
                 raise EcaffeError(
-                    f"{name}: its size differs from the first one's. Convert the pictures with a --resize."
+                    f"{name}: its size differs from the first one's. Convert the images with a --resize."
                 )
             total = pixels.astype(float) + (0 if total is None else total)
     if total is None:
-        raise EcaffeError(f"{args.database}: it holds no record. Convert the pictures again.")
+        raise EcaffeError(f"{args.database}: it holds no record. Convert the images again.")
     mean = (total / count).transpose(2, 0, 1)
     if args.output:
         channels, height, width = mean.shape

@@ -27,7 +27,7 @@ def decoded(content: bytes, name: object, colour: bool | None, size: tuple[int, 
     decoding.require_small(content, name)
     pixels = cv2.imdecode(np.frombuffer(content, np.uint8), flags) if content else None
     if pixels is None or pixels.dtype != np.uint8:
-        raise EcaffeError(f"{name}: it is cut off, or not a picture of 8 bits. Replace it or leave it out.")
+        raise EcaffeError(f"{name}: it is cut off, or not an image of 8 bits. Replace it or leave it out.")
     return np.atleast_3d(cv2.resize(pixels, size[::-1]) if all(size) else pixels)
 
 
@@ -40,7 +40,7 @@ def record(pixels: Pixels, label: int) -> bytes:
 
 
 def file_content(path: Path) -> bytes:
-    return files.read_bytes(path, "a picture", 2**31)
+    return files.read_bytes(path, "an image", 2**31)
 
 
 def listed(source: str, root_folder: str) -> list[tuple[str, Path, int]]:
@@ -113,7 +113,7 @@ def batches(serialized_layer: bytes, seed: int) -> Iterator[list[bytes]]:
             shapes = {(datum.channels, datum.height, datum.width) for datum in map(caffe_pb2.Datum.FromString, batch)}
             if len({shape[:1] if layer.transform_param.crop_size else shape for shape in shapes}) > 1:
                 raise EcaffeError(
-                    f"the pictures of one batch differ in shape: {sorted(shapes)[:2]}. Give new_height and new_width "
+                    f"the images of one batch differ in shape: {sorted(shapes)[:2]}. Give new_height and new_width "
                     "or a crop_size, and force_color if some are grey."
                 )
             yield batch

@@ -6,6 +6,7 @@ from ecaffe import outputs
 from ecaffe.api.arguments import Written
 from ecaffe.api.choosing import task_named, use_caffe
 from ecaffe.api.configs.nets import ExportConfig
+from ecaffe.api.configs.options import Say
 from ecaffe.api.stored_models import weights_of
 from ecaffe.api.verbs import verb
 from ecaffe.errors import EcaffeError, needing_extra
@@ -14,13 +15,14 @@ from ecaffe.geometry import Size
 from ecaffe.training.run import Run
 
 
-def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | None) -> Written:
+def _export_torch_run(run: Run, weights: AnyPath, out: AnyPath, size: Size | None, say: Say) -> Written:
     with needing_extra("torch", "Exporting a PyTorch run"):
         from ecaffe.torch import engine
         from ecaffe.torch.inference import description, net, onnx_export
     task = task_named(description.Description.read(run.net).task)
     trained = engine.TorchEngine("cpu").model(task, run, weights=weights).net
     if Path(out).suffix.lower() == ".onnx":
+        say("Exporting. PyTorch takes a minute or two to trace the net.")
         return Written(Path(out), None, onnx_export.write(trained, out, size))
     if trained.description.frozen:
         net.write_tensors(Path(out), trained.tensors())
@@ -52,7 +54,7 @@ def export(config: ExportConfig) -> Written:
     outputs.require_free([out], [net, weights])
 
     if run.engine == "torch":
-        written = _export_torch_run(run, weights, out, config.size)
+        written = _export_torch_run(run, weights, out, config.size, config.say)
     else:
         use_caffe()
         from ecaffe.api.net_export import export_net

@@ -5,6 +5,7 @@ import io
 import itertools
 import os
 import sys
+import textwrap
 import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout
@@ -12,20 +13,39 @@ from importlib.metadata import version
 
 from ecaffe import files, ranks
 from ecaffe.cli import backbones, experiments, machine, nets, tasks
-from ecaffe.cli.parser import Arguments, Parser
+from ecaffe.cli.parser import Arguments, Commands, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
+
+
+_USES = {
+    "reproduce the paper": ("demo", "reproduce", "localize"),
+    "make your own model dense": ("import", "inspect", "densify", "verify", "dpoa", "export", "compare"),
+    "train a segmenter, even from five images": ("train", "evaluate", "predict", "features", "refine"),
+    "check this machine": ("doctor", "bench"),
+}
+
+
+def _commands_by_use(commands: Commands) -> str:
+    """argparse can list commands only in one group."""
+    lines = []
+    for use, names in _USES.items():
+        lines.append(f"\n{use}:")
+        for name in names:
+            about = commands.choices[name].description
+            lines += textwrap.wrap(about, 79, initial_indent=f"  {name:11}", subsequent_indent=" " * 13)
+    return "\n".join(lines)
 
 
 def make_parser() -> Parser:
     parser = Parser(
-        prog="ecaffe",
-        description="Turn a trained CNN into an exactly equivalent dense one, train it, and copy the weights back.",
-        epilog="example: ecaffe demo",
+        prog="ecaffe", epilog="Start with 'ecaffe demo'. 'ecaffe COMMAND --help' lists a command's options."
     )
     parser.add_argument("--version", action="version", version=f"ecaffe {version('ecaffe')}")
-    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    commands = parser.add_subparsers(metavar="COMMAND", required=True, help="one of those above")
     for group in (experiments, nets, tasks, backbones, machine):
         group.add_commands(commands)
+    about = "Turn a trained vision model into an exactly equivalent dense one, train it, and\ncopy the weights back."
+    parser.description = f"{about}\n{_commands_by_use(commands)}"
     return parser
 
 

@@ -66,9 +66,7 @@ def _reproduce(args: Arguments) -> None:
 def add_commands(commands: Commands) -> None:
     command(commands, DemoConfig, _demo, needs_caffe=False)
     about = ReproduceConfig.__doc__
-    parser = commands.add_parser(
-        "reproduce", help=about, description=about, epilog=f"example: {ReproduceConfig.example}"
-    )
+    parser = commands.add_parser("reproduce", description=about, epilog=f"example: {ReproduceConfig.example}")
     experiments = parser.add_subparsers(dest="experiment", metavar="EXPERIMENT", required=True)
     for config in EXPERIMENTS:
-        command(experiments, config, _reproduce)
+        command(experiments, config, _reproduce, is_listed=True)

@@ -75,19 +75,24 @@ def command(
     *,
     needs_caffe: bool = True,
     parallel: bool = False,
+    is_listed: bool = False,
 ) -> Parser:
-    """Add a command. `parallel` lets it run under mpirun or torchrun."""
+    """Add a command. `parallel` lets it run under mpirun or torchrun. `is_listed` has argparse list it in the help."""
     about = config.__doc__
     epilog = f"example: {config.example}"
-    parser: Parser = commands.add_parser(config.command, help=about, description=about, epilog=epilog)
+    listing = {"help": about} if is_listed else {}
+    parser: Parser = commands.add_parser(config.command, description=about, epilog=epilog, **listing)
     parser.set_defaults(run=run, config=config, needs_caffe=needs_caffe, parallel=parallel)
     add_options(parser, config)
     general = parser.add_argument_group("general")
     general.add_argument("--json", action="store_true", help="print the result as JSON")
     general.add_argument(
-        "--device", default="auto", metavar="auto|cpu|cuda:N", help="default: auto, a GPU if there is one"
+        "--device", default="auto", metavar="auto|cpu|cuda:N", help="where to run; default: a GPU if there is one"
     )
     general.add_argument(
-        "--threads", type=_as_type(whole(1, 1024)), metavar="N", help="default: OMP_NUM_THREADS, or all cores"
+        "--threads",
+        type=_as_type(whole(1, 1024)),
+        metavar="N",
+        help="the number of CPU threads; default: OMP_NUM_THREADS, or all cores",
     )
     return parser

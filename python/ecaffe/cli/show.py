@@ -12,6 +12,8 @@ from ecaffe import ranks
 from ecaffe.files import Progress, duration, printable, quietly
 
 SECONDS_BETWEEN_LINES = 30
+_SECONDS_TO_FORECAST = 3
+_LONG_SECONDS = 120
 
 
 def as_json(result: Any, **extra: object) -> None:
@@ -61,18 +63,24 @@ def tables(several: Iterable[Sequence[Sequence[object]]]) -> None:
 
 
 class _Lines:
-    """Progress for a log."""
+    """Progress for a log. A long job says so as soon as it can tell."""
 
     def __init__(self) -> None:
         self.last_line = time.monotonic()
         self.starts: dict[str, tuple[float, int]] = {}  # when each job was first seen, and how much was done then
+        self.announced: set[str] = set()
 
     def report(self, what: str, done: int, total: int) -> None:
         now = time.monotonic()
         started, before = self.starts.setdefault(what, (now, done))
-        if now - self.last_line >= SECONDS_BETWEEN_LINES and before < done < total:
+        if not before < done < total:
+            return
+        left = (now - started) * (total - done) / (done - before)
+        is_news = what not in self.announced and now - started >= _SECONDS_TO_FORECAST and left >= _LONG_SECONDS
+        if is_news or now - self.last_line >= SECONDS_BETWEEN_LINES:
             self.last_line = now
-            say(f"{what}: {done}/{total}, {duration((now - started) * (total - done) / (done - before))} left")
+            self.announced.add(what)
+            say(f"{what}: {done}/{total}, {duration(left)} left")
 
 
 @contextmanager

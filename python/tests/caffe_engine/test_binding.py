@@ -27,7 +27,7 @@ SOLVER = 'net: "net.prototxt" base_lr: 0.01 lr_policy: "fixed" max_iter: 2 snaps
         (conv("bad", "data", "kernel_size: 3 stride_h: 2"), "stride_w"),
         (pool("bad", "data", "kernel_size: 2 stride: 0"), "1 or more"),
         (pool("bad", "data", "kernel_size: 2 est: 2"), "EPool"),
-        (pool("bad", "data", "kernel_size: 3 est: 4", "EPool"), "spans 9 cells"),
+        (pool("bad", "data", "kernel_size: 3 est: 4", "EPool"), "spans 9 positions"),
         (layer("bad", "Nonsense", "data"), "Unknown layer type"),
     ],
 )

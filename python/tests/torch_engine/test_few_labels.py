@@ -17,7 +17,7 @@ from ecaffe import images
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.torch.inference.net import Net
 from ecaffe.torch.pixel_features import filter_bank
-from ecaffe.torch.training import pixel_classifier, pixel_samples
+from ecaffe.torch.training import class_shares, pixel_classifier, pixel_samples
 
 COLOURS = np.uint8([[20, 20, 220], [220, 20, 20], [20, 220, 20]])
 
@@ -111,6 +111,19 @@ def test_thin_strokes_on_one_transparent_layer_are_enough(train):
     Path("set/classes.txt").write_text("ground #0000ff\nbox #ff0000\nline #00ff00\n")
     assert "Label a second image" in " ".join(train().notes)
     assert_labels_a_new_image()
+
+
+def test_the_classes_real_shares_are_found_from_a_classifier_that_saw_them_equally_often():
+    rng = np.random.default_rng(0)
+    x = rng.normal(2 * (rng.random(50_000) < 0.1))  # class 0 about 0, and a tenth of class 1 about 2
+    logits = torch.tensor(np.stack([-(x**2) / 2, -((x - 2) ** 2) / 2], 1))
+    shares = class_shares.estimated_shares(logits, torch.tensor([0.5, 0.5]))
+    assert shares.tolist() == pytest.approx([0.9, 0.1], abs=0.01)
+
+
+def test_a_class_that_no_pixel_shows_is_shifted_by_a_bounded_amount():
+    shift = class_shares.logit_shift(torch.tensor([[200.0, 0, 0]]), torch.tensor([0.5, 0.5, 0]))
+    assert shift.abs().max() < 3
 
 
 @pytest.mark.slow

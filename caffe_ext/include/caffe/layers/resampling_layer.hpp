@@ -16,7 +16,7 @@ struct AxisTaps {
 
   explicit AxisTaps(int64_t length) : size(length) {
     CHECK(length > 0 && length <= kLongest)
-        << "The output would be " << length << " cells long; check the options and the input size.";
+        << "The output would be " << length << " long; check the options and the input size.";
   }
   // The two cells around a position that lies between the first cell and the `last`.
   void Interpolate(int to, double position, int last) {

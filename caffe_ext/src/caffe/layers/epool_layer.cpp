@@ -60,7 +60,7 @@ void EPoolLayer<Dtype>::Reshape(const vector<Blob<Dtype>*>& bottom,
     }
     const int64_t places =
         int64_t(window.in) + window.pad + std::min<int64_t>(window.pad - span + overhang_[axis], 0);
-    CHECK_GT(places, 0) << "The window spans " << span + 1 << " cells but the input has only "
+    CHECK_GT(places, 0) << "The window spans " << span + 1 << " positions but the input has only "
                         << window.in << "; use a larger input.";
     window.out = kernels::DivideUp(places, window.stride);
   }

@@ -15,7 +15,7 @@ vector<AxisTaps> ResizeLayer<Dtype>::Taps(int axis, int size, int like) const {
   if (!param.scale().empty()) length = double(size) * of_axis(param.scale());
   if (!param.factor().empty()) length = size * of_axis(param.factor());  // in float, as ONNX has it
   CHECK(length >= 1 && length <= AxisTaps::kLongest)
-      << "The output would be " << length << " cells long; check the options and the input size.";
+      << "The output would be " << length << " long; check the options and the input size.";
   AxisTaps result(length);
   for (int to = 0; to < result.size; ++to) {
     double position = (to + 0.5) * size / length - 0.5, nearest = std::ceil(position - 0.5);

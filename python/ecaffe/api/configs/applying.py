@@ -18,16 +18,20 @@ from ecaffe.api.configs.shared import BandOptions, BoxOptions, FaceOptions, Labe
 from ecaffe.files import AnyPath
 
 _MODEL = "a run folder, an ONNX file, or a prototxt with its weights"
-_WEIGHTS = "a file, or 'best' for a run's best on its held-out images; default: the run's last"
+_WEIGHTS = "a weight file, or 'best' for a run's best weights on its held-out images; default: its last ones"
 
 
 @dataclass(frozen=True, kw_only=True)
 class RunningOptions(FaceOptions, BandOptions):
     title = "running the model"
 
-    output_stride: int | None = option(None, "run the same weights at this density", "N", check=whole())
-    tile: int | None = option(None, "for segment: work in tiles of N x N pixels, in bounded memory", "N", check=whole())
-    crf: bool = option(False, "for segment: refine the mask with a dense CRF (the extra 'crf')")
+    output_stride: int | None = option(
+        None, "run the same weights with a prediction every N pixels", "N", check=whole()
+    )
+    tile: int | None = option(
+        None, "segment the image in tiles of N x N pixels, which bounds the memory", "N", check=whole()
+    )
+    crf: bool = option(False, "refine the mask with a dense CRF; this needs the extra 'crf'")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,9 +46,11 @@ class LoadConfig(RunningOptions):
     weights: AnyPath | None = option(None, _WEIGHTS)
     precision: str = shared.prediction_precision()
     _: KW_ONLY
-    task: str | None = option(None, "default: the one that the model records or shows", choices=shared.TASKS)
+    task: str | None = option(
+        None, "the model's task; default: the one that it records, or that its outputs show", choices=shared.TASKS
+    )
     budget: int | None = option(
-        None, "for a prototxt: the most bytes that packed copies of the weights take", check=whole(0, 2**62)
+        None, "the most bytes that a prototxt's predictor spends on packed copies of its weights", check=whole(0, 2**62)
     )
 
 
@@ -59,16 +65,16 @@ class EvaluateConfig(WithReports, LayoutOptions, VoidOption, ModelOptions):
     model: AnyPath = required(_MODEL, "RUN|NET")
     data: AnyPath = shared.data_argument()
     _: KW_ONLY
-    split: str = option("val", "the images to score", choices=("val", "test", "train"))
-    by_number: bool = option(False, "for segment: match the set's classes to the model's by number, and not by name")
+    split: str = option("val", "the split of the data set to score", choices=("val", "test", "train"))
+    by_number: bool = option(False, "match a data set's classes to the model's by their numbers, and not by name")
     plot: AnyPath | None = option(
-        None, "for the confusion matrix; the command's default is in the run folder", "FILE", check=chart_file
+        None, "where to draw the confusion matrix; the command's default is the run folder", "FILE", check=chart_file
     )
 
 
 @dataclass(frozen=True)
 class PredictConfig(WithReports, ModelOptions):
-    """Give each image's mask and overlay, class, or age."""
+    """Predict a mask, a class or an age for each image."""
 
     command = "predict"
     example = "ecaffe predict segment street.jpg --model runs/roads --out masks"
@@ -76,25 +82,31 @@ class PredictConfig(WithReports, ModelOptions):
     task: str = shared.task_argument()
     model: AnyPath = required(_MODEL, "RUN|NET")
     images: Any = positional("image files, or folders of them", nargs="+")
-    out: AnyPath | None = option(None, "for predictions.csv and .json, and the masks", "DIR", flags=["-o", "--out"])
+    out: AnyPath | None = option(
+        None, "the folder for the masks, predictions.csv and predictions.json", "DIR", flags=["-o", "--out"]
+    )
     _: KW_ONLY
-    probabilities: bool = option(False, "for segment: also give each class's probabilities, as .npy files")
+    probabilities: bool = option(False, "also write each class's probability at every pixel, as .npy files")
 
 
 @dataclass(frozen=True)
 class LocalizeConfig(WithProgress, BoxOptions):
-    """Box each image's main object with no training, or score that on a data set."""
+    """Find the box of each image's main object with no training, or score such boxes on a data set."""
 
     command = "localize"
     example = "ecaffe localize bird.jpg --out boxes"
 
     images: Any = positional("image files, or folders of them", (), nargs="*")
-    out: AnyPath | None = option(None, "for the boxes and overlays, or for the report", "DIR", flags=["-o", "--out"])
+    out: AnyPath | None = option(
+        None, "the folder for the boxes and overlays, or for the report", "DIR", flags=["-o", "--out"]
+    )
     _: KW_ONLY
-    dataset: AnyPath | None = option(None, "laid out as CUB-200-2011: score the original and the dense net", "DIR")
+    dataset: AnyPath | None = option(
+        None, "score the original and the dense net on this data set, which is laid out as CUB-200-2011", "DIR"
+    )
     backbone: AnyPath = shared.backbone_option("resnet18")
-    weights: AnyPath | None = option(None, f"for the backbone: {shared.WEIGHTS}", "W")
-    output_stride: int = option(8, "of the dense net", "N", check=whole())
+    weights: AnyPath | None = option(None, f"the backbone's weights: {shared.WEIGHTS}", "W")
+    output_stride: int = option(8, "the pixels between two of the dense net's predictions", "N", check=whole())
     precision: str = shared.prediction_precision()
 
 
@@ -102,14 +114,16 @@ class LocalizeConfig(WithProgress, BoxOptions):
 class InspectDataConfig(WithProgress, LayoutOptions, LabelOptions, BandOptions):
     command = "inspect"
 
-    data: AnyPath = required("describe this data set, and draw data.png", "DIR")
+    data: AnyPath = required("describe this data set, and draw some of its images into data.png", "DIR")
     _: KW_ONLY
-    task: str | None = option(None, "of the data set; default: by its layout", choices=shared.TASKS)
-    plot: AnyPath | None = option(None, "for a contact sheet of some images and labels", check=chart_file)
+    task: str | None = option(
+        None, "the data set's task; default: the one that its layout suggests", choices=shared.TASKS
+    )
+    plot: AnyPath | None = option(None, "where to draw some of the images beside their labels", check=chart_file)
 
 
 @dataclass(frozen=True)
 class ForwardConfig(Config):
     net: AnyPath = required("a prototxt")
-    weights: AnyPath = required("its caffemodel")
+    weights: AnyPath = required("the net's weights, as a caffemodel")
     image: Any = required("a file, a PIL image, or a height x width x RGB array")

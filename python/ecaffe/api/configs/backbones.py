@@ -12,22 +12,28 @@ _MODEL = "a timm or transformers model: a hub name, such as facebook/dinov2-smal
 
 @dataclass(frozen=True)
 class FeaturesConfig(WithReports, BandOptions):
-    """Write a backbone's features at every second pixel, and an image of them."""
+    """Compute a backbone's features at every second pixel, and draw them."""
 
     command = "features"
     example = "ecaffe features photos --model facebook/dinov2-small -o features"
 
     images: Sequence[AnyPath] = positional("image files, or folders of them", nargs="+")
     model: str = required(_MODEL, "NAME")
-    out: AnyPath = out_argument("gets NAME.features.npy and NAME.features.jpg for each image")
+    out: AnyPath = out_argument("the folder for each image's NAME.features.npy and NAME.features.jpg")
     _: KW_ONLY
-    stride: int = option(2, "of the features", "N", check=whole(1, 1024))
-    density: int | None = option(None, "run N x N shifted images; default: 2", "N", check=whole(1, 64))
+    stride: int = option(2, "the pixels between two feature vectors", "N", check=whole(1, 1024))
+    density: int | None = option(
+        None, "run the backbone on N x N shifted copies of each image; default: 2", "N", check=whole(1, 64)
+    )
     guide: bool = option(True, "upsample bilinearly, and not along the image's edges")
-    output: str | None = option(None, "a submodule, such as layer3; default: the last feature map", "NAME")
-    longest: int | None = option(None, "shrink an image whose longer side is more", "PIXELS", check=whole())
-    dtype: str = option("float16", "of the stored features", choices=("float16", "float32"))
-    dry_run: bool = option(False, "only say how much disk it would take")
+    output: str | None = option(
+        None, "the submodule whose output is taken, such as layer3; default: the last feature map", "NAME"
+    )
+    longest: int | None = option(
+        None, "shrink larger images to this many pixels on their longer side", "PIXELS", check=whole()
+    )
+    dtype: str = option("float16", "the number type of the stored features", choices=("float16", "float32"))
+    dry_run: bool = option(False, "say how much disk the features would take, and stop")
 
 
 @dataclass(frozen=True)
@@ -39,10 +45,10 @@ class RefineConfig(WithProgress):
 
     model: str = positional(_MODEL)
     pictures: Sequence[AnyPath] = required("image files, or folders of them; no labels are needed", "DIR", nargs="+")
-    out: AnyPath = out_argument("a new folder, or a stopped run's", "OUT")
+    out: AnyPath = out_argument("the folder for the refined model; the same command resumes in it", "OUT")
     _: KW_ONLY
-    steps: int = option(1500, "of AdamW", "N", check=whole())
-    batch: int = option(6, "crops in a step", "N", check=whole(1, 4096))
-    crop: int = option(224, "a crop's side", "PIXELS", check=whole(16, 4096))
+    steps: int = option(1500, "the number of training steps", "N", check=whole())
+    batch: int = option(6, "the number of crops in each step", "N", check=whole(1, 4096))
+    crop: int = option(224, "the side of a training crop", "PIXELS", check=whole(16, 4096))
     rate: float = option(2e-5, "the highest learning rate", "R", check=above_zero)
-    seed: int = option(0, "of the crops", "N", check=whole(0))
+    seed: int = option(0, "the seed of the random crops", "N", check=whole(0))

@@ -21,14 +21,14 @@ _FCNS = f"{_VGG16}, to train the FCNs from; or a folder with three FCN caffemode
 
 @dataclass(frozen=True)
 class DemoConfig(WithProgress):
-    """Make a net dense, verify and train it, and draw pixel features, in a few minutes."""
+    """Make a real net dense, verify it, train it and copy its weights back, in a few minutes."""
 
     command = "demo"
     example = "ecaffe demo --out demo"
 
-    out: AnyPath = option("ecaffe-demo", "the folder for all that it makes", "DIR", flags=["-o", "--out"])
+    out: AnyPath = option("ecaffe-demo", "the folder for the demo's files", "DIR", flags=["-o", "--out"])
     _: KW_ONLY
-    steps: int = option(150, "of the baseline's training", "N", check=whole())
+    steps: int = option(150, "the number of steps for which the original net is trained", "N", check=whole())
     say: Say = print
 
 
@@ -47,11 +47,15 @@ class BenchConfig(WithProgress):
     command = "bench"
     example = "ecaffe bench --only resnet18-dense"
 
-    only: Sequence[str] = option((), "such as fcn8s-dense, resnet18-dense-train or epool", "NAME", action="append")
-    quick: bool = option(False, "smaller nets and images, in under a minute")
-    precision: str | None = option(None, "on a GPU, for both sides; default: tf32", choices=PRECISIONS)
-    peers: bool = option(True, "time ecaffe alone")
-    tenfold: bool = option(False, "also predict at ten times the pixels")
+    only: Sequence[str] = option(
+        (), "time only this row, such as fcn8s-dense or resnet18-dense-train; may be repeated", "NAME", action="append"
+    )
+    quick: bool = option(False, "use smaller nets and images, so that it takes under a minute")
+    precision: str | None = option(
+        None, "the precision of both ecaffe and PyTorch on a GPU; default: tf32", choices=PRECISIONS
+    )
+    peers: bool = option(True, "time ecaffe alone, without the other libraries")
+    tenfold: bool = option(False, "also measure the time and memory for an image of ten times the pixels")
 
 
 def _without(*rows: str) -> Any:
@@ -74,56 +78,66 @@ class ReproduceConfig(WithReports):
 
     data: AnyPath | None = option(None, "your own copy of the data set; default: fetch it", "DIR")
     weights: AnyPath | None = option(None, f"{_VGG16}; default: fetch Oxford's", "W")
-    out: AnyPath | None = option(None, "default: the experiment's name, in runs/", "DIR")
-    prototxt: AnyPath | None = option(None, "this experiment's nets; default: the installed ones", "DIR")
-    sources: AnyPath | None = option(None, "JSON with other addresses and checksums for the downloads", "FILE")
+    out: AnyPath | None = option(None, "the folder for the runs and tables; default: runs/EXPERIMENT", "DIR")
+    prototxt: AnyPath | None = option(
+        None, "the folder with this experiment's prototxts; default: the installed ones", "DIR"
+    )
+    sources: AnyPath | None = option(None, "a JSON file with other addresses and checksums for the downloads", "FILE")
 
 
 @dataclass(frozen=True, kw_only=True)
 class TrainingExperiment(ReproduceConfig):
-    steps: int | None = option(None, "for each net; default: its solver's max_iter", "N", check=whole())
+    steps: int | None = option(
+        None, "the number of training steps for each net; default: its solver's max_iter", "N", check=whole()
+    )
     hours: float | None = option(
         None,
-        "time a few steps, and shorten the schedule to end in this time",
+        "shorten every training so that the whole experiment takes about this many hours",
         "H",
         check=number(lambda hours: hours > 0, "of hours above 0, such as 2 or 0.5"),
     )
-    precision: str | None = option(None, "default: float32; a GPU that has tf32 trains in that", choices=PRECISIONS)
+    precision: str | None = option(
+        None, "the precision of convolutions; default: float32, but a GPU trains in tf32 if it can", choices=PRECISIONS
+    )
     without: Collection[str] = _without("control")
 
 
 @dataclass(frozen=True, kw_only=True)
 class _Segmentation(TrainingExperiment):
     without: Collection[str] = _without("control", "distil")
-    longest: int | None = option(None, "shrink images whose longer side is more", "N", check=whole(32))
+    longest: int | None = option(
+        None, "shrink larger images to this many pixels on their longer side", "N", check=whole(32)
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class VocConfig(_Segmentation, LayoutOptions, LabelOptions, BandOptions):
-    """The paper's segmentation nets on any data set."""
+    """Train and score the paper's segmentation nets on any data set."""
 
     command = "voc"
     example = "ecaffe reproduce voc --data ~/datasets/voc --weights timm/vgg16.tv_in1k"
 
-    data: AnyPath | None = option(None, "a segmentation set", "DIR")
+    data: AnyPath | None = option(None, "the folder of a segmentation data set", "DIR")
     weights: AnyPath | None = option(None, f"{_FCNS}; default: fetch Oxford's VGG-16", "W")
 
 
 @dataclass(frozen=True, kw_only=True)
 class Voc2011Config(_Segmentation):
-    """Segmentation on VOC 2011."""
+    """Reproduce the paper's segmentation results on VOC 2011."""
 
     command = "voc2011"
     example = "ecaffe reproduce voc2011 --data ~/datasets/voc2011 --weights timm/vgg16.tv_in1k"
 
     data: AnyPath | None = option(None, "your own copy of VOC and SBD, unpacked below this folder", "DIR")
     weights: AnyPath | None = option(None, f"{_FCNS}; default: fetch the published FCNs", "W")
-    test_data: AnyPath | None = option(None, "VOC's test set, for the test server's archives", "DIR")
+    test_data: AnyPath | None = option(
+        None, "the folder of VOC's test set, from which archives for its test server are made", "DIR"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class Voc2012Config(Voc2011Config):
-    """Segmentation on VOC 2012."""
+    """Reproduce the paper's segmentation results on VOC 2012."""
 
     command = "voc2012"
     example = "ecaffe reproduce voc2012 --data ~/datasets/voc2012 --weights timm/vgg16.tv_in1k"
@@ -131,7 +145,7 @@ class Voc2012Config(Voc2011Config):
 
 @dataclass(frozen=True, kw_only=True)
 class CubConfig(ReproduceConfig, BoxOptions):
-    """Localization on CUB-200-2011."""
+    """Reproduce the paper's localization results on CUB-200-2011."""
 
     command = "cub"
     example = "ecaffe reproduce cub --data ~/datasets/cub --weights timm/vgg16.tv_in1k"
@@ -141,17 +155,19 @@ class CubConfig(ReproduceConfig, BoxOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class IndoorConfig(TrainingExperiment):
-    """Classification on Indoor-67."""
+    """Reproduce the paper's scene classification results on Indoor-67."""
 
     command = "indoor"
     example = "ecaffe reproduce indoor --data ~/datasets/indoor --weights timm/vgg16.tv_in1k"
 
-    batch: int | None = option(None, "images in a step; default: as in train.prototxt", "N", check=whole())
+    batch: int | None = option(
+        None, "the number of images in each step; default: as in train.prototxt", "N", check=whole()
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
 class AgeConfig(IndoorConfig, FaceOptions):
-    """Apparent age on ChaLearn."""
+    """Reproduce the paper's age estimation results on ChaLearn 2015."""
 
     command = "age"
     example = "ecaffe reproduce age --data ~/datasets/age --weights timm/vgg16.tv_in1k"

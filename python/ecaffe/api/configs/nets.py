@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
 from ecaffe.api.configs import shared
-from ecaffe.api.configs.options import Config, option, positional, required, whole
+from ecaffe.api.configs.options import Config, WithReports, option, positional, required, whole
 from ecaffe.api.configs.shared import Names, new_option, out_argument, size_option
 from ecaffe.files import AnyPath
 from ecaffe.geometry import Size
@@ -20,7 +20,7 @@ class ImportConfig(Config):
     example = "ecaffe import timm/resnet18.a1_in1k -o resnet18"
 
     source: AnyPath = positional("an .onnx file; or a Hugging Face model's name, folder or checkpoint")
-    out: AnyPath = out_argument("for deploy.prototxt and weights.caffemodel")
+    out: AnyPath = out_argument("the folder for deploy.prototxt and weights.caffemodel")
     _: KW_ONLY
     size: Size | None = size_option("the input size; default: the model's own")
     output: Names = option((), "cut the graph at this tensor or node; may be repeated", "NAME", action="append")
@@ -28,12 +28,12 @@ class ImportConfig(Config):
 
 @dataclass(frozen=True)
 class InspectConfig(Config):
-    """Show each layer's shape, stride, eST, receptive field and cost; or how a data set is read."""
+    """Show each layer's shape, stride, receptive field and cost, or how a data set is read."""
 
     command = "inspect"
     example = "ecaffe inspect deploy.prototxt --size 500x500"
 
-    net: AnyPath = positional("a prototxt; the command leaves it out with --data", nargs="?")
+    net: AnyPath = positional("the net's prototxt; leave it out to describe a data set with --data", nargs="?")
     _: KW_ONLY
     size: Size | None = size_option("the input size; default: the net's own")
     plot: AnyPath | None = option(
@@ -48,7 +48,7 @@ class InspectConfig(Config):
 
 @dataclass(frozen=True)
 class DensifyConfig(Config):
-    """Write the equivalent dense net."""
+    """Remove a net's strides, and write the dense net that has the same weights."""
 
     command = "densify"
     example = "ecaffe densify deploy.prototxt --from pool4 -o dense.prototxt"
@@ -57,14 +57,18 @@ class DensifyConfig(Config):
     out: AnyPath = out_argument("the prototxt to write", "DENSE")
     _: KW_ONLY
     start: str | None = option(None, "remove every stride from this layer on", "LAYER", flags=["--from"])
-    output_stride: int | None = option(None, "or remove every stride that takes the total past N", "N", check=whole())
-    only: Names = option((), "or remove the strides of just these layers", "A,B")
+    output_stride: int | None = option(None, "remove strides until the net predicts every N pixels", "N", check=whole())
+    only: Names = option((), "remove the strides of just these layers", "A,B")
     size: Size | None = size_option("the input size, in place of the net's own")
-    padding: Literal["exact", "same"] = option("exact", "same pads to keep a map's size", choices=("exact", "same"))
-    head: Literal["average"] | None = option(None, "add the mean of all predictions", choices=("average",))
+    padding: Literal["exact", "same"] = option(
+        "exact", "'same' pads later layers, so that feature maps keep their size", choices=("exact", "same")
+    )
+    head: Literal["average"] | None = option(
+        None, "add a layer that averages the predictions of all positions", choices=("average",)
+    )
     pointwise: Names = option((), "layer types that you know to treat each position alone", "TYPE", action="append")
     weights: AnyPath | None = option(None, f"the original's weights: {shared.WEIGHTS}", "W")
-    weights_out: AnyPath | None = option(None, "where to write them in the dense net's shapes", "W2")
+    weights_out: AnyPath | None = option(None, "where to write those weights in the dense net's shapes", "W2")
     new: Names = new_option()
 
 
@@ -78,17 +82,17 @@ class VerifyConfig(Config):
     net: AnyPath = positional("the original's prototxt")
     dense: AnyPath = positional("the dense prototxt")
     _: KW_ONLY
-    weights: AnyPath | None = option(None, "the original's weights; default: seeded ones", "W")
+    weights: AnyPath | None = option(None, "the original's weights; default: random ones, from a fixed seed", "W")
     dense_weights: AnyPath | None = option(None, "the dense net's own weights; default: the original's", "W")
-    image: Any = option(None, "the input; default: noise", "FILE")
+    image: Any = option(None, "the image on which the nets are compared; default: noise", "FILE")
     size: Size | None = size_option("the input size; default: the image's, or the net's own")
     new: Names = new_option()
-    predictor: bool = option(False, "also check the predictor against the plain dense net")
+    predictor: bool = option(False, "also check the optimised predictor against the plain dense net")
 
 
 @dataclass(frozen=True)
 class DpoaConfig(Config):
-    """Copy a dense net's weights back into the shapes of its original."""
+    """Copy a dense net's trained weights back into its fast original."""
 
     command = "dpoa"
     example = "ecaffe dpoa deploy.prototxt --weights dense.caffemodel -o dpoa.caffemodel"
@@ -103,7 +107,7 @@ class DpoaConfig(Config):
 
 
 @dataclass(frozen=True)
-class ExportConfig(Config):
+class ExportConfig(WithReports):
     """Write a net as ONNX, or an imported model's weights as safetensors."""
 
     command = "export"
@@ -111,8 +115,8 @@ class ExportConfig(Config):
 
     net: AnyPath = positional("a prototxt, or the folder of a run or an import")
     weights: AnyPath | None = required(
-        "a prototxt's caffemodel; for a run, 'best', or none for the last", "W", required=False
+        "a prototxt's caffemodel, or 'best' for a run's best weights; default: a run's last ones", "W", required=False
     )
-    out: AnyPath = out_argument("its ending gives the format", "MODEL.onnx|MODEL.safetensors")
+    out: AnyPath = out_argument("the file to write; its ending chooses the format", "MODEL.onnx|MODEL.safetensors")
     _: KW_ONLY
-    size: Size | None = size_option("at which to check the ONNX file; default: the net's own")
+    size: Size | None = size_option("the input size at which the ONNX file is checked; default: the net's own")

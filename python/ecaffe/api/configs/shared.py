@@ -24,7 +24,9 @@ WEIGHTS = "a caffemodel, a checkpoint, a hub name or a folder"
 
 
 def task_argument() -> Any:
-    return positional("a label for each pixel, a class for the image, or a face's age", choices=TASKS)
+    return positional(
+        "what is predicted: a label for each pixel, a class for the image, or a face's age", choices=TASKS
+    )
 
 
 def data_argument() -> Any:
@@ -40,15 +42,19 @@ def size_option(help: str) -> Any:
 
 
 def new_option() -> Any:
-    return option((), "layers that the weights are not meant to cover", "A,B")
+    return option((), "layers that start afresh, because the weights do not cover them", "A,B")
 
 
 def prediction_precision() -> Any:
-    return option("float32", "tf32 needs a GPU, and bfloat16 a GPU, AMX or AVX-512 BF16", choices=PRECISIONS)
+    return option(
+        "float32",
+        "the precision of convolutions; tf32 needs a GPU, and bfloat16 a GPU, AMX or AVX-512 BF16",
+        choices=PRECISIONS,
+    )
 
 
 def backbone_option(default: str | None) -> Any:
-    kinds = "resnet18, resnet50, vgg16, a hub name, an ONNX or safetensors file, a prototxt, or a folder"
+    kinds = "the pretrained model: resnet18, resnet50, vgg16, a hub name, a model file or a folder"
     return option(default, kinds if default else f"{kinds}; default: resnet18", "NAME")
 
 
@@ -57,17 +63,18 @@ class BandOptions(Config):
     title = "reading the images"
 
     bands: Sequence[int] | str = option(
-        (), "the bands to use, counted from 1; default: all", "A,B,C", check=band_numbers
+        (), "the channels of the images to use, counted from 1; default: all", "A,B,C", check=band_numbers
     )
 
 
 @dataclass(frozen=True, kw_only=True)
 class LayoutOptions(Config):
-    title = "for segment, where the files can be read in two ways or in none"
+    title = "the layout of a segmentation set, if ecaffe cannot tell it"
 
     layout: str | None = option(
         None,
-        "folders, per-class, lists, voc, sbd, coco, yolo, cityscapes, pets, roboflow, supervisely, labelme or cvat",
+        "how the files are arranged: folders, per-class, lists, voc, sbd, coco, yolo, cityscapes, nnunet, mvtec, "
+        "pets, roboflow, supervisely, labelme or cvat",
         "NAME",
     )
     picture_folder: AnyPath | None = option(None, "the images' folder, in the set or in each split", "DIR")
@@ -77,7 +84,7 @@ class LayoutOptions(Config):
 
 @dataclass(frozen=True, kw_only=True)
 class VoidOption(Config):
-    title = "for segment, the labels"
+    title = "the labels of a segmentation set"
 
     void: int | None = option(
         None, "the label that is ignored in training and scoring; default: 255", "LABEL", type=int
@@ -88,7 +95,7 @@ class VoidOption(Config):
 class LabelOptions(VoidOption):
     classes: int | AnyPath | None = option(
         None,
-        "their number, or a file of names; default: the set's own file, or what the masks hold",
+        "the number of classes, or a file of their names; default: the set's own file, or what the masks hold",
         "N|FILE",
         check=count_or_file,
     )
@@ -96,10 +103,12 @@ class LabelOptions(VoidOption):
 
 @dataclass(frozen=True, kw_only=True)
 class FaceOptions(Config):
-    title = "for age"
+    title = "finding faces, for the task age"
 
     aligned: bool = option(False, "the images are faces that are cut out and aligned already")
-    mtcnn: AnyPath | None = option(None, "MTCNN's det1 to det3.caffemodel; default: fetch them", "DIR|URL|none")
+    mtcnn: AnyPath | None = option(
+        None, "where the face detector's det1 to det3.caffemodel are; default: fetch them", "DIR|URL|none"
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,4 +116,6 @@ class BoxOptions(Config):
     title = "finding the box"
 
     size: Size | None = size_option("resize every image to this; default: its own size")
-    component: Literal["largest", "all"] = option("largest", "the part of the mask to box", choices=("largest", "all"))
+    component: Literal["largest", "all"] = option(
+        "largest", "which connected parts of the object's mask the box encloses", choices=("largest", "all")
+    )

@@ -27,7 +27,10 @@ class NetOptions(Config):
 
     backbone: AnyPath | None = shared.backbone_option(None)
     head: int | None = option(
-        None, "for segment: 16s and 8s add FCN's skips; default: 32s", "32s|16s|8s", check=_head_stride
+        None,
+        "the segmentation head; 16s and 8s add FCN's skip connections; default: 32s",
+        "32s|16s|8s",
+        check=_head_stride,
     )
 
 
@@ -35,9 +38,11 @@ class NetOptions(Config):
 class StartOptions(Config):
     title = "the net"
 
-    weights: AnyPath | None = option(None, f"for the backbone or the solver: {shared.WEIGHTS}", "W")
+    weights: AnyPath | None = option(None, f"the weights to start from: {shared.WEIGHTS}", "W")
     new: Names = shared.new_option()
-    engine: str | None = option(None, "default: Caffe, if it can take the backbone", choices=("caffe", "torch"))
+    engine: str | None = option(
+        None, "the library that trains; default: Caffe, if it can take the backbone", choices=("caffe", "torch")
+    )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,9 +50,14 @@ class LengthOptions(Config):
     title = "how long it trains"
 
     steps: int | None = option(
-        None, "default: 1000 for segment, else 300; with more, a finished run trains on", "N", check=whole()
+        None,
+        "the number of training steps; default: 1000 for segment, else 300. With more, a finished run trains on",
+        "N",
+        check=whole(),
     )
-    epochs: float | None = option(None, "passes over the training set; replaces --steps", "N", check=above_zero)
+    epochs: float | None = option(
+        None, "the number of passes over the training set; replaces --steps", "N", check=above_zero
+    )
     hold_out: float | None = option(
         None,
         "the share of the training images that validate and choose the best weights; default: 0.1 for train, and 0 "
@@ -55,10 +65,12 @@ class LengthOptions(Config):
         "SHARE",
         check=number(lambda share: 0 <= share < 1, "from 0 to below 1"),
     )
-    validate_every: int | None = option(None, "default: ten times in a run", "STEPS", check=whole())
+    validate_every: int | None = option(
+        None, "the steps between two validations; default: a tenth of the run", "STEPS", check=whole()
+    )
     precision: str | None = option(
         None,
-        "default: float32; on a GPU, Caffe trains in tf32 and PyTorch in mixed bfloat16",
+        "the precision of training; default: float32, but on a GPU tf32 for Caffe and mixed bfloat16 for PyTorch",
         choices=shared.PRECISIONS,
     )
 
@@ -67,19 +79,27 @@ class LengthOptions(Config):
 class LearningOptions(Config):
     title = "how it learns"
 
-    batch: int | None = option(None, "crops in each rank's step; default: 4 for segment, else 8", "N", check=whole())
-    crop: int | None = option(None, "a crop's side; default: 256 for segment, else 224", "N", check=whole())
+    batch: int | None = option(
+        None, "the number of crops in a step of each process; default: 4 for segment, else 8", "N", check=whole()
+    )
+    crop: int | None = option(
+        None, "the side of a training crop in pixels; default: 256 for segment, else 224", "N", check=whole()
+    )
     rate: float | None = option(
         None, "the learning rate; default: 1e-4, or 1e-5 for a transformer", "R", check=above_zero
     )
-    optimizer: str | None = option(None, "default: adam", choices=("adam", "adamw"))
+    optimizer: str | None = option(None, "the optimizer; default: adam", choices=("adam", "adamw"))
     decay: float | None = option(
         None, "the weight decay; default: 0, or 0.01 for adamw", "D", check=number(lambda x: x >= 0, "of 0 or more")
     )
     schedule: str | None = option(None, "how the learning rate falls; default: poly", choices=("poly", "cosine"))
-    loss: str | None = option(None, "for segment; default: ce, the cross entropy", choices=("ce", "dice", "ce+dice"))
+    loss: str | None = option(
+        None, "the loss of a segmenter; default: ce, the cross entropy", choices=("ce", "dice", "ce+dice")
+    )
     class_weights: str | Sequence[float] | None = option(
-        None, "from the classes' shares, a weight for each class, or weights for some", "counts|W,W|NAME=W"
+        None,
+        "weigh the classes in the loss: by their pixel counts, by a number for each, or by name",
+        "counts|W,W|NAME=W",
     )
     colour: float | None = option(
         None,
@@ -92,12 +112,14 @@ class LearningOptions(Config):
     )
     rotate: float | None = option(
         None,
-        "turn each crop at random, by up to so much",
+        "rotate each crop at random, by up to this angle",
         "DEGREES",
         check=number(lambda degrees: 0 <= degrees <= 180, "from 0 to 180"),
     )
     flip: bool = option(True, "never mirror a crop; that is the default too if a class is called left or right")
-    seed: int | None = option(None, "of the new weights and the batches; default: 0", "N", check=whole(0, 2**63))
+    seed: int | None = option(
+        None, "the seed of the new weights and the batches; default: 0", "N", check=whole(0, 2**63)
+    )
 
 
 @dataclass(frozen=True)
@@ -125,25 +147,30 @@ class TrainConfig(SupervisedConfig):
     example = "ecaffe train segment --data roads --backbone facebook/dinov2-small --freeze --out runs/roads"
 
     _: KW_ONLY
-    freeze: bool = option(False, "train only a head, on the backbone's pixel features")
-    longest: int | None = option(None, "with --freeze, shrink larger images; default: 1024", "PIXELS", check=whole())
-    output_stride: int | None = option(None, "train the dense net of this output stride", "N", check=whole())
+    freeze: bool = option(False, "keep the backbone as it is, and train only a small head on its features")
+    longest: int | None = option(
+        None,
+        "with --freeze, shrink larger images to this many pixels on their longer side; default: 1024",
+        "PIXELS",
+        check=whole(),
+    )
+    output_stride: int | None = option(None, "train the dense net that predicts every N pixels", "N", check=whole())
     recipe: str | None = option(None, f"the dense net's loss: {_RECIPES}", "NAME")
     solver: AnyPath | None = option(None, "train with this solver and its net, as they are written", "FILE")
 
 
 @dataclass(frozen=True)
 class CompareConfig(SupervisedConfig):
-    """Train and score baseline, control, dense and dpoa, and write a report."""
+    """Find out what density gains on your data: train a dense net beside a control, and write a report."""
 
     command = "compare"
     example = "ecaffe compare segment --data roads --out runs/compare"
 
     _: KW_ONLY
-    output_stride: int = option(8, "of the dense net", "N", check=whole())
-    recipe: Names = option((), f"a dense stage for each of these losses: {_RECIPES}", "A,B")
-    seeds: int = option(1, "repeat everything with so many seeds", "N", check=whole(1, 100))
+    output_stride: int = option(8, "the pixels between two of the dense net's predictions", "N", check=whole())
+    recipe: Names = option((), f"train a dense net with each of these losses: {_RECIPES}", "A,B")
+    seeds: int = option(1, "repeat every training with this many seeds", "N", check=whole(1, 100))
     same_time: bool = option(False, "add a control that trains for as long as the dense net does")
     extra_steps: int | None = option(
-        None, "of the control and the dense net; default: two fifths of --steps", "N", check=whole()
+        None, "the further steps of the control and the dense net; default: two fifths of --steps", "N", check=whole()
     )

@@ -50,11 +50,14 @@ class PixelHead(torch.nn.Module):
         self.of_filters = torch.nn.Linear(filters, hidden, bias=False)
         self.scores = torch.nn.Linear(hidden, outputs)
 
-    def standardise(self, mean: torch.Tensor, std: torch.Tensor) -> None:
-        """The backbone's many features together get the variance of RGB's filters, or they would drown them."""
+    def standardise(self, mean: torch.Tensor, std: torch.Tensor, damping: float) -> None:
+        """The backbone's many features together get the variance of RGB's filters, or they would drown them.
+
+        They are then divided by `damping`, which makes the weight decay hold them back the more.
+        """
         self.mean.copy_(mean)
         self.spread.copy_(std)
-        self.spread[: self.channels] *= math.sqrt(max(self.channels / filter_count(3), 1))
+        self.spread[: self.channels] *= damping * math.sqrt(max(self.channels / filter_count(3), 1))
 
     def _from_features(self, features: torch.Tensor) -> torch.Tensor:
         own = slice(self.channels)

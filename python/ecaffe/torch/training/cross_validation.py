@@ -25,7 +25,7 @@ def _fitted(start: PixelHead, sample: Sample, trains: Any, bands: int, params: H
     """A short form of the real training, on some of the pixels."""
     head = copy.deepcopy(start)
     # With the held-out image in the mean, its features would point away from all that the head has seen.
-    head.standardise(*statistics(sample.values[np.flatnonzero(trains)[::_STANDARDISED_EVERY]]))
+    head.standardise(*statistics(sample.values[np.flatnonzero(trains)[::_STANDARDISED_EVERY]]), sample.damping)
     batches = Batches(sample, bands, trains)
     rate = params.rate or 0
     groups = [{"params": [x], "weight_decay": params.decay if x.dim() > 1 else 0} for x in head.parameters()]

@@ -17,13 +17,13 @@ from ecaffe.tasks.sampling import Batch
 from ecaffe.tasks.segment.scale import Scale
 from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.model import TorchModel
-from ecaffe.torch.inference.net import Net, head_of
+from ecaffe.torch.inference.net import Net, head_of, write_tensors
 from ecaffe.torch.pixel_features.last_map import Backbone
 from ecaffe.torch.pixel_features.module import checked_density
-from ecaffe.torch.training import cross_validation
+from ecaffe.torch.training import class_shares, cross_validation
 from ecaffe.torch.training.feature_store import FOLDER, statistics
 from ecaffe.torch.training.method import TorchMethod
-from ecaffe.torch.training.pixel_samples import Batches, Sample, SampleStore
+from ecaffe.torch.training.pixel_samples import Batches, Sample, SampleStore, is_scribbled
 from ecaffe.torch.training.trainer import NetTrainer
 from ecaffe.training.method import Schedule, Trainer
 from ecaffe.training.run import Run
@@ -31,7 +31,7 @@ from ecaffe.training.run import Run
 HIDDEN = 64
 _SCORES = "cross-validation.json"
 _MOST_IMAGES_TO_CHOOSE_ON = 19  # with more, trying every candidate takes long
-_MOST_VOID_TO_CHOOSE_ON = 80  # percent; scribbles lie inside their objects, and so cannot tell whose outlines are best
+_PIXELS_FOR_SHARES = 20_000
 _AS_GOOD = 0.25  # points of mean IoU
 _USUAL_LEAD = 2  # points; on spare images, the usual candidate did so much better than cross-validation had said
 
@@ -78,6 +78,22 @@ class _Trainer(NetTrainer):
     def logits(self, inputs: torch.Tensor) -> list[torch.Tensor]:
         return [self.net.head(inputs).T[None, :, :, None]]
 
+    @torch.no_grad()
+    def _logit_shift(self) -> torch.Tensor:
+        head = self.net.head
+        rng = np.random.default_rng([self.params.seed, 5])
+        _, labels = self._batches.draw(_PIXELS_FOR_SHARES, rng)
+        trained_shares = np.bincount(labels, minlength=self.net.description.outputs) / len(labels)
+        pixels = torch.from_numpy(rng.permutation(self._sample.anywhere)[:_PIXELS_FOR_SHARES])
+        logits = head(pixels.to(head.mean))
+        return class_shares.logit_shift(logits, logits.new_tensor(trained_shares))
+
+    def write_weights(self, path: Path) -> None:
+        tensors = self.net.tensors()
+        if is_scribbled(self._method.inputs.data) and not self.params.class_weights:
+            tensors["head.scores.bias"] = tensors["head.scores.bias"] + self._logit_shift()
+        write_tensors(path, tensors)
+
     def write_result(self) -> list[Path]:
         description = self.net.description
         known = self.settings["candidates"].get(_name_of(description))
@@ -109,8 +125,8 @@ class PixelClassifier(TorchMethod):
 
     def _candidates(self, backbone: Backbone) -> list[Description]:
         usual = self._described(backbone, USUAL)
-        is_mostly_void = self.inputs.data.summary.void_share > _MOST_VOID_TO_CHOOSE_ON
-        if is_mostly_void or not 2 <= len(self._data.train) <= _MOST_IMAGES_TO_CHOOSE_ON:
+        # Scribbles lie inside their objects, and so cannot tell whose outlines are best.
+        if is_scribbled(self._data) or not 2 <= len(self._data.train) <= _MOST_IMAGES_TO_CHOOSE_ON:
             return [usual]
         return [self._described(backbone, candidate) for candidate in CANDIDATES]
 
@@ -155,7 +171,7 @@ class PixelClassifier(TorchMethod):
         file_names = ranks.shared_out(range(len(self._data.train)), store.compute, progress)
         ranks.by_first(partial(store.keep_only, file_names))
         sample = store.sample(file_names, name)
-        net.head.standardise(*statistics(sample.values))
+        net.head.standardise(*statistics(sample.values), sample.damping)
         return _Trainer(self, run, schedule.steps, net, sample)
 
     def report(self, run: Run) -> None:

@@ -29,11 +29,24 @@ from ecaffe.torch.pixel_features import filter_bank
 from ecaffe.torch.training.feature_store import MOST_BYTES, MOST_PIXELS, as_half
 
 _MOST_OF_AN_IMAGE = 20_000
+_MOST_RANDOM_PIXELS = 2_000  # of an image, whether labelled or not
+_LEAST_VOID_OF_SCRIBBLES = 80  # percent
 _UPSAMPLED_AT_ONCE = 2**24  # values
 # These were chosen on spare images of four fields, and on images held out of VOC 2007's training split.
 _NATURAL_SHARES = 0.5  # 1 draws each class by its area, and 0 by its share of the sample
 _GAIN = 0.2  # the deviation of the logarithm of a random contrast
 _OFFSET = 0.3  # the deviation of a random brightness, in deviations of the backbone's input
+_SCRIBBLES_DAMPING = 4
+
+
+def is_scribbled(data: DataSet) -> bool:
+    return bool(data.summary.void_share > _LEAST_VOID_OF_SCRIBBLES)
+
+
+def damping_for(data: DataSet) -> float:
+    """Return how much to hold the backbone's features back: a head can learn a few images or strokes by heart."""
+    by_count = float(np.clip(np.sqrt(5 / len(data.train)), 0.25, 1))
+    return by_count * _SCRIBBLES_DAMPING if is_scribbled(data) else by_count
 
 
 def chosen_pixels(labels: NDArray[np.integer], rng: np.random.Generator) -> NDArray[np.int64]:
@@ -56,6 +69,8 @@ class Sample:
     labels: NDArray[np.int32]
     weights: NDArray[np.float32]  # how many labelled pixels each stands for
     images: NDArray[np.int32]  # the index of each one's image
+    anywhere: NDArray[np.float16]  # as `values`, of pixels that were drawn from the whole images
+    damping: float
 
 
 class Batches:
@@ -101,7 +116,9 @@ class SampleStore:
         try:
             with path.open("rb") as file, np.load(file) as archive:
                 stored = dict(archive)
-            return stored if len(stored["labels"]) >= min(self._each, stored["areas"].sum()) else {}
+            return (
+                stored if len(stored["labels"]) >= min(self._each, stored["areas"].sum()) and stored["random"] else {}
+            )
         except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
             return {}
 
@@ -137,12 +154,14 @@ class SampleStore:
 
         rng = np.random.default_rng([self._seed, int(path.stem, 16)])
         places = chosen_pixels(labels, rng)[: len(stored["labels"]) if stored else self._each]
+        stored["labels"] = labels.ravel()[places].astype(np.int32)
+        stored.setdefault("random", np.array(min(-(-self._each // 4), _MOST_RANDOM_PIXELS)))
+        places = np.concatenate([places, rng.integers(labels.size, size=int(stored["random"]))])
         scale = np.divide(seen.shape[:2], labels.shape)
         points = torch.tensor((np.stack(np.divmod(places, labels.shape[1]), 1) + 0.5) * scale, dtype=torch.float32)
         what = f"{item[0]} ({size_text(image.shape[:2])})"
         with computing(self._net.head.mean.device, self._precision, what, "Give a smaller --longest."):
             stored |= {name: as_half(values, what) for name, values in self._features(missing, seen, points).items()}
-        stored["labels"] = labels.ravel()[places].astype(np.int32)
         stored["areas"] = np.bincount(labels.ravel() - VOID)[1:]
         with files.replacing(path) as partial:
             np.savez(partial, **stored)
@@ -159,10 +178,13 @@ class SampleStore:
         for index, file_name in enumerate(file_names):
             with np.load(self._folder / file_name) as stored:
                 labels = stored["labels"][: self._each]
-                values = np.hstack([stored[name][: self._each], stored["filters"][: self._each]])
+                rows = np.hstack([stored[name], stored["filters"]])
+                anywhere = rows[len(stored["labels"]) :]
                 weights = stored["areas"][labels] / np.bincount(labels)[labels]
-            parts.append((values, labels, weights.astype(np.float32), np.full(len(labels), index, np.int32)))
-        found = Sample(*map(np.concatenate, zip(*parts)))
+            images = np.full(len(labels), index, np.int32)
+            parts.append((rows[: len(labels)], labels, weights.astype(np.float32), images, anywhere))
+        values, labels, weights, images, anywhere = map(np.concatenate, zip(*parts))
+        found = Sample(values, labels, weights, images, anywhere, damping_for(self._data))
         if not len(found.labels):
             raise EcaffeError("No labelled pixel was found to learn from. Check the masks and --void.")
         return found
