@@ -75,35 +75,42 @@ def _dense_fcn(widths: tuple[int, ...]) -> NetFile:
     return densify(fcn.voc_fcn(8, widths), Densification("pool3"))[0]
 
 
-def _vgg(plan: Densification) -> Callable[[tuple[int, ...]], NetFile]:
-    return lambda widths: densify(vgg.classifier(67, widths), plan)[0]
+def _dense_vgg(widths: tuple[int, ...], classes: int = 67) -> NetFile:
+    return densify(vgg.classifier(classes, widths), Densification("pool4", same_padding=True))[0]
 
 
-def _sliding_vgg(widths: tuple[int, ...]) -> NetFile:
+def _sliding_vgg(widths: tuple[int, ...], classes: int = 67) -> NetFile:
     net = vgg.features("VGG-16", (224, 224), widths)
     vgg.hidden_layers(net, widths[-1], convolutional=True)
-    net.conv("fc8", 67, Window(1))
+    net.conv("fc8", classes, Window(1))
     return net.net
+
+
+def _as_on_imagenet(make: Callable[[tuple[int, ...], int], NetFile]) -> Callable[[tuple[int, ...]], NetFile]:
+    """Trained weights fit no narrower net."""
+    return lambda _: make(vgg.WIDTHS, 1000)
 
 
 def _at_stride_8(make: Callable[[], NetFile]) -> Callable[[tuple[int, ...]], NetFile]:
     return lambda _: densify(make(), Densification(output_stride=8))[0]
 
 
-_VGG16 = _vgg(Densification("pool4", same_padding=True))
+_REAL_VGG16 = _as_on_imagenet(_sliding_vgg)
+_REAL_DENSE_VGG16 = _as_on_imagenet(_dense_vgg)
 _RESNET18 = _at_stride_8(resnet.RESNET18.net)
 _RESNET50 = _at_stride_8(resnet.RESNET50.net)
 _MOBILENET = _at_stride_8(mobile.mobilenet_v2)
 _EFFICIENTNET = _at_stride_8(mobile.efficientnet_b0)
 _STEP: dict[str, Any] = {"backward": True, "update": True}
 _REAL: dict[str, Any] = {"model": "timm/resnet50.a1_in1k"}
+_VGG: dict[str, Any] = {"model": "timm/vgg16.tv_in1k"}
 
 WORKLOADS = {
     workload.name: workload
     for workload in (
         Workload("fcn8s-dense", "dense FCN-8s, forward", _dense_fcn, 500, (4.5, 4.5, 3)),
-        Workload("fcn8s-dense-train", "dense FCN-8s, forward and backward", _dense_fcn, 500, (3, 3), backward=True),
-        Workload("vgg16-dense", "dense VGG-16, forward", _VGG16, 256, (2.7, 2, 1.3)),
+        Workload("fcn8s-dense-train", "dense FCN-8s, training step", _dense_fcn, 500, (3, 3), **_STEP),
+        Workload("vgg16-dense", "dense VGG-16, forward", _dense_vgg, 256, (2.7, 2, 1.3)),
         Workload("resnet18-dense", "dense ResNet-18, forward", _RESNET18, 512, (3, 3, 1)),
         Workload("resnet18-dense-train", "dense ResNet-18, training step", _RESNET18, 512, (1.5, 1.5), **_STEP),
         Workload("resnet50-dense", "dense ResNet-50, forward", _RESNET50, 512, (1.7, 1.3, 1)),
@@ -117,6 +124,8 @@ WORKLOADS = {
         Workload("efficientnetb0-dense", "dense EfficientNet-B0, forward", _EFFICIENTNET, 512, (1.6, 1.6, 1)),
         Workload("fcn8s", "FCN-8s (the dpoa net), forward", lambda widths: fcn.voc_fcn(8, widths), 500, (1.3, 1.3)),
         Workload("vgg16", "VGG-16 (the dpoa net), forward", _sliding_vgg, 256, ()),
+        Workload("vgg16-real", "VGG-16, real weights, forward", _REAL_VGG16, 256, (), **_VGG),
+        Workload("vgg16-real-dense", "dense VGG-16, real weights, forward", _REAL_DENSE_VGG16, 256, (), **_VGG),
         Workload("epool", "EPool 2x2, eST 4, 512 channels, forward", lambda _: prototxt.parse(_EPOOL), 175, (2, 2)),
     )
 }

@@ -51,7 +51,8 @@ def _show(result: "Benchmark") -> None:
     for failure in result.failures:
         print(f"FAILED, and not timed: {failure}")
     seconds = {row.name: row.ours.seconds for row in result.rows}
-    for name, paper in (("vgg16", f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})"), ("fcn8s", "")):
+    for name in ("vgg16", "vgg16-real", "fcn8s"):
+        paper = f" (the paper's, on a GPU: {PAPER_DENSE_RATIO})" if name.startswith("vgg") else ""
         if {name, f"{name}-dense"} <= seconds.keys():
             print(
                 f"{name}: dense takes {seconds[f'{name}-dense'] / seconds[name]:.1f} times the original's time{paper}"

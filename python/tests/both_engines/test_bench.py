@@ -64,7 +64,9 @@ def test_tenfold_runs_the_larger_image():
     assert row.tenfold.keys() == {"time", "memory"} and row.tenfold["memory"] > 2
 
 
-def test_a_peer_that_computes_something_else_fails_the_run(cli, monkeypatch):
+def test_a_peer_that_computes_something_else_fails_its_row_and_the_others_are_timed(cli, monkeypatch):
     monkeypatch.setitem(writer.WRITERS, "EPool", windows.average_of)
-    code, printed = cli("bench", "--only", "epool")
-    assert code == 1 and "differs" in printed
+    code, printed = cli("bench", "--quick", "--only", "epool,mobilenetv2-dense")
+    assert code == 1
+    assert "FAILED, and not timed: epool" in printed
+    assert "dense MobileNetV2, forward" in printed

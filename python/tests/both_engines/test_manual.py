@@ -15,7 +15,7 @@ from onnx_nets import FREE, exported, segmenter
 ROOT = Path(__file__).parents[3]
 PAGES = {path.name: path for path in (*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"))}
 PRINTS = {
-    "README.md": ["wrote run/net.json", "street"],
+    "README.md": ["equivalent at", "wrote run/net.json", "val_000"],
     "commands.md": ["equivalent at 300x451", r"\(1000, 14, 33\) 28[1-5]"],
     "few-labels.md": ["the mean IoU is", "disc area"],
     "gpu-and-docker.md": ["All these layers agree"],
@@ -23,7 +23,7 @@ PRINTS = {
     "training.md": ["held out of the training split", "wrote backbone.safetensors"],
     "pixel-features.md": [r"\[1, 384, 70, 84\]", r"\[1, 21, 70, 84\]", "about .* MB in", "load it with"],
     "pytorch.md": [r"14, 14\]\) equivalent", r"\[1, 5, 128, 128\]", r"\[2, 2, 3, 3\]", r"class 28[1-5] at \(32, 40\)"],
-    "tutorial.md": ["mean IoU", r"labels: \(64, 64\)", "wrote fast.onnx"],
+    "tutorial.md": ["mean IoU", r"labels: \(64, 64\)", "wrote fast.onnx", "starts again", "coin area"],
     "your-own-data.md": ["dpoa - control", "room.jpg,", "face.jpg,", "bird.jpg,"],
     "your-own-net.md": ["equivalent at 201x263", r"\(2, 1000, 4, 8\)", "wrote model.safetensors"],
 }
@@ -50,7 +50,7 @@ def test_every_page_with_an_example_is_tested():
 
 @pytest.mark.parametrize("page", PRINTS)
 def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled, page):
-    for name in ("roads", "mine"):
+    for name in ("roads", "mine", "ecaffe-demo/shapes"):
         shutil.copytree(shapes_data, name)
     shutil.copytree(labelled, ".", dirs_exist_ok=True)
     for name in ("street", "bird", "room", "face"):
@@ -66,8 +66,6 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
         if isinstance(example, str):
             exec(example, {})
             said += capsys.readouterr().out
-            continue
-        if example == ["demo"]:  # it has tests of its own
             continue
         trains, crops = example[0] in ("train", "compare", "refine"), "--freeze" not in example
         code, printed = cli(*example, *(["--steps", 2, "--batch", 2] + ["--crop", 64] * crops) * trains)
