@@ -102,5 +102,11 @@ def row(name: str, out: Path) -> tuple[str, ...]:
 
 if __name__ == "__main__":
     (folder := Path(sys.argv[1])).mkdir(parents=True, exist_ok=True)
-    titles = ("net", "error of the import", "error of the dense export", "the dense output differs by", "its tiles, and the labels that equal the untiled ones")
+    titles = (
+        "net",
+        "error of the import",
+        "error of the dense export",
+        "the dense output differs by",
+        "its tiles, and the labels that equal the untiled ones",
+    )
     print(markdown([titles, *(row(name, folder) for name in ("Unet", "FPN", "DeepLabV3Plus", "LRASPP"))]))

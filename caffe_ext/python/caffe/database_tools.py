@@ -123,9 +123,7 @@ def compute_image_mean() -> None:
             name = f"{args.database}, record {count}"
             pixels = pictures.stored_pixels(stored, name)[0]
             if total is not None and pixels.shape != total.shape:
-                raise EcaffeError(
-                    f"{name}: its size differs from the first one's. Convert the images with a --resize."
-                )
+                raise EcaffeError(f"{name}: its size differs from the first one's. Convert the images with a --resize.")
             total = pixels.astype(float) + (0 if total is None else total)
     if total is None:
         raise EcaffeError(f"{args.database}: it holds no record. Convert the images again.")
