@@ -10,6 +10,7 @@ import tempfile
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numpy as np
 import torch
@@ -22,6 +23,7 @@ from ecaffe.caffe.graph import graph
 from ecaffe.caffe.nets.builder import Builder
 from ecaffe.caffe.runtime import caffemodel, network, seeding
 from ecaffe.geometry import Window
+from ecaffe.torch.training import pixel_samples
 
 STORED = Path(__file__).resolve().parents[1] / "python/tests/stored"
 IMAGE = (np.arange(40 * 44 * 3).reshape(40, 44, 3) * 7 % 251).astype(np.uint8)
@@ -56,8 +58,9 @@ def _store_torch_runs(data: Path) -> dict[str, list[float]]:
     torch.manual_seed(0)
     shape = {"hidden_size": 4, "num_hidden_layers": 1, "num_attention_heads": 1, "patch_size": 8, "image_size": 16}
     transformers.Dinov2Model(transformers.Dinov2Config(**shape)).save_pretrained("vit")
-    for name, options in TORCH_RUNS.items():
-        ecaffe.train("segment", data / "segment", name, **TORCH_RECIPE, **options)
+    with mock.patch.object(pixel_samples, "MOST_PIXELS", 200):  # or the features would take megabytes
+        for name, options in TORCH_RUNS.items():
+            ecaffe.train("segment", data / "segment", name, **TORCH_RECIPE, **options)
     return {name: probabilities(name) for name in TORCH_RUNS}
 
 

@@ -16,7 +16,6 @@ from ecaffe.cli import backbones, experiments, machine, nets, tasks
 from ecaffe.cli.parser import Arguments, Commands, Parser
 from ecaffe.errors import CheckFailed, EcaffeError
 
-
 _USES = {
     "reproduce the paper": ("demo", "reproduce", "localize"),
     "make your own model dense": ("import", "inspect", "densify", "verify", "dpoa", "export", "compare"),

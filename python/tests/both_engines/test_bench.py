@@ -48,6 +48,7 @@ def test_real_weights_leave_so_many_zeros_that_they_are_skipped(monkeypatch):
         assert np.isnan(net.blobs["res5c_branch2c"].data).any() == multiplies
 
 
+@pytest.mark.slow
 def test_the_bfloat16_rows_run_on_any_processor():
     bench = ecaffe.bench(only=["mobilenetv2-dense"], quick=True)
     row = measure.measure_reduced(measure.WORKLOADS["mobilenetv2-dense"], bench, bench.rows[0])
@@ -59,6 +60,7 @@ def test_it_runs_without_peers_and_says_so(cli):
     assert code == 0 and "without PyTorch and ONNX Runtime" in printed and "winograd" in printed
 
 
+@pytest.mark.slow
 def test_tenfold_runs_the_larger_image():
     (row,) = ecaffe.bench(only=["epool"], quick=True, peers=False, tenfold=True).rows
     assert row.tenfold.keys() == {"time", "memory"} and row.tenfold["memory"] > 2

@@ -12,11 +12,14 @@ from PIL import Image
 import ecaffe
 from basics import assert_close
 from ecaffe import images
+from marks import slow_if
+
+KINDS = ["caffe", "torch", "frozen"]
 
 STORED = Path(__file__).parents[1]
 
 
-@pytest.fixture(scope="module", params=["caffe", "torch", "frozen"])
+@pytest.fixture(scope="module", params=KINDS)
 def run(request, tmp_path_factory, shapes_data, tiny_backbone, torch_backbones):
     options = {
         "caffe": {"backbone": tiny_backbone, "crop": 64},
@@ -45,6 +48,7 @@ def test_a_model_predicts_what_the_command_writes_and_reads_no_file_again(here, 
     assert model.predict(path, probabilities=False).probabilities is None
 
 
+@pytest.mark.parametrize("run", slow_if(lambda kind: kind == "frozen", KINDS), indirect=True)
 def test_an_exported_run_loads_with_its_classes_and_predictions(here, run, shapes_data):
     ecaffe.export(run, None, "model.onnx", size=(64, 64))
     own = ecaffe.load(run)

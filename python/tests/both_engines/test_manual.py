@@ -48,8 +48,22 @@ def test_every_page_with_an_example_is_tested():
     assert {page for page in PAGES if list(examples(page))} == PRINTS.keys() | TOO_LONG.keys()
 
 
+@pytest.fixture
+def small_models(pytestconfig, tiny_backbone, torch_backbones):
+    """Puts small backbones into a command. With --slow it keeps the real ones."""
+
+    def replaced(words):
+        if pytestconfig.getoption("slow"):
+            return words
+        if words[0] == "compare":
+            return [*words, "--backbone", tiny_backbone]
+        return [torch_backbones / "vit" if word == "facebook/dinov2-small" else word for word in words]
+
+    return replaced
+
+
 @pytest.mark.parametrize("page", PRINTS)
-def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled, page):
+def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled, page, small_models):
     for name in ("roads", "mine", "ecaffe-demo/shapes"):
         shutil.copytree(shapes_data, name)
     shutil.copytree(labelled, ".", dirs_exist_ok=True)
@@ -68,7 +82,7 @@ def test_a_pages_examples_run(cli, capsys, here, resnet18, shapes_data, labelled
             said += capsys.readouterr().out
             continue
         trains, crops = example[0] in ("train", "compare", "refine"), "--freeze" not in example
-        code, printed = cli(*example, *(["--steps", 2, "--batch", 2] + ["--crop", 64] * crops) * trains)
+        code, printed = cli(*small_models(example), *(["--steps", 2, "--batch", 2] + ["--crop", 64] * crops) * trains)
         assert code == 0, (example, printed)
         said += printed
     assert [pattern for pattern in PRINTS[page] if not re.search(pattern, said)] == [], said

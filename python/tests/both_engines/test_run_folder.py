@@ -19,6 +19,10 @@ from ecaffe.caffe.training import fine_tuning
 from ecaffe.images import charts
 from ecaffe.torch.training import method as torch_method
 from ecaffe.training.run import Run
+from marks import slow_if
+
+KINDS = ["caffe", "torch", "frozen"]
+METHODS = ["caffe", "solver", "torch", "frozen", "refine"]
 
 DAMAGES = {
     "missing": Path.unlink,
@@ -27,7 +31,7 @@ DAMAGES = {
 }
 
 
-@pytest.fixture(params=["caffe", "torch", "frozen"])
+@pytest.fixture(params=KINDS)
 def train(request, here, shapes_data, tiny_backbone, torch_backbones, monkeypatch):
     """With a snapshot at every second step."""
     for module in (fine_tuning, torch_method):
@@ -44,6 +48,7 @@ def train(request, here, shapes_data, tiny_backbone, torch_backbones, monkeypatc
     return run
 
 
+@pytest.mark.parametrize("train", slow_if(lambda kind: kind == "frozen", KINDS), indirect=True)
 def test_with_any_file_damaged_a_run_gives_the_right_weights_or_refuses(train, shapes_data, monkeypatch):
     monkeypatch.setattr(charts, "curves", lambda *_: np.zeros((2, 2, 3), np.uint8))  # a third of each short run
     right = train("whole").weights.read_bytes()
@@ -176,7 +181,7 @@ def test_a_frozen_run_refuses_the_weights_of_a_fine_tuned_one():
         ecaffe.load(stored / "frozen", stored / "torch/weights.safetensors")
 
 
-@pytest.fixture(params=["caffe", "solver", "torch", "frozen", "refine"])
+@pytest.fixture(params=METHODS)
 def command(request, here, tiny_backbone, torch_backbones):
     """A short run of each method."""
     data_sets.folders(data_sets.Described(Path("set")))
@@ -194,6 +199,7 @@ def command(request, here, tiny_backbone, torch_backbones):
     }[request.param].split()
 
 
+@pytest.mark.parametrize("command", slow_if(lambda method: method in ("frozen", "refine"), METHODS), indirect=True)
 def test_every_method_resumes_from_kill_9_to_the_same_weights(command):
     subprocess.run([sys.executable, killing.__file__, *command], check=True)
 

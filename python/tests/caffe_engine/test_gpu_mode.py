@@ -1,5 +1,6 @@
 """Whole jobs in GPU mode: on a card, or through scripts/gpu_stand_in.sh."""
 
+import gc
 from pathlib import Path
 
 import caffe
@@ -173,3 +174,17 @@ def test_an_old_driver_stops_a_job_that_asked_for_a_gpu(here, cli, stand_in, mon
     monkeypatch.setenv("ECAFFE_DEVICE", "cuda")
     code, printed = cli("doctor")
     assert code == 2 and "driver version is insufficient" in printed
+
+
+def test_a_finished_training_leaves_the_device_as_it_found_it(here, stand_in, shapes_data, tiny_backbone):
+    def train(out):
+        ecaffe.train("segment", shapes_data, out, backbone=tiny_backbone, steps=1, crop=32, batch=1, hold_out=0)
+
+    train("first")  # which sizes the scratch memory
+    gc.disable()  # nothing may wait for the collector
+    try:
+        free = caffe._caffe.free_gpu_bytes()
+        train("second")
+        assert caffe._caffe.free_gpu_bytes() == free
+    finally:
+        gc.enable()

@@ -37,7 +37,9 @@ def output(process, code=0):
     return printed, errors
 
 
-@pytest.mark.parametrize("task", ["segment", pytest.param("classify", marks=pytest.mark.slow), "age"])
+@pytest.mark.parametrize(
+    "task", ["segment", pytest.param("classify", marks=pytest.mark.slow), pytest.param("age", marks=pytest.mark.slow)]
+)
 def test_two_ranks_reach_the_weights_and_scores_of_one_with_the_doubled_batch(
     mpirun, shapes_data, labelled, tiny_backbone, task
 ):
@@ -69,6 +71,7 @@ def ranks_of(process):
     return found
 
 
+@pytest.mark.slow
 def test_a_killed_rank_stops_all_and_the_run_resumes_to_the_same_weights(mpirun, shapes_data, tiny_backbone):
     words = f"train segment --data {shapes_data} --backbone {tiny_backbone} --steps 220 --crop 32 --batch 1 --out"
     process = mpirun(f"{words} broken")

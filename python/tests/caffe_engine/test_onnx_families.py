@@ -98,6 +98,7 @@ def test_the_onnx_packages_models_import_become_dense_and_verify(here, name):
     assert_dense_verifies(assert_imports(seeded(LIGHT / f"light_{name}.onnx")))
 
 
+@pytest.mark.slow
 def test_a_timm_folder_is_what_its_config_names_and_its_weights_go_back(here, shapes_data):
     module = classifier("tf_mobilenetv3_small_075").float()
     Path("model").mkdir()

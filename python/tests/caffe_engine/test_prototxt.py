@@ -137,6 +137,7 @@ def test_a_mistyped_layer_gets_the_near_name(cli, here):
     assert code == 2 and "Did you mean 'pool1'" in printed
 
 
+@pytest.mark.slow
 def test_ten_thousand_layers_convert(here):
     text = data(1, 4, 9, 9, name="n0") + pool("n1", "n0")
     text += "".join(conv(f"n{i + 1}", f"n{i}", "kernel_size: 3 pad: 1") for i in range(1, 10_000))

@@ -164,6 +164,7 @@ def test_a_classifier_runs_dense_as_its_dense_stage_would(here, labelled, tiny_b
     assert rows[0] == rows[1] != ecaffe.predict("classify", "dense", image, output_stride=32).rows
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_luck_of_training():
     rng, covered = np.random.default_rng(0), 0
     for _ in range(trials := 40):

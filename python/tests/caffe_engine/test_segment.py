@@ -148,7 +148,7 @@ def test_an_upsampler_left_at_zero_is_refused(compared):
         PixelModel(prototxt.read(run.net), weights)
 
 
-@pytest.mark.parametrize("hub", [True, False])
+@pytest.mark.parametrize("hub", [True, pytest.param(False, marks=pytest.mark.slow)])
 def test_the_demo_runs_with_and_without_the_hub(cli, here, monkeypatch, request, hub):
     def unreachable(source):
         raise HubError(source)

@@ -94,7 +94,10 @@ def test_the_other_scripts_run_from_the_downloads_to_the_table(here, server, nar
 
 @pytest.mark.parametrize(
     "year, split, generation",
-    [(2011, "4 images to train on and 2", "2015"), (2012, "5 images to train on and 1", "heavy")],
+    [
+        (2011, "4 images to train on and 2", "2015"),
+        pytest.param(2012, "5 images to train on and 1", "heavy", marks=pytest.mark.slow),
+    ],
 )
 def test_a_script_runs_from_the_downloads_to_the_tables(here, server, narrow, year, split, generation):
     voc_and_sbd(year)

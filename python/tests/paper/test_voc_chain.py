@@ -80,6 +80,7 @@ def test_the_whole_chain_runs_from_a_classifier_at_a_smaller_scale(reproduce):
         assert_close(row["probabilities"], scipy.special.softmax(enlarged, 0))
 
 
+@pytest.mark.slow
 def test_the_recipe_trains_alike_at_any_scale_of_weights(reproduce):
     """The same function, with activations 256 times as large up to fc7, as in Oxford's weights."""
     scaled = vgg_checkpoints.tensors()

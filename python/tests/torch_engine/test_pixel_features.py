@@ -217,6 +217,7 @@ def test_a_transformers_export_follows_the_images_size():
     assert_same(program.module()(x), pixels(x), 1e-4)
 
 
+@pytest.mark.slow
 def test_it_compiles_to_one_graph_and_exports_to_onnx(tmp_path):
     model = transformers.Dinov2Model(transformers.Dinov2Config(**TINY, image_size=42)).eval()
     pixels, x = (

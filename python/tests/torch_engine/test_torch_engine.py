@@ -40,6 +40,7 @@ def test_the_first_position_is_found_where_the_architecture_puts_it(name, centre
     assert backbone_of(model, None, None).first == (centre, centre)
 
 
+@pytest.mark.slow
 def test_a_comparison_gives_the_weights_back_to_timm_and_exports(here, shapes_data, torch_backbones):
     options = {"backbone": torch_backbones / "cnn", "engine": "torch", "steps": 30, "batch": 2, "crop": 64}
     comparison = ecaffe.compare("segment", shapes_data, "out", extra_steps=3, output_stride=16, rate=1e-3, **options)

@@ -108,7 +108,8 @@ class SampleStore:
         self._seed = seed
         self._precision = precision
         self._net = next(iter(nets.values()))
-        pixels = min(MOST_PIXELS, MOST_BYTES // (2 * len(self._net.head.mean) + 12))
+        fitting = MOST_BYTES // (2 * len(self._net.head.mean) + 12)
+        pixels = min(MOST_PIXELS, fitting * 4 // 5)  # the random pixels are a quarter as many again
         self._each = min(max(pixels // len(data.train), 1), _MOST_OF_AN_IMAGE)
 
     def _stored(self, path: Path) -> dict[str, Any]:
