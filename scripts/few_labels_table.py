@@ -110,7 +110,7 @@ def random_forest(folder: Path, seed: int) -> float:
     return _score(lambda image: forest.predict(filtered(image)).reshape(image.shape[:2]), data)
 
 
-def u_net(folder: Path, seed: int) -> float:
+def u_net(folder: Path, seed: int, colour: float = 0) -> float:
     """smp's, on ImageNet's ResNet-18: 200 steps of Adam, each on four flipped crops of 128 pixels."""
     data = open_segmentations(folder)
     torch.manual_seed(seed)
@@ -118,7 +118,7 @@ def u_net(folder: Path, seed: int) -> float:
     net.encoder.load_state_dict(timm.create_model("resnet18.a1_in1k", pretrained=True).state_dict())
     net.to(memory_format=torch.channels_last)
     sampling = Sampling(
-        str(folder), batch=4, crop=128, flip=True, seed=seed, preprocessing=images.IMAGENET_RGB.record()
+        str(folder), batch=4, crop=128, flip=True, colour=colour, seed=seed, preprocessing=images.IMAGENET_RGB.record()
     )
     sampler = Sampler(data, sampling, Segment().sample)
     optimizer = torch.optim.Adam(net.parameters(), fused=True)
@@ -133,7 +133,14 @@ def u_net(folder: Path, seed: int) -> float:
     return _score(lambda image: net(torch.from_numpy(images.IMAGENET_RGB(image)))[0].argmax(0).numpy(), data)
 
 
-ROWS = {row.__name__: row for row in (random_forest, u_net, without_dense_features, frozen, scribbles)}
+def u_net_with_jitter(folder: Path, seed: int) -> float:
+    """With random brightness, contrast and colour, for images that differ in those."""
+    return u_net(folder, seed, colour=0.3)
+
+
+ROWS = {
+    row.__name__: row for row in (random_forest, u_net, u_net_with_jitter, without_dense_features, frozen, scribbles)
+}
 
 
 def main() -> None:

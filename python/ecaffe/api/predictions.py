@@ -27,7 +27,17 @@ class Predictions:
     failed: list[str] = field(default_factory=list)  # for each image that has no row, why
 
     def csv(self) -> str:
-        return tables.csv_text(list(self.rows[0]), (list(row.values()) for row in self.rows))
+        columns = list(dict.fromkeys(column for row in self.rows for column in row))
+        return tables.csv_text(columns, ([row.get(column, "") for column in columns] for row in self.rows))
+
+
+def _rows_of_other_masks(table_file: Path, rows: Sequence[Row]) -> list[Row]:
+    """Return the rows of earlier commands whose masks are still in the folder, and have not been replaced."""
+    if not table_file.is_file() or "mask" not in rows[0]:
+        return []
+    replaced = {files.real(row["mask"]) for row in rows}
+    earlier = json.loads(table_file.read_bytes())
+    return [row for row in earlier if Path(row.get("mask", "")).is_file() and files.real(row["mask"]) not in replaced]
 
 
 def predict_each(
@@ -73,8 +83,8 @@ def predict_each(
         notes.append(f"{len(done):,} of {len(found):,} images were done already, with this model and these options.")
     if failed:
         notes.append(f"{len(failed):,} of {len(found):,} images could not be read, and have no row.")
-    result = Predictions(rows, notes, failed)
     if out:
-        tables.write(Path(out, f"{table}.csv"), result.csv())
-        files.write(Path(out, f"{table}.json"), json.dumps(rows, indent=1, default=str) + "\n")
-    return result
+        all_rows = [*_rows_of_other_masks(Path(out, f"{table}.json"), rows), *rows]
+        tables.write(Path(out, f"{table}.csv"), Predictions(all_rows).csv())
+        files.write(Path(out, f"{table}.json"), json.dumps(all_rows, indent=1, default=str) + "\n")
+    return Predictions(rows, notes, failed)

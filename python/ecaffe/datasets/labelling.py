@@ -81,7 +81,7 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: W
         return replace(own, names=["background", *own.names], is_numbered=True)
     raise AmbiguousLayout(
         f"{opening}, as the masks go up to {count}. If 0 is the background, write 'background' as the first line. "
-        f"Else choose the ignored label, with --void {count} or --void 0."
+        f"Else choose the ignored label, with --void {count} or --void 0; give the latter for scribbles."
     )
 
 

@@ -113,6 +113,25 @@ def test_thin_strokes_on_one_transparent_layer_are_enough(train):
     assert_labels_a_new_image()
 
 
+def test_scribbles_whose_0_was_taken_for_a_class_are_pointed_out(train):
+    strokes = np.zeros((40, 56), np.uint8)
+    strokes[8, 4:14] = 1
+    strokes[30, 8:40] = 2
+    label(0, strokes)
+    assert "with --void 0" in " ".join(train().notes)
+
+
+def test_the_table_keeps_one_row_for_each_mask_in_the_folder(train):
+    label(0)
+    train()
+    for name in ("a", "b", "c", "a"):
+        images.write(f"{name}.png", drawn(1)[0])
+        Path("out/b.png").unlink(missing_ok=True)
+        ecaffe.predict("segment", "run", f"{name}.png", "out")
+    lines = Path("out/predictions.csv").read_text().splitlines()
+    assert [line.split(",")[0] for line in lines[1:]] == ["c.png", "a.png"]
+
+
 def test_the_classes_real_shares_are_found_from_a_classifier_that_saw_them_equally_often():
     rng = np.random.default_rng(0)
     x = rng.normal(2 * (rng.random(50_000) < 0.1))  # class 0 about 0, and a tenth of class 1 about 2

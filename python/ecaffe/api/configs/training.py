@@ -51,7 +51,8 @@ class LengthOptions(Config):
 
     steps: int | None = option(
         None,
-        "the number of training steps; default: 1000 for segment, else 300. With more, a finished run trains on",
+        "the number of training steps; default: 1000 for segment (600 with --freeze), else 300. With more, a finished "
+        "run trains on",
         "N",
         check=whole(),
     )
@@ -86,7 +87,7 @@ class LearningOptions(Config):
         None, "the side of a training crop in pixels; default: 256 for segment, else 224", "N", check=whole()
     )
     rate: float | None = option(
-        None, "the learning rate; default: 1e-4, or 1e-5 for a transformer", "R", check=above_zero
+        None, "the learning rate; default: 1e-4, or 1e-5 for a transformer; 0.01 with --freeze", "R", check=above_zero
     )
     optimizer: str | None = option(None, "the optimizer; default: adam", choices=("adam", "adamw"))
     decay: float | None = option(
