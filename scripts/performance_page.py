@@ -26,20 +26,19 @@ def machine(run: Record) -> str:
     return f"{run['processor']}, {run['threads']} threads, {run['instruction_set']}"
 
 
-def rows_of(run: Record, bfloat16: bool = False) -> list[Record]:
-    """The Caffe engine's."""
-    rows = [row for row in run["rows"] if not row["name"].startswith("torch-")]
-    return [row for row in rows if row["name"].endswith("-bfloat16") == bfloat16]
+def rows_of(run: Record) -> list[Record]:
+    """The Caffe engine's, in float32."""
+    return [row for row in run["rows"] if not row["name"].startswith("torch-") and "bfloat16" not in row["name"]]
 
 
 def compared(row: Record, peers: tuple[str, ...]) -> tuple[str, ...]:
     times = [seconds(row["ours"]), *(seconds(row["peers"].get(peer)) for peer in peers)]
-    return row["title"].removesuffix(", bfloat16"), str(row["size"][0]), *times, f"**{row['speed']:.2f}×**"
+    return row["title"], str(row["size"][0]), *times, f"**{row['speed']:.2f}×**"
 
 
 def results(run: Record) -> str:
     peers = ("PyTorch", "PyTorch channels-last", "ONNX Runtime", "OpenVINO")
-    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "limit", "GB")]
+    table: list[tuple[str, ...]] = [("work", "image side", "ecaffe", *peers, "speed-up", "limit, s", "peak GB")]
     for row in rows_of(run):
         costs = f"{row['limit']:.2g}", f"{row['peak_bytes'] / 1e9:.1f}"
         table.append((*compared(row, peers), *costs))
@@ -48,17 +47,10 @@ def results(run: Record) -> str:
     return (
         f"{machine(run)}; measured peaks of {run['gemm_peak']:.0f} GFLOP/s and {run['memory_peak']:.0f} GB/s;"
         f" {versions}. "
-        f"Seconds, with half the range of the runs:\n\n{markdown(table)}\n"
+        f"Each library's column has its seconds, with half the range of the runs:\n\n{markdown(table)}\n"
         + "".join(f"- {note}\n" for note in run["notes"])
         + f"- The largest difference from a peer's output was {error:.0e} of its range.\n"
     )
-
-
-def bfloat16_results(run: Record) -> str:
-    peers = ("PyTorch bfloat16", "OpenVINO default")
-    table: list[tuple[str, ...]] = [("work", "size", "ecaffe", *peers, "speed", "our error")]
-    table += [(*compared(row, peers), f"{row['error']:.1%}") for row in rows_of(run, bfloat16=True)]
-    return f"{machine(run)}. The error is the largest against float32, of the output's range:\n\n{markdown(table)}"
 
 
 def profile(run: Record) -> str:
@@ -68,7 +60,7 @@ def profile(run: Record) -> str:
         spent: Counter[str] = Counter()
         for layer in row["profile"]:
             spent[re.sub(r" \d+x\d+$", "", layer["kernel"]) or layer["type"]] += 1e3 * layer["forward"]
-        if row["name"].endswith("-dense"):
+        if row["name"].endswith("-dense") and "real" not in row["name"]:
             parts = (f"{kind} {time:.0f}" for kind, time in spent.most_common() if time > 0.02 * spent.total())
             table.append((row["title"].removeprefix("dense ").removesuffix(", forward"), ", ".join(parts)))
     return markdown(table).replace("---:", "---")
@@ -76,7 +68,7 @@ def profile(run: Record) -> str:
 
 def chart(run: Record) -> None:
     rows = rows_of(run)[::-1]
-    figure = Figure((8, 4.2), layout="constrained")
+    figure = Figure((8, 5), layout="constrained")
     axes = figure.subplots()
     titles = [row["title"] for row in rows]
     axes.barh(titles, [row["speed"] for row in rows], 0.7, color="#0072b2")
@@ -101,7 +93,5 @@ if __name__ == "__main__":
     measured = json.loads(Path(sys.argv[1]).read_text())
     page = with_part((DOCS / "performance.md").read_text(), "float32", results(measured))
     page = with_part(page, "profile", profile(measured))
-    if rows_of(measured, bfloat16=True):
-        page = with_part(page, "bfloat16", bfloat16_results(measured))
     chart(measured)
     files.write(DOCS / "performance.md", page)
