@@ -27,7 +27,7 @@ _CLASSES = 150
 
 def training_seconds(data: Path, run: Path) -> float:
     """Of the whole command, with its imports."""
-    words = ["train", "segment", "--data", data, "--backbone", BACKBONE, "--freeze", "--out", run]
+    words = ["train", "segment", "--data", str(data), "--backbone", BACKBONE, "--freeze", "--out", str(run)]
     return timed(lambda: subprocess.run([sys.executable, "-m", "ecaffe", *words], check=True, capture_output=True))
 
 

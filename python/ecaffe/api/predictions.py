@@ -35,7 +35,7 @@ def _rows_of_other_masks(table_file: Path, rows: Sequence[Row]) -> list[Row]:
     """Return the rows of earlier commands whose masks are still in the folder, and have not been replaced."""
     if not table_file.is_file() or "mask" not in rows[0]:
         return []
-    replaced = {files.real(row["mask"]) for row in rows}
+    replaced = {files.real(str(row["mask"])) for row in rows}
     earlier = json.loads(table_file.read_bytes())
     return [row for row in earlier if Path(row.get("mask", "")).is_file() and files.real(row["mask"]) not in replaced]
 

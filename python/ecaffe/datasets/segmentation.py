@@ -35,7 +35,7 @@ def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -
     counts = {masks.UNLABELLED: census.unlabelled[bool(census.train)], **(census.train or census.both)}
     pixels = np.bincount(data.labelled(np.array(list(counts))) + 1, list(counts.values()), len(data.classes) + 1)
     void_share, *shares = (100 * pixels / pixels.sum()).tolist()
-    void_name = data.classes[data.void] if data.void in range(len(data.classes)) else ""
+    void_name = data.classes[data.void] if data.void is not None and 0 <= data.void < len(data.classes) else ""
     if void_share > _MOSTLY_VOID and data.void is not None and not void_name.lower().startswith("unlabel"):
         data.notes.append(
             f"{void_share:.0f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
