@@ -91,7 +91,7 @@ def _store(data: Path) -> None:
         )
         expected[task] = outputs(f"{task}/deploy.prototxt", f"{task}/weights.caffemodel")
         for train in Path(task).rglob("train.prototxt"):
-            files.write(train, train.read_text().replace(str(data), "data"))
+            files.write(train, train.read_text().replace(os.path.relpath(data, task), "data"))
     expected |= _store_torch_runs(data)
     for image in Path().rglob("*.png"):  # they are large, and no command reads them
         image.unlink()
