@@ -97,7 +97,6 @@ void Synchronize() {
 #ifndef CPU_ONLY
 void BindGpuKernels(py::module_& m) {
   m.def("cudnn", kernels::gpu::CudnnDescribed);
-  m.def("gpu_trials", kernels::gpu::CountOfTrials);
   m.def("gpu_winners", kernels::gpu::GetWinners);
   m.def("set_gpu_winners", kernels::gpu::SetWinners);
   // As numbers, in the order of Precision. It returns the one before.

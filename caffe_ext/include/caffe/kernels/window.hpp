@@ -30,12 +30,6 @@ struct Window {
   // The taps of one cell, and the cells of one tap, that fall on the input and not on padding.
   constexpr Range Taps(int cell) const { return Inside(Input(cell, 0), est, kernel, in); }
   constexpr Range Cells(int tap) const { return Inside(Input(0, tap), stride, out, in); }
-  // The output cell that reads an input cell with this tap, or -1.
-  constexpr int Reader(int input, int tap) const {
-    const int64_t place = input - Input(0, tap);
-    if (stride == 1) return place >= 0 && place < out ? place : -1;  // a GPU divides slowly
-    return place >= 0 && place % stride == 0 && place / stride < out ? place / stride : -1;
-  }
 };
 
 // A window in two dimensions.
