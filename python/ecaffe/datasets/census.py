@@ -1,5 +1,6 @@
 """What a set's masks hold, gathered in memory that does not grow with their number."""
 
+import math
 from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,6 +17,10 @@ _DARK = 32
 _LIGHT = 223
 _STRAY_PLATEAUS = 1e-3
 _MANY_OBJECTS = 8
+LEAST_BLANK_OF_SCRIBBLES = 80  # percent of the pixels
+_LEAST_BLANK_OF_DABS = 90  # percent; below it, only thin marks are taken for scribbles
+_WIDEST_STROKE = 1 / 12  # of the image's side
+_MOST_SHARED_OF_SCRIBBLES = 0.05  # of their outlines; strokes touch each other only by chance
 _SPLIT_OBJECTS = 1.2  # parts for each object, as some lie behind others
 
 
@@ -34,6 +39,18 @@ def _may_number_objects(labels: Labels, values: list[int]) -> bool:
     return count < _MANY_OBJECTS or skimage.measure.label(labels.clip(0), return_num=True)[1] <= _SPLIT_OBJECTS * count
 
 
+def _outlines(labels: Labels, commonest: int) -> tuple[int, int]:
+    """Return the length of all outlines, and of those that the commonest value has no part in, times the side."""
+    total = 0
+    shared = 0
+    for first, second in ((labels[1:], labels[:-1]), (labels[:, 1:], labels[:, :-1])):
+        differ = first != second
+        total += int(differ.sum())
+        shared += int(np.sum((first[differ] != commonest) & (second[differ] != commonest)))
+    side = math.isqrt(labels.size)
+    return total * side, shared * side
+
+
 @dataclass
 class Count:
     """Of one mask."""
@@ -45,6 +62,7 @@ class Count:
     is_jpeg: bool
     may_number_objects: bool
     plateaus: Any
+    outlines: tuple[int, int]
 
     @classmethod
     def of(cls, mask: Mask) -> "Count":
@@ -60,6 +78,7 @@ class Count:
             is_jpeg=mask.is_jpeg,
             may_number_objects=_may_number_objects(mask.labels, list(pixels)),
             plateaus=_plateaus(mask.labels) if may_be_soft else 0,
+            outlines=_outlines(mask.labels, values[counts.argmax()]),
         )
 
 
@@ -75,12 +94,16 @@ class Census:
     value_counts: set[int] = field(default_factory=set)  # how many values beside 0 the masks have
     all_may_number_objects: bool = True
     plateaus: Any = 0
+    outlines: Counter[bool] = field(default_factory=Counter)  # by whether their mask trains
+    shared_outlines: Counter[bool] = field(default_factory=Counter)
 
     def add(self, name: str, count: Count, trains: bool) -> None:
         self.both.update(count.pixels)
         if trains:
             self.train.update(count.pixels)
         self.unlabelled[trains] += count.unlabelled
+        self.outlines[trains] += count.outlines[0]
+        self.shared_outlines[trains] += count.outlines[1]
         self.colours.update(count.colours.items())
         if count.no_data is not None:
             self.no_data.add(count.no_data)
@@ -96,6 +119,20 @@ class Census:
 
     def seems_to_number_objects(self) -> bool:
         return self.all_may_number_objects and max(self.value_counts, default=0) >= _MANY_OBJECTS
+
+    def blank_of_scribbles(self) -> int | None:
+        """Return the value that is unlabelled if the masks are scribbles, or None if they cannot be.
+
+        Scribbles leave most pixels blank, mark at least two classes, and lie apart from each other.
+        """
+        trains = bool(self.train)
+        pixels = self.train or self.both
+        if len(pixels) < 3 or self.shared_outlines[trains] > _MOST_SHARED_OF_SCRIBBLES * self.outlines[trains]:
+            return None
+        commonest, count = pixels.most_common(1)[0]
+        width = 2 * (pixels.total() - count) / max(self.outlines[trains], 1)  # a stroke has two long outlines
+        least_blank = LEAST_BLANK_OF_SCRIBBLES if width < _WIDEST_STROKE else _LEAST_BLANK_OF_DABS
+        return commonest if 100 * count / pixels.total() > least_blank else None
 
     def is_blurred_black_and_white(self) -> bool:
         """Dark and light, flat nowhere else, and with many greys between, as JPEG and soft brushes leave."""

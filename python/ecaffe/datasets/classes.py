@@ -42,6 +42,7 @@ class Classes:
     path: Path | None = None
     void: int | None = None
     is_numbered: bool = False  # the file gives each name's label
+    leaves_out_zero: bool = False  # it has no line for label 0, which is then called background
     values: dict[int, str] = field(default_factory=dict)  # where the masks' values are not the classes' numbers
     rest: str | None = None  # the name of every value that is not among those
     note: str = ""  # on what was guessed of the file
@@ -154,14 +155,14 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
     colours = {tuple(int(n) for n in match.groups() if n): label for label, match in zip(by_label, matches) if match}
     if colours and (len(colours) != len(names) or max(map(max, colours)) > 255):
         raise EcaffeError(f"{path}: give every class a colour of its own, of three numbers from 0 to 255; or none.")
+    colours |= {ANY_COLOUR: MOST_CLASSES} if colours and rests else {}
+    common = Classes([], colours, path, is_numbered=bool(numbered), leaves_out_zero=0 not in by_label and not rests)
     if rests or not _are_class_numbers(by_label):
         values = {label: plain(name) for label, name in sorted(by_label.items())}
-        colours |= {ANY_COLOUR: MOST_CLASSES} if colours and rests else {}
-        rest = next(iter(rests), None)
-        return Classes(list(values.values()), colours, path, is_numbered=bool(numbered), values=values, rest=rest)
+        return replace(common, names=list(values.values()), values=values, rest=next(iter(rests), None))
     last = max(label for label in by_label if label != 255 or len(by_label) > 128)
     named = [plain(by_label.get(label, f"class {label}" if label else "background")) for label in range(last + 1)]
-    return Classes(named, colours, path, is_numbered=bool(numbered))
+    return replace(common, names=named)
 
 
 def _with_numbers_in_doubt(path: Path, lines: list[str]) -> Classes:

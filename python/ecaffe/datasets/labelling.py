@@ -55,17 +55,20 @@ def _settle_black_and_white(data: Segmentations, census: Census, own: Classes, w
     return bool(data.white)
 
 
-def _names_label_zero(own: Classes) -> bool:
+def _names_label_zero(own: Classes, zero_may_be_blank: bool) -> bool:
     """Return whether the file shows that its first name is that of label 0."""
     names = [name.lower() for name in own.names]
     is_camvid = len(names) == 11 and names[: len(_CAMVID)] == _CAMVID
-    return own.is_numbered or bool(own.colours) or names[0] in {"background", *VOID_NAMES} or is_camvid
+    is_background = names[0] == "background" and not zero_may_be_blank  # scribbles mark the background too
+    return own.is_numbered or bool(own.colours) or names[0] in VOID_NAMES or is_background or is_camvid
 
 
-def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: Wanted) -> Classes:
+def _named_from_one(own: Classes, census: Census, data: Segmentations, wanted: Wanted) -> Classes:
     """The first name may be that of label 1: where 0 is void, as in ADE20K, or is a background that has no name."""
     count = len(own.names)
-    if not count or _names_label_zero(own):
+    seen = set(census.files)
+    zero_may_be_blank = count in seen and (data.void == 0 or census.blank_of_scribbles() == 0)
+    if not count or _names_label_zero(own, zero_may_be_blank):
         return own
     has_one_more = len(wanted.names) == count + 1
     if data.void == 0 and (count in seen or (has_one_more and wanted.names[0] == "void")):
@@ -79,6 +82,11 @@ def _named_from_one(own: Classes, seen: set[int], data: Segmentations, wanted: W
         return own
     if has_one_more and wanted.names[0].lower() in ("background", "class 0"):
         return replace(own, names=["background", *own.names], is_numbered=True)
+    if own.names[0].lower() == "background":
+        raise AmbiguousLayout(
+            f"{opening}, as the masks go up to {count}. If they are scribbles and 0 is unlabelled, give --void 0. "
+            f"If 0 is the background, give --void {count}."
+        )
     raise AmbiguousLayout(
         f"{opening}, as the masks go up to {count}. If 0 is the background, write 'background' as the first line. "
         f"Else choose the ignored label, with --void {count} or --void 0; give the latter for scribbles."
@@ -235,7 +243,7 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
                 f"{own.path}: its first name may be that of label 0 or, as in the model's training, of label 1. "
                 "Give --void 0 if 0 is unlabelled, or else --void 255."
             )
-    names = _named_from_one(own, seen, data, wanted).names
+    names = _named_from_one(own, census, data, wanted).names
     if escaped := [name for name in names if re.search(r"\\x[89a-f][0-9a-f]", name)]:
         data.notes.append(f"The name '{escaped[0]}' is not UTF-8, so its bytes are spelled out. Save the set as UTF-8.")
     alike = Counter(name.casefold() for name in set(names))
@@ -255,6 +263,21 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
     return names
 
 
+def _require_known_blank(data: Segmentations, census: Census, own: Classes, wanted: Wanted, folder: AnyPath) -> None:
+    """Stop where the masks may be scribbles, and nothing says whether their commonest value is a class."""
+    blank = census.blank_of_scribbles()
+    has_a_void = data.void is not None or any(census.unlabelled.values())
+    if blank is None or has_a_void or wanted.names or data.choices.class_names:
+        return
+    has_no_names = not own.names or class_files.colours_named(own.names)
+    if has_no_names or (blank == 0 and own.leaves_out_zero):
+        raise AmbiguousLayout(
+            f"{folder}: most pixels have the label {blank}, which has no name, so it may be unlabelled or a class. "
+            f"If the masks are scribbles, give --void {blank}. If it is a class, such as the background, name it in "
+            f"classes.txt, or give --classes {len(data.classes)}."
+        )
+
+
 def settle(
     data: Segmentations, census: Census, layout: Layout, own: Classes, wanted: Wanted, folder: AnyPath
 ) -> list[str]:
@@ -269,7 +292,9 @@ def settle(
     if own.note:
         data.notes.append(own.note)
     if own.values and not (is_soft and list(own.values) == [0, 255]):
-        return _settle_named_values(data, census, own, wanted)
+        faults = _settle_named_values(data, census, own, wanted)
+        _require_known_blank(data, census, own, wanted, folder)
+        return faults
     if _settle_black_and_white(data, census, own, wanted):
         return []
     if known:
@@ -277,4 +302,5 @@ def settle(
         data.void_class = data.void
         return _label_faults(data, census, len(known))
     count = _settle_classes(data, _own_names(data, own, layout, wanted, census), wanted, seen, folder)
+    _require_known_blank(data, census, own, wanted, folder)
     return _label_faults(data, census, count)

@@ -4,11 +4,13 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import data_sets
 import ecaffe
 from data_sets import Described
+from ecaffe import images
 from ecaffe.paper.age.task import Age
 from ecaffe.tasks.classify import Classify
 from ecaffe.tasks.segment.task import Segment
@@ -111,3 +113,18 @@ def test_a_run_of_0_2_0_whose_class_names_are_now_read_otherwise_keeps_its_score
     ecaffe.train("segment", name, run.folder, steps=41, **options)
     assert run.finished_steps == 41
     assert ecaffe.evaluate("segment", run.folder, name).score == pytest.approx(expected, abs=5)
+
+
+def test_a_stored_run_trains_on_where_a_new_one_would_ask_whether_the_masks_are_scribbles(train):
+    strokes = np.zeros((64, 64), np.uint8)
+    strokes[10, 8:50] = 1
+    strokes[40, 8:50] = 2
+    for number in range(3):
+        images.write(f"set/images/{number}.png", np.full((64, 64, 3), 50 * number, np.uint8))
+        images.write(f"set/masks/{number}.png", strokes)
+    train("run", 1, classes=3)
+    Run("run").data.unlink()  # earlier formats have none
+    train("run", 2)
+    assert Run("run").finished_steps == 2
+    with pytest.raises(ecaffe.EcaffeError, match="scribbles"):
+        train("new", 1)

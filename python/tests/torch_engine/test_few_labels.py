@@ -34,6 +34,7 @@ def label(number, mask=None):
     image, labels = drawn(number)
     images.write(f"set/images/{number}.png", image)
     images.write(f"set/masks/{number}.png", labels if mask is None else mask)
+    Path("set/classes.txt").write_text("ground\nbox\nline\n")
 
 
 @pytest.fixture
@@ -113,14 +114,6 @@ def test_thin_strokes_on_one_transparent_layer_are_enough(train):
     assert_labels_a_new_image()
 
 
-def test_scribbles_whose_0_was_taken_for_a_class_are_pointed_out(train):
-    strokes = np.zeros((40, 56), np.uint8)
-    strokes[8, 4:14] = 1
-    strokes[30, 8:40] = 2
-    label(0, strokes)
-    assert "with --void 0" in " ".join(train().notes)
-
-
 def test_the_table_keeps_one_row_for_each_mask_in_the_folder(train):
     label(0)
     train()
@@ -176,8 +169,8 @@ def test_predict_measures_keeps_the_pixel_size_and_goes_on_where_it_stopped(trai
     with tifffile.TiffFile("out/a.mask.tif") as tiff:
         found = tiff.asarray()
         assert (tiff.pages[0].resolution, tiff.imagej_metadata["unit"]) == ((4, 2), "um")
-    assert first["class 1 area"] == (found == 1).sum() and (found == labels).mean() > 0.97
-    assert first["class 1 objects"] == scipy.ndimage.label(found == 1, np.ones((3, 3)))[1] == 2
+    assert first["box area"] == (found == 1).sum() and (found == labels).mean() > 0.97
+    assert first["box objects"] == scipy.ndimage.label(found == 1, np.ones((3, 3)))[1] == 2
     assert Image.open("out/a.overlay.jpg").height > 40  # with its legend
 
     images.write("new/b.png", np.full_like(image, (120, 20, 120)))

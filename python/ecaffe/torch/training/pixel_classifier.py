@@ -32,8 +32,6 @@ HIDDEN = 64
 _SCORES = "cross-validation.json"
 _MOST_IMAGES_TO_CHOOSE_ON = 19  # with more, trying every candidate takes long
 _PIXELS_FOR_SHARES = 20_000
-_NEARLY_ALL = 90  # percent of the pixels
-_NOT_LEARNT = 10  # IoU
 _AS_GOOD = 0.25  # points of mean IoU
 _USUAL_LEAD = 2  # points; on spare images, the usual candidate did so much better than cross-validation had said
 
@@ -189,11 +187,4 @@ class PixelClassifier(TorchMethod):
             note(f"Cross-validated on the training images' labelled pixels, the mean IoU is {mean:.1f}: {each}.")
         else:
             note("Label a second image to get a cross-validated score.")
-        summary = self.inputs.data.summary
-        has_learnt_others = any((score or 0) > _NOT_LEARNT for score in by_class[1:])
-        if summary.shares[0] > _NEARLY_ALL and not is_scribbled(self.inputs.data) and not has_learnt_others:
-            note(
-                f"Class 0 has {summary.shares[0]:.0f}% of the pixels. If the masks are scribbles, and 0 stands for "
-                "unlabelled, this model is of no use: train again in another folder, with --void 0."
-            )
         note(f"Next: ecaffe predict segment IMAGES --model {run.folder} --out predicted")

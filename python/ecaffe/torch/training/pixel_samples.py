@@ -18,6 +18,7 @@ from torch.nn import functional
 
 from ecaffe import files
 from ecaffe.arrays import ImageArray
+from ecaffe.datasets.census import LEAST_BLANK_OF_SCRIBBLES
 from ecaffe.datasets.data_set import DataSet
 from ecaffe.datasets.labelled_pixels import VOID
 from ecaffe.errors import EcaffeError
@@ -30,7 +31,6 @@ from ecaffe.torch.training.feature_store import MOST_BYTES, MOST_PIXELS, as_half
 
 _MOST_OF_AN_IMAGE = 20_000
 _MOST_RANDOM_PIXELS = 2_000  # of an image, whether labelled or not
-_LEAST_VOID_OF_SCRIBBLES = 80  # percent
 _UPSAMPLED_AT_ONCE = 2**24  # values
 # These were chosen on spare images of four fields, and on images held out of VOC 2007's training split.
 _NATURAL_SHARES = 0.5  # 1 draws each class by its area, and 0 by its share of the sample
@@ -40,7 +40,7 @@ _SCRIBBLES_DAMPING = 4
 
 
 def is_scribbled(data: DataSet) -> bool:
-    return bool(data.summary.void_share > _LEAST_VOID_OF_SCRIBBLES)
+    return bool(data.summary.void_share > LEAST_BLANK_OF_SCRIBBLES)
 
 
 def damping_for(data: DataSet) -> float:
@@ -117,9 +117,7 @@ class SampleStore:
         try:
             with path.open("rb") as file, np.load(file) as archive:
                 stored = dict(archive)
-            return (
-                stored if len(stored["labels"]) >= min(self._each, stored["areas"].sum()) and stored["random"] else {}
-            )
+            return stored if len(stored["labels"]) >= min(self._each, stored["areas"].sum()) else {}
         except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile):
             return {}
 
