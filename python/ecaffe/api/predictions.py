@@ -31,15 +31,6 @@ class Predictions:
         return tables.csv_text(columns, ([row.get(column, "") for column in columns] for row in self.rows))
 
 
-def _rows_of_other_masks(table_file: Path, rows: Sequence[Row]) -> list[Row]:
-    """Return the rows of earlier commands whose masks are still in the folder, and have not been replaced."""
-    if not table_file.is_file() or "mask" not in rows[0]:
-        return []
-    replaced = {files.real(str(row["mask"])) for row in rows}
-    earlier = json.loads(table_file.read_bytes())
-    return [row for row in earlier if Path(row.get("mask", "")).is_file() and files.real(row["mask"]) not in replaced]
-
-
 def predict_each(
     given: Images,
     out: AnyPath | None,
@@ -72,9 +63,9 @@ def predict_each(
         if row:
             done.append(named)
         else:
-            row = describe(image, named.source, target)
+            row = {"file": str(named), **describe(image, named.source, target)}
             journal.add(image, named.file, target, row)
-        return {"file": str(named), **row}
+        return row | {"file": str(named)}
 
     rows, failed = each_image(found, pixel_scale, predict, partial(progress, "predicting"))
     if not rows:
@@ -84,7 +75,7 @@ def predict_each(
     if failed:
         notes.append(f"{len(failed):,} of {len(found):,} images could not be read, and have no row.")
     if out:
-        all_rows = [*_rows_of_other_masks(Path(out, f"{table}.json"), rows), *rows]
+        all_rows = [*journal.rows_of_other_masks(rows), *rows] if journal and "mask" in rows[0] else rows
         tables.write(Path(out, f"{table}.csv"), Predictions(all_rows).csv())
         files.write(Path(out, f"{table}.json"), json.dumps(all_rows, indent=1, default=str) + "\n")
     return Predictions(rows, notes, failed)

@@ -125,6 +125,20 @@ def test_the_table_keeps_one_row_for_each_mask_in_the_folder(train):
     assert [line.split(",")[0] for line in lines[1:]] == ["c.png", "a.png"]
 
 
+def test_the_table_keeps_its_rows_after_the_folder_has_moved_and_from_another_working_folder(train, monkeypatch):
+    label(0)
+    train()
+    for name in ("a", "b"):
+        images.write(f"{name}.png", drawn(1)[0])
+    ecaffe.predict("segment", "run", "a.png", "out")
+    Path("out").rename("moved")
+    monkeypatch.chdir("set")
+    ecaffe.predict("segment", "../run", "../b.png", "../moved")
+    rows = json.loads(Path("../moved/predictions.json").read_text())
+    assert [row["mask"] for row in rows] == ["../moved/a.png", "../moved/b.png"]
+    assert "done already" in " ".join(ecaffe.predict("segment", "../run", "../a.png", "../moved").notes)
+
+
 def test_the_classes_real_shares_are_found_from_a_classifier_that_saw_them_equally_often():
     rng = np.random.default_rng(0)
     x = rng.normal(2 * (rng.random(50_000) < 0.1))  # class 0 about 0, and a tenth of class 1 about 2
