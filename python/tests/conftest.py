@@ -1,4 +1,5 @@
 import collections
+import gc
 import http.server
 import os
 import threading
@@ -35,6 +36,11 @@ def pytest_itemcollected(item):
     engines = {ENGINE_OF_FIXTURE[name] for name in item.fixturenames if name in ENGINE_OF_FIXTURE}
     for engine in engines.union(ENGINES_OF_FOLDER.get(item.path.parent.name, ())):
         item.add_marker(engine)
+
+
+def pytest_collection_finish():
+    """The libraries' objects are all imported now. Scanning them again would take a twentieth of the tests' time."""
+    gc.freeze()
 
 
 def pytest_runtest_setup(item):

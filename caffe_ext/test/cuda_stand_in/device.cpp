@@ -23,6 +23,7 @@ struct Block {
   char* pages;
   size_t usable;
   std::atomic<bool> is_open = false;
+  int times_closed = 0;
   Block* opened_before = nullptr;
 };
 
@@ -44,6 +45,9 @@ Device& TheDevice() {
 
 thread_local cudaError_t last_error = cudaSuccess;
 const size_t kPage = sysconf(_SC_PAGESIZE);
+// Without a protection key, a block stays open after so many calls. A gradient check repeats the
+// same few calls thousands of times, and would spend most of its time on page faults.
+constexpr int kMostClosings = 200;
 
 size_t TotalBytes() {
   const char* given = std::getenv("ECAFFE_STAND_IN_BYTES");
@@ -81,6 +85,7 @@ void SetOpen(bool open) {
     sigaction(SIGSEGV, &handler, &device.hosts_handler);
   } else {
     for (Block* block = device.last_opened.exchange(nullptr); block; block = block->opened_before) {
+      if (++block->times_closed > kMostClosings) continue;
       mprotect(block->pages, block->usable, PROT_NONE);
       block->is_open = false;
     }
