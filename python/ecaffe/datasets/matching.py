@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+from ecaffe.datasets.classes import VOID_NAMES
 from ecaffe.errors import EcaffeError, listing
 
 NO_CLASS = -1
@@ -69,6 +70,6 @@ def matched(
     if extra:
         names = listing([f"'{own[label]}'" for label in extra])
         notes.append(f"Only the set has these classes, so their pixels count for nothing: {names}.")
-    if missing:
-        notes.append(f"The set does not have these classes: {listing([repr(wanted[label]) for label in missing])}.")
+    if absent := [repr(wanted[label]) for label in missing if wanted[label].lower() not in VOID_NAMES]:
+        notes.append(f"The set does not have these classes: {listing(absent)}.")
     return {label: place for label, place in (places | dict.fromkeys(extra, NO_CLASS)).items() if label != place}

@@ -12,6 +12,14 @@ Region = tuple[slice, slice]
 Tiles = Iterator[tuple[Region, Array]]  # parts of the image, each with its scores
 Answer = TypeVar("Answer")
 
+VOID_LOGIT = -1e4  # its probability is 0, and blending or resizing it gives no NaN
+
+
+def void_output(records: Records, outputs: int) -> int | None:
+    """Return the output that only keeps the ignored label's place, as with --void 0. It must never be predicted."""
+    void = records.get("segment", {}).get("void")
+    return void if isinstance(void, int) and 0 <= void < outputs else None
+
 
 class Model(ABC):
     is_multi_label = False  # each class has a sigmoid of its own, in place of one softmax; a last class is for none

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import onnxruntime
 import pytest
 import scipy.ndimage
 import tifffile
@@ -15,7 +16,7 @@ from PIL import Image
 import ecaffe
 from ecaffe import images
 from ecaffe.datasets.labelled_pixels import VOID
-from ecaffe.torch.inference.net import Net
+from ecaffe.torch.inference.net import Net, read_tensors, write_tensors
 from ecaffe.torch.pixel_features import filter_bank
 from ecaffe.torch.training import class_shares, pixel_classifier, pixel_samples
 
@@ -47,9 +48,9 @@ def train(here, torch_backbones):
     return run
 
 
-def assert_labels_a_new_image(model="run"):
+def assert_labels_a_new_image():
     image, labels = drawn(9)
-    found = ecaffe.load(model).predict(image).labels
+    found = ecaffe.load("run").predict(image).labels
     assert all((found[labels == each] == each).mean() > 0.9 for each in range(3))
 
 
@@ -152,12 +153,59 @@ def test_a_class_that_no_pixel_shows_is_shifted_by_a_bounded_amount():
     assert shift.abs().max() < 3
 
 
+def test_an_output_that_no_stroke_has_taught_is_not_raised_and_moves_no_other():
+    logits = torch.randn(500, 3, generator=torch.Generator().manual_seed(0))
+    shift = class_shares.logit_shift(logits, torch.tensor([0, 0.3, 0.7]))
+    assert shift[0] < 0
+    assert shift[1:].tolist() == pytest.approx(class_shares.logit_shift(logits[:, 1:], torch.tensor([0.3, 0.7])))
+
+
+def with_the_void_output_raised(train):
+    """Train on labels from 1, and then let the output for 0 win everywhere."""
+    for number in range(2):
+        label(number, drawn(number)[1] + 1)
+    train(void=0)
+    tensors = read_tensors("run/weights.safetensors")
+    tensors["head.scores.bias"][0] += 100
+    write_tensors(Path("raised.safetensors"), tensors)
+    return "raised.safetensors"
+
+
+@pytest.mark.parametrize("options", [{}, {"tile": 32}, {"crf": True}])
+def test_the_ignored_label_is_never_predicted(train, options):
+    if "crf" in options:
+        pytest.importorskip("pydensecrf")
+    image, labels = drawn(9)
+    found = ecaffe.load("run", with_the_void_output_raised(train), **options).predict(image)
+    assert (found.labels == labels + 1).mean() > 0.9
+    assert found.labels.min() == 1
+    assert not found.probabilities[0].any()
+    assert found.probabilities.sum(0) == pytest.approx(1, abs=1e-5)
+
+
+def test_a_model_whose_labels_start_at_1_is_scored_on_masks_that_start_at_0(train, cli):
+    with_the_void_output_raised(train)
+    images.write("full/images/9.png", drawn(9)[0])
+    images.write("full/masks/9.png", drawn(9)[1])
+    Path("full/classes.txt").write_text("ground\nbox\nline\n")
+    with pytest.raises(ecaffe.EcaffeError, match="'ground' in these masks, give --void 255"):
+        ecaffe.evaluate("segment", "run", "full")
+    assert ecaffe.evaluate("segment", "run", "full", void=255).score > 80
+    code, printed = cli("evaluate", "segment", "--model", "run", "--data", "full", "--void", "255")
+    assert code == 0
+    assert "ground" in printed
+    assert "void" not in printed
+
+
 @pytest.mark.slow
-def test_the_export_takes_any_size(train):
-    label(0)
-    train()
-    assert "takes this one size" not in " ".join(ecaffe.export("run", None, "run.onnx").notes)
-    assert_labels_a_new_image("run.onnx")
+def test_the_export_takes_any_size_and_its_own_scores_never_give_the_ignored_label(train):
+    weights = with_the_void_output_raised(train)
+    assert "takes this one size" not in " ".join(ecaffe.export("run", weights, "run.onnx").notes)
+    image, labels = drawn(9)
+    found = ecaffe.load("run.onnx").predict(image).labels
+    assert all((found[labels == each] == each + 1).mean() > 0.9 for each in range(3))
+    (scores,) = onnxruntime.InferenceSession("run.onnx").run(None, {"data": images.IMAGENET_RGB(image)})
+    assert scores.argmax(1).min() == 1
 
 
 def test_a_class_that_only_the_fifth_band_shows_is_learnt(train):

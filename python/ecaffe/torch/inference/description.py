@@ -9,6 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from ecaffe import json_files
 from ecaffe.geometry import Size
 from ecaffe.records import Records
+from ecaffe.tasks.model import void_output
 from ecaffe.tasks.segment.scale import Scale
 
 
@@ -33,6 +34,10 @@ class Description:
     @property
     def scale(self) -> Scale:
         return self.trained_scale or Scale(self.longest or 0)
+
+    @property
+    def void(self) -> int | None:
+        return void_output(self.records, self.outputs)
 
     def write(self, path: Path) -> None:
         json_files.write(path, asdict(self))

@@ -16,9 +16,26 @@ from ecaffe import files, onnx_runtime
 from ecaffe.errors import CheckFailed, EcaffeError
 from ecaffe.geometry import Size, size_text
 from ecaffe.tasks.classify import full_side
+from ecaffe.tasks.model import VOID_LOGIT
 from ecaffe.torch.inference.net import Net
 
 _TOLERANCE = 1e-3  # of the scores' range; guided upsampling magnifies the rounding in colours
+
+
+class _WithoutVoid(torch.nn.Module):
+    """So that a plain argmax of the file's scores never gives the ignored label."""
+
+    def __init__(self, net: Net) -> None:
+        super().__init__()
+        self.net = net
+        self.eval()
+
+    def forward(self, images: torch.Tensor) -> torch.Tensor:
+        logits = self.net(images)
+        if self.net.description.void is None:
+            return logits
+        is_void = torch.arange(self.net.description.outputs) == self.net.description.void
+        return logits.masked_fill(is_void[:, None, None], VOID_LOGIT)
 
 
 @contextmanager
@@ -65,7 +82,7 @@ def _exported(net: Net, size: Size, any_size: bool) -> bytes:
     names = {"input_names": ["data"], "output_names": ["scores"]}
     with _quietly():
         program = torch.onnx.export(
-            net, (_example(net, 2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
+            _WithoutVoid(net), (_example(net, 2, size),), dynamic_shapes=(axes,), dynamo=True, verbose=False, **names
         )
     model = program.model_proto
     _remove_stack_traces(model.graph)
@@ -82,11 +99,11 @@ def _error(net: Net, model: bytes, sizes: list[Size]) -> float:
     errors = []
     for size in sizes:
         image = _example(net, 1, size)
-        expected = net(image).numpy()
+        expected = _WithoutVoid(net)(image).numpy()
         (actual,) = session.run(None, {"data": image.numpy()})
         if actual.shape != expected.shape:
             return np.inf
-        errors.append(np.abs(actual - expected).max() / max(np.ptp(expected), 1e-30))
+        errors.append(np.abs(actual - expected).max() / max(np.ptp(expected[expected != VOID_LOGIT]), 1e-30))
     return float(np.max(errors))
 
 

@@ -21,7 +21,9 @@ def estimated_shares(logits: torch.Tensor, trained_shares: torch.Tensor) -> torc
 
 
 def logit_shift(logits: torch.Tensor, trained_shares: torch.Tensor) -> torch.Tensor:
-    """Return what to add to each class's logit."""
-    trained_shares = trained_shares.clamp(min=1e-6)
-    factors = estimated_shares(logits, trained_shares) / trained_shares
+    """Return what to add to each class's logit. An output that no stroke has taught takes no part."""
+    is_taught = trained_shares > 0
+    taught_shares = trained_shares[is_taught]
+    factors = torch.full_like(trained_shares, 1 / _LARGEST_FACTOR)
+    factors[is_taught] = estimated_shares(logits[:, is_taught], taught_shares) / taught_shares
     return _STRENGTH * factors.clamp(1 / _LARGEST_FACTOR, _LARGEST_FACTOR).log()

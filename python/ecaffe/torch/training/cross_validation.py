@@ -9,6 +9,8 @@ import torch
 from torch.nn import functional
 
 from ecaffe.tasks import scores
+from ecaffe.tasks.model import VOID_LOGIT
+from ecaffe.torch.inference.description import Description
 from ecaffe.torch.inference.heads import PixelHead
 from ecaffe.torch.training.feature_store import statistics
 from ecaffe.torch.training.pixel_samples import Batches, Sample
@@ -44,7 +46,7 @@ def _fitted(start: PixelHead, sample: Sample, trains: Any, bands: int, params: H
 
 
 def class_scores(
-    head: PixelHead, sample: Sample, order: Sequence[int], bands: int, params: Hyperparameters
+    head: PixelHead, sample: Sample, order: Sequence[int], description: Description, params: Hyperparameters
 ) -> list[float | None]:
     """Return each class's IoU; nothing if fewer than two images have labels. Neighbours in `order` share a fold."""
     labelled = np.array(order)[np.isin(order, sample.images)]
@@ -54,8 +56,10 @@ def class_scores(
     for fold in np.array_split(labelled, min(len(labelled), _MOST_FOLDS)):
         is_held_out = np.isin(sample.images, fold)
         with torch.enable_grad():
-            fitted = _fitted(head, sample, ~is_held_out, bands, params)
+            fitted = _fitted(head, sample, ~is_held_out, description.bands, params)
         with torch.no_grad():
+            if description.void is not None:
+                fitted.scores.bias[description.void] = VOID_LOGIT
             parts = torch.from_numpy(sample.values[is_held_out]).split(_SCORED_AT_ONCE)
             best = [fitted(part.to(fitted.mean.device).float()).argmax(1) for part in parts]
         predicted[is_held_out] = torch.cat(best).cpu().numpy()

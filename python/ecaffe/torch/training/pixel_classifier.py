@@ -138,7 +138,7 @@ class PixelClassifier(TorchMethod):
         torch.manual_seed(self.params.seed)
         head = head_of(description, channels).to(self.device)
         order = blocks.in_order(self._data.train)
-        return cross_validation.class_scores(head, sample, order, description.bands, self.params)
+        return cross_validation.class_scores(head, sample, order, description, self.params)
 
     def _scores_of(self, run: Run, nets: dict[str, Net]) -> dict[str, list[float | None]]:
         progress = self.inputs.progress

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from ecaffe.datasets.classes import VOID_NAMES
 from ecaffe.tasks.scores import Scores, title_of
 from ecaffe.training.comparison.bootstrap import Difference
 from ecaffe.training.comparison.report import Table
@@ -32,5 +33,6 @@ def score_tables(nets: Mapping[str, Scores], differences: list[Difference]) -> d
         made["Differences"] = [("difference", title_of(main), "95% interval"), *gaps]
     if some.by_class:
         columns = [["-" if value is None else f"{value:.1f}" for value in s.by_class] for s in nets.values()]
-        made["Each class"] = [("class", *nets), *zip(some.classes, *columns)]
+        classes = [row for row in zip(some.classes, *columns) if row[0].lower() not in VOID_NAMES or row[1] != "-"]
+        made["Each class"] = [("class", *nets), *classes]
     return made
