@@ -70,6 +70,10 @@ def listing(items: Sequence[str], separator: str = ", ", most: int = 12) -> str:
     return separator.join([*items[:most], *more])
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
 def did_you_mean(word: str, known: Iterable[str]) -> str:
     """A sentence that suggests the nearest known word, with a leading space, or nothing."""
     by_lower = {name.lower(): name for name in known}

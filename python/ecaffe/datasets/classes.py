@@ -43,6 +43,7 @@ class Classes:
     void: int | None = None
     is_numbered: bool = False  # the file gives each name's label
     leaves_out_zero: bool = False  # it has no line for label 0, which is then called background
+    is_a_plain_list: bool = False  # of names alone, one on each line
     values: dict[int, str] = field(default_factory=dict)  # where the masks' values are not the classes' numbers
     rest: str | None = None  # the name of every value that is not among those
     note: str = ""  # on what was guessed of the file
@@ -162,7 +163,7 @@ def _parsed(path: Path, lines: list[str], may_be_numbered: bool = True) -> Class
         return replace(common, names=list(values.values()), values=values, rest=next(iter(rests), None))
     last = max(label for label in by_label if label != 255 or len(by_label) > 128)
     named = [plain(by_label.get(label, f"class {label}" if label else "background")) for label in range(last + 1)]
-    return replace(common, names=named)
+    return replace(common, names=named, is_a_plain_list=not numbered and not colours)
 
 
 def _with_numbers_in_doubt(path: Path, lines: list[str]) -> Classes:

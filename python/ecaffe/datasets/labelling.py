@@ -17,6 +17,7 @@ from ecaffe.errors import EcaffeError, listing
 from ecaffe.files import AnyPath
 
 _CAMVID = ["sky", "building", "pole", "road"]  # the first of its 11 classes, which have the labels 0 to 10
+_NEARLY_ALL = 0.95  # of the pixels
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ def _names_label_zero(own: Classes, zero_may_be_blank: bool) -> bool:
 def _named_from_one(own: Classes, census: Census, data: Segmentations, wanted: Wanted) -> Classes:
     """The first name may be that of label 1: where 0 is void, as in ADE20K, or is a background that has no name."""
     count = len(own.names)
+    if count and data.void == 0 and own.leaves_out_zero:
+        return replace(own, names=["void", *own.names[1:]])
     seen = set(census.files)
     zero_may_be_blank = count in seen and (data.void == 0 or census.blank_of_scribbles() == 0)
     if not count or _names_label_zero(own, zero_may_be_blank):
@@ -82,14 +85,16 @@ def _named_from_one(own: Classes, census: Census, data: Segmentations, wanted: W
         return own
     if has_one_more and wanted.names[0].lower() in ("background", "class 0"):
         return replace(own, names=["background", *own.names], is_numbered=True)
-    if own.names[0].lower() == "background":
+    if zero_may_be_blank:
+        is_named = own.names[0].lower() == "background"
+        advice = f"give --void {count}" if is_named else "write 'background' as the first line"
         raise AmbiguousLayout(
             f"{opening}, as the masks go up to {count}. If they are scribbles and 0 is unlabelled, give --void 0. "
-            f"If 0 is the background, give --void {count}."
+            f"If 0 is the background, {advice}."
         )
     raise AmbiguousLayout(
         f"{opening}, as the masks go up to {count}. If 0 is the background, write 'background' as the first line. "
-        f"Else choose the ignored label, with --void {count} or --void 0; give the latter for scribbles."
+        f"Else choose the ignored label, with --void {count} or --void 0."
     )
 
 
@@ -241,7 +246,7 @@ def _own_names(data: Segmentations, own: Classes, layout: Layout, wanted: Wanted
         elif wanted.names[0] == "void":
             raise AmbiguousLayout(
                 f"{own.path}: its first name may be that of label 0 or, as in the model's training, of label 1. "
-                "Give --void 0 if 0 is unlabelled, or else --void 255."
+                f"If 0 is '{own.names[0]}' in these masks, give --void 255. If it is unlabelled, give --void 0."
             )
     names = _named_from_one(own, census, data, wanted).names
     if escaped := [name for name in names if re.search(r"\\x[89a-f][0-9a-f]", name)]:
@@ -276,6 +281,18 @@ def _require_known_blank(data: Segmentations, census: Census, own: Classes, want
             f"If the masks are scribbles, give --void {blank}. If it is a class, such as the background, name it in "
             f"classes.txt, or give --classes {len(data.classes)}."
         )
+    if blank != 0 or not own.is_a_plain_list:
+        return
+    first = own.names[0]
+    for_scribbles = f"If the masks are scribbles, number its lines '0, unlabelled', '1, {first}' and so on."
+    # As every label has a name, scribbles would leave a class without a stroke. So it takes more to doubt the file.
+    is_nearly_empty = census.both[0] > _NEARLY_ALL * census.both.total()
+    if is_nearly_empty and not _names_label_zero(own, zero_may_be_blank=False):
+        raise AmbiguousLayout(
+            f"{own.path}: most pixels have the label 0, which may be unlabelled or its first class. {for_scribbles} "
+            f"Else number them from '0, {first}'."
+        )
+    data.notes.append(f"Most pixels have the label 0, which is '{first}' in {own.source}. {for_scribbles}")
 
 
 def settle(

@@ -31,14 +31,16 @@ def _require_two_classes(data: Segmentations, summary: DataSummary, folder: AnyP
     raise EcaffeError(f"{folder}: {found} in the training masks, so there is nothing to learn. {cause}")
 
 
-def _summary(data: Segmentations, layout: Layout, census: Census, images: str) -> DataSummary:
+def _summary(data: Segmentations, layout: Layout, census: Census, images: str, is_given: bool) -> DataSummary:
+    """`is_given` says whether the user has chosen the void label."""
     counts = {masks.UNLABELLED: census.unlabelled[bool(census.train)], **(census.train or census.both)}
     pixels = np.bincount(data.labelled(np.array(list(counts))) + 1, list(counts.values()), len(data.classes) + 1)
     void_share, *shares = (100 * pixels / pixels.sum()).tolist()
     void_name = data.classes[data.void] if data.void is not None and 0 <= data.void < len(data.classes) else ""
-    if void_share > _MOSTLY_VOID and data.void is not None and not void_name.lower().startswith("unlabel"):
+    is_meant = void_name.lower().startswith("unlabel") or (is_given and census.blank_of_scribbles() == data.void)
+    if void_share > _MOSTLY_VOID and data.void is not None and not is_meant:
         data.notes.append(
-            f"{void_share:.0f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
+            f"{void_share:.1f}% of the pixels are void (label {data.void}). If that is a class, give another --void."
         )
     class_file = layout.classes.source
     return DataSummary(
@@ -127,7 +129,7 @@ def open_segmentations(
         faults += labelling.settle(data, census, layout, own, wanted, folder)
     splits.refuse(faults, folder)
     data.pixel_scale = pixel_scale or images.pixel_scale(bands, folder)
-    data.summary = _summary(data, layout, census, images.text(data.pixel_scale))
+    data.summary = _summary(data, layout, census, images.text(data.pixel_scale), is_given=void is not None)
     if not val_only:
         _require_two_classes(data, data.summary, folder)
     data.notes += layout.account

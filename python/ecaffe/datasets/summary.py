@@ -23,10 +23,11 @@ class DataSummary:
     def text(self) -> str:
         lines = [f"layout: {self.layout}", f"splits: {self.train:,} to train on, {self.val:,} to score"]
         lines.append(f"images: {self.pictures}")
+        rows = [row for row in enumerate(zip(self.classes, self.shares)) if row[0] != self.void or row[1][1]]
         if self.classes:
-            lines.append(f"classes: {len(self.classes)}, with their shares of the training set")
+            lines.append(f"classes: {len(rows)}, with their shares of the training set")
         width = min(max(map(len, self.classes), default=0), 40)
-        for index, (name, share) in enumerate(zip(self.classes, self.shares)):
+        for index, (name, share) in rows:
             lines.append(f"  {index:3} {name:{width}} {share:6.2f}%")
         if self.shares:
             label = "" if self.void is None else f"label {self.void}, "

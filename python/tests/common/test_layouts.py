@@ -303,7 +303,7 @@ def test_a_set_of_one_class_is_refused_and_one_that_is_nearly_void_gets_a_note(h
         open_segmentations(two_folders(0 * WHITE), classes=3)
     mostly_void = np.full_like(LABELS, 255)
     mostly_void[0, :3] = 0, 1, 2
-    assert "100% of the pixels are void" in open_segmentations(two_folders(mostly_void)).notes[-1]
+    assert "99.8% of the pixels are void" in open_segmentations(two_folders(mostly_void)).notes[-1]
 
 
 def test_inspect_and_train_say_what_was_read(cli, here, tiny_backbone):

@@ -50,8 +50,22 @@ def test_an_undeclared_0_stops_and_the_flag_that_is_named_makes_it_unlabelled(cl
     save(mask, class_file)
     code, printed = cli("inspect", "--data", "set")
     assert code == 2
-    assert "--void 0" in printed
-    assert (names_of_pixels(open_segmentations("set", void=0)) == np.array(["", *names])[mask]).all()
+    assert "scribbles" in printed.partition("--void 0")[0]
+    assert "write 'background'" not in printed.partition("--void 0")[0]
+    data = open_segmentations("set", void=0)
+    assert (names_of_pixels(data) == np.array(["", *names])[mask]).all()
+    assert "classes: 2," in data.summary.text()
+    assert data.classes[0] != "background"
+    assert "another --void" not in " ".join(data.notes)
+
+
+def test_a_plain_list_with_a_class_that_has_no_stroke_yet_stops(here):
+    mask = strokes()
+    save(mask, "ground\ncell\nnucleus\n")
+    with pytest.raises(ecaffe.EcaffeError, match="'0, unlabelled', '1, ground'.*'0, ground'"):
+        open_segmentations("set")
+    save(mask, "0, unlabelled\n1, ground\n2, cell\n3, nucleus\n")
+    assert (names_of_pixels(open_segmentations("set")) == np.array(["", "ground", "cell"])[mask]).all()
 
 
 @pytest.mark.parametrize(
@@ -98,7 +112,9 @@ def two_large_boxes():
         (nested(), None, None),
         (two_large_boxes(), None, None),
         (strokes(), None, 3),
-        (strokes(), "road\ncrack\njoint\n", None),
+        (strokes(), "road\ncrack\njoint\n", 3),
+        (strokes(), "0, road\n1, crack\n2, joint\n", None),
+        (strokes(), "background\ncrack\njoint\n", None),
         (strokes(), "0, background\n1, crack\n2, joint\n", None),
     ],
 )

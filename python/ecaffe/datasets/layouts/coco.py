@@ -17,13 +17,12 @@ from ecaffe.datasets.layouts.layout import (
     Drawn,
     Layout,
     Pair,
-    counted,
     fitting_size,
     label_key,
     with_background,
 )
 from ecaffe.datasets.masks import Labels
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, counted
 from ecaffe.geometry import Size
 
 _OTHER_TASKS = re.compile("(captions|person_keypoints|panoptic|image_info|stuff)_", re.IGNORECASE)  # as COCO names them

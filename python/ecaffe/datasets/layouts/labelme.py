@@ -21,14 +21,13 @@ from ecaffe.datasets.layouts.layout import (
     Layout,
     Pair,
     Translated,
-    counted,
     file_of,
     fitting_size,
     label_key,
     with_background,
 )
 from ecaffe.datasets.masks import Labels
-from ecaffe.errors import EcaffeError, listing
+from ecaffe.errors import EcaffeError, counted, listing
 from ecaffe.geometry import Size
 from ecaffe.images.sources import Embedded
 

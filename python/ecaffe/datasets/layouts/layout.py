@@ -153,7 +153,3 @@ def with_background(names: Iterable[str]) -> list[str]:
 def label_key(name: str) -> str:
     name = plain(name)
     return "background" if name.lower() == "background" else name
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"

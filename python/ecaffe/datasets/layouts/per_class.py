@@ -20,13 +20,12 @@ from ecaffe.datasets.layouts.layout import (
     Drawn,
     Layout,
     Pair,
-    counted,
     fitting_size,
     label_key,
     with_background,
 )
 from ecaffe.datasets.masks import Labels
-from ecaffe.errors import EcaffeError, listing
+from ecaffe.errors import EcaffeError, counted, listing
 from ecaffe.geometry import Size
 
 Found = dict[Path, list[tuple[str, Path]]]  # each image's masks, with their classes

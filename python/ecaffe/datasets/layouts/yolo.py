@@ -12,9 +12,9 @@ from ecaffe import files
 from ecaffe.datasets import classes, lists, splits
 from ecaffe.datasets.classes import MOST_CLASSES, Classes
 from ecaffe.datasets.layouts import folders, outlines
-from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair, counted, label_key, with_background
+from ecaffe.datasets.layouts.layout import Choices, Drawn, Layout, Pair, label_key, with_background
 from ecaffe.datasets.masks import Labels
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, counted
 from ecaffe.geometry import Size
 
 _MOST_BYTES = 2**24
