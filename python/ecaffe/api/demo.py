@@ -50,6 +50,8 @@ def demo(config: DemoConfig) -> Demo:
         from ecaffe.api.demo_on_caffe import make_dense_and_train
 
         result = make_dense_and_train(folder, data, config.steps, config.say, config.progress)
+    else:
+        config.say("ecaffe is installed without Caffe, so the steps that make a net dense and train it are left out.")
     if has_torch():
         result.files |= _pixel_features(folder, config.say)
     return result

@@ -76,7 +76,7 @@ def densify(config: DensifyConfig) -> Written:
 def verify(config: VerifyConfig) -> verifier.Verification:
     """Run both nets on the same input, and compare every blob.
 
-    `image` is a file or a height x width x RGB array; with `size` it is resized. The report is false if they differ.
+    `image` is a file or a height x width x RGB array; with `size` it is resized. The report is falsy if they differ.
 
     Example:
         print(ecaffe.verify("deploy.prototxt", "dense.prototxt", weights="weights.caffemodel").summary())
@@ -123,6 +123,8 @@ def verify(config: VerifyConfig) -> verifier.Verification:
     if config.predictor and report:
         whole_nets.check_predictor(report, home, dense_graph, fitted, own, make_input)
     report.notes[:0] = home.notes + fitted.notes
+    if not stored:
+        report.notes.append("The nets were compared on random weights. Give --weights to check them on yours.")
     if has_extra_head:
         report.notes.append("The dense net's second head has no counterpart in the original, and is left out.")
     return report

@@ -17,7 +17,7 @@ from ecaffe.api.configs.backbones import FeaturesConfig
 from ecaffe.api.each_image import NamedImage, each_image, find_images
 from ecaffe.api.verbs import verb
 from ecaffe.arrays import ImageArray
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, counted
 from ecaffe.geometry import Size, shrunk_size, size_text
 from ecaffe.images import decoding
 from ecaffe.images.feature_previews import preview
@@ -98,9 +98,8 @@ def write_features(config: FeaturesConfig) -> WrittenFeatures:
     if slowness := extractor.slowness(max(sizes, key=math.prod, default=(0, 0))):
         config.say(slowness)
     needed = _foreseen_bytes(config, sizes, channels)
-    config.say(
-        f"{len(found)} images, {channels} channels at stride {config.stride}: about {amount(needed)} in {config.out}"
-    )
+    what = f"{counted(len(found), 'image')}, {channels} channels at stride {config.stride}"
+    config.say(f"{what}: about {amount(needed)} in {config.out}")
     _require_disk(Path(config.out), found, needed)
     if config.dry_run:
         return WrittenFeatures([], channels, needed, [], notes)

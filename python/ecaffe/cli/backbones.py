@@ -4,6 +4,7 @@ from ecaffe.api.configs.backbones import FeaturesConfig, RefineConfig
 from ecaffe.cli import show
 from ecaffe.cli.calling import call
 from ecaffe.cli.parser import Arguments, Commands, command
+from ecaffe.errors import counted
 
 
 def _features(args: Arguments) -> int:
@@ -13,7 +14,8 @@ def _features(args: Arguments) -> int:
     for failure in written.failed:
         show.say(f"error: {failure}")
     if written.files and not args.json:
-        show.result(f"wrote the features of {len(written.files)} images to {args.out}, as channels x rows x columns")
+        count = counted(len(written.files), "image")
+        show.result(f"wrote the features of {count} to {args.out}, as channels x rows x columns")
     return 2 if written.failed else 0
 
 

@@ -17,7 +17,9 @@ def dense(here):
 
 def test_it_reports_the_error_and_the_positions(cli, dense):
     code, printed = cli("verify", "net.prototxt", "dense.prototxt", "--json")
-    report = json.loads(printed)
+    report = json.loads(printed.partition("\nnote: ")[0])
+    assert "random weights" in report["notes"][-1]
+    assert "in 1 blob, such as 'fc'" in report["notes"][0]
     assert code == 0 and report["ok"] and report["error"] < 1e-5
     assert [blob["lattice_positions"] for blob in report["blobs"]] == [900, 900, 225, 225, 64, 1]
     assert all(blob["shifted_positions"] and not blob["constant"] for blob in report["blobs"][1:-1])

@@ -21,7 +21,7 @@ _FCNS = f"{_VGG16}, to train the FCNs from; or a folder with three FCN caffemode
 
 @dataclass(frozen=True)
 class DemoConfig(WithProgress):
-    """Make a real net dense, verify it, train it and copy its weights back, in a few minutes."""
+    """On Caffe, make a real net dense, verify it, train it and copy its weights back; on PyTorch, draw features."""
 
     command = "demo"
     example = "ecaffe demo --out demo"

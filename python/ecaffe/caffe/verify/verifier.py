@@ -24,7 +24,7 @@ from ecaffe.caffe.runtime.network import Network, outputs_of, predicting
 from ecaffe.caffe.runtime.weights import Fitted, fit, to_dense
 from ecaffe.caffe.verify import decoders
 from ecaffe.equivalence import TOLERANCE, BlobCheck, Verification
-from ecaffe.errors import EcaffeError, listing
+from ecaffe.errors import EcaffeError, counted, listing
 from ecaffe.geometry import Blob, Lattice, Size, overlap, pair_text, size_text
 
 _STEPS = ("ArgMax", "Threshold")  # a rounding error may flip their output
@@ -390,6 +390,12 @@ def _positions(values: Array, positions: list[list[int]]) -> Array:
     return _part(values, [slice(c[0], c[-1] + 1, c[1] - c[0] if len(c) > 1 else 1) for c in positions])
 
 
+def _on_the_lattice_alone(report: Verification) -> list[str]:
+    """Return the dense blobs that no shifted image has checked. Of layers that work in place, the last counts."""
+    last = {check.blob: check for check in report.blobs}
+    return [name for name, check in last.items() if max(check.est, default=1) > 1 and not check.shifted_positions]
+
+
 def verify(
     home: Graph,
     dense: Graph,
@@ -423,6 +429,11 @@ def verify(
         report.notes.append(
             f"These layers share no inner position with the original's, and are not compared: "
             f"{listing(verifier.left_out)}."
+        )
+    if unshifted := _on_the_lattice_alone(report):
+        report.notes.append(
+            f"Only the original's own positions are compared in {counted(len(unshifted), 'blob')}, such as "
+            f"'{unshifted[0]}'. The others count only where no padding reaches, so a larger --size may compare more."
         )
     if constant := [check.layer for check in report.blobs if check.constant]:
         report.notes.append(f"These layers gave one value everywhere, which proves little: {', '.join(constant[:8])}.")

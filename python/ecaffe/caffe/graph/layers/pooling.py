@@ -29,8 +29,8 @@ def refuse_empty_windows(rewrite: Rewrite) -> None:
 
 
 def densify_pooling(rewrite: Rewrite) -> None:
-    """EPool, max or average, with the overhang of its rounding; a global one over the original's map, or
-    PhaseMean if a map gets it back (squeeze and excitation)"""
+    """EPool, max or average; its last windows may reach past the map, as Caffe's do. Global pooling keeps the window
+    that it had in the original, or becomes PhaseMean in squeeze and excitation"""
     if rewrite.node in rewrite.graph.statistics and rewrite.node.whole_map:
         return densify_mean(rewrite)
     prepare_window(rewrite)

@@ -164,7 +164,8 @@ def _between_the_same_corners(rewrite: Rewrite) -> None:
 
 
 def densify_resizing(rewrite: Rewrite) -> None:
-    """dropped, or replaced by a bilinear upsampler that keeps the map in place; a statistic goes to its own phase"""
+    """dropped, or replaced by a bilinear upsampler that keeps the map in place. A pooled mean that is enlarged to the
+    map again, as in ASPP, is enlarged for each phase"""
     node = rewrite.node
     graph = rewrite.graph
     source = graph.makers[node.input.key]
