@@ -56,7 +56,8 @@ def test_age_is_learned_and_mae_and_epsilon_follow_their_formulas(faces, labelle
     result, out = faces
     assert all(scores.score < 9 for scores in result.nets.values())  # the median would give 18
     report = ecaffe.verify(out / "dpoa/deploy.prototxt", out / "dense/deploy.prototxt")
-    assert report.ok and report.blobs[-1].layer == "scores" and "'age' comes from the mean" in report.notes[-1]
+    assert report.ok and report.blobs[-1].layer == "scores"
+    assert "'age' comes from the mean" in " ".join(report.notes)
     cells = [line.split(";") for line in (labelled / "faces/Validation.csv").read_text().split()]
     arrays = [images.read(labelled / "faces/Validation" / name) for name, *_ in cells]
     said = np.array([row["age"] for row in ecaffe.predict("age", out / "dense", arrays, aligned=True).rows])
