@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ecaffe.datasets import masks, splits
-from ecaffe.errors import EcaffeError
+from ecaffe.errors import EcaffeError, counted
 from ecaffe.files import AnyPath, Progress
 from ecaffe.images import decoding
 from ecaffe.images.reading import PixelScale, has_alpha, without_hot_pixels
@@ -86,7 +86,7 @@ class Ranges:
 
     def text(self, pixel_scale: PixelScale) -> str:
         kind, count = next(iter(self.kinds))
-        bands = "grey or RGB" if (kind, count) == ("uint8", 3) else f"{count} band{'s' if count > 1 else ''}"
+        bands = "grey or RGB" if (kind, count) == ("uint8", 3) else counted(count, "band")
         chosen = f" (--bands {','.join(map(str, pixel_scale.bands))})" if pixel_scale.bands else ""
         scaled = "; the training images' range is scaled to 0 to 255" if pixel_scale.low else ""
         low, high = np.nan_to_num([np.atleast_1d(self.low), np.atleast_1d(self.high)])

@@ -23,15 +23,15 @@ class DataSummary:
     def text(self) -> str:
         lines = [f"layout: {self.layout}", f"splits: {self.train:,} to train on, {self.val:,} to score"]
         lines.append(f"images: {self.pictures}")
-        rows = [row for row in enumerate(zip(self.classes, self.shares)) if row[0] != self.void or row[1][1]]
+        labels = [label for label, share in enumerate(self.shares) if share or label != self.void]
         if self.classes:
-            lines.append(f"classes: {len(rows)}, with their shares of the training set")
+            lines.append(f"classes: {len(labels)}, with their shares of the training set")
         width = min(max(map(len, self.classes), default=0), 40)
-        for index, (name, share) in rows:
-            lines.append(f"  {index:3} {name:{width}} {share:6.2f}%")
+        for label in labels:
+            lines.append(f"  {label:3} {self.classes[label]:{width}} {self.shares[label]:6.2f}%")
         if self.shares:
-            label = "" if self.void is None else f"label {self.void}, "
-            lines.append(f"void: {label}{self.void_share:.2f}%" if label or self.void_share else "void: none")
+            which = "" if self.void is None else f"label {self.void}, "
+            lines.append(f"void: {which}{self.void_share:.2f}%" if which or self.void_share else "void: none")
         if self.contact_sheet:
             lines.append(f"contact sheet: {self.contact_sheet}")
         return "\n".join(map(files.printable, lines))

@@ -15,10 +15,10 @@ Answer = TypeVar("Answer")
 VOID_LOGIT = -1e4  # its probability is 0, and blending or resizing it gives no NaN
 
 
-def void_output(records: Records, outputs: int) -> int | None:
-    """Return the output that only keeps the ignored label's place, as with --void 0. It must never be predicted."""
+def void_label(records: Records) -> int | None:
+    """Return a segmenter's ignored label. An output that keeps its place, as with --void 0, must never be predicted."""
     void = records.get("segment", {}).get("void")
-    return void if isinstance(void, int) and 0 <= void < outputs else None
+    return void if isinstance(void, int) else None
 
 
 class Model(ABC):

@@ -9,7 +9,7 @@ from ecaffe.arrays import Array, ImageArray
 from ecaffe.datasets.masks import Labels
 from ecaffe.errors import EcaffeError, needing_extra
 from ecaffe.images import shown
-from ecaffe.tasks.model import VOID_LOGIT, Model, TaskPredictor, Tiles, void_output
+from ecaffe.tasks.model import VOID_LOGIT, Model, TaskPredictor, Tiles, void_label
 from ecaffe.tasks.segment.overlapping import APPROXIMATE_TILES, blended_tiles
 from ecaffe.tasks.segment.scale import ScaledModel
 
@@ -36,14 +36,11 @@ class Segmenter(TaskPredictor[Labels]):
         self.tile = tile
         self.crf = crf
         self.gives_probabilities = probabilities
-        void = model.records.get("segment", {}).get("void")
-        self.void = void if isinstance(void, int) else None
-        self._void_output = void_output(model.records, model.outputs)
+        self.void = void_label(model.records)
 
-    def _without_void(self, logits: Array) -> Array:
-        if self._void_output is not None:
-            logits[self._void_output] = VOID_LOGIT
-        return logits
+    def _rule_out_void(self, logits: Array) -> None:
+        if self.void is not None and 0 <= self.void < len(logits):
+            logits[self.void] = VOID_LOGIT
 
     def _parts(self, image: ImageArray) -> Tiles:
         if isinstance(self.model, ScaledModel) and not self.crf:
@@ -76,7 +73,7 @@ class Segmenter(TaskPredictor[Labels]):
         for place, logits in self._parts(image):
             if np.isnan(logits.max()):
                 raise EcaffeError(f"{self.model.source}: its scores are NaN. Check its weights and the image's range.")
-            logits = self._without_void(logits)
+            self._rule_out_void(logits)
             labels[place] = best_classes(logits)
             doubts.append(1 - self._probabilities(logits[:, ::_SAMPLED_EVERY, ::_SAMPLED_EVERY]).max(0).ravel())
             if probabilities is not None:
@@ -92,7 +89,7 @@ class Segmenter(TaskPredictor[Labels]):
         """Krähenbühl and Koltun's fully connected CRF, with kernels in the range that DeepLab uses on VOC."""
         with needing_extra("crf", "--crf"):
             from pydensecrf import densecrf
-        logits = self._without_void(logits)
+        self._rule_out_void(logits)
         classes, height, width = logits.shape
         crf = densecrf.DenseCRF2D(width, height, classes)
         crf.setUnaryEnergy(np.ascontiguousarray(logits.max(0) - logits).reshape(classes, -1))

@@ -9,7 +9,7 @@ from pydantic import Field, NonNegativeInt, PositiveInt
 from ecaffe import json_files
 from ecaffe.geometry import Size
 from ecaffe.records import Records
-from ecaffe.tasks.model import void_output
+from ecaffe.tasks.model import void_label
 from ecaffe.tasks.segment.scale import Scale
 
 
@@ -37,7 +37,9 @@ class Description:
 
     @property
     def void(self) -> int | None:
-        return void_output(self.records, self.outputs)
+        """The output that keeps the ignored label's place, if there is one."""
+        label = void_label(self.records)
+        return label if label in range(self.outputs) else None
 
     def write(self, path: Path) -> None:
         json_files.write(path, asdict(self))
